@@ -1,0 +1,1 @@
+"""Controlled islanding of power grids with differentiable QAOA."""

@@ -1,0 +1,1 @@
+"""The indicator algebra, and the Hamiltonians that it builds."""

@@ -1,0 +1,1 @@
+"""A file or a pandapower net becomes a Grid with solved flows."""

@@ -1,0 +1,1 @@
+"""The classical problem: working graph, rules, repair and the exact solver."""

@@ -1,0 +1,1 @@
+"""The QNode, its objectives, and the loops that train it."""

@@ -1,0 +1,1 @@
+"""The pace.exact device. It knows circuits, and nothing of grids."""
