@@ -1,0 +1,81 @@
+"""What every simulation method offers on one connected component. NumPy in, NumPy out."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, Literal, NamedTuple
+
+import numpy as np
+
+from pace_pl.simulator.circuit import Angles, Structure
+
+Pairs = tuple[tuple[int, int], ...]
+
+
+@dataclass(frozen=True)
+class Limits:
+    """What a method may spend."""
+
+    max_memory: int  # bytes
+    max_seconds: float = 300.0
+    max_bond: int = 32
+
+
+@dataclass(frozen=True)
+class Task:
+    """One piece of work, described without its numbers so that it can be costed."""
+
+    kind: Literal["expectation", "sample", "likelihood", "probabilities"]
+    pairs: Pairs = ()  # of an expectation
+    shots: int = 0  # strings to draw, or to score
+
+
+class Cost(NamedTuple):
+    """Estimated time and peak memory of one run, with its gradient where there is one."""
+
+    seconds: float
+    bytes: int
+
+
+class Outcome(NamedTuple):
+    """Values, and the gradient in the angles of `weights @ values` where weights were given."""
+
+    values: np.ndarray
+    gradient: Angles | None = None
+    fidelity: float = 1.0
+
+
+class Method(ABC):
+    """A way to simulate one structure. Instances are reused, so they keep their own plans.
+
+    Building one is cheap. Several threads may call it at once. Only tasks that `cost` accepts
+    are run, and only exact methods are asked for gradients.
+    """
+
+    name: ClassVar[str]
+    exact: ClassVar[bool] = True
+
+    def __init__(self, structure: Structure, limits: Limits) -> None:
+        self.structure = structure
+        self.limits = limits
+
+    @abstractmethod
+    def cost(self, task: Task) -> Cost | None:
+        """The estimate, even if beyond the limits, or None if this method cannot do the task."""
+
+    def expectation(self, angles: Angles, pairs: Pairs, weights: np.ndarray | None) -> Outcome:
+        """Values are ⟨Z_q⟩ for every qubit, then ⟨Z_a·Z_b⟩ for each pair (a < b, each once)."""
+        raise NotImplementedError
+
+    def likelihood(self, angles: Angles, bits: np.ndarray, weights: np.ndarray | None) -> Outcome:
+        """Values are log p(bits[s]) for each row of `bits`, (strings, qubits) uint8."""
+        raise NotImplementedError
+
+    def probabilities(
+        self, angles: Angles, qubits: tuple[int, ...], weights: np.ndarray | None
+    ) -> Outcome:
+        """Values are the marginal distribution of `qubits`, the first as the highest bit."""
+        raise NotImplementedError
+
+    def sample(self, angles: Angles, shots: int, rng: np.random.Generator) -> Outcome:
+        """Values are independent shots in random order, (shots, qubits) uint8."""
+        raise NotImplementedError
