@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+Groups = tuple[tuple[int, ...], ...]
+
 
 @dataclass(frozen=True, slots=True)
 class Bus:
@@ -58,6 +60,7 @@ class Grid:
     flow: str = "ac"
     notes: tuple[str, ...] = ()
     source: Any = field(default=None)
+    packaged_case: str | None = None  # set when the file is a case with built-in groups
 
     def branches_between(self, island_of: Mapping[int, int]) -> tuple[Branch, ...]:
         """The elements to open, given each bus number's island."""

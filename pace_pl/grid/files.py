@@ -1,0 +1,70 @@
+"""Reading a user's file into bytes and text, whatever saved it."""
+
+import codecs
+import unicodedata
+from pathlib import Path
+
+from pace_pl.errors import CapacityError, InputError
+
+MAX_BUSES = 1_000_000
+MAX_FILE_BYTES = 512 * 2**20
+
+# UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: Path, kind: str) -> bytes:
+    """The content of a file that is neither empty nor past the size limit."""
+    try:
+        check_size(path.stat().st_size, str(path))
+        with path.open("rb") as file:
+            content = file.read(MAX_FILE_BYTES + 1)  # a pipe reports no size
+    except OSError as error:
+        raise InputError(
+            f"Cannot read the {kind} {path}: {error.strerror}. Check the path."
+        ) from error
+    check_size(len(content), str(path))
+    if not content:
+        raise InputError(f"The {kind} {path} is empty. Save it again.")
+    return content
+
+
+def check_size(size: int, name: str) -> None:
+    if size > MAX_FILE_BYTES:
+        raise CapacityError(
+            f"{name} holds {size / 2**20:,.0f} MiB, and the limit is {MAX_FILE_BYTES // 2**20} "
+            "MiB. Reduce the model to the region of interest."
+        )
+
+
+def check_bus_count(buses: int, name: str) -> None:
+    if buses > MAX_BUSES:
+        raise CapacityError(
+            f"{name} has more than {MAX_BUSES:,} buses, which is the limit. "
+            "Reduce the model to the region of interest."
+        )
+
+
+def decode(content: bytes) -> str:
+    """Text with `\\n` line ends. What is not Unicode is taken as Windows-1252."""
+    try:
+        text = content.decode(_unicode_encoding(content))
+    except UnicodeDecodeError:
+        text = content.decode("cp1252", errors="replace")
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return unicodedata.normalize("NFC", text.replace("\ufeff", "").rstrip("\x1a\x00"))
+
+
+def _unicode_encoding(content: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    head = content[:400]
+    if head.count(0) > len(head) // 4:  # UTF-16 without a mark
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return "utf-8"

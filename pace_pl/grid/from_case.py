@@ -1,0 +1,155 @@
+"""A MATPOWER case becomes a Grid, solved in its own model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from pypower.idx_brch import BR_R, BR_STATUS, BR_X, F_BUS, PF, PT, QT, T_BUS
+from pypower.idx_bus import BUS_I, BUS_TYPE, NONE, PD, QD, REF
+from pypower.idx_gen import GEN_BUS, PG, PMAX, QMAX
+
+from pace_pl.errors import InputError
+from pace_pl.grid import case_tables as tables
+from pace_pl.grid.flows import DC_LINE_NOTE, FLOW_NOTES, listed, no_solution, no_stored_flows
+from pace_pl.grid.model import Branch, Bus, Generator, Grid
+from pace_pl.grid.network import Network
+
+
+@dataclass(frozen=True, eq=False)
+class CaseSource:
+    """The user's case as it was read, the suffix of its file, and its solved network."""
+
+    fields: Mapping[str, Any]
+    suffix: str
+    solved: Network
+
+    def network(self, opened: Sequence[Branch] = ()) -> Network:
+        network = self.solved.part(np.ones(len(self.solved.bus), dtype=bool))
+        rows = [index for _, index, _ in network.elements]
+        network.branch[np.isin(rows, [branch.index for branch in opened]), BR_STATUS] = 0
+        return network
+
+
+def grid_from_case(fields: Mapping[str, Any], name: str, suffix: str, flow: str) -> Grid:
+    case = tables.checked_case(fields, name + suffix)
+    network = _energised(_network(case))
+    solved = _with_flows(network, case, name, flow)
+    bus_names = dict(zip(case["bus"][:, BUS_I], _names(case, "bus"), strict=True))
+    buses = tuple(
+        Bus(number, bus_names[number], *load)
+        for number, load in zip(
+            solved.numbers.tolist(), solved.bus[:, [PD, QD]].tolist(), strict=True
+        )
+    )
+    notes = (*FLOW_NOTES[flow], *_notes(case, network, solved))
+    source = CaseSource(case, suffix, solved)
+    return Grid(name, buses, _branches(solved), _generators(solved), flow, notes, source)
+
+
+def _names(case: Mapping[str, Any], table: str) -> list[str]:
+    names = case.get(f"{table}_name")
+    if not isinstance(names, list | tuple | np.ndarray) or len(names) != len(case[table]):
+        return [""] * len(case[table])
+    return [name.strip() if isinstance(name, str) else "" for name in names]
+
+
+def _network(case: Mapping[str, Any]) -> Network:
+    """Every bus, numbered by row, with the branches that are in service."""
+    bus, gen = case["bus"][:, :13].copy(), case["gen"][:, :21].copy()
+    numbers = bus[:, BUS_I].astype(np.int64)
+    order = np.argsort(numbers)
+
+    def rows(named: np.ndarray) -> np.ndarray:
+        return order[np.searchsorted(numbers, named, sorter=order)]
+
+    closed = np.flatnonzero(case["branch"][:, BR_STATUS])
+    branch = case["branch"][closed, : QT + 1]
+    branch = np.pad(branch, ((0, 0), (0, QT + 1 - branch.shape[1])))
+    bus[:, BUS_I] = np.arange(len(bus))
+    gen[:, GEN_BUS] = rows(gen[:, GEN_BUS])
+    branch[:, [F_BUS, T_BUS]] = rows(branch[:, [F_BUS, T_BUS]])
+    fixed = np.zeros(len(bus), dtype=complex)
+    for line in _dc_lines(case):
+        sent = line[tables.DC_PF]
+        received = sent - line[tables.DC_LOSS0] - line[tables.DC_LOSS1] * sent
+        fixed[rows(line[F_BUS])] += complex(-sent, line[tables.DC_QF])
+        fixed[rows(line[T_BUS])] += complex(received, line[tables.DC_QT])
+    names = _names(case, "branch")
+    elements = tuple(("branch", row + 1, names[row]) for row in closed.tolist())
+    return Network(case["baseMVA"], bus, gen, branch, fixed, numbers, np.arange(len(gen)), elements)
+
+
+def _dc_lines(case: Mapping[str, Any]) -> list[np.ndarray]:
+    isolated = set(case["bus"][case["bus"][:, BUS_TYPE] == NONE, BUS_I])
+    return [
+        line
+        for line in case.get("dcline", ())
+        if line[tables.DC_STATUS] > 0 and isolated.isdisjoint(line[[F_BUS, T_BUS]])
+    ]
+
+
+def _energised(network: Network) -> Network:
+    """Without the buses marked isolated, and the pieces that have neither a unit nor a load."""
+    network = network.part(network.bus[:, BUS_TYPE] != NONE)
+    pieces = network.pieces()
+    used = network.bus[:, PD] != 0
+    used[network.unit_buses[network.online]] = True
+    network = network.part(np.isin(pieces, pieces[used]))
+    return replace(network, units=np.arange(len(network.gen)))
+
+
+def _with_flows(network: Network, case: Mapping[str, Any], name: str, flow: str) -> Network:
+    if not network.online.any():
+        raise InputError(f"{name} has no generator in service. Set a unit's status to 1.")
+    if flow == "stored":
+        stored = network.branch[:, [PF, PT]]
+        if case["branch"].shape[1] <= PT or not stored.any() or not np.isfinite(stored).all():
+            raise no_stored_flows(name)
+        return network
+    shorted = np.flatnonzero(~network.branch[:, [BR_R, BR_X]].any(axis=1))
+    if flow == "ac" and shorted.size:
+        raise InputError(
+            f"In {name}, row {network.elements[shorted[0]][1]} of the branch table has no "
+            "impedance, so the AC power flow is undefined. Give it a small reactance, such as "
+            "1e-5, or use --flow dc."
+        )
+    solved = network.solve(dc=flow == "dc")
+    if solved is None:
+        raise no_solution(name, flow, network.pieces().max() + 1)
+    return solved
+
+
+def _branches(network: Network) -> tuple[Branch, ...]:
+    weights = np.abs(network.branch[:, [PF, PT]]).mean(axis=1).tolist()
+    ends = network.numbers[network.ends].tolist()
+    return tuple(
+        Branch(start, end, weight, *element)
+        for (start, end), weight, element in zip(ends, weights, network.elements, strict=True)
+    )
+
+
+def _generators(network: Network) -> tuple[Generator, ...]:
+    buses = network.numbers[network.unit_buses].tolist()
+    powers = network.gen[:, [PG, PMAX, QMAX]].tolist()
+    return tuple(
+        Generator(bus, p_mw if online else 0.0, p_max, q_max, online)
+        for bus, (p_mw, p_max, q_max), online in zip(
+            buses, powers, network.online.tolist(), strict=True
+        )
+    )
+
+
+def _notes(case: Mapping[str, Any], given: Network, solved: Network) -> list[str]:
+    notes = []
+    left_out = np.setdiff1d(case["bus"][:, BUS_I].astype(np.int64), solved.numbers)
+    if left_out.size:
+        notes.append(f"Isolated buses are left out: {listed(left_out.tolist())}.")
+    promoted = solved.numbers[(solved.bus[:, BUS_TYPE] == REF) & (given.bus[:, BUS_TYPE] != REF)]
+    if promoted.size:
+        notes.append(f"No slack bus had a unit in service, so bus {listed(promoted.tolist())} is.")
+    if _dc_lines(case):
+        notes.append(DC_LINE_NOTE)
+    if "bus_name" in case and not any(_names(case, "bus")):
+        notes.append("Bus names are ignored: bus_name does not hold one name for each bus.")
+    return notes
