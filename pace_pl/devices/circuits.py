@@ -1,0 +1,128 @@
+"""Circuits as plain gates with their angles apart, so that one compilation serves a batch."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import networkx as nx
+import numpy as np
+import pennylane as qml
+
+from pace_pl.devices.backend import Resources
+from pace_pl.errors import InputError
+
+ROTATIONS = frozenset({"RX", "RY", "RZ", "IsingZZ"})
+_PLAIN = ROTATIONS | {"Hadamard", "PauliX", "CNOT"}
+_NO_EFFECT = frozenset({"Identity", "GlobalPhase", "Barrier"})
+
+
+class Gate(NamedTuple):
+    name: str  # as in PennyLane
+    wires: tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Circuit:
+    """Gates on wires 0 … qubits - 1, all of which are then measured."""
+
+    qubits: int
+    gates: tuple[Gate, ...]
+    angles: np.ndarray  # one for each gate; 0 where it takes none
+    pinned: tuple[int, ...] | None = None  # the chip's qubit for each wire, if not left open
+
+    @classmethod
+    def from_tape(cls, tape: Any) -> "Circuit":
+        operations = list(_plain_operations(tape.operations))
+        angles = np.array([float(op.data[0]) if op.data else 0.0 for op in operations])
+        if not np.isfinite(angles).all():
+            raise InputError("The circuit has an angle that is not a finite number.")
+        gates = tuple(Gate(op.name, tuple(map(int, op.wires))) for op in operations)
+        return cls(width(tape), gates, angles)
+
+    def operations(self) -> list[Any]:
+        """The gates as PennyLane operations."""
+        with qml.QueuingManager.stop_recording():
+            return [
+                getattr(qml, name)(*([angle] if name in ROTATIONS else []), wires=wires)
+                for (name, wires), angle in zip(self.gates, self.angles.tolist(), strict=True)
+            ]
+
+    def select(self, indices: Sequence[int]) -> "Circuit":
+        """The circuit made of these gates, in this order."""
+        gates = tuple(self.gates[index] for index in indices)
+        return Circuit(self.qubits, gates, self.angles[list(indices)], self.pinned)
+
+    def restrict(self, wires: Sequence[int]) -> "Circuit":
+        """The part on `wires`, which no gate may join to the rest, renumbered from 0."""
+        place = {wire: index for index, wire in enumerate(wires)}
+        part = self.select([i for i, gate in enumerate(self.gates) if gate.wires[0] in place])
+        gates = tuple(Gate(name, tuple(place[w] for w in on)) for name, on in part.gates)
+        return Circuit(len(wires), gates, part.angles)
+
+    def components(self) -> list[list[int]]:
+        return components(range(self.qubits), (gate.wires for gate in self.gates))
+
+
+def width(tape: Any) -> int:
+    """One more than the highest wire, so that an idle wire below it is measured too."""
+    labels = tape.wires.labels
+    if not labels or not all(isinstance(wire, int | np.integer) and wire >= 0 for wire in labels):
+        raise InputError(f"A circuit must be on wires 0 … n - 1, not {list(labels)}.")
+    return int(max(labels)) + 1
+
+
+def components(wires: Iterable[int], gates: Iterable[Sequence[int]]) -> list[list[int]]:
+    """The sets of wires that gates join, each ascending, ordered by their first wire."""
+    graph = nx.empty_graph(wires)
+    graph.add_edges_from(on for on in gates if len(on) == 2)
+    return sorted(sorted(part) for part in nx.connected_components(graph))
+
+
+def families(circuits: Sequence[Circuit]) -> list[list[int]]:
+    """The positions of circuits that differ only in their angles, grouped."""
+    groups: dict[tuple[Any, ...], list[int]] = {}
+    for index, circuit in enumerate(circuits):
+        groups.setdefault((circuit.qubits, circuit.gates, circuit.pinned), []).append(index)
+    return list(groups.values())
+
+
+def from_tapes(tapes: Sequence[Any]) -> list[Circuit]:
+    """Plain circuits, without the rotations that are zero throughout a family."""
+    circuits = [Circuit.from_tape(tape) for tape in tapes]
+    for family in families(circuits):
+        turned = np.any([circuits[index].angles for index in family], axis=0)
+        gates = circuits[family[0]].gates
+        kept = [i for i, gate in enumerate(gates) if turned[i] or gate.name not in ROTATIONS]
+        for index in family:
+            circuits[index] = circuits[index].select(kept)
+    return circuits
+
+
+def count_resources(target: str, gates: Iterable[Sequence[int]], wires: Iterable[int]) -> Resources:
+    """Count gates, given as the qubits of each, in a circuit that measures `wires`."""
+    reached = dict.fromkeys(wires, 0)
+    total = two_qubit = 0
+    for on in gates:
+        reached |= dict.fromkeys(on, 1 + max(reached.get(wire, 0) for wire in on))
+        total += 1
+        two_qubit += len(on) == 2
+    return Resources(target, len(reached), max(reached.values()), two_qubit, total)
+
+
+def logical_resources(circuit: Circuit) -> Resources:
+    gates = (gate.wires for gate in circuit.gates)
+    return count_resources("logical gates, no routing", gates, range(circuit.qubits))
+
+
+def _plain_operations(operations: Iterable[Any]) -> Iterator[Any]:
+    for op in operations:
+        if op.name in _PLAIN:
+            yield op
+        elif op.name in _NO_EFFECT:
+            continue
+        elif op.has_decomposition:
+            with qml.QueuingManager.stop_recording():
+                parts = op.decomposition()
+            yield from _plain_operations(parts)
+        else:
+            raise InputError(f"{op.name} cannot be written in standard gates. Remove it.")

@@ -1,0 +1,144 @@
+"""Any PennyLane device that runs on this machine, by name or as the user's own object."""
+
+import inspect
+import math
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import pennylane as qml
+import psutil
+
+from pace_pl.devices.backend import Resources
+from pace_pl.devices.circuits import Circuit, logical_resources
+from pace_pl.devices.gate_backend import GateBackend, Measured
+from pace_pl.devices.strings import DeviceString
+from pace_pl.errors import InputError, PaceError
+from pace_pl.simulator.samples import Samples
+
+# Peak bytes for each amplitude while sampling, with the simulator's working copies.
+_STATE_VECTORS = {
+    "default.qubit": 80,
+    "lightning.qubit": 40,
+    "qiskit.aer": 32,
+    "braket.local.qubit": 80,
+}
+_AER_OPTIONS = ("optimization_level", "seed_transpiler", "seed_simulator", "precision")
+_OURS_TO_SET = frozenset({"self", "wires", "shots"})
+
+
+class LocalBackend(GateBackend):
+    """With no `device` object, one is made for each call, at the width of its circuits."""
+
+    def __init__(
+        self, string: DeviceString, seed: int | None, plugin: str, device: Any = None
+    ) -> None:
+        super().__init__(string, seed)
+        self._plugin = plugin
+        self._given = device
+        self._options = string.own_options
+        if device is None:
+            self._parameters = _parameters(plugin)
+            string.allow_only(self._parameters)
+        probe = self._device(1)
+        self._method = _method(plugin, probe)
+        limits = [_memory_limit(plugin, self._method), device and len(device.wires or ())]
+        self.max_qubits = min(filter(None, limits), default=None)
+
+    @property
+    def simulation(self) -> dict[str, Any]:
+        exact = self._method == "state-vector"
+        return {"method": self._method, "exact": exact, "simulator": self._plugin}
+
+    def pennylane_device(self, wires: int) -> Any:
+        if self._plugin.startswith("qiskit."):
+            return None
+        self._check_width(wires)
+        return self._device(wires)
+
+    def _resources(self, circuit: Circuit) -> Resources:
+        return logical_resources(circuit)
+
+    def _measure(self, circuits: Sequence[Circuit], shots: int, ledger: Any) -> list[Measured]:
+        results: dict[int, Measured] = {}
+        for qubits in sorted({circuit.qubits for circuit in circuits}):
+            chosen = [index for index, circuit in enumerate(circuits) if circuit.qubits == qubits]
+            counts = self._execute([circuits[index] for index in chosen], shots)
+            for index, seen in zip(chosen, counts, strict=True):
+                results[index] = Measured(Samples.from_counts(seen), tuple(range(qubits)))
+        return [results[index] for index in range(len(circuits))]
+
+    def _execute(self, circuits: Sequence[Circuit], shots: int) -> Any:
+        qubits = circuits[0].qubits
+        device = self._device(qubits)
+        labels = list(device.wires or range(qubits))[:qubits]
+        relabel = dict(enumerate(labels))
+        tapes = [
+            qml.tape.QuantumScript(
+                [op.map_wires(relabel) for op in circuit.operations()],
+                [qml.counts(wires=labels)],
+                shots=shots,
+            )
+            for circuit in circuits
+        ]
+        start = time.perf_counter()
+        try:
+            return qml.execute(tapes, device, diff_method=None)
+        except (qml.exceptions.DeviceError, NotImplementedError) as error:
+            raise InputError(
+                f"{self._label} cannot sample this circuit ({error}). Choose another device."
+            ) from error
+        finally:
+            self.device_seconds += time.perf_counter() - start
+
+    def _device(self, wires: int) -> Any:
+        if self._given is not None:
+            return self._given
+        # A fresh seed each time: Aer would otherwise repeat its draws in every call.
+        seeds = {name: self._next_seed() for name in ("seed", "seed_simulator")}
+        options = {name: seed for name, seed in seeds.items() if name in self._parameters}
+        try:
+            return qml.device(self._plugin, wires=wires, **(options | self._options))
+        except PaceError:
+            raise
+        except Exception as error:  # plugins raise what they like
+            raise InputError(f"Cannot open the device {self.name}: {error}") from error
+
+
+def _parameters(plugin: str) -> set[str]:
+    """The options of a plugin. Those that it would swallow unread are not among them."""
+    try:
+        signature = inspect.signature(qml.plugin_devices[plugin].load().__init__)
+    except ImportError as error:
+        raise InputError(f"The device {plugin} is installed but broken: {error}") from error
+    named = {
+        name
+        for name, parameter in signature.parameters.items()
+        if parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
+    }
+    return (named | set(_AER_OPTIONS if plugin == "qiskit.aer" else ())) - _OURS_TO_SET
+
+
+def _method(plugin: str, device: Any) -> str:
+    """The method, called state-vector only where it is known to be noiseless and exact."""
+    if plugin == "qiskit.aer":
+        options = device.backend.options
+        if options.noise_model is not None:
+            return "noise model"
+        if options.method not in ("automatic", "statevector"):
+            return {"matrix_product_state": "mps"}.get(options.method, options.method)
+    if getattr(device, "_noise_model", None) is not None or getattr(device, "_mcmc", False):
+        return plugin
+    if plugin == "braket.local.qubit" and device._device.name != "StateVectorSimulator":
+        return "density-matrix"
+    if plugin == "default.mixed":
+        return "density-matrix"
+    return "state-vector" if plugin in _STATE_VECTORS else plugin
+
+
+def _memory_limit(plugin: str, method: str) -> int | None:
+    """The most qubits that fit in the memory that is free now."""
+    if method not in ("state-vector", "density-matrix", "density_matrix"):
+        return None
+    bits = int(math.log2(psutil.virtual_memory().available / _STATE_VECTORS.get(plugin, 80)))
+    return bits if method == "state-vector" else bits // 2

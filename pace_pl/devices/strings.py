@@ -1,0 +1,94 @@
+"""Device strings: a name, then options as in a URL, such as `ibm:fake_fez?optimization_level=3`."""
+
+import difflib
+import json
+import math
+import re
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+from pace_pl.errors import InputError
+
+# The string is stored in results and ledgers, so it may not carry a credential.
+_SECRET = re.compile(r"token|key|secret|password|credential", re.IGNORECASE)
+_SWITCHES = ("chip_aware", "mitigate")
+
+
+@dataclass(frozen=True)
+class DeviceString:
+    name: str
+    options: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def parse(cls, text: str) -> "DeviceString":
+        name, _, query = text.strip().partition("?")
+        options: dict[str, Any] = {}
+        for item in filter(None, query.split("&")):
+            key, _, value = (part.strip() for part in item.partition("="))
+            if _SECRET.search(key):
+                raise InputError(
+                    "A device string may not hold a credential, because it is stored with the "
+                    "results. Put it in the vendor's own configuration."
+                )
+            if not key or not value:
+                raise InputError(f"Write the device option {item!r} as name=value.")
+            if key in options:
+                raise InputError(f"The device option {key!r} is given twice. Keep one.")
+            options[key] = _literal(value)
+        return cls(name.strip(), options)
+
+    def __str__(self) -> str:
+        query = "&".join(
+            f"{key}={value if isinstance(value, str) else json.dumps(value)}"
+            for key, value in self.options.items()
+        )
+        return f"{self.name}?{query}" if query else self.name
+
+    @property
+    def own_options(self) -> dict[str, Any]:
+        """The options other than the switches that every device takes."""
+        return {key: value for key, value in self.options.items() if key not in _SWITCHES}
+
+    def allow_only(self, known: Collection[str]) -> None:
+        allowed = sorted({*known, *_SWITCHES})
+        for key in self.options:
+            if key not in allowed:
+                raise InputError(
+                    f"{self.name} has no option {key!r}.{suggestion(key, allowed)} "
+                    f"Its options are {', '.join(allowed)}."
+                )
+
+    def switch(self, key: str, default: bool = False) -> bool:
+        value = self.options.get(key, default)
+        if value not in (True, False):
+            raise InputError(f"The device option {key} must be true or false, not {value!r}.")
+        return bool(value)
+
+    def number(self, key: str, *, least: float = 0, most: float = math.inf) -> float | None:
+        value = self.options.get(key)
+        if value is not None and not (type(value) in (int, float) and least <= value <= most):
+            limits = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+            raise InputError(f"The device option {key} must be a number {limits}, not {value!r}.")
+        return value
+
+    def integer(self, key: str, default: int, *, least: int, most: float = math.inf) -> int:
+        value = self.number(key, least=least, most=most)
+        if isinstance(value, float):
+            raise InputError(f"The device option {key} must be a whole number, not {value!r}.")
+        return default if value is None else value
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence that names the nearest known word, or nothing if none is near."""
+    spelling = {candidate.lower(): candidate for candidate in known}
+    nearest = difflib.get_close_matches(word.lower(), spelling, n=1, cutoff=0.5)
+    return f" Did you mean {spelling[nearest[0]]!r}?" if nearest else ""
+
+
+def _literal(text: str) -> Any:
+    try:
+        value = json.loads(text.lower())
+    except ValueError:
+        return text
+    return value if isinstance(value, int | float) and math.isfinite(value) else text

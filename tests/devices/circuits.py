@@ -1,0 +1,47 @@
+"""Small circuits, and their distributions by an independent route."""
+
+import numpy as np
+import pennylane as qml
+
+from pace_pl.simulator.operations import IsingLayer
+
+
+def qaoa_tape(qubits, edges, layers=1, seed=0):
+    rng = np.random.default_rng(seed)
+    operations = [qml.Hadamard(wire) for wire in range(qubits)]
+    for _ in range(layers):
+        fields, couplings = rng.uniform(-2, 2, qubits), rng.uniform(-2, 2, len(edges))
+        operations.append(IsingLayer(fields, couplings, wires=range(qubits), edges=edges))
+        operations += [qml.RX(rng.uniform(0.5, 1.2), wire) for wire in range(qubits)]
+    return qml.tape.QuantumScript(operations)
+
+
+def basis_tape(bits):
+    """A QAOA-shaped circuit that prepares these bits. A "." is a wire with no gate at all."""
+    operations = []
+    for wire, bit in enumerate(bits):
+        if bit != ".":
+            turn = np.pi / 2 if bit == "0" else -np.pi / 2
+            operations += [qml.Hadamard(wire), qml.RZ(turn, wire), qml.RX(np.pi / 2, wire)]
+    return qml.tape.QuantumScript(operations)
+
+
+def probabilities(tape):
+    wires = range(max(tape.wires) + 1)
+    measured = qml.tape.QuantumScript(tape.operations, [qml.probs(wires=wires)])
+    return qml.execute([measured], qml.device("default.qubit"))[0]
+
+
+def histogram(samples):
+    qubits = samples.bits.shape[1]
+    states = samples.bits @ (1 << np.arange(qubits)[::-1])
+    return np.bincount(states, samples.shares, minlength=2**qubits)
+
+
+def distance(samples, tape):
+    """Total variation distance from the exact distribution."""
+    return np.abs(histogram(samples) - probabilities(tape)).sum() / 2
+
+
+def commonest(samples):
+    return "".join(map(str, samples.bits[samples.counts.argmax()]))
