@@ -1,10 +1,21 @@
 """The working graph as arrays: the form that encodings, repair and the MILP all read."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 FREE = -1
+
+
+class Adjacency(NamedTuple):
+    """Each edge as two arcs. Those that leave node i are `start[i]` to `start[i + 1] - 1`."""
+
+    start: np.ndarray  # (N + 1,)
+    head: np.ndarray  # (2E,) the node that an arc enters
+    weight: np.ndarray  # (2E,)
+    reverse: np.ndarray  # (2E,) the opposite arc
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,11 +38,80 @@ class WorkingGraph:
     def nodes(self) -> int:
         return len(self.members)
 
-    @property
+    @cached_property
     def sizes(self) -> np.ndarray:
         """Physical buses in each node."""
         return np.array([len(buses) for buses in self.members], dtype=np.int64)
 
+    @property
+    def free(self) -> np.ndarray:
+        """The nodes that belong to no group."""
+        return np.flatnonzero(self.group == FREE)
+
+    @cached_property
+    def adjacency(self) -> Adjacency:
+        tails, heads = np.concatenate([self.edges, self.edges[:, ::-1]]).astype(np.int64).T
+        order = np.argsort(tails, kind="stable")
+        return Adjacency(
+            start=np.searchsorted(tails[order], np.arange(self.nodes + 1)),
+            head=heads[order],
+            weight=np.tile(self.weights, 2).astype(np.float64)[order],
+            reverse=np.roll(np.argsort(order), len(self.edges))[order],
+        )
+
     def cut(self, labels: np.ndarray) -> np.ndarray:
         """The cut in MW of each labelling in `labels`, of shape (..., N)."""
         return (labels[..., self.edges[:, 0]] != labels[..., self.edges[:, 1]]) @ self.weights
+
+    def canonical(self, labels: np.ndarray) -> np.ndarray:
+        """Renumber the islands of each labelling in (..., N) so that island k holds group k.
+
+        Where anchors disagree, the island and group that share the most are paired first.
+        A label of -1 stays.
+        """
+        count = self.islands
+        rows = np.asarray(labels, dtype=np.int64).reshape(-1, self.nodes)
+        anchors = np.flatnonzero(self.group != FREE)
+        shots = np.arange(len(rows))
+        # The extra row collects the label -1. The diagonal breaks ties towards no change.
+        shared = np.tile(0.5 * np.eye(count + 1, count), (len(rows), 1, 1))
+        np.add.at(shared, (shots[:, None], rows[:, anchors], self.group[anchors]), 1)
+        shared = shared[:, :count]
+        renamed = np.full((len(rows), count + 1), -1)
+        for _ in range(count):
+            island, group = np.divmod(shared.reshape(-1, count * count).argmax(axis=1), count)
+            renamed[shots, island] = group
+            shared[shots, island, :] = shared[shots, :, group] = -1
+        return renamed[shots[:, None], rows].reshape(np.shape(labels))
+
+    def components(self, kept: np.ndarray) -> np.ndarray:
+        """Each node's component when only the edges marked in `kept` remain."""
+        from scipy.sparse import coo_array, csgraph
+
+        tails, heads = self.edges[kept].T
+        links = coo_array((np.ones(len(tails)), (tails, heads)), shape=(self.nodes, self.nodes))
+        return csgraph.connected_components(links, directed=False)[1]
+
+    def contract(self, parts: np.ndarray) -> "WorkingGraph":
+        """Merge the nodes that share a value in `parts`. Nodes stay in order of their first bus."""
+        _, first, part = np.unique(parts, return_index=True, return_inverse=True)
+        node = np.argsort(np.argsort(first))[part]
+        count = len(first)
+        members: list[list[int]] = [[] for _ in range(count)]
+        for index, buses in zip(node.tolist(), self.members, strict=True):
+            members[index].extend(buses)
+        ends = np.sort(node[self.edges], axis=1)
+        apart = ends[:, 0] != ends[:, 1]
+        pairs, edge = np.unique(ends[apart] @ [count, 1], return_inverse=True)
+        group = np.full(count, FREE)
+        np.maximum.at(group, node, self.group)
+        return WorkingGraph(
+            members=tuple(tuple(sorted(buses)) for buses in members),
+            edges=np.column_stack(np.divmod(pairs, count)),
+            weights=np.bincount(edge, self.weights[apart], len(pairs)).astype(np.float64),
+            is_generator=np.bincount(node, self.is_generator, count) > 0,
+            is_load=np.bincount(node, self.is_load, count) > 0,
+            group=group,
+            islands=self.islands,
+            min_size=self.min_size,
+        )
