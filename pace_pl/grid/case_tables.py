@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from pypower.idx_brch import BR_B, BR_R, BR_STATUS, BR_X, F_BUS, SHIFT, T_BUS, TAP
-from pypower.idx_bus import BS, BUS_I, BUS_TYPE, GS, NONE, PD, PQ, PV, QD, REF, VA, VM
+from pypower.idx_bus import BS, BUS_I, BUS_TYPE, GS, NONE, PD, PQ, PV, QD, REF
 from pypower.idx_gen import GEN_BUS, GEN_STATUS, PG, PMAX, PMIN, QG, QMAX, QMIN, VG
 
 from pace_pl.errors import InputError
@@ -17,7 +17,7 @@ DC_STATUS, DC_PF, DC_QF, DC_QT, DC_LOSS0, DC_LOSS1 = 2, 3, 5, 6, 15, 16
 _MIN_COLUMNS = {"bus": 13, "gen": 10, "branch": 11, "dcline": 17}
 _BUS_COLUMNS = {"gen": [GEN_BUS], "branch": [F_BUS, T_BUS], "dcline": [F_BUS, T_BUS]}
 _FINITE_COLUMNS = {
-    "bus": [BUS_I, BUS_TYPE, PD, QD, GS, BS, VM, VA],
+    "bus": [BUS_I, BUS_TYPE, PD, QD, GS, BS],
     "gen": [GEN_BUS, PG, QG, VG, GEN_STATUS],
     "branch": [F_BUS, T_BUS, BR_R, BR_X, BR_B, TAP, SHIFT, BR_STATUS],
     "dcline": [F_BUS, T_BUS, DC_STATUS, DC_PF, DC_QF, DC_QT, DC_LOSS0, DC_LOSS1],

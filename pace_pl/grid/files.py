@@ -1,13 +1,18 @@
 """Reading a user's file into bytes and text, whatever saved it."""
 
 import codecs
+import io
+import json
 import unicodedata
+import zipfile
 from pathlib import Path
+from typing import Any
 
 from pace_pl.errors import CapacityError, InputError
 
 MAX_BUSES = 1_000_000
 MAX_FILE_BYTES = 512 * 2**20
+WORKBOOK_MARK = b"PK\x03\x04"
 
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
 _MARKS = (
@@ -48,6 +53,33 @@ def check_bus_count(buses: int, name: str) -> None:
             f"{name} has more than {MAX_BUSES:,} buses, which is the limit. "
             "Reduce the model to the region of interest."
         )
+
+
+def open_workbook(content: bytes, name: str) -> io.BytesIO:
+    """An Excel file as a stream, once it is known to unpack within the size limit."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            check_size(sum(entry.file_size for entry in archive.infolist()), name)
+    except zipfile.BadZipFile as error:
+        raise InputError(f"{name} is a damaged Excel workbook. Save it again as .xlsx.") from error
+    return io.BytesIO(content)
+
+
+def parse_json(text: str, name: str) -> Any:
+    try:
+        return json.loads(text, object_pairs_hook=_without_repeats)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{name} is not valid JSON ({error}). Correct it.") from error
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """JSON parsers keep only the last of two equal keys, which would lose data silently."""
+    fields: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in fields:
+            raise ValueError(f"the key {key!r} appears twice")
+        fields[key] = value
+    return fields
 
 
 def decode(content: bytes) -> str:

@@ -6,14 +6,16 @@ from typing import Any
 
 import numpy as np
 from pypower.idx_brch import BR_R, BR_STATUS, BR_X, F_BUS, PF, PT, QT, T_BUS
-from pypower.idx_bus import BUS_I, BUS_TYPE, NONE, PD, QD, REF
-from pypower.idx_gen import GEN_BUS, PG, PMAX, QMAX
+from pypower.idx_bus import BUS_I, BUS_TYPE, NONE, PD, QD, REF, VA, VM
+from pypower.idx_gen import GEN_BUS, MBASE, PG, PMAX, QMAX
 
 from pace_pl.errors import InputError
 from pace_pl.grid import case_tables as tables
 from pace_pl.grid.flows import DC_LINE_NOTE, FLOW_NOTES, listed, no_solution, no_stored_flows
 from pace_pl.grid.model import Branch, Bus, Generator, Grid
 from pace_pl.grid.network import Network
+
+_INVERTER_FUELS = ("wind", "solar", "ess")
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,9 +25,10 @@ class CaseSource:
     fields: Mapping[str, Any]
     suffix: str
     solved: Network
+    hertz: float = 60.0  # a case does not state it
 
     def network(self, opened: Sequence[Branch] = ()) -> Network:
-        network = self.solved.part(np.ones(len(self.solved.bus), dtype=bool))
+        network = self.solved.copy()
         rows = [index for _, index, _ in network.elements]
         network.branch[np.isin(rows, [branch.index for branch in opened]), BR_STATUS] = 0
         return network
@@ -35,7 +38,7 @@ def grid_from_case(fields: Mapping[str, Any], name: str, suffix: str, flow: str)
     case = tables.checked_case(fields, name + suffix)
     network = _energised(_network(case))
     solved = _with_flows(network, case, name, flow)
-    bus_names = dict(zip(case["bus"][:, BUS_I], _names(case, "bus"), strict=True))
+    bus_names = dict(zip(case["bus"][:, BUS_I], _texts(case, "bus_name", "bus"), strict=True))
     buses = tuple(
         Bus(number, bus_names[number], *load)
         for number, load in zip(
@@ -43,15 +46,17 @@ def grid_from_case(fields: Mapping[str, Any], name: str, suffix: str, flow: str)
         )
     )
     notes = (*FLOW_NOTES[flow], *_notes(case, network, solved))
-    source = CaseSource(case, suffix, solved)
-    return Grid(name, buses, _branches(solved), _generators(solved), flow, notes, source)
+    source = CaseSource(case, suffix, replace(solved, units=np.arange(len(solved.gen))))
+    return Grid(name, buses, _branches(solved), _generators(solved, case), flow, notes, source)
 
 
-def _names(case: Mapping[str, Any], table: str) -> list[str]:
-    names = case.get(f"{table}_name")
-    if not isinstance(names, list | tuple | np.ndarray) or len(names) != len(case[table]):
+def _texts(case: Mapping[str, Any], field: str, table: str) -> list[str]:
+    """An optional cell array with one text for each row of `table`."""
+    texts = case.get(field)
+    texts = texts.ravel() if isinstance(texts, np.ndarray) else texts
+    if not isinstance(texts, list | tuple | np.ndarray) or len(texts) != len(case[table]):
         return [""] * len(case[table])
-    return [name.strip() if isinstance(name, str) else "" for name in names]
+    return [text.strip() if isinstance(text, str) else "" for text in texts]
 
 
 def _network(case: Mapping[str, Any]) -> Network:
@@ -67,6 +72,7 @@ def _network(case: Mapping[str, Any]) -> Network:
     branch = case["branch"][closed, : QT + 1]
     branch = np.pad(branch, ((0, 0), (0, QT + 1 - branch.shape[1])))
     bus[:, BUS_I] = np.arange(len(bus))
+    bus[~np.isfinite(bus[:, VM] + bus[:, VA]), VM : VA + 1] = 1, 0
     gen[:, GEN_BUS] = rows(gen[:, GEN_BUS])
     branch[:, [F_BUS, T_BUS]] = rows(branch[:, [F_BUS, T_BUS]])
     fixed = np.zeros(len(bus), dtype=complex)
@@ -75,7 +81,7 @@ def _network(case: Mapping[str, Any]) -> Network:
         received = sent - line[tables.DC_LOSS0] - line[tables.DC_LOSS1] * sent
         fixed[rows(line[F_BUS])] += complex(-sent, line[tables.DC_QF])
         fixed[rows(line[T_BUS])] += complex(received, line[tables.DC_QT])
-    names = _names(case, "branch")
+    names = _texts(case, "branch_name", "branch")
     elements = tuple(("branch", row + 1, names[row]) for row in closed.tolist())
     return Network(case["baseMVA"], bus, gen, branch, fixed, numbers, np.arange(len(gen)), elements)
 
@@ -95,8 +101,7 @@ def _energised(network: Network) -> Network:
     pieces = network.pieces()
     used = network.bus[:, PD] != 0
     used[network.unit_buses[network.online]] = True
-    network = network.part(np.isin(pieces, pieces[used]))
-    return replace(network, units=np.arange(len(network.gen)))
+    return network.part(np.isin(pieces, pieces[used]))
 
 
 def _with_flows(network: Network, case: Mapping[str, Any], name: str, flow: str) -> Network:
@@ -129,15 +134,23 @@ def _branches(network: Network) -> tuple[Branch, ...]:
     )
 
 
-def _generators(network: Network) -> tuple[Generator, ...]:
-    buses = network.numbers[network.unit_buses].tolist()
-    powers = network.gen[:, [PG, PMAX, QMAX]].tolist()
-    return tuple(
-        Generator(bus, p_mw if online else 0.0, p_max, q_max, online)
-        for bus, (p_mw, p_max, q_max), online in zip(
-            buses, powers, network.online.tolist(), strict=True
-        )
+def _generators(network: Network, case: Mapping[str, Any]) -> tuple[Generator, ...]:
+    fuels = _texts(case, "genfuel", "gen")
+    rows = zip(
+        network.units.tolist(),
+        network.numbers[network.unit_buses].tolist(),
+        network.online.tolist(),
+        network.gen[:, [PG, PMAX, QMAX]].tolist(),
+        np.nan_to_num(network.gen[:, MBASE], posinf=0).tolist(),
+        strict=True,
     )
+    return tuple(
+        Generator(
+            bus, p_mw if online else 0.0, p_max, q_max, online,
+            "gen", row + 1, rating, fuels[row].lower() not in _INVERTER_FUELS,
+        )
+        for row, bus, online, (p_mw, p_max, q_max), rating in rows
+    )  # fmt: skip
 
 
 def _notes(case: Mapping[str, Any], given: Network, solved: Network) -> list[str]:
@@ -147,9 +160,9 @@ def _notes(case: Mapping[str, Any], given: Network, solved: Network) -> list[str
         notes.append(f"Isolated buses are left out: {listed(left_out.tolist())}.")
     promoted = solved.numbers[(solved.bus[:, BUS_TYPE] == REF) & (given.bus[:, BUS_TYPE] != REF)]
     if promoted.size:
-        notes.append(f"No slack bus had a unit in service, so bus {listed(promoted.tolist())} is.")
+        notes.append(f"Taken as the slack, for want of one: bus {listed(promoted.tolist())}.")
     if _dc_lines(case):
         notes.append(DC_LINE_NOTE)
-    if "bus_name" in case and not any(_names(case, "bus")):
+    if "bus_name" in case and not any(_texts(case, "bus_name", "bus")):
         notes.append("Bus names are ignored: bus_name does not hold one name for each bus.")
     return notes

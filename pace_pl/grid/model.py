@@ -1,7 +1,7 @@
 """The grid as the rest of the package sees it, whatever file it came from."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 Groups = tuple[tuple[int, ...], ...]
@@ -23,7 +23,8 @@ class Branch:
     """An in-service connection, weighing `(|p_from| + |p_to|) / 2` MW before the split.
 
     `element` and `index` identify it in the user's model: `branch` and its row from 1 in a
-    MATPOWER case, or a table and its index in a pandapower net.
+    MATPOWER case, or a table and its index in a pandapower net. `side` is `hv`, `mv` or `lv` when
+    only that winding of a three-winding transformer is meant; `from_bus` is then its bus.
     """
 
     from_bus: int
@@ -32,17 +33,25 @@ class Branch:
     element: str = "branch"
     index: int = 0
     name: str = ""
+    side: str = ""
 
 
 @dataclass(frozen=True, slots=True)
 class Generator:
-    """A generating unit, in service or not."""
+    """A generating unit, in service or not. A limit that the model leaves open is infinite.
+
+    `element` and `index` identify it as they do a branch. `rating_mva` is 0 where not given.
+    """
 
     bus: int
     p_mw: float = 0.0
     p_max_mw: float = 0.0
     q_max_mvar: float = 0.0
     in_service: bool = True
+    element: str = "gen"
+    index: int = 0
+    rating_mva: float = 0.0
+    synchronous: bool = True
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,6 +60,9 @@ class Grid:
 
     `notes` tells what the reader left out or assumed. `source` is the user's solved model, kept
     for the analyses that need impedances; it is None for a grid built by hand.
+
+    A three-winding transformer is three entries of `branches`, one for each pair of its buses.
+    `windings` maps its index, then a bus, to the element that disconnects that winding.
     """
 
     name: str
@@ -61,10 +73,29 @@ class Grid:
     notes: tuple[str, ...] = ()
     source: Any = field(default=None)
     packaged_case: str | None = None  # set when the file is a case with built-in groups
+    origin: str | None = None  # what `load_grid` reopens from any folder; None if from memory
+    windings: Mapping[int, Mapping[int, Branch]] = field(default_factory=dict)
 
     def branches_between(self, island_of: Mapping[int, int]) -> tuple[Branch, ...]:
-        """The elements to open, given each bus number's island."""
-        return tuple(b for b in self.branches if island_of[b.from_bus] != island_of[b.to_bus])
+        """The elements to open, each once, given each bus number's island."""
+        opened: list[Branch] = []
+        legs: dict[int, list[Branch]] = {}
+        for branch in self.branches:
+            if island_of[branch.from_bus] == island_of[branch.to_bus]:
+                continue
+            if branch.element == "trafo3w" and branch.index in self.windings:
+                legs.setdefault(branch.index, []).append(branch)
+            else:
+                opened.append(branch)
+        return (*opened, *map(self._transformer_opening, legs.values()))
+
+    def _transformer_opening(self, legs: list[Branch]) -> Branch:
+        """Two cut legs meet at the one winding to open. Three mean the whole transformer."""
+        flow_mw = sum(leg.flow_mw for leg in legs)
+        if len(legs) == 3:
+            return replace(legs[0], flow_mw=flow_mw)
+        (bus,) = {legs[0].from_bus, legs[0].to_bus} & {legs[1].from_bus, legs[1].to_bus}
+        return replace(self.windings[legs[0].index][bus], flow_mw=flow_mw)
 
     def __repr__(self) -> str:
         return (

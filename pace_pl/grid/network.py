@@ -59,6 +59,9 @@ class Network:
         """Each bus's synchronous piece, from 0."""
         return piece_labels(len(self.bus), self.ends[self.branch[:, BR_STATUS] > 0])
 
+    def copy(self) -> "Network":
+        return self.part(np.ones(len(self.bus), dtype=bool))
+
     def part(self, keep: np.ndarray) -> "Network":
         """The buses where `keep` is true, with their units and the branches among them."""
         row = np.cumsum(keep) - 1

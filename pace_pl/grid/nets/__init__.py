@@ -1,0 +1,1 @@
+"""pandapower nets. Importing any module here imports pandapower, which takes seconds."""
