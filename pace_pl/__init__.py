@@ -1,1 +1,73 @@
-"""Controlled islanding of power grids with differentiable QAOA."""
+"""Controlled islanding of power grids with differentiable QAOA.
+
+Each public name is imported when first used, so that importing the package is instant.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from pace_pl.errors import (
+    CapacityError,
+    InfeasibleError,
+    InputError,
+    JobError,
+    PaceError,
+    PaceWarning,
+)
+
+if TYPE_CHECKING:
+    from pace_pl.encoding.formulation import formulate
+    from pace_pl.grid.load import load_grid
+    from pace_pl.islanding.presolve import presolve
+    from pace_pl.islanding.problem import Problem
+    from pace_pl.qaoa.circuit import qaoa_energy
+    from pace_pl.solver.pipeline import estimate, solve
+    from pace_pl.solver.resources import resources
+    from pace_pl.solver.result import Result, load_result
+    from pace_pl.solver.resume import resume
+
+__all__ = [
+    "CapacityError",
+    "InfeasibleError",
+    "InputError",
+    "JobError",
+    "PaceError",
+    "PaceWarning",
+    "Problem",
+    "Result",
+    "estimate",
+    "formulate",
+    "load_grid",
+    "load_result",
+    "presolve",
+    "qaoa_energy",
+    "resources",
+    "resume",
+    "solve",
+]
+
+_MODULES = {
+    "Problem": "islanding.problem",
+    "Result": "solver.result",
+    "estimate": "solver.pipeline",
+    "formulate": "encoding.formulation",
+    "load_grid": "grid.load",
+    "load_result": "solver.result",
+    "presolve": "islanding.presolve",
+    "qaoa_energy": "qaoa.circuit",
+    "resources": "solver.resources",
+    "resume": "solver.resume",
+    "solve": "solver.pipeline",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("pace-pl")
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,4 @@
+from pace_pl.cli.main import run
+
+if __name__ == "__main__":
+    run()

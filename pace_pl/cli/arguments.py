@@ -1,0 +1,70 @@
+"""Arguments that several commands share, and the library values that they stand for."""
+
+import argparse
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+from pace_pl.settings import OPTIONS, Settings
+
+if TYPE_CHECKING:
+    from pace_pl.islanding.problem import Problem
+
+
+def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
+    """Everything that makes a Problem, but for the case itself."""
+    group = parser.add_argument_group("problem")
+    source = group.add_mutually_exclusive_group()
+    source.add_argument("--groups", help='coherent groups, as "1,2,3;6,8" or a file')
+    source.add_argument("--islands", type=int, metavar="K", help="find K groups by slow coherency")
+    group.add_argument("--machines", metavar="FILE", help="inertias and reactances, for --islands")
+    group.add_argument(
+        "--min-size", type=int, default=2, metavar="N", help="least buses in an island (default: 2)"
+    )
+    group.add_argument(
+        "--flow",
+        choices=("ac", "dc", "stored"),
+        default="ac",
+        help="the power flow that weighs the branches (default: ac)",
+    )
+
+
+def load_problem(case: str, args: argparse.Namespace) -> "tuple[Problem, Any]":
+    """The Problem, and the coherency analysis if that is what gave its groups."""
+    from pace_pl.errors import InputError
+    from pace_pl.grid.load import load_grid
+    from pace_pl.islanding.problem import Problem
+
+    if args.machines and args.islands is None:
+        raise InputError("--machines is only used to find groups. Add --islands K.")
+    grid = load_grid(case, flow=args.flow)
+    if args.islands is None:
+        return Problem(grid, args.groups, min_size=args.min_size), None
+    from pace_pl.cli.console import say
+    from pace_pl.grid.coherency import find_groups
+
+    coherency = find_groups(grid, args.islands, machines=args.machines)
+    say(f"{coherency}\n")
+    return Problem(grid, coherency.groups, min_size=args.min_size), coherency
+
+
+def add_setting_arguments(parser: argparse.ArgumentParser, names: Iterable[str]) -> None:
+    """One flag for each setting. A flag that is not given leaves the preset's value."""
+    groups: dict[str, Any] = {}
+    for name in names:
+        option, default = OPTIONS[name], getattr(Settings, name)
+        details: dict[str, Any] = {"default": argparse.SUPPRESS, "help": option.help}
+        if option.kind is bool:
+            details["action"] = argparse.BooleanOptionalAction
+        elif option.choices:
+            details["choices"] = option.choices
+        else:
+            details |= {"type": option.kind, "metavar": name.rpartition("_")[2].upper()}
+        if default is not None and default is not False:
+            details["help"] += f" (default: {'on' if default is True else default})"
+        if option.topic not in groups:
+            groups[option.topic] = parser.add_argument_group(option.topic)
+        groups[option.topic].add_argument("--" + name.replace("_", "-"), **details)
+
+
+def given_settings(args: argparse.Namespace) -> dict[str, Any]:
+    return {name: value for name, value in vars(args).items() if name in OPTIONS}

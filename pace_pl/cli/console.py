@@ -1,0 +1,65 @@
+"""Standard error: progress, warnings, errors and questions."""
+
+import logging
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from pace_pl.text import printable
+
+
+def say(text: object) -> None:
+    print("\n".join(map(printable, str(text).split("\n"))), file=sys.stderr)
+
+
+def complain(error: BaseException, message: str | None = None) -> None:
+    say("\n".join([message or f"error: {error}", *getattr(error, "__notes__", [])]))
+
+
+@contextmanager
+def messages_on_stderr() -> Iterator[None]:
+    """Show warnings and the package's log as plain lines."""
+    logger, handler = logging.getLogger("pace_pl"), logging.StreamHandler(sys.stderr)
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            yield
+    finally:
+        logger.removeHandler(handler)
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[str, int, int], None] | None]:
+    """A `progress(stage, done, total)` that draws a bar, or None off a terminal."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from tqdm import tqdm
+
+    with tqdm(leave=False, bar_format="{desc}") as bar:
+
+        def show(stage: str, done: int, total: int) -> None:
+            bar.bar_format = None if total else "{desc}…"
+            if (stage, total) != (bar.desc, bar.total):
+                bar.set_description_str(stage, refresh=False)
+                bar.reset(total)
+            bar.update(done - bar.n)
+
+        yield show
+
+
+def confirmation(assume_yes: bool) -> Callable[[Any], bool] | None:
+    """What shows an estimate and asks for leave to spend, or None where nobody can answer."""
+
+    def confirm(estimate: Any) -> bool:
+        say(f"\n{estimate}")
+        if assume_yes:
+            return True
+        print("Send it? [y/N] ", end="", file=sys.stderr, flush=True)
+        return sys.stdin.readline().strip().lower() in ("y", "yes")
+
+    return confirm if assume_yes or sys.stdin.isatty() else None

@@ -1,0 +1,41 @@
+"""The entry point: run a command, and turn what it raises into a message and an exit code."""
+
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from pace_pl.cli.console import complain, messages_on_stderr
+from pace_pl.cli.parser import build_parser
+from pace_pl.errors import InfeasibleError, JobError, PaceError
+
+NO_SPLIT = 1
+BAD_INPUT = 2
+INTERRUPTED = 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = build_parser().parse_args(argv)
+    try:
+        with messages_on_stderr():
+            return import_module(f"pace_pl.cli.{args.command}").run(args)
+    except (InfeasibleError, JobError) as error:
+        complain(error)
+        return NO_SPLIT
+    except BrokenPipeError:
+        # The reader has gone, as `head` does; keep Python from failing again as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except (PaceError, OSError) as error:
+        complain(error)
+        return BAD_INPUT
+    except KeyboardInterrupt as error:
+        complain(error, "Interrupted.")
+        return INTERRUPTED
+
+
+def run() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")  # a console may lack Δ or a bus's name
+    sys.exit(main())

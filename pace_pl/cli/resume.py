@@ -1,0 +1,24 @@
+"""`pace-pl resume`."""
+
+import argparse
+import json
+
+from pace_pl.cli.console import progress_bar
+from pace_pl.devices.ledger import unfinished_runs
+
+
+def run(args: argparse.Namespace) -> int:
+    if args.list:
+        runs = unfinished_runs()
+        if args.json:
+            print(json.dumps({"format": 1, "runs": [summary.to_dict() for summary in runs]}))
+        else:
+            print("\n".join(map(str, runs)) or "No run is unfinished.")
+        return 0
+
+    from pace_pl.cli.solve import deliver
+    from pace_pl.solver.resume import resume_with_grid
+
+    with progress_bar() as progress:
+        result, grid = resume_with_grid(args.run, args.retry_failed, args.budget, None, progress)
+    return deliver(result, grid, args)

@@ -1,0 +1,165 @@
+"""Every option of a solve, declared once for the library, the command line and sweeps."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from pace_pl.errors import InputError
+
+DEFAULT_FORMULATION = "e2-lagrangian"
+FORMULATIONS = (
+    "onehot-slack",
+    "onehot-lagrangian",
+    "e1-slack",
+    "e2-slack",
+    "e1-lagrangian",
+    DEFAULT_FORMULATION,
+)
+PRESETS: dict[str, dict[str, Any]] = {
+    "published": {},
+    "tuned": {"presolve": True, "connectivity": True},
+}
+
+
+@dataclass(frozen=True)
+class Option:
+    """What a setting accepts, and how to describe it. A `kind` of None takes any object."""
+
+    topic: str
+    help: str
+    kind: type | None
+    choices: tuple[str, ...] = ()
+    least: float = 0
+    positive: bool = False
+    most: float = math.inf
+
+    @property
+    def expected(self) -> str:
+        if self.choices:
+            return "one of " + ", ".join(self.choices)
+        if self.kind is bool:
+            return "true or false"
+        noun = "a whole number" if self.kind is int else "a number"
+        lower = "above 0" if self.positive else f"of at least {self.least:g}"
+        return f"{noun} {lower}" + (f" and at most {self.most:,}" if self.most < math.inf else "")
+
+    def accepts(self, value: Any) -> bool:
+        if self.choices:
+            return isinstance(value, str) and value in self.choices
+        if self.kind is bool or isinstance(value, bool):
+            return self.kind is bool and value in (True, False)
+        return (
+            isinstance(value, numbers.Integral if self.kind is int else numbers.Real)
+            and self.least <= float(value) <= self.most
+            and math.isfinite(value)
+            and not (self.positive and value == 0)
+        )
+
+
+def _setting(default: Any, topic: str, kind: type | None, text: str, **limits: Any) -> Any:
+    return field(default=default, metadata={"option": Option(topic, text, kind, **limits)})
+
+
+def _choice(default: str, topic: str, choices: Iterable[str], text: str) -> Any:
+    return _setting(default, topic, str, text, choices=tuple(choices))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The keyword options of `solve`. None means that the solver chooses."""
+
+    method: str = _choice("qaoa", "method", ("qaoa", "exact"), "QAOA, or the MILP alone")
+    preset: str = _choice("published", "method", PRESETS, "defaults for the other options")
+    seed: int | None = _setting(None, "method", int, "makes the run repeatable", most=2**63 - 1)
+    presolve: bool = _setting(False, "method", bool, "remove nodes whose island follows")
+    certificate: bool = _setting(True, "method", bool, "prove the optimum, to give the gap")
+    time_limit: float = _setting(60.0, "method", float, "seconds for the MILP", positive=True)
+
+    formulation: str = _choice(DEFAULT_FORMULATION, "circuit", FORMULATIONS, "how to use qubits")
+    layers: int | None = _setting(
+        None, "circuit", int, "depth p (default: 2 where that is quick, else 1)", least=1, most=1000
+    )
+    shots: int = _setting(1000, "circuit", int, "samples to draw", least=1, most=10**7)
+    mixer: str = _choice("x", "circuit", ("x", "valid"), "'valid' keeps each node in one island")
+    separators: bool = _setting(False, "circuit", bool, "penalise separators that samples violate")
+    validity_weight: float | None = _setting(None, "circuit", float, "λ_U in MW")
+    coherency_weight: float | None = _setting(None, "circuit", float, "α_G in MW")
+    neighbour_weight: float | None = _setting(None, "circuit", float, "α_c in MW")
+    slack_weight: float | None = _setting(None, "circuit", float, "weight of slack blocks, in MW")
+
+    train: str = _choice(
+        "local",
+        "training",
+        ("local", "spsa", "parameter-shift"),
+        "on the local simulator, or from the device's shots",
+    )
+    optimizer: Any = _setting("adam", "training", None, "an Optax optimiser, by name")
+    learning_rate: float = _setting(0.05, "training", float, "of the optimiser", positive=True)
+    steps: int | None = _setting(None, "training", int, "per round (default: 40; 5 on a device)")
+    rounds: int = _setting(3, "training", int, "most rounds of the multiplier loop", least=1)
+    starts: int | None = _setting(None, "training", int, "(default: 4; 1 on a device)", least=1)
+    initial_angles: Any = _setting(None, "training", None, "start from a stored result's angles")
+    grow: bool = _setting(False, "training", bool, "add layers, up to p, while they pay")
+    cvar: float = _setting(
+        1.0, "training", float, "train on this best share of the shots", positive=True, most=1
+    )
+    connectivity: bool = _setting(False, "training", bool, "give connectivity a multiplier")
+    multiplier: float = _setting(10.0, "training", float, "ν at the start")
+    multiplier_step: float = _setting(2.0, "training", float, "η")
+    quadratic_penalty: float = _setting(1.0, "training", float, "ρ")
+    max_multiplier: float = _setting(1e6, "training", float, "ν_max")
+    training_time: float = _setting(
+        300.0, "training", float, "estimated seconds to allow for local training", positive=True
+    )
+
+    chip_aware: bool = _setting(False, "device", bool, "compile with the coupling map in view")
+    mitigate: bool = _setting(False, "device", bool, "mitigate readout errors")
+    budget: float | None = _setting(None, "device", float, "most US dollars to spend")
+
+    count_offline: bool = _setting(False, "islands", bool, "count offline units in the margins")
+
+    def __post_init__(self) -> None:
+        for name in OPTIONS:
+            object.__setattr__(self, name, check_setting(name, getattr(self, name)))
+        if self.separators and not self.formulation.startswith("e2"):
+            raise InputError(
+                f"separators need the fixed anchors of an E2 formulation, not {self.formulation}. "
+                "Turn them off with --no-separators."
+            )
+
+    @classmethod
+    def resolve(cls, **options: Any) -> "Settings":
+        """The preset's values, overridden by `options`."""
+        for name in options.keys() - OPTIONS.keys():
+            raise InputError(f"There is no option {name!r}.{suggest(name, OPTIONS)}")
+        preset = check_setting("preset", options.get("preset", cls.preset))
+        return cls(**PRESETS[preset] | options)
+
+    def to_dict(self) -> dict[str, Any]:
+        """As JSON values. An optimiser object cannot be stored, and reads `custom`."""
+        values = {name: getattr(self, name) for name in OPTIONS}
+        if not isinstance(self.optimizer, str):
+            values["optimizer"] = "custom"
+        return values
+
+
+OPTIONS: dict[str, Option] = {entry.name: entry.metadata["option"] for entry in fields(Settings)}
+
+
+def check_setting(name: str, value: Any) -> Any:
+    """`value` as the plain type that the setting takes, or an error that says what it takes."""
+    option = OPTIONS[name]
+    if option.kind is None or (value is None and getattr(Settings, name) is None):
+        return value
+    if not option.accepts(value):
+        raise InputError(f"{name} must be {option.expected}, but is {value!r}.")
+    return option.kind(value)
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known word, or nothing."""
+    nearest = difflib.get_close_matches(word, list(known), n=1)
+    return f" Did you mean {nearest[0]!r}?" if nearest else ""

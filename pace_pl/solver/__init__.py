@@ -1,0 +1,1 @@
+"""The pipeline from a Problem to a Result."""

@@ -1,0 +1,47 @@
+"""`solve`: problem, formulation, angles, samples, splits, result."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from pace_pl.islanding.problem import Problem
+from pace_pl.solver.run import Progress, Run, resolve_settings
+
+if TYPE_CHECKING:
+    from pace_pl.devices.backend import Estimate
+    from pace_pl.solver.result import Result
+
+
+def solve(
+    problem: Problem,
+    *,
+    device: Any = None,
+    confirm: "Callable[[Estimate], bool] | None" = None,
+    progress: Progress | None = None,
+    **options: Any,
+) -> "Result":
+    """Split the grid. docs/solving.md lists the `options`.
+
+    `device` is a string or a PennyLane device; the default is $PACE_DEVICE, or else `pace.exact`.
+    A paid device needs a `budget`, or a `confirm` that is shown the estimate and returns True.
+    `progress(stage, done, total)` is called as the work advances.
+
+    Raises InfeasibleError where it is proven that no split meets the rules.
+    """
+    run = Run(problem, resolve_settings(options), progress)
+    if run.settings.method == "exact" or not run.has_choices:
+        return run.finish_without_circuit()
+
+    from pace_pl.solver.circuit_run import CircuitRun
+
+    circuit = CircuitRun(run, device)
+    plan = circuit.estimate()
+    run.certify()  # before anything is paid for; training and repair never see its answer
+    with circuit.open_ledger(plan, confirm) as ledger:
+        return circuit.finish(ledger)
+
+
+def estimate(problem: Problem, *, device: Any = None, **options: Any) -> "Estimate":
+    """Check what `solve` would send to `device`, and price it. Nothing is sent."""
+    from pace_pl.solver.circuit_run import CircuitRun
+
+    return CircuitRun(Run(problem, resolve_settings(options)), device).estimate()

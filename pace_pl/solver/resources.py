@@ -1,0 +1,70 @@
+"""What each formulation of a problem needs, without solving it."""
+
+from typing import Any
+
+from pace_pl.encoding.formulation import Formulation, formulate
+from pace_pl.errors import CapacityError
+from pace_pl.islanding.problem import Problem
+from pace_pl.settings import FORMULATIONS, check_setting
+
+FORMAT = 1
+# Past these sizes a count would take more than a moment.
+_MAX_COUNTED_TERMS = 1_000_000
+_MAX_COMPILED_TERMS = 5_000
+
+
+def resources(
+    problem: Problem,
+    *,
+    presolve: bool = False,
+    mixer: str = "x",
+    device: Any = None,
+    layers: int = 1,
+    chip_aware: bool = False,
+) -> dict[str, Any]:
+    """Qubits and Pauli terms of each formulation, as `pace-pl resources --json` prints them.
+
+    With a `device`, each also has `compiled`: the depth and gates at `layers`, or None and a
+    `note` that says why. `terms` is None where there are over a million.
+    """
+    layers = check_setting("layers", layers)
+    if presolve:
+        from pace_pl.islanding.presolve import presolve as reduce
+
+        problem = reduce(problem)
+    backend = None
+    if device is not None:
+        from pace_pl.devices.resolve import open_backend
+
+        backend = open_backend(device, seed=1, chip_aware=chip_aware)
+    rows = {}
+    for name in FORMULATIONS:
+        formulation = formulate(problem, name, mixer=mixer)
+        countable = formulation.term_estimate <= _MAX_COUNTED_TERMS
+        row = {"qubits": formulation.qubits, "terms": formulation.terms if countable else None}
+        rows[name] = row | (_compile(formulation, backend, layers) if backend else {})
+    return {
+        "format": FORMAT,
+        "case": problem.grid.name,
+        "buses": len(problem.grid.buses),
+        "islands": problem.islands,
+        "working_nodes": problem.working.nodes,
+        "free_nodes": len(problem.working.free),
+        "presolve": presolve,
+        "device": backend and backend.name,
+        "layers": layers,
+        "formulations": rows,
+    }
+
+
+def _compile(formulation: Formulation, backend: Any, layers: int) -> dict[str, Any]:
+    from pace_pl.qaoa.circuit import outline_tape
+
+    if not formulation.qubits:
+        return {"compiled": None, "note": "no circuit is needed"}
+    if formulation.term_estimate > _MAX_COMPILED_TERMS:
+        return {"compiled": None, "note": "too many terms to compile quickly"}
+    try:
+        return {"compiled": backend.compiled(outline_tape(formulation, layers)).to_dict()}
+    except CapacityError as error:
+        return {"compiled": None, "note": str(error)}

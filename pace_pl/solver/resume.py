@@ -1,0 +1,52 @@
+"""Carrying on with an interrupted remote run, by replaying it against its ledger."""
+
+from pathlib import Path
+from typing import Any
+
+from pace_pl.devices.ledger import Ledger
+from pace_pl.errors import InputError
+from pace_pl.grid.model import Grid
+from pace_pl.solver.circuit_run import CircuitRun
+from pace_pl.solver.request import read_request
+from pace_pl.solver.result import Result
+from pace_pl.solver.run import Progress, Run, resolve_settings
+
+
+def resume(
+    run: str | Path | None = None,
+    *,
+    retry_failed: bool = False,
+    budget: float | None = None,
+    optimizer: Any = None,
+    progress: Progress | None = None,
+) -> Result:
+    """Attach to the jobs of an interrupted run and finish it, with the same optimiser state.
+
+    `run` is its id or folder, and may be left out where only one is unfinished. A failed job is
+    sent again only with `retry_failed`. `budget` replaces the run's own. A run that was given
+    an Optax object needs that `optimizer` again.
+    """
+    return resume_with_grid(run, retry_failed, budget, optimizer, progress)[0]
+
+
+def resume_with_grid(
+    run: str | Path | None,
+    retry_failed: bool,
+    budget: float | None,
+    optimizer: Any,
+    progress: Progress | None,
+) -> tuple[Result, Grid]:
+    """`resume`, which also gives the grid that the ledger describes."""
+    with Ledger.open(run, retry_failed=retry_failed, budget=budget) as ledger:
+        problem, options = read_request(ledger.request)
+        if options["optimizer"] == "custom":
+            if optimizer is None:
+                raise InputError(
+                    f"Run {ledger.id} used an Optax object, which cannot be stored. Resume it in "
+                    f"Python: pace_pl.resume({ledger.id!r}, optimizer=...)."
+                )
+            options = options | {"optimizer": optimizer}
+        solving = Run(problem, resolve_settings(options), progress)
+        circuit = CircuitRun(solving, ledger.device)
+        solving.certify()
+        return circuit.finish(ledger), problem.grid

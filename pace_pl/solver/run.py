@@ -1,0 +1,148 @@
+"""The classical stages of one solve: presolve, the certificate, the choice and the Result."""
+
+import secrets
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pace_pl.errors import InfeasibleError, InputError, PaceWarning
+from pace_pl.islanding.margins import margins
+from pace_pl.islanding.problem import Problem
+from pace_pl.qaoa.angles import as_schedule
+from pace_pl.settings import Settings
+from pace_pl.solver.result import GridMap, Result, is_optimal, load_result
+
+Progress = Callable[[str, int, int], Any]
+
+
+def resolve_settings(options: dict[str, Any]) -> Settings:
+    """Settings that repeat the run: with a seed, and any starting angles as numbers."""
+    settings = Settings.resolve(**options)
+    seed = secrets.randbelow(2**31) if settings.seed is None else settings.seed
+    angles = settings.initial_angles
+    if isinstance(angles, str | Path):
+        angles = load_result(angles)
+    if isinstance(angles, Result):
+        if angles.angles is None:
+            raise InputError(f"That result of {angles.case} ran no circuit, so it has no angles.")
+        angles = angles.angles
+    if angles is not None:
+        angles = as_schedule(angles).tolist()
+    return replace(settings, seed=seed, initial_angles=angles)
+
+
+class Run:
+    """One solve in progress. `problem` is the presolved one where that was asked for."""
+
+    def __init__(
+        self, problem: Problem, settings: Settings, progress: Progress | None = None
+    ) -> None:
+        if not isinstance(problem, Problem):
+            raise InputError(
+                f"Expected a Problem, and got a {type(problem).__name__}. "
+                "Make one with Problem(load_grid(case), groups)."
+            )
+        self.settings = settings
+        self.progress: Progress = progress or (lambda stage, done, total: None)
+        self.notes = list(problem.grid.notes)
+        self.seconds: dict[str, float] = {}
+        self.optimum_mw: float | None = None
+        self.bound_mw: float | None = None
+        self._began = time.perf_counter()
+        self.original = self.problem = problem
+        if settings.presolve:
+            from pace_pl.islanding.presolve import presolve
+
+            with self.stage("presolve"):
+                self.problem = presolve(problem)
+
+    @property
+    def has_choices(self) -> bool:
+        """Whether the circuit would have any node to decide."""
+        return bool(len(self.problem.working.free)) or not self.settings.formulation.startswith(
+            "e2"
+        )
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        """Announce a stage, and time it."""
+        self.progress(name, 0, 0)
+        began = time.perf_counter()
+        yield
+        self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - began
+
+    def warn(self, note: str) -> None:
+        self.notes.append(note)
+        warnings.warn(note, PaceWarning, stacklevel=2)
+
+    def certify(self) -> np.ndarray | None:
+        """Run the MILP where it is wanted, keep its bound, and return its best labelling."""
+        if not (self.settings.certificate or self.settings.method == "exact"):
+            return None
+        from pace_pl.islanding.milp import explain_infeasible, solve_exact
+
+        limit = self.settings.time_limit
+        with self.stage("certificate"):
+            certificate = solve_exact(self.problem.working, time_limit=limit)
+        if certificate.status == "infeasible":
+            raise InfeasibleError(explain_infeasible(self.original, time_limit=limit))
+        self.bound_mw = certificate.bound_mw
+        if certificate.status == "optimal":
+            self.optimum_mw = self.bound_mw = certificate.cut_mw
+        else:
+            self.warn(f"The optimum was not proven in {limit:g} s. Raise --time-limit to go on.")
+        return certificate.labels
+
+    def finish_without_circuit(self) -> Result:
+        """The MILP's split, or the only one that there is."""
+        labels = self.certify()
+        if self.settings.method == "exact":
+            return self.result([] if labels is None else [labels])
+        self.notes.append("Every node's island is already fixed, so no circuit was run.")
+        return self.result([self.problem.working.group], qubits=0)
+
+    def result(self, splits: Any, **circuit: Any) -> Result:
+        """The Result for the first of `splits`, with the fields in `circuit`."""
+        grid = self.problem.grid
+        chosen = self._describe(splits[0]) if len(splits) else {"status": "not_found"}
+        return Result(
+            case=grid.name,
+            method=self.settings.method,
+            optimum_mw=self.optimum_mw,
+            bound_mw=self.bound_mw,
+            groups=self.problem.groups,
+            min_size=self.problem.min_size,
+            settings=self.settings.to_dict(),
+            seconds=self.seconds | {"total": time.perf_counter() - self._began},
+            notes=tuple(self.notes),
+            grid=GridMap(
+                grid.buses,
+                tuple((branch.from_bus, branch.to_bus) for branch in grid.branches),
+                tuple(sorted({unit.bus for unit in grid.generators if unit.in_service})),
+                grid.flow,
+            ),
+            **circuit | chosen,
+        )
+
+    def _describe(self, labels: np.ndarray) -> dict[str, Any]:
+        """A split in the user's terms, judged afresh on the physical grid."""
+        grid, islands = self.problem.grid, self.problem.bus_islands(labels)
+        opened = grid.branches_between({bus: k for k, buses in enumerate(islands) for bus in buses})
+        cut = float(sum(branch.flow_mw for branch in opened))
+        split = {"islands": islands, "open_branches": opened, "cut_mw": cut}
+        if broken := self.problem.broken_rules(islands):
+            return split | {"status": "not_found", "broken_rules": tuple(broken)}
+        optimal = self.optimum_mw is not None and is_optimal(cut, self.optimum_mw)
+        gap = 0.0 if optimal else cut / self.bound_mw - 1 if self.bound_mw else None
+        return split | {
+            "status": "optimal" if optimal else "feasible",
+            "feasible": True,
+            "gap": gap,
+            "margins": margins(grid, islands, count_offline=self.settings.count_offline),
+        }

@@ -1,0 +1,93 @@
+"""A Result as text for a person to read."""
+
+from collections.abc import Iterator, Sequence
+
+from pace_pl.solver.result import Rates, Result
+from pace_pl.text import printable, table
+
+_LISTED = 40  # buses or branches shown before the rest is only counted
+
+
+def summarise(result: Result) -> str:
+    sections = [_verdict(result), _islands(result), _switching(result)]
+    if result.training:
+        sections += [_circuit(result), _rates(result)]
+    sections.append(f"Note: {printable(note)}" for note in result.notes)
+    return "\n\n".join(text for lines in sections if (text := "\n".join(lines)))
+
+
+def _verdict(result: Result) -> Iterator[str]:
+    case = printable(result.case)
+    if result.feasible:
+        yield f"{case}: feasible, {len(result.islands)} islands, cut {result.cut_mw:.3f} MW"
+    else:
+        yield f"{case}: no feasible split was found"
+        yield from (f"  The nearest breaks a rule: {rule}" for rule in result.broken_rules)
+    gap = "" if result.gap is None else f", gap {result.gap:.2%}"
+    if result.optimum_mw is not None:
+        yield f"Proven optimum {result.optimum_mw:.3f} MW{gap}"
+    elif result.bound_mw is not None:
+        yield f"Optimum not proven in time: lower bound {result.bound_mw:.3f} MW{gap} at most"
+    else:
+        yield "No certificate: the gap to the optimum is unknown"
+
+
+def _islands(result: Result) -> Iterator[str]:
+    if not result.feasible:
+        return
+    rows = [
+        [k, len(buses), *(f"{x:.1f}" for x in (m.imbalance_mw, m.delta_p_mw, m.delta_q_mvar))]
+        for k, (buses, m) in enumerate(zip(result.islands, result.margins, strict=True), 1)
+    ]
+    yield table(["Island", "Buses", "Imbalance MW", "ΔP MW", "ΔQ MVAr"], rows)
+    for k, buses in enumerate(result.islands, 1):
+        yield f"Island {k}: {' '.join(map(str, buses[:_LISTED]))}{_rest(buses)}"
+
+
+def _switching(result: Result) -> Iterator[str]:
+    if not result.feasible:
+        return
+    rows = [
+        [f"{b.element} {b.index} {b.name}".strip(), b.from_bus, b.to_bus, f"{b.flow_mw:.3f}"]
+        for b in result.open_branches[:_LISTED]
+    ]
+    yield table(["Open", "From", "To", "MW"], rows) + _rest(result.open_branches)
+
+
+def _rest(items: Sequence[object]) -> str:
+    return f" and {len(items) - _LISTED} more (see --json)" if len(items) > _LISTED else ""
+
+
+def _circuit(result: Result) -> Iterator[str]:
+    settings, simulation = result.settings, result.simulation
+    yield (
+        f"Circuit: {settings['formulation']}, {result.qubits} qubits, depth {result.layers}, "
+        f"{settings['shots']:,} shots, seed {settings['seed']}"
+    )
+    quality = "exact" if simulation["exact"] else "not exact"
+    if not simulation["exact"] and simulation.get("fidelity") is not None:
+        quality += f", estimated fidelity {simulation['fidelity']:.3g}"
+    yield f"Device: {result.device} ({simulation['method']}; {quality})"
+    if compiled := result.compiled:
+        yield (
+            f"Compiled for {compiled['target']}: depth {compiled['depth']:,}, "
+            f"{compiled['two_qubit_gates']:,} two-qubit gates, {compiled['gates']:,} in all"
+        )
+    seconds = result.seconds
+    yield f"Time: {seconds['total']:.1f} s, of which {seconds['device']:.1f} s on the device"
+
+
+def _rates(result: Result) -> Iterator[str]:
+    def row(name: str, rates: Rates) -> list[str]:
+        shares = (
+            rates.raw_feasible_rate,
+            rates.raw_optimal_rate,
+            rates.feasible_rate,
+            rates.optimal_rate,
+        )
+        best = f"{rates.cuts[0][0]:.3f}" if rates.cuts else "-"
+        return [name, *("-" if share is None else f"{share:.1%}" for share in shares), best]
+
+    rows = [row("Circuit", result)] + ([row("Random", result.control)] if result.control else [])
+    headers = ["Shots", "Raw feasible", "Raw optimal", "Repaired feasible", "Repaired optimal"]
+    yield table([*headers, "Best MW"], rows)
