@@ -10,9 +10,9 @@ import numpy as np
 
 from pace_pl.errors import InputError, PaceError
 from pace_pl.islanding.graph import WorkingGraph
-from pace_pl.islanding.relaxation import Separator, add_separators, columns_of, linear_model
+from pace_pl.islanding.exact.model import Separator, add_separators, columns_of, linear_model
 from pace_pl.islanding.repair import repair
-from pace_pl.islanding.separators import broken_separators
+from pace_pl.islanding.exact.connectivity import broken_separators
 from pace_pl.islanding.violations import feasible
 
 GAP_MW = 1e-6

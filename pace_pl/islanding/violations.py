@@ -1,6 +1,6 @@
 """The six ways in which a sample can break the rules.
 
-With `n_k`, `g_k` and `l_k` the algebraic sums of size, generators and loads over `Y[:, k]`:
+With `n_k`, `g_k` and `l_k` the buses, generator nodes and load nodes in island k:
 
     size          Σ_k max(0, N_min - n_k)
     generator     Σ_k max(0, 1 - g_k)
@@ -54,9 +54,10 @@ def _count_shortfalls(y: np.ndarray, amounts: np.ndarray, min_size: int, found: 
         for island in range(y.shape[2]):
             size = generators = loads = 0
             for node in range(y.shape[1]):
-                size += amounts[node, SIZE] * y[shot, node, island]
-                generators += amounts[node, GENERATOR] * y[shot, node, island]
-                loads += amounts[node, LOAD] * y[shot, node, island]
+                inside = y[shot, node, island] > 0
+                size += amounts[node, SIZE] * inside
+                generators += amounts[node, GENERATOR] * inside
+                loads += amounts[node, LOAD] * inside
             found[shot, SIZE] += max(0, min_size - size)
             found[shot, GENERATOR] += max(0, 1 - generators)
             found[shot, LOAD] += max(0, 1 - loads)
