@@ -43,6 +43,20 @@ class Outcome(NamedTuple):
     gradient: Angles | None = None
     fidelity: float = 1.0
 
+    def point(self, index: int | None) -> "Outcome":
+        """One point of a batch, or with None this point as a batch of one."""
+        gradient = self.gradient and Angles(*(part[index] for part in self.gradient))
+        return Outcome(self.values[index], gradient, self.fidelity)
+
+    @staticmethod
+    def joined(batches: "list[Outcome]") -> "Outcome":
+        """Several batches as one, with the lowest of their fidelities."""
+        if len(batches) == 1:
+            return batches[0]
+        values, gradients, fidelities = zip(*batches, strict=True)
+        gradient = gradients[0] and Angles(*map(np.concatenate, zip(*gradients, strict=True)))
+        return Outcome(np.concatenate(values), gradient, min(fidelities))
+
 
 class Method(ABC):
     """A way to simulate one structure. Instances are reused, so they keep their own plans.
@@ -65,6 +79,14 @@ class Method(ABC):
     def expectation(self, angles: Angles, pairs: Pairs, weights: np.ndarray | None) -> Outcome:
         """Values are ⟨Z_q⟩ for every qubit, then ⟨Z_a·Z_b⟩ for each pair (a < b, each once)."""
         raise NotImplementedError
+
+    def expectations(self, angles: Angles, pairs: Pairs, weights: np.ndarray | None) -> Outcome:
+        """`expectation` along a leading axis of points. Override it to beat this loop."""
+        outcomes = []
+        for index, point in enumerate(zip(*angles, strict=True)):
+            chosen = None if weights is None else weights[index]
+            outcomes.append(self.expectation(Angles(*point), pairs, chosen).point(None))
+        return Outcome.joined(outcomes)
 
     def likelihood(self, angles: Angles, bits: np.ndarray, weights: np.ndarray | None) -> Outcome:
         """Values are log p(bits[s]) for each row of `bits`, (strings, qubits) uint8."""

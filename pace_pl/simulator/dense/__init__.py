@@ -1,0 +1,1 @@
+"""The whole state vector, on threaded SIMD kernels, with an adjoint gradient."""

@@ -1,0 +1,98 @@
+"""The one compiled loop: bring each tile into cache, and run a list of steps on it there."""
+
+import numpy as np
+
+from pace_pl.simulator.dense.diagonal import add_moments, find_active, tabulate
+from pace_pl.simulator.dense.mixers import mix
+from pace_pl.simulator.dense.pack import Pointer, conjugate, entry, inner, packs, times, times_i
+
+# A step is (action, layer, slot of the moments). For LOAD and STORE the layer names the vector:
+# 0 is the state ψ, and 1 the costate λ of the adjoint sweep.
+LOAD, STORE, MIX, UNMIX, START, PHASE, MEASURE, SEED, UNPHASE, UNSTART = range(10)
+
+# Offsets the costate's tile, so that the two do not compete for the same cache sets.
+SKEW = 21
+
+
+@inner
+def _use_table(action: int, state: Pointer, costate: Pointer, table: Pointer, size: int) -> None:
+    """Apply a block's table, and leave in it the weights whose moments are wanted."""
+    if action == START:
+        for i in range(size):
+            state[i] = table[i]
+    elif action == PHASE:
+        for i in range(size):
+            state[i] = times(state[i], table[i])
+    elif action == MEASURE:
+        for i in range(size):
+            table[i] = state[i] * state[i]
+    elif action == SEED:
+        for i in range(size):
+            costate[i] = state[i] * table[i]
+    elif action == UNSTART:
+        for i in range(size):
+            table[i] = state[i] * times_i(costate[i])
+    else:
+        for i in range(size):
+            a, b, inverse = state[i], costate[i], conjugate(table[i])
+            table[i] = a * times_i(b)
+            state[i] = times(a, inverse)
+            costate[i] = times(b, inverse)
+
+
+@entry
+def run_jobs(
+    first: int,
+    last: int,
+    scratch: np.ndarray,
+    active: np.ndarray,
+    steps: np.ndarray,
+    bases: np.ndarray,
+    offsets: np.ndarray,
+    sweeps: np.ndarray,
+    features: np.ndarray,
+    block: int,
+    sizes: np.ndarray,
+    phases: np.ndarray,
+    observables: np.ndarray,
+    mixers: np.ndarray,
+    vectors: np.ndarray,
+    moments: np.ndarray,
+    slopes: np.ndarray,
+) -> None:
+    """Run some jobs. Each owns a share of one point's tiles, and its own row of the sums."""
+    rows, layers, entries = len(offsets), mixers.shape[1], moments.shape[2]
+    shares = len(moments) // len(mixers)
+    state = packs(scratch)
+    costate = state + (rows + SKEW)
+    table = costate + rows
+    for job in range(first, last):
+        point, share = job // shares, job % shares
+        for tile in range(len(bases) * share // shares, len(bases) * (share + 1) // shares):
+            for s in range(len(steps)):
+                action, layer = steps[s, 0], steps[s, 1]
+                if action <= STORE:
+                    near = costate if layer else state
+                    far = packs(vectors) + (layer * vectors.shape[1] + bases[tile])
+                    if action == LOAD:
+                        for row in range(rows):
+                            near[row] = far[offsets[row]]
+                    else:
+                        for row in range(rows):
+                            far[offsets[row]] = near[row]
+                    continue
+                if action <= UNMIX:
+                    angles, found = mixers[point, layer], slopes[job, layer]
+                    mix(state, costate, rows, sweeps, angles, found, action == UNMIX)
+                    continue
+                form = packs(phases) + (point * layers + layer) * entries
+                if action == SEED:
+                    form = packs(observables) + point * entries
+                sums = packs(moments) + (job * moments.shape[1] + steps[s, 2]) * entries
+                for row in range(0, rows, block):
+                    count = find_active(bases[tile] + offsets[row], sizes, active)
+                    if action != MEASURE and action != UNSTART:
+                        tabulate(table, form, features, active, count, action == SEED)
+                    _use_table(action, state + row, costate + row, table, block)
+                    if action == MEASURE or action >= UNPHASE:
+                        add_moments(table, sums, features, active, count)

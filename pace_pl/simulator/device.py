@@ -1,0 +1,156 @@
+"""The PennyLane device `pace.exact`. Importing it switches JAX to double precision."""
+
+import numbers
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pennylane as qml
+from pennylane.devices.modifiers import simulator_tracking, single_tape_support
+from pennylane.math import Interface
+
+from pace_pl.errors import InputError
+from pace_pl.simulator.execution import SAMPLED, Execution, Progress
+from pace_pl.simulator.memory import parse_size, total_memory
+from pace_pl.simulator.method import Limits
+from pace_pl.simulator.plan import Plan
+from pace_pl.simulator.planner import METHODS, Options
+
+_OWN_GRADIENTS = ("best", "backprop", "adjoint", "device")
+_JAX = (Interface.JAX, Interface.JAX_JIT)
+_TRACEABLE = (Interface.AUTO, Interface.NUMPY, Interface.AUTOGRAD, *_JAX)
+
+
+@simulator_tracking
+@single_tape_support
+class ExactDevice(qml.devices.Device):
+    """A fast, differentiable simulator for circuits of Hadamard, RZ, IsingZZ and RX gates.
+
+    Args:
+        wires: a number of wires, their labels, or None to take them from each circuit.
+        seed: makes the shots repeatable. Anything that `numpy.random.default_rng` takes.
+        method: "auto" picks the quickest exact method for each component, and falls back on
+            "mps". Any other name forces a method or a family of them.
+        max_memory: bytes, or text like "4GiB". The default is half of what the machine has.
+        max_seconds: the longest estimated time that one component may take.
+        max_bond: the bond dimension of matrix product states.
+        shots: deprecated by PennyLane. Set them on the QNode.
+    """
+
+    name = "pace.exact"
+
+    def __init__(
+        self,
+        wires: Any = None,
+        *,
+        seed: Any = None,
+        method: str = "auto",
+        max_memory: float | str | None = None,
+        max_seconds: float = Limits.max_seconds,
+        max_bond: int = Limits.max_bond,
+        shots: Any = None,
+    ) -> None:
+        super().__init__(wires=wires, shots=shots)
+        if not isinstance(method, str) or method not in METHODS:
+            raise InputError(f"method must be one of {', '.join(METHODS)}, but is {method!r}.")
+        self._options = Options(method, _limits(max_memory, max_seconds, max_bond))
+        self._rng = _generator(seed)
+        self._latest: Progress | None = None
+
+    @property
+    def method(self) -> str:
+        """The method that was asked for. `last_plan` says what ran."""
+        return self._options.method
+
+    @property
+    def last_plan(self) -> Plan | None:
+        """The plan of the latest simulation, with its fidelity. None before the first."""
+        jax.effects_barrier()
+        return self._latest.plan if self._latest else None
+
+    def plan(self, tape: Any) -> Plan:
+        """How a tape would run. Nothing is simulated; work beyond the limits raises as it would."""
+        progress = Progress(self._remember)
+        tapes, _ = self.preprocess_transforms()([tape])
+        Execution(tapes[0], self._wire_order(tape), self._options, progress)
+        return progress.plan
+
+    def supports_derivatives(self, execution_config: Any = None, circuit: Any = None) -> bool:
+        """Estimates from shots, and other frameworks, are left to PennyLane's parameter shift."""
+        if execution_config is None:
+            return True
+        return execution_config.gradient_method in _OWN_GRADIENTS and _can_trace(
+            execution_config, circuit
+        )
+
+    def setup_execution_config(self, config: Any = None, circuit: Any = None) -> Any:
+        """Under the name "backprop", PennyLane hands over traced values and adds nothing."""
+        config = config or qml.devices.ExecutionConfig()
+        if config.gradient_method in (None, *_OWN_GRADIENTS) and _can_trace(config, circuit):
+            return replace(config, gradient_method="backprop", use_device_gradient=True)
+        return config
+
+    def preprocess_transforms(self, execution_config: Any = None) -> Any:
+        return qml.CompilePipeline(qml.transforms.broadcast_expand)
+
+    def execute(self, circuits: Any, execution_config: Any = None) -> tuple[Any, ...]:
+        executions = [
+            Execution(tape, self._wire_order(tape), self._options, Progress(self._remember))
+            for tape in circuits
+        ]
+        results = tuple(execution.run(self._rng) for execution in executions)
+        config = execution_config
+        if config and config.gradient_method == "backprop" and config.interface in _JAX:
+            return jax.tree.map(_as_jax, results, is_leaf=lambda leaf: isinstance(leaf, dict))
+        return results
+
+    def _remember(self, progress: Progress) -> None:
+        self._latest = progress
+
+    def _wire_order(self, tape: Any) -> Any:
+        if self.wires is None:
+            numbered = set(tape.wires) == set(range(len(tape.wires)))
+            return qml.wires.Wires(range(len(tape.wires))) if numbered else tape.wires
+        known: set[Hashable] = set(self.wires)
+        if unknown := [wire for wire in tape.wires if wire not in known]:
+            raise InputError(
+                f"The circuit uses wires {unknown}, which the device lacks. "
+                "Add them to its wires, or leave wires unset."
+            )
+        return self.wires
+
+
+def _can_trace(config: Any, tape: Any) -> bool:
+    if tape is not None and tape.shots:
+        return config.interface in _TRACEABLE and all(
+            isinstance(measurement, SAMPLED) for measurement in tape.measurements
+        )
+    return config.interface in _TRACEABLE
+
+
+def _as_jax(result: Any) -> Any:
+    return result if isinstance(result, dict) else jnp.asarray(result)
+
+
+def _limits(max_memory: float | str | None, max_seconds: float, max_bond: int) -> Limits:
+    if not isinstance(max_seconds, numbers.Real) or not max_seconds > 0:
+        raise InputError(f"max_seconds must be a positive number, but is {max_seconds!r}.")
+    if not isinstance(max_bond, numbers.Integral) or max_bond < 1:
+        raise InputError(f"max_bond must be a whole number from 1, but is {max_bond!r}.")
+    total = total_memory()
+    cap = total // 2 if max_memory is None else min(parse_size(max_memory), total)
+    return Limits(cap, float(max_seconds), int(max_bond))
+
+
+def _generator(seed: Any) -> np.random.Generator:
+    if isinstance(seed, jax.Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
+        seed = jax.random.key_data(seed)
+    try:
+        return np.random.default_rng(seed.tolist() if isinstance(seed, jax.Array) else seed)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"seed must be None, a whole number from 0 or a generator, but is {seed!r}."
+        ) from None

@@ -1,0 +1,133 @@
+"""Let JAX trace, batch and differentiate work that runs outside it.
+
+A callback with a custom rule could be differentiated once. One primitive stands for all of S's
+derivatives (see `derivatives`): they are symmetric, so each is its own transpose.
+"""
+
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import io_callback
+from jax.experimental.buffer_callback import buffer_callback
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from pace_pl.simulator.derivatives import NO_BITS, Evaluator
+
+jax.config.update("jax_enable_x64", True)
+
+_values_p = Primitive("pace_values")  # (angles, bits)
+_derivative_p = Primitive("pace_derivative")  # (point, bits, *directions)
+
+
+def values(evaluator: Evaluator, angles: Any) -> Any:
+    """The vector of values."""
+    return _values_p.bind(jnp.asarray(angles), jnp.asarray(NO_BITS), evaluator=evaluator)
+
+
+def weighted_sum(evaluator: Evaluator, angles: Any, weights: Any, bits: Any) -> Any:
+    """`weights @ values`, whose value and gradient come from a single simulation."""
+    return _weighted_sum(evaluator, jnp.concatenate([angles, weights]), jnp.asarray(bits))
+
+
+def is_staging() -> bool:
+    """Whether this code is being recorded for later, as by `jax.jit`, even with no traced input."""
+    return isinstance(jax.lax.neg(1), jax.core.Tracer)
+
+
+def staged_draw(draw: Callable[[np.ndarray], np.ndarray], angles: Any, shape: Any) -> Any:
+    """Call `draw` afresh on every run of the compiled function."""
+    result = jax.ShapeDtypeStruct(shape, np.uint8)
+    return _on_host(draw, result, jax.lax.stop_gradient(jnp.asarray(angles)), pure=False)
+
+
+def _on_host(function: Callable[..., np.ndarray], result: Any, *args: Any, pure: bool) -> Any:
+    if jax.default_backend() != "cpu":
+        call = jax.pure_callback if pure else io_callback
+        return call(lambda *arrays: function(*map(np.asarray, arrays)), result, *args)
+
+    # On a CPU this reads and writes XLA's own buffers: several times quicker than the above.
+    def fill(context: Any, out: Any, *buffers: Any) -> None:
+        np.asarray(out)[...] = function(*(np.asarray(buffer).copy() for buffer in buffers))
+
+    return buffer_callback(fill, result, has_side_effect=not pure, vmap_method="broadcast_all")(
+        *args
+    )
+
+
+def _derivative(evaluator: Evaluator, *args: Any) -> Any:
+    evaluator.query.check_gradient()
+    return _derivative_p.bind(*args, evaluator=evaluator)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _weighted_sum(evaluator: Evaluator, point: Any, bits: Any) -> Any:
+    count = len(point) - evaluator.query.size
+    return jnp.sum(point[count:] * _values_p.bind(point[:count], bits, evaluator=evaluator))
+
+
+@_weighted_sum.defjvp
+def _weighted_sum_jvp(evaluator: Evaluator, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    point, bits = primals
+    count = len(point) - evaluator.query.size
+    gradient = _derivative(evaluator, point, bits)
+    return jnp.sum(point[count:] * gradient[count:]), jnp.sum(gradient * tangents[0])
+
+
+def _values_jvp(tangent: Any, angles: Any, bits: Any, *, evaluator: Evaluator) -> Any:
+    padding = [(0, 0)] * (angles.ndim - 1) + [(0, evaluator.query.size)]
+    moved = _derivative(evaluator, jnp.pad(angles, padding), bits, jnp.pad(tangent, padding))
+    return moved[..., angles.shape[-1] :]
+
+
+def _derivative_jvp(primals: Any, tangents: Any, *, evaluator: Evaluator) -> tuple[Any, Any]:
+    # A moving point adds a direction; a moving direction replaces itself.
+    moves = {0: (*primals, tangents[0])}
+    moves |= {i: (*primals[:i], tangents[i], *primals[i + 1 :]) for i in range(2, len(primals))}
+    terms = [
+        _derivative(evaluator, *args)
+        for i, args in moves.items()
+        if not isinstance(tangents[i], ad.Zero)
+    ]
+    return _derivative(evaluator, *primals), reduce(jnp.add, terms)
+
+
+def _derivative_transpose(cotangent: Any, *args: Any, evaluator: Evaluator) -> list[Any]:
+    linear = [ad.is_undefined_primal(arg) for arg in args]
+    cotangent = ad.instantiate_zeros(cotangent)
+    filled = [cotangent if unknown else arg for arg, unknown in zip(args, linear, strict=True)]
+    return [_derivative(evaluator, *filled) if unknown else None for unknown in linear]
+
+
+def _register(primitive: Primitive, run: Callable[..., np.ndarray], width: Any) -> None:
+    def shape(first: Any, *rest: Any, evaluator: Evaluator) -> Any:
+        return jax.core.ShapedArray((*first.shape[:-1], width(evaluator, first)), np.float64)
+
+    def eager(*args: Any, evaluator: Evaluator) -> Any:
+        return jnp.asarray(run(evaluator, *map(np.array, args)))
+
+    def staged(*args: Any, evaluator: Evaluator) -> Any:
+        result = jax.ShapeDtypeStruct(shape(*args, evaluator=evaluator).shape, np.float64)
+        return _on_host(partial(run, evaluator), result, *args, pure=True)
+
+    def batched(args: Any, axes: Any, *, evaluator: Evaluator) -> tuple[Any, int]:
+        pairs = list(zip(args, axes, strict=True))
+        size = next(arg.shape[axis] for arg, axis in pairs if axis is not None)
+        fronted = [batching.bdim_at_front(arg, axis, size) for arg, axis in pairs]
+        return primitive.bind(*fronted, evaluator=evaluator), 0
+
+    primitive.def_abstract_eval(shape)
+    primitive.def_impl(eager)
+    mlir.register_lowering(primitive, mlir.lower_fun(staged, multiple_results=False))
+    batching.primitive_batchers[primitive] = batched
+
+
+_register(_values_p, Evaluator.values, lambda evaluator, angles: evaluator.query.size)
+_register(_derivative_p, Evaluator.derivative, lambda evaluator, point: point.shape[-1])
+ad.defjvp(_values_p, _values_jvp, None)
+ad.primitive_jvps[_derivative_p] = _derivative_jvp
+ad.primitive_transposes[_derivative_p] = _derivative_transpose

@@ -1,0 +1,71 @@
+"""What the device chose to do, and what it expects that to cost."""
+
+import math
+from collections import Counter
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from pace_pl.simulator.memory import format_size
+
+
+@dataclass(frozen=True)
+class ComponentPlan:
+    """One task on one connected component."""
+
+    task: str
+    qubits: int
+    layers: int
+    method: str
+    exact: bool
+    fidelity: float | None  # 1 if exact; otherwise an estimate, known only after the run
+    seconds: float
+    bytes: int
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The method of each component. Time and memory are estimates, and include a gradient."""
+
+    components: tuple[ComponentPlan, ...]
+
+    @property
+    def method(self) -> str:
+        """The methods used, such as "dense" or "dense+light-cone"."""
+        return "+".join(sorted({part.method for part in self.components})) or "none"
+
+    @property
+    def exact(self) -> bool:
+        return all(part.exact for part in self.components)
+
+    @property
+    def fidelity(self) -> float | None:
+        """The product over the components, or None until an approximate plan has run."""
+        known = [part.fidelity for part in self.components if part.fidelity is not None]
+        return math.prod(known, start=1.0) if len(known) == len(self.components) else None
+
+    @property
+    def seconds(self) -> float:
+        return math.fsum(part.seconds for part in self.components)
+
+    @property
+    def bytes(self) -> int:
+        """The peak: components run one after another."""
+        return max((part.bytes for part in self.components), default=0)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values, ready for JSON."""
+        names = ("method", "exact", "fidelity", "seconds", "bytes")
+        summary = {name: getattr(self, name) for name in names}
+        return summary | {"components": [asdict(part) for part in self.components]}
+
+    def __str__(self) -> str:
+        quality = "exact" if self.exact else "approximate"
+        if not self.exact and self.fidelity is not None:
+            quality += f", fidelity {self.fidelity:.3g}"
+        lines = [
+            f"{self.method} ({quality}), about {self.seconds:.2g} s, {format_size(self.bytes)}"
+        ]
+        kinds = Counter((p.qubits, p.layers, p.task, p.method) for p in self.components)
+        for (qubits, layers, task, method), count in sorted(kinds.items(), reverse=True):
+            lines.append(f"  {count} × {qubits} qubits at depth {layers}: {task} by {method}")
+        return "\n".join(lines)

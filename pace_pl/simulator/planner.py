@@ -1,0 +1,132 @@
+"""Choose a method for each component and task, from estimates alone."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import NamedTuple
+
+from pace_pl.errors import CapacityError, InputError
+from pace_pl.simulator.circuit import Site, Structure
+from pace_pl.simulator.dense.method import Dense
+from pace_pl.simulator.memory import format_size
+from pace_pl.simulator.method import Cost, Limits, Method, Task
+from pace_pl.simulator.plan import ComponentPlan
+
+_ALL: tuple[type[Method], ...] = (Dense,)
+METHODS: dict[str, tuple[type[Method], ...]] = {
+    "auto": _ALL,
+    **{method.name: (method,) for method in _ALL},
+}
+_QUICK_ENOUGH = 1e-3  # seconds, below which looking for a better method costs more than it saves
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the user allows."""
+
+    method: str
+    limits: Limits
+
+
+class Choice(NamedTuple):
+    method: Method
+    plan: ComponentPlan
+
+
+@lru_cache(maxsize=2048)
+def _instance(kind: type[Method], structure: Structure, limits: Limits) -> Method:
+    """Shared between devices, so that each structure is planned once."""
+    return kind(structure, limits)
+
+
+def choose(structure: Structure, task: Task, options: Options) -> Choice:
+    """The quickest exact method within the limits, or failing that an approximate one."""
+    fitting: list[tuple[Cost, Method]] = []
+    for kind in METHODS[options.method]:
+        if fitting and (not kind.exact or min(cost for cost, _ in fitting).seconds < _QUICK_ENOUGH):
+            break
+        method = _instance(kind, structure, options.limits)
+        cost = method.cost(task)
+        if cost is not None and _fits(cost, options.limits):
+            fitting.append((cost, method))
+    if not fitting:
+        raise refusal(structure, task, options)
+    cost, method = min(fitting, key=lambda offer: offer[0])
+    plan = ComponentPlan(
+        task=task.kind,
+        qubits=structure.qubits,
+        layers=structure.layers,
+        method=method.name,
+        exact=method.exact,
+        fidelity=1.0 if method.exact else None,
+        seconds=float(cost.seconds),
+        bytes=int(cost.bytes),
+    )
+    return Choice(method, plan)
+
+
+def _fits(cost: Cost, limits: Limits) -> bool:
+    return cost.bytes <= limits.max_memory and cost.seconds <= limits.max_seconds
+
+
+def _offers(
+    kinds: tuple[type[Method], ...], structure: Structure, task: Task, limits: Limits
+) -> dict[type[Method], Cost]:
+    costs = {kind: _instance(kind, structure, limits).cost(task) for kind in kinds}
+    return {kind: cost for kind, cost in costs.items() if cost is not None}
+
+
+def refusal(
+    structure: Structure, task: Task, options: Options, *, gradient: bool = False
+) -> InputError:
+    """The error for work that no allowed method can do, with what would fit instead."""
+    limits = options.limits
+    usable = tuple(kind for kind in _ALL if kind.exact or not gradient)
+    allowed = tuple(kind for kind in usable if kind in METHODS[options.method])
+    offers = _offers(usable, structure, task, limits)
+    needs = [
+        f"{kind.name} needs {format_size(cost.bytes)} and {cost.seconds:.2g} s"
+        for kind, cost in offers.items()
+        if kind in allowed
+    ]
+    fixes = [
+        f'method="{kind.name}"' + ("" if kind.exact else " (approximate)")
+        for kind, cost in offers.items()
+        if _fits(cost, limits)
+    ]
+    if depth := _deepest(allowed, structure, task, limits):
+        fixes.append(f"depth {depth}")
+    if width := _widest_dense(structure.layers, task, limits):
+        fixes.append(f"dense simulation of up to {width} connected qubits")
+    work = {"sample": "samples"}.get(task.kind, task.kind)
+    message = (
+        f"Cannot give the {'exact gradient of the ' * gradient}{work} of {structure.qubits} "
+        f"connected qubits at depth {structure.layers}"
+    )
+    if needs:
+        message += (
+            f" within {format_size(limits.max_memory)} of memory and {limits.max_seconds:g} s: by "
+            f"estimate, {'; '.join(needs)}. Raise max_memory or max_seconds, or shrink the circuit."
+        )
+    else:
+        message += f' with method="{options.method}".'
+    if fixes:
+        message += f" What would fit: {', or '.join(fixes)}."
+    return CapacityError(message) if needs or gradient else InputError(message)
+
+
+def _deepest(
+    kinds: tuple[type[Method], ...], structure: Structure, task: Task, limits: Limits
+) -> int:
+    """The greatest lower depth at which one of these methods fits, or 0."""
+    for layers in range(1, structure.layers):
+        offers = _offers(kinds, replace(structure, layers=layers), task, limits)
+        if not any(_fits(cost, limits) for cost in offers.values()):
+            return layers - 1
+    return structure.layers - 1
+
+
+def _widest_dense(layers: int, task: Task, limits: Limits) -> int:
+    sites = [Site((0,))]
+    while _fits(Dense(Structure(tuple(sites), (), layers), limits).cost(task), limits):
+        sites.append(Site((len(sites),)))
+    return len(sites) - 1

@@ -1,0 +1,214 @@
+"""Questions about a whole circuit, answered from its components. NumPy in, NumPy out."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from pace_pl.errors import CapacityError, InputError
+from pace_pl.simulator import planner
+from pace_pl.simulator.components import Component, split
+from pace_pl.simulator.memory import format_size, free_memory
+from pace_pl.simulator.method import Outcome, Task
+from pace_pl.simulator.plan import Plan
+from pace_pl.simulator.planner import Options
+from pace_pl.simulator.reduction import Circuit
+
+Word = tuple[int, ...]  # the qubits of a product of Z, ascending
+
+_WORTH_CHECKING = 2**28  # bytes
+
+
+class Answer(NamedTuple):
+    values: np.ndarray
+    gradient: np.ndarray  # zero unless weights were given
+    plan: Plan
+
+
+class Query:
+    """Some components, each with its task and the method chosen for it."""
+
+    def __init__(self, tasks: dict[Component, Task], options: Options) -> None:
+        self._tasks, self._options = tasks, options
+        choices = {c: planner.choose(c.structure, task, options) for c, task in tasks.items()}
+        self._methods = {component: choice.method for component, choice in choices.items()}
+        self.plan = Plan(tuple(choice.plan for choice in choices.values()))
+        self._exact, self._bytes = self.plan.exact, self.plan.bytes
+
+    def check_gradient(self) -> None:
+        """A gradient is exact or refused."""
+        for component, method in self._methods.items():
+            if not method.exact:
+                task = self._tasks[component]
+                raise planner.refusal(component.structure, task, self._options, gradient=True)
+
+    def check_memory(self) -> None:
+        """The plan follows the cap, which is fixed; other programs may have taken the memory."""
+        if self._bytes > _WORTH_CHECKING and self._bytes > (free := free_memory()):
+            raise CapacityError(
+                f"The simulation needs {format_size(self._bytes)} of memory, but only "
+                f"{format_size(free)} is free. Close other programs, or set max_memory below that."
+            )
+
+    def _finished(self, outcomes: Sequence[Outcome]) -> Plan:
+        if self._exact:
+            return self.plan
+        parts = zip(self.plan.components, outcomes, strict=True)
+        return Plan(tuple(replace(part, fidelity=float(out.fidelity)) for part, out in parts))
+
+
+class Sampling(Query):
+    """Shots of the components that hold some qubits. The other columns stay zero."""
+
+    def __init__(self, circuit: Circuit, options: Options, qubits: Word, shots: int) -> None:
+        task = Task("sample", shots=shots)
+        super().__init__(dict.fromkeys(_holding(circuit, qubits), task), options)
+        self.shape = (shots, circuit.structure.qubits)
+        _check_result(9 * shots * circuit.structure.qubits, f"{shots} shots", "shots", options)
+
+    def draw(self, angles: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, Plan]:
+        if not np.isfinite(angles).all():
+            raise InputError("Cannot sample a circuit with an angle that is NaN or infinite.")
+        bits, outcomes = np.zeros(self.shape, np.uint8), []
+        for component, method in self._methods.items():
+            outcomes.append(method.sample(component.angles(angles), len(bits), rng))
+            bits[:, list(component.local)] = outcomes[-1].values
+        return bits, self._finished(outcomes)
+
+
+class Differentiable(Query, ABC):
+    """A vector of `size` values that depend smoothly on the angles."""
+
+    size: int
+
+    @abstractmethod
+    def evaluate(self, angles: np.ndarray, weights: np.ndarray | None, bits: np.ndarray) -> Answer:
+        """The values, and the gradient of `weights @ values`, along a leading axis of points."""
+
+    @property
+    def top_frequency(self) -> float:
+        """The fastest that the values can oscillate in any one angle."""
+        sites = (site for component in self._tasks for site in component.structure.sites)
+        return max([2, *(len(site.qubits) + site.allows_empty for site in sites)]) / 2
+
+
+class Expectations(Differentiable):
+    """⟨Z⟩ or ⟨ZZ⟩ for each word. Each is a product of at most two values from the components."""
+
+    def __init__(self, circuit: Circuit, options: Options, words: tuple[Word, ...]) -> None:
+        tasks: dict[Component, Task] = {}
+        column: dict[Word, int] = {}
+        self._columns: dict[Component, slice] = {}
+        for component in _holding(circuit, [q for word in words for q in word]):
+            local, first = component.local, len(column)
+            pairs = sorted(w for w in words if len(w) == 2 and w[0] in local and w[1] in local)
+            tasks[component] = Task("expectation", tuple((local[a], local[b]) for a, b in pairs))
+            column |= {w: first + i for i, w in enumerate([*((q,) for q in local), *pairs])}
+            self._columns[component] = slice(first, len(column))
+        super().__init__(tasks, options)
+        self.size, self._one = len(words), len(column)
+        factors = [
+            (column[w], self._one) if w in column else (column[w[:1]], column[w[1:]]) for w in words
+        ]
+        self._first, self._second = np.array(factors, int).reshape(-1, 2).T
+        self._spans_components = bool((self._second != self._one).any())
+
+    def evaluate(self, angles: np.ndarray, weights: np.ndarray | None, bits: np.ndarray) -> Answer:
+        local = np.ones((len(angles), self._one + 1))
+        shares = None if weights is None else self._share(angles, weights, local)
+        gradient, outcomes = np.zeros_like(angles), self._run(angles, shares, local)
+        for component, outcome in zip(self._methods, outcomes, strict=True):
+            component.place(outcome.gradient, gradient)
+        values = local[:, self._first] * local[:, self._second]
+        return Answer(values, gradient, self._finished(outcomes))
+
+    def _share(self, angles: np.ndarray, weights: np.ndarray, local: np.ndarray) -> np.ndarray:
+        """The weight on each component's own values, by the product rule."""
+        shares = np.zeros_like(local)
+        if not self._spans_components:
+            shares[:, self._first] = weights
+            return shares
+        self._run(angles, None, local)
+        np.add.at(shares.T, self._first, (weights * local[:, self._second]).T)
+        np.add.at(shares.T, self._second, (weights * local[:, self._first]).T)
+        return shares
+
+    def _run(
+        self, angles: np.ndarray, shares: np.ndarray | None, local: np.ndarray
+    ) -> list[Outcome]:
+        outcomes = []
+        for component, method in self._methods.items():
+            columns, pairs = self._columns[component], self._tasks[component].pairs
+            weights = None if shares is None else shares[:, columns].copy()
+            outcomes.append(method.expectations(component.angles(angles), pairs, weights))
+            local[:, columns] = outcomes[-1].values
+        return outcomes
+
+
+class _PointByPoint(Differentiable):
+    """For exact work that is too heavy to gain from batching."""
+
+    @abstractmethod
+    def _point(
+        self, angles: np.ndarray, weights: np.ndarray | None, bits: np.ndarray, gradient: np.ndarray
+    ) -> np.ndarray:
+        """Return the values, and fill in the gradient if there are weights."""
+
+    def evaluate(self, angles: np.ndarray, weights: np.ndarray | None, bits: np.ndarray) -> Answer:
+        values, gradient = np.empty((len(angles), self.size)), np.zeros_like(angles)
+        for i, point in enumerate(angles):
+            chosen = None if weights is None else weights[i]
+            values[i] = self._point(point, chosen, bits[i], gradient[i])
+        return Answer(values, gradient, self.plan)
+
+
+class Probabilities(_PointByPoint):
+    """The distribution of some qubits, the first being the highest bit."""
+
+    def __init__(self, circuit: Circuit, options: Options, qubits: tuple[int, ...]) -> None:
+        self.size = 2 ** len(qubits)
+        _check_result(32 * self.size, f"Probabilities of {len(qubits)} wires", "wires", options)
+        components = _holding(circuit, qubits)
+        super().__init__(dict.fromkeys(components, Task("probabilities")), options)
+        self._asked = {c: tuple(c.local[q] for q in qubits if q in c.local) for c in components}
+        self._shapes = [[2 if q in c.local else 1 for q in qubits] for c in components]
+
+    def _point(
+        self, angles: np.ndarray, weights: np.ndarray | None, bits: np.ndarray, gradient: np.ndarray
+    ) -> np.ndarray:
+        def marginal(component: Component, shares: np.ndarray | None) -> np.ndarray:
+            method, asked = self._methods[component], self._asked[component]
+            outcome = method.probabilities(component.angles(angles), asked, shares)
+            component.place(outcome.gradient, gradient)
+            return outcome.values
+
+        if len(self._methods) == 1:
+            return marginal(next(iter(self._methods)), weights)
+        factors = [
+            marginal(component, None).reshape(shape)
+            for component, shape in zip(self._methods, self._shapes, strict=True)
+        ]
+        joint = reduce(np.multiply, factors, np.ones(()))
+        for i, component in enumerate(self._methods):
+            if weights is not None:
+                others = [*factors[:i], *factors[i + 1 :]]
+                shares = reduce(np.multiply, others, weights.reshape(joint.shape))
+                foreign = tuple(axis for axis, n in enumerate(self._shapes[i]) if n == 1)
+                marginal(component, shares.sum(axis=foreign).ravel())
+        return joint.ravel()
+
+
+def _holding(circuit: Circuit, qubits: Sequence[int]) -> list[Component]:
+    wanted = set(qubits)
+    return [component for component in split(circuit) if not wanted.isdisjoint(component.local)]
+
+
+def _check_result(size: int, result: str, unit: str, options: Options) -> None:
+    if size > options.limits.max_memory:
+        raise CapacityError(
+            f"{result} would take {format_size(size)} of memory, over the cap of "
+            f"{format_size(options.limits.max_memory)}. Ask for fewer {unit}, or raise max_memory."
+        )

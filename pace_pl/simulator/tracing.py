@@ -1,0 +1,83 @@
+"""Collect many gate parameters into one vector, whether they are plain, JAX or Autograd values."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from autograd import numpy as anp
+from autograd.tracer import Box
+
+from pace_pl.errors import InputError
+
+DROPPED = -1
+
+
+def is_traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer | Box)
+
+
+def namespace(*values: Any) -> Any:
+    """The array library that can follow these values."""
+    if any(isinstance(value, jax.core.Tracer) for value in values):
+        return jnp
+    return anp if any(isinstance(value, Box) for value in values) else np
+
+
+def real(value: Any) -> Any:
+    """A traced value's real part, or a checked NumPy array."""
+    if is_traced(value):
+        return namespace(value).real(value) if value.dtype.kind == "c" else value
+    array = np.asarray(value)
+    if array.dtype.kind == "c" and np.any(np.abs(array.imag) > 1e-12):
+        raise InputError(f"Angles and coefficients must be real, but one is {value}.")
+    return array.real.astype(float)
+
+
+def accumulate(values: Sequence[Any], targets: np.ndarray, size: int) -> Any:
+    """Add each number in some scalars and vectors to its target, unless that is DROPPED.
+
+    However many there are, a trace gains only a handful of operations.
+    """
+    constant = np.zeros(len(targets))
+    traced: dict[int, tuple[Any, list[int]]] = {}
+    at = 0
+    for value in values:
+        width = 1 if isinstance(value, float) else np.prod(np.shape(value), dtype=int)
+        if is_traced(value):
+            traced.setdefault(id(value), (real(value), []))[1].append(at)
+        else:
+            constant[at : at + width] = value if isinstance(value, float) else real(value)
+        at += width
+    total = np.bincount(targets + 1, constant, size + 1)[1:].astype(float)
+    if not traced:
+        return total
+    pool, sources = _pooled(list(traced.values()), len(targets))
+    kept = (sources != DROPPED) & (targets != DROPPED)
+    return total + pool[_summands(sources[kept], targets[kept], size, len(pool) - 1)].sum(axis=1)
+
+
+def _pooled(traced: list[tuple[Any, list[int]]], count: int) -> tuple[Any, np.ndarray]:
+    """One vector of the traced values and a final zero, and where in it each use finds its own."""
+    traced.sort(key=lambda item: item[0].ndim)
+    sources, at = np.full(count, DROPPED), 0
+    for value, uses in traced:
+        for use in uses:
+            sources[use : use + value.size] = np.arange(at, at + value.size)
+        at += value.size
+    values = [value for value, _ in traced]
+    xp = namespace(*values)
+    scalars = [value for value in values if not value.ndim]
+    stacked = [xp.stack(scalars)] if scalars else []
+    return xp.concatenate([*stacked, *values[len(scalars) :], np.zeros(1)]), sources
+
+
+def _summands(sources: np.ndarray, targets: np.ndarray, size: int, zero: int) -> np.ndarray:
+    """For each target a row of its sources, filled up with `zero`."""
+    order = np.argsort(targets, kind="stable")
+    targets = targets[order]
+    columns = np.arange(len(targets)) - np.searchsorted(targets, targets)
+    table = np.full((size, columns.max(initial=0) + 1), zero)
+    table[targets, columns] = sources[order]
+    return table
