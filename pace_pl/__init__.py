@@ -16,6 +16,7 @@ from pace_pl.errors import (
 )
 
 if TYPE_CHECKING:
+    from pace_pl import studies
     from pace_pl.encoding.formulation import formulate
     from pace_pl.grid.load import load_grid
     from pace_pl.islanding.presolve import presolve
@@ -44,6 +45,7 @@ __all__ = [
     "resources",
     "resume",
     "solve",
+    "studies",
 ]
 
 _MODULES = {
@@ -64,6 +66,8 @@ _MODULES = {
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version("pace-pl")
+    if name == "studies":
+        return import_module(f"{__name__}.studies")
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)

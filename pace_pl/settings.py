@@ -75,6 +75,9 @@ class Settings:
     preset: str = _choice("published", "method", PRESETS, "defaults for the other options")
     seed: int | None = _setting(None, "method", int, "makes the run repeatable", most=2**63 - 1)
     presolve: bool = _setting(False, "method", bool, "remove nodes whose island follows")
+    presolve_level: str = _choice(
+        "light", "method", ("light", "full"), "'full' adds rules that often leave no circuit"
+    )
     certificate: bool = _setting(True, "method", bool, "prove the optimum, to give the gap")
     time_limit: float = _setting(60.0, "method", float, "seconds for the MILP", positive=True)
 

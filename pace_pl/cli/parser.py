@@ -47,7 +47,7 @@ def build_parser() -> argparse.ArgumentParser:
     resources.add_argument("--device", help="also compile each circuit for this device")
     resources.add_argument("--layers", type=int, default=1, help="depth to compile (default: 1)")
     add_problem_arguments(resources)
-    add_setting_arguments(resources, ("presolve", "mixer", "chip_aware"))
+    add_setting_arguments(resources, ("presolve", "presolve_level", "mixer", "chip_aware"))
 
     command("cases", "list the grids that can be named")
     command("devices", "list the device strings")

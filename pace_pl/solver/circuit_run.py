@@ -69,7 +69,9 @@ class CircuitRun:
     def _presolve_advice(self, limit: int) -> str:
         from pace_pl.islanding.presolve import presolve
 
-        qubits = formulate_with(presolve(self.run.problem), self.run.settings).qubits
+        settings = self.run.settings
+        reduced = presolve(self.run.problem, level=settings.presolve_level)
+        qubits = formulate_with(reduced, settings).qubits
         verdict = "which fits" if qubits <= limit else "which is still too many"
         return f"With --presolve it needs {qubits} qubits, {verdict}."
 

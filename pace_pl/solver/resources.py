@@ -17,6 +17,7 @@ def resources(
     problem: Problem,
     *,
     presolve: bool = False,
+    presolve_level: str = "light",
     mixer: str = "x",
     device: Any = None,
     layers: int = 1,
@@ -31,7 +32,7 @@ def resources(
     if presolve:
         from pace_pl.islanding.presolve import presolve as reduce
 
-        problem = reduce(problem)
+        problem = reduce(problem, level=check_setting("presolve_level", presolve_level))
     backend = None
     if device is not None:
         from pace_pl.devices.resolve import open_backend

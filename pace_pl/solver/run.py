@@ -60,7 +60,7 @@ class Run:
             from pace_pl.islanding.presolve import presolve
 
             with self.stage("presolve"):
-                self.problem = presolve(problem)
+                self.problem = presolve(problem, level=settings.presolve_level)
 
     @property
     def has_choices(self) -> bool:
