@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from pace_pl.islanding.graph import WorkingGraph
-from pace_pl.islanding.exact.model import Separator
+from pace_pl.islanding.exact.relaxation import Separator
 
 UNIT = 1 << 20  # SciPy's maximum flow needs whole capacities
 WIDE = 4 * UNIT
