@@ -18,10 +18,14 @@ from pace_pl.errors import (
 if TYPE_CHECKING:
     from pace_pl import studies
     from pace_pl.encoding.formulation import formulate
+    from pace_pl.grid.coherency import find_groups
     from pace_pl.grid.load import load_grid
     from pace_pl.islanding.presolve import presolve
     from pace_pl.islanding.problem import Problem
     from pace_pl.qaoa.circuit import qaoa_energy
+    from pace_pl.report.output import write_output
+    from pace_pl.report.studies.figures import plot_study
+    from pace_pl.report.studies.files import save_study
     from pace_pl.solver.pipeline import estimate, solve
     from pace_pl.solver.resources import resources
     from pace_pl.solver.result import Result, load_result
@@ -37,29 +41,37 @@ __all__ = [
     "Problem",
     "Result",
     "estimate",
+    "find_groups",
     "formulate",
     "load_grid",
     "load_result",
+    "plot_study",
     "presolve",
     "qaoa_energy",
     "resources",
     "resume",
+    "save_study",
     "solve",
     "studies",
+    "write_output",
 ]
 
 _MODULES = {
     "Problem": "islanding.problem",
     "Result": "solver.result",
     "estimate": "solver.pipeline",
+    "find_groups": "grid.coherency",
     "formulate": "encoding.formulation",
     "load_grid": "grid.load",
     "load_result": "solver.result",
+    "plot_study": "report.studies.figures",
     "presolve": "islanding.presolve",
     "qaoa_energy": "qaoa.circuit",
     "resources": "solver.resources",
     "resume": "solver.resume",
+    "save_study": "report.studies.files",
     "solve": "solver.pipeline",
+    "write_output": "report.output",
 }
 
 

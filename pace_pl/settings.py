@@ -123,10 +123,18 @@ class Settings:
     budget: float | None = _setting(None, "device", float, "most US dollars to spend")
 
     count_offline: bool = _setting(False, "islands", bool, "count offline units in the margins")
+    check: bool = _setting(True, "islands", bool, "run an AC power flow on each island")
+    max_shed: float = _setting(
+        0.0, "islands", float, "share of its load that an island may shed and pass", most=1
+    )
+    require_passing: bool = _setting(False, "islands", bool, "return the best split that passes")
+    candidates: int = _setting(20, "islands", int, "splits to try for one that passes", least=1)
 
     def __post_init__(self) -> None:
         for name in OPTIONS:
             object.__setattr__(self, name, check_setting(name, getattr(self, name)))
+        if self.require_passing and not self.check:
+            raise InputError("require_passing needs the island checks. Leave check on.")
         if self.separators and not self.formulation.startswith("e2"):
             raise InputError(
                 f"separators need the fixed anchors of an E2 formulation, not {self.formulation}. "

@@ -8,6 +8,7 @@ from pace_pl.cli.arguments import add_problem_arguments, add_setting_arguments
 from pace_pl.settings import OPTIONS
 
 _CASE = "a MATPOWER or pandapower file, a case name (see `pace-pl cases`), or pandapower:NAME"
+_OUT = "write the result, switching list, split grid and HTML report here"
 _DEVICE = "where to sample; see `pace-pl devices`"
 
 
@@ -31,6 +32,8 @@ def build_parser() -> argparse.ArgumentParser:
         # An abbreviation that works today would break when a flag is added.
         added = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
         added.add_argument("--json", action="store_true", help="print JSON")
+        if name in ("solve", "resume"):
+            added.add_argument("--out", metavar="DIR", help=_OUT)
         return added
 
     solve = command("solve", "split a grid")

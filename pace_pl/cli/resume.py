@@ -16,9 +16,10 @@ def run(args: argparse.Namespace) -> int:
             print("\n".join(map(str, runs)) or "No run is unfinished.")
         return 0
 
-    from pace_pl.cli.solve import deliver
+    from pace_pl.cli.solve import check_out, deliver
     from pace_pl.solver.resume import resume_with_grid
 
+    check_out(args)
     with progress_bar() as progress:
         result, grid = resume_with_grid(args.run, args.retry_failed, args.budget, None, progress)
     return deliver(result, grid, args)

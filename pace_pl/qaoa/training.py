@@ -25,8 +25,7 @@ _WORTHWHILE_GAIN = 0.005
 class Course:
     """How a formulation will be trained, with every open setting filled in."""
 
-    formulation: Formulation
-    settings: Settings
+    cost: Cost
     layers: int
     steps: int
     starts: int
@@ -43,7 +42,11 @@ class Course:
         steps = settings.steps if settings.steps is not None else 40 if local else 5
         starts = settings.starts or (4 if local and settings.initial_angles is None else 1)
         settings = replace(settings, layers=layers, steps=steps, starts=starts)
-        return cls(formulation, settings, layers, steps, starts, simulator)
+        return cls(Cost(formulation, settings), layers, steps, starts, simulator)
+
+    @property
+    def settings(self) -> Settings:
+        return self.cost.settings
 
     @property
     def depths(self) -> range:
@@ -60,13 +63,13 @@ class Course:
         shots, on_device = self.settings.shots, SHOT_OBJECTIVES.get(self.settings.train)
         if on_device is None:
             return [(1, shots)]
-        step = on_device.circuits_per_step(self.formulation, self.layers)
+        step = on_device.circuits_per_step(self.cost.formulation, self.layers)
         return [(step, shots)] * self.total_steps + [(1, shots)]
 
     def train(self, sample: Sampler, on_step: Callable[[], Any]) -> Training:
         """Run the loops. `sample` is used only to train on the device."""
         rng = np.random.default_rng(self.settings.seed)
-        cost = Cost(self.formulation, self.settings)
+        cost = self.cost
         history: list[Step] = []
         notes: list[str] = []
         layers, objective = self._objective(cost, sample, rng, notes)

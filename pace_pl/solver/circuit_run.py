@@ -89,7 +89,7 @@ class CircuitRun:
         """Train, sample, and repair the samples and the control."""
         run, formulation = self.run, self.formulation
         with run.stage("training"):
-            training = self._train(ledger)
+            training = self.train(ledger)
         for note in training.notes:
             run.warn(note)
         tape = circuit_tape(formulation, np.array(training.angles))
@@ -101,7 +101,7 @@ class CircuitRun:
             uniform = uniform_samples(formulation, run.settings.shots, run.settings.seed)
             control = assess(formulation, uniform, run.optimum_mw)
         run.seconds["device"] = self.backend.device_seconds
-        result = run.result(
+        return run.result(
             outcome.splits,
             **vars(outcome.rates),
             control=control.rates,
@@ -115,14 +115,12 @@ class CircuitRun:
             jobs=ledger and {"run": ledger.id, "ids": [*ledger.job_ids], "usd": ledger.spent_usd},
             training=training,
         )
-        if ledger:
-            ledger.finish()
-        return result
 
     def _sample(self, tapes: Sequence[Any], ledger: Ledger | None) -> list[Samples]:
         return self.backend.sample(tapes, self.run.settings.shots, ledger=ledger)
 
-    def _train(self, ledger: Ledger | None) -> Training:
+    def train(self, ledger: Ledger | None) -> Training:
+        """The trained angles, from the ledger where it already holds them."""
         done, total = count(1), self.course.total_steps
         train = partial(
             self.course.train,

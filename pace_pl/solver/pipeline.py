@@ -37,7 +37,10 @@ def solve(
     plan = circuit.estimate()
     run.certify()  # before anything is paid for; training and repair never see its answer
     with circuit.open_ledger(plan, confirm) as ledger:
-        return circuit.finish(ledger)
+        result = circuit.finish(ledger)
+        if ledger:
+            ledger.finish()
+    return result
 
 
 def estimate(problem: Problem, *, device: Any = None, **options: Any) -> "Estimate":

@@ -38,12 +38,10 @@ def resources(
         from pace_pl.devices.resolve import open_backend
 
         backend = open_backend(device, seed=1, chip_aware=chip_aware)
-    rows = {}
-    for name in FORMULATIONS:
-        formulation = formulate(problem, name, mixer=mixer)
-        countable = formulation.term_estimate <= _MAX_COUNTED_TERMS
-        row = {"qubits": formulation.qubits, "terms": formulation.terms if countable else None}
-        rows[name] = row | (_compile(formulation, backend, layers) if backend else {})
+    rows = {
+        name: count_resources(formulate(problem, name, mixer=mixer), backend, layers)
+        for name in FORMULATIONS
+    }
     return {
         "format": FORMAT,
         "case": problem.grid.name,
@@ -56,6 +54,13 @@ def resources(
         "layers": layers,
         "formulations": rows,
     }
+
+
+def count_resources(formulation: Formulation, backend: Any, layers: int) -> dict[str, Any]:
+    """One formulation's entry. `backend` may be None."""
+    countable = formulation.term_estimate <= _MAX_COUNTED_TERMS
+    counts = {"qubits": formulation.qubits, "terms": formulation.terms if countable else None}
+    return counts | (_compile(formulation, backend, layers) if backend else {})
 
 
 def _compile(formulation: Formulation, backend: Any, layers: int) -> dict[str, Any]:

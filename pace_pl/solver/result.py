@@ -7,6 +7,7 @@ from typing import Any
 
 from pace_pl.errors import InputError
 from pace_pl.grid.model import Branch, Bus
+from pace_pl.islanding.checks.findings import IslandCheck
 from pace_pl.islanding.margins import Margin
 from pace_pl.qaoa.history import Schedule, Training
 from pace_pl.records import from_plain, to_plain
@@ -63,6 +64,8 @@ class Result(Rates):
     open_branches: tuple[Branch, ...] = ()
     broken_rules: tuple[str, ...] = ()
     margins: tuple[Margin, ...] = ()
+    checks: tuple[IslandCheck, ...] = ()
+    checks_passed: bool | None = None
     optimum_mw: float | None = None
     bound_mw: float | None = None
     gap: float | None = None

@@ -38,6 +38,11 @@ def resume_with_grid(
 ) -> tuple[Result, Grid]:
     """`resume`, which also gives the grid that the ledger describes."""
     with Ledger.open(run, retry_failed=retry_failed, budget=budget) as ledger:
+        if study := ledger.request.get("study"):
+            raise InputError(
+                f"Run {ledger.id} is part of a {study} study. Repeat the same `pace-pl study` "
+                "command or call: it carries on, and pays for nothing twice."
+            )
         problem, options = read_request(ledger.request)
         if options["optimizer"] == "custom":
             if optimizer is None:
@@ -49,4 +54,6 @@ def resume_with_grid(
         solving = Run(problem, resolve_settings(options), progress)
         circuit = CircuitRun(solving, ledger.device)
         solving.certify()
-        return circuit.finish(ledger), problem.grid
+        result = circuit.finish(ledger)
+        ledger.finish()
+    return result, problem.grid

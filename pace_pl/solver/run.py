@@ -3,7 +3,7 @@
 import secrets
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from pace_pl.errors import InfeasibleError, InputError, PaceWarning
-from pace_pl.islanding.margins import margins
 from pace_pl.islanding.problem import Problem
 from pace_pl.qaoa.angles import as_schedule
 from pace_pl.settings import Settings
+from pace_pl.solver.choice import choose
 from pace_pl.solver.result import GridMap, Result, is_optimal, load_result
 
 Progress = Callable[[str, int, int], Any]
@@ -47,6 +47,11 @@ class Run:
             raise InputError(
                 f"Expected a Problem, and got a {type(problem).__name__}. "
                 "Make one with Problem(load_grid(case), groups)."
+            )
+        if settings.require_passing and problem.grid.source is None:
+            raise InputError(
+                f"{problem.grid.name} has no impedances, so no island can be checked. "
+                "Load it with load_grid, or drop require_passing."
             )
         self.settings = settings
         self.progress: Progress = progress or (lambda stage, done, total: None)
@@ -103,17 +108,35 @@ class Run:
         """The MILP's split, or the only one that there is."""
         labels = self.certify()
         if self.settings.method == "exact":
-            return self.result([] if labels is None else [labels])
+            return self.result(self._next_best(labels))
         self.notes.append("Every node's island is already fixed, so no circuit was run.")
         return self.result([self.problem.working.group], qubits=0)
 
-    def result(self, splits: Any, **circuit: Any) -> Result:
-        """The Result for the first of `splits`, with the fields in `circuit`."""
+    def _next_best(self, labels: np.ndarray | None) -> Iterator[np.ndarray]:
+        """The MILP's splits in order of cut, for as long as the time limit allows."""
+        from pace_pl.islanding.milp import solve_exact
+
+        seen, deadline = [], time.perf_counter() + self.settings.time_limit
+        while labels is not None:
+            yield labels
+            seen.append(labels)
+            if (left := deadline - time.perf_counter()) <= 0:
+                return
+            labels = solve_exact(self.problem.working, time_limit=left, exclude=seen).labels
+
+    def result(self, splits: Iterable[np.ndarray], **circuit: Any) -> Result:
+        """The Result for the best of `splits`, which come in order, with the `circuit` fields."""
         grid = self.problem.grid
-        chosen = self._describe(splits[0]) if len(splits) else {"status": "not_found"}
+        with self.stage("checks"):
+            chosen = choose(self.problem, splits, self.settings, self.notes)
+        status, gap = (
+            self._standing(chosen["cut_mw"]) if chosen["feasible"] else ("not_found", None)
+        )
         return Result(
             case=grid.name,
             method=self.settings.method,
+            status=status,
+            gap=gap,
             optimum_mw=self.optimum_mw,
             bound_mw=self.bound_mw,
             groups=self.problem.groups,
@@ -130,19 +153,8 @@ class Run:
             **circuit | chosen,
         )
 
-    def _describe(self, labels: np.ndarray) -> dict[str, Any]:
-        """A split in the user's terms, judged afresh on the physical grid."""
-        grid, islands = self.problem.grid, self.problem.bus_islands(labels)
-        opened = grid.branches_between({bus: k for k, buses in enumerate(islands) for bus in buses})
-        cut = float(sum(branch.flow_mw for branch in opened))
-        split = {"islands": islands, "open_branches": opened, "cut_mw": cut}
-        if broken := self.problem.broken_rules(islands):
-            return split | {"status": "not_found", "broken_rules": tuple(broken)}
-        optimal = self.optimum_mw is not None and is_optimal(cut, self.optimum_mw)
-        gap = 0.0 if optimal else cut / self.bound_mw - 1 if self.bound_mw else None
-        return split | {
-            "status": "optimal" if optimal else "feasible",
-            "feasible": True,
-            "gap": gap,
-            "margins": margins(grid, islands, count_offline=self.settings.count_offline),
-        }
+    def _standing(self, cut_mw: float) -> tuple[str, float | None]:
+        """The status and the gap of a feasible cut."""
+        if self.optimum_mw is not None and is_optimal(cut_mw, self.optimum_mw):
+            return "optimal", 0.0
+        return "feasible", cut_mw / self.bound_mw - 1 if self.bound_mw else None

@@ -42,6 +42,8 @@ def _islands(result: Result) -> Iterator[str]:
     yield table(["Island", "Buses", "Imbalance MW", "ΔP MW", "ΔQ MVAr"], rows)
     for k, buses in enumerate(result.islands, 1):
         yield f"Island {k}: {' '.join(map(str, buses[:_LISTED]))}{_rest(buses)}"
+    for k, check in enumerate(result.checks, 1):
+        yield f"AC check of island {k}: {check.verdict}"
 
 
 def _switching(result: Result) -> Iterator[str]:
