@@ -1,0 +1,1 @@
+"""Methods for circuits too wide for a dense state."""

@@ -1,0 +1,157 @@
+"""Exact shots and likelihoods from single amplitudes, with no state vector.
+
+An amplitude is a sum over one hidden copy of the coupling graph per layer. The sampler is that of
+Bravyi, Gosset and Liu (2022): start from uniform states; phases leave a shot as it is; after each
+mixer, redraw that block from the amplitudes of the circuit so far, with all other blocks fixed.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from pace_pl.simulator.circuit import Angles, Structure
+from pace_pl.simulator.method import Cost, Limits, Method, Outcome, Task
+from pace_pl.simulator.tensor import interpreter as vm
+from pace_pl.simulator.tensor.blocks import Blocks
+from pace_pl.simulator.tensor.gates import Gates, table_cost
+from pace_pl.simulator.tensor.lanes import LANES
+from pace_pl.simulator.tensor.program import (
+    HOPELESS,
+    Jobs,
+    Network,
+    Program,
+    bytes_needed,
+    seconds_needed,
+)
+from pace_pl.simulator.tensor.threads import in_threads, share, thread_count
+from pace_pl.simulator.tensor.tree import Tree, affordable_tries, eliminate, improve
+
+_PLANNED_SHOTS = 1000  # the search for an order may take as long as this many shots
+_PLANNING_SECONDS = 0.6  # and no longer than this
+_NO_DEEPER = 2**28  # multiplications in one amplitude; past it, a further layer is hopeless
+
+
+class _Prefix:
+    """The amplitudes after the first few layers. Leaf v holds the result of block v."""
+
+    def __init__(self, network: Network, tree: Tree, gates: Gates, layers: int) -> None:
+        blocks = gates.blocks
+        n = len(blocks)
+        self.program = Program(network, tree, range(layers * n, (layers + 1) * n))
+        sources = [gates.step(at, v) for at in reversed(range(layers)) for v in range(n)]
+        sources += [gates.link(at, u, v) for at in range(layers) for u, v in blocks.links]
+        self.sources = np.array([[*sources, (gates.size, 0, 0, 0)]])
+        # Until a block is redrawn, its last step is the identity matrix that follows the gates.
+        self.undrawn = self.sources.copy()
+        self.undrawn[0, :n, [vm.START, vm.ROW_STRIDE]] = [[gates.size], [max(blocks.states)]]
+        self.redraws = self.program.redraws(range(n))
+        self.value = self.program.sweep((), logarithm=True)
+        self.gradient = self.program.sweep(range(len(sources)), logarithm=True)
+
+
+def _network(blocks: Blocks, layers: int) -> Network:
+    """Variable l·n + v is the state of block v after l layers."""
+    n = len(blocks)
+    tensors = [((at + 1) * n + v, at * n + v) for at in reversed(range(layers)) for v in range(n)]
+    tensors += [(at * n + u, at * n + v) for at in range(layers) for u, v in blocks.links]
+    # The last tensor is the number 1, so that even a lone block has a product to compute.
+    return Network(blocks.states * (layers + 1), [*tensors, ()])
+
+
+class Amplitudes(Method):
+    """Linear in shots and in width; exponential in depth times the treewidth of the graph."""
+
+    name = "amplitude"
+
+    def __init__(self, structure: Structure, limits: Limits) -> None:
+        super().__init__(structure, limits)
+        self._plans: dict[int, tuple[Network, Tree | None]] = {}
+        self._prefixes: dict[int, _Prefix] = {}
+
+    def cost(self, task: Task) -> Cost | None:
+        if task.kind not in ("sample", "likelihood"):
+            return None
+        layers = self.structure.layers
+        seconds, held = table_cost(self._blocks, copies=8)
+        held += task.shots * (10 * len(self._blocks) + 4 * self.structure.qubits)
+        workspace = 0
+        # Shallow prefixes first: once one is out of reach, the deeper ones need no plan.
+        for depth in range(1, layers + 1):
+            tree = self._plan(depth)[1]
+            if tree is None:
+                return HOPELESS
+            threads = self._threads(tree, task.shots)
+            needed = seconds_needed(tree, task.shots) / threads
+            seconds += needed if task.kind == "sample" or depth == layers else 0
+            workspace = max(workspace, threads * bytes_needed(tree))
+            if depth < layers and tree.work() > _NO_DEEPER:
+                return HOPELESS
+        return Cost(seconds, held + workspace)
+
+    def sample(self, angles: Angles, shots: int, rng: np.random.Generator) -> Outcome:
+        table, _ = self._gates.table(angles)
+        table = np.concatenate([table, self._identity])
+        blocks = self._blocks
+        states = rng.integers(blocks.states, size=(shots, len(blocks)), dtype=np.int16)
+        for depth in range(1, self.structure.layers + 1):
+            prefix = self._prefix(depth)
+            self._run(
+                depth, Jobs(prefix.redraws, prefix.undrawn, states, rng.random(states.shape)), table
+            )
+        return Outcome(blocks.to_bits(states))
+
+    def likelihood(self, angles: Angles, bits: np.ndarray, weights: np.ndarray | None) -> Outcome:
+        table, pull_back = self._gates.table(angles)
+        prefix = self._prefix(self.structure.layers)
+        numbers = np.zeros((len(bits), 2))
+        numbers[:, 0] = 0 if weights is None else weights
+        steps = prefix.value if weights is None else prefix.gradient
+        jobs = Jobs(steps, prefix.sources, self._blocks.to_states(bits), numbers)
+        slopes = self._run(self.structure.layers, jobs, np.concatenate([table, self._identity]))
+        return Outcome(numbers[:, 1], None if weights is None else pull_back(slopes[: len(table)]))
+
+    def _run(self, depth: int, jobs: Jobs, table: np.ndarray) -> np.ndarray:
+        program, shots = self._prefix(depth).program, len(jobs.digits)
+        threads = self._threads(program.tree, shots)
+
+        def work(thread: int) -> np.ndarray:
+            slopes = np.zeros_like(table)
+            program.run(jobs, share(shots, thread, threads, LANES), table, slopes)
+            return slopes
+
+        return np.sum(in_threads(work, threads), axis=0)
+
+    def _threads(self, tree: Tree, shots: int) -> int:
+        fitting = self.limits.max_memory // (2 * bytes_needed(tree))
+        return thread_count(seconds_needed(tree, shots), min(fitting, math.ceil(shots / LANES)))
+
+    def _plan(self, depth: int) -> tuple[Network, Tree | None]:
+        if depth not in self._plans:
+            network, results = _network(self._blocks, depth), depth * len(self._blocks)
+            hidden = [[v for v in axes if v < results] for axes in network.tensors]
+            tree = eliminate(network.masks, hidden)
+            if tree is not None:
+                seconds = min(seconds_needed(tree, _PLANNED_SHOTS), _PLANNING_SECONDS)
+                tree = improve(tree, network.masks, hidden, affordable_tries(tree, seconds))
+            self._plans[depth] = network, tree
+        return self._plans[depth]
+
+    def _prefix(self, depth: int) -> _Prefix:
+        if depth not in self._prefixes:
+            network, tree = self._plan(depth)
+            assert tree is not None, "only tasks of finite cost are run"
+            self._prefixes[depth] = _Prefix(network, tree, self._gates, depth)
+        return self._prefixes[depth]
+
+    @cached_property
+    def _blocks(self) -> Blocks:
+        return Blocks(self.structure)
+
+    @cached_property
+    def _gates(self) -> Gates:
+        return Gates(self._blocks)
+
+    @cached_property
+    def _identity(self) -> np.ndarray:
+        return np.eye(max(self._blocks.states)).ravel()

@@ -1,0 +1,231 @@
+"""The one compiled kernel behind light cones, likelihoods and the sampler.
+
+It runs a `Program` for many *jobs*, eight at a time. A job is one network with one row of
+*digits*, the values of its fixed variables: a shot, or a slice of a light cone.
+Every tensor has a place in `values`, and the same place in `adjoints` for the derivative of the
+result with respect to it, which is the contraction of all the other tensors.
+"""
+
+import numpy as np
+from numba import njit
+
+from pace_pl.simulator.tensor.lanes import LANES, add_product, load, store, zeros
+from pace_pl.simulator.tensor.threads import kernel_helper
+
+# A step is a kind and the row of `products` or `leaves` that it acts on.
+MULTIPLY, PULL_LEFT, PULL_RIGHT, RESCALE, UNSCALE, BALANCE = range(6)
+SEED, SEED_LOG, READ, COLLECT, DRAW = range(6, 11)
+
+# Columns of `products`. Its rows of `axes` are kept from KEPT, summed from SUMMED, up to END.
+SLOT, SIZE, LEFT, LEFT_SIZE, RIGHT, RIGHT_SIZE, KEPT, SUMMED, END = range(9)
+# Columns of `leaves`, after SLOT and SIZE. A fixed axis has length 1 and a digit, others -1.
+ROWS, COLUMNS, ROW_DIGIT, COLUMN_DIGIT = range(2, 6)
+# Columns of `sources`: where in the table a network finds a leaf, and finds it after a draw.
+START, ROW_STRIDE, COLUMN_STRIDE, DRAWN_START = range(4)
+
+
+@kernel_helper
+def _expand(axes: np.ndarray, first: int, last: int, offsets: np.ndarray, at: int) -> int:
+    """List both operands' offsets over some axes, fastest first, and return where they end."""
+    offsets[0, at] = offsets[1, at] = 0
+    end = at + 1
+    for axis in range(first, last):
+        done = end - at
+        for i in range(np.uint64(end), np.uint64(at + done * axes[axis, 0])):
+            offsets[0, i] = offsets[0, i - np.uint64(done)] + axes[axis, 1]
+            offsets[1, i] = offsets[1, i - np.uint64(done)] + axes[axis, 2]
+        end = at + done * axes[axis, 0]
+    return end
+
+
+@kernel_helper
+def _multiply(product: np.ndarray, offsets: np.ndarray, end: int, values: np.ndarray) -> None:
+    slot, size, left, right = product[SLOT], product[SIZE], product[LEFT], product[RIGHT]
+    for kept in range(np.uint64(size)):
+        a, b = left + offsets[0, kept], right + offsets[1, kept]
+        total = zeros()
+        for i in range(np.uint64(size), np.uint64(end)):
+            total = add_product(
+                total, load(values, a + offsets[0, i]), load(values, b + offsets[1, i])
+            )
+        store(values, slot + np.int64(kept), total)
+
+
+@kernel_helper
+def _pull(
+    product: np.ndarray,
+    side: int,
+    offsets: np.ndarray,
+    end: int,
+    values: np.ndarray,
+    adjoints: np.ndarray,
+) -> None:
+    """The adjoint of one operand, from that of the product and the other operand."""
+    slot, size = product[SLOT], product[SIZE]
+    target, other = product[LEFT + 2 * side], product[RIGHT - 2 * side]
+    mine, theirs = offsets[side], offsets[1 - side]
+    for i in range(product[LEFT_SIZE + 2 * side]):
+        store(adjoints, target + i, zeros())
+    for kept in range(np.uint64(size)):
+        a, b = target + mine[kept], other + theirs[kept]
+        outer = load(adjoints, slot + np.int64(kept))
+        for i in range(np.uint64(size), np.uint64(end)):
+            at = a + mine[i]
+            store(adjoints, at, add_product(load(adjoints, at), outer, load(values, b + theirs[i])))
+
+
+@kernel_helper
+def _rescale(work: np.ndarray, product: np.ndarray, factors: np.ndarray, measure: bool) -> None:
+    """Multiply each lane by its factor, first chosen to bring it near 1 if `measure`."""
+    slots = range(product[SLOT], product[SLOT] + product[SIZE])
+    if measure:
+        for lane in range(LANES):
+            factors[lane] = 1e-300
+        for slot in slots:
+            for lane in range(LANES):
+                factors[lane] += abs(work[slot, 0, lane]) + abs(work[slot, 1, lane])
+        for lane in range(LANES):
+            factors[lane] = 1 / factors[lane]
+    for slot in slots:
+        for lane in range(LANES):
+            work[slot, 0, lane] *= factors[lane]
+            work[slot, 1, lane] *= factors[lane]
+
+
+@kernel_helper
+def _transfer(
+    leaf: np.ndarray,
+    index: int,
+    jobs: np.ndarray,
+    sources: np.ndarray,
+    digits: np.ndarray,
+    table: np.ndarray,
+    work: np.ndarray,
+    reading: bool,
+) -> None:
+    """Copy a leaf from the table to the workspace, or add it from the workspace to the table."""
+    alike = jobs[0, 0] == jobs[LANES - 1, 0] and max(leaf[ROW_DIGIT], leaf[COLUMN_DIGIT]) < 0
+    for lane in range(1 if alike else LANES):
+        network, shot = jobs[lane, 0], jobs[lane, 1]
+        start = sources[network, index, START]
+        down, across = sources[network, index, ROW_STRIDE], sources[network, index, COLUMN_STRIDE]
+        if leaf[ROW_DIGIT] >= 0:
+            start += down * digits[shot, leaf[ROW_DIGIT]]
+        if leaf[COLUMN_DIGIT] >= 0:
+            start += across * digits[shot, leaf[COLUMN_DIGIT]]
+        slot = np.uint64(leaf[SLOT])
+        for row in range(leaf[ROWS]):
+            for column in range(leaf[COLUMNS]):
+                at = np.uint64(start + row * down + column * across)
+                entry = table[at]
+                if reading and alike:
+                    for each in range(LANES):
+                        work[slot, 0, each], work[slot, 1, each] = entry.real, entry.imag
+                elif reading:
+                    work[slot, 0, lane], work[slot, 1, lane] = entry.real, entry.imag
+                elif alike:
+                    for each in range(LANES):
+                        entry += complex(work[slot, 0, each], work[slot, 1, each])
+                    table[at] = entry
+                else:
+                    table[at] = entry + complex(work[slot, 0, lane], work[slot, 1, lane])
+                slot += np.uint64(1)
+
+
+@kernel_helper
+def _draw(
+    leaf: np.ndarray,
+    start: int,
+    table: np.ndarray,
+    lane: int,
+    chance: float,
+    values: np.ndarray,
+    adjoints: np.ndarray,
+    cumulative: np.ndarray,
+) -> int:
+    """Pick a row of the matrix at `start` by its squared amplitude, and make it the leaf."""
+    slot, states = leaf[SLOT], leaf[SIZE]
+    total = 0.0
+    for state in range(states):
+        amplitude = 0j
+        for i in range(states):
+            rest = complex(adjoints[slot + i, 0, lane], adjoints[slot + i, 1, lane])
+            amplitude += table[start + state * states + i] * rest
+        total += amplitude.real * amplitude.real + amplitude.imag * amplitude.imag
+        cumulative[state] = total
+    drawn = 0
+    for state in range(states - 1):
+        drawn += cumulative[state] <= chance * total
+    for i in range(states):
+        entry = table[start + drawn * states + i]
+        values[slot + i, 0, lane], values[slot + i, 1, lane] = entry.real, entry.imag
+    return drawn
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def interpret(
+    steps: np.ndarray,
+    leaves: np.ndarray,
+    products: np.ndarray,
+    axes: np.ndarray,
+    sources: np.ndarray,
+    digits: np.ndarray,
+    numbers: np.ndarray,
+    first: int,
+    last: int,
+    table: np.ndarray,
+    slopes: np.ndarray,
+    values: np.ndarray,
+    adjoints: np.ndarray,
+    longest: int,
+) -> None:
+    """Run jobs `first` to `last`; job j is network j // len(digits) with digits j % len(digits).
+
+    COLLECT adds derivatives to `slopes`, which is laid out as `table`. SEED_LOG weighs a job by
+    column 0 of its row of `numbers`, and leaves log |result|² in column 1. DRAW takes its uniform
+    variate from the column of `numbers` that matches the digit it replaces.
+    """
+    jobs = np.empty((LANES, 2), dtype=np.int64)
+    offsets, cumulative = np.empty((2, longest), dtype=np.int64), np.empty(longest)
+    logs, factors = np.empty(LANES), np.empty((len(products), LANES))
+    for batch in range(first, last, LANES):
+        live = min(LANES, last - batch)
+        for lane in range(LANES):  # spare lanes repeat the last job, with no weight
+            jobs[lane, 0], jobs[lane, 1] = divmod(batch + min(lane, live - 1), len(digits))
+            logs[lane] = 0.0
+        for step in range(len(steps)):
+            kind, row = steps[step, 0], steps[step, 1]
+            if kind <= PULL_RIGHT:
+                product = products[row]
+                end = _expand(axes, product[KEPT], product[SUMMED], offsets, np.int64(0))
+                end = _expand(axes, product[SUMMED], product[END], offsets, end)
+                if kind == MULTIPLY:
+                    _multiply(product, offsets, end, values)
+                else:
+                    _pull(product, kind - PULL_LEFT, offsets, end, values, adjoints)
+            elif kind <= BALANCE:
+                work = values if kind == RESCALE else adjoints
+                _rescale(work, products[row], factors[row], kind != UNSCALE)
+                for lane in range(LANES if kind == RESCALE else 0):
+                    logs[lane] -= np.log(factors[row, lane])
+            elif kind <= SEED_LOG:
+                root = products[row, SLOT]
+                for lane in range(LANES):
+                    real, imaginary = (1.0 if lane < live else 0.0), 0.0
+                    if kind == SEED_LOG and lane < live:
+                        real, imaginary = values[root, 0, lane], -values[root, 1, lane]
+                        square = real * real + imaginary * imaginary
+                        numbers[jobs[lane, 1], 1] = np.log(square) + 2 * logs[lane]
+                        weight = 2 * numbers[jobs[lane, 1], 0] / square if square else 0.0
+                        real, imaginary = weight * real, weight * imaginary
+                    adjoints[root, 0, lane], adjoints[root, 1, lane] = real, imaginary
+            elif kind <= COLLECT:
+                flat, work = (table, values) if kind == READ else (slopes, adjoints)
+                _transfer(leaves[row], row, jobs, sources, digits, flat, work, kind == READ)
+            else:
+                leaf, start = leaves[row], sources[0, row, DRAWN_START]
+                for lane in range(live):
+                    at = jobs[lane, 1], leaf[ROW_DIGIT]
+                    digits[at] = _draw(
+                        leaf, start, table, lane, numbers[at], values, adjoints, cumulative
+                    )

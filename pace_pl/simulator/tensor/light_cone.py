@@ -1,0 +1,114 @@
+"""Exact expectations at any depth, each from the gates that can reach it.
+
+All the terms on one pair of blocks share a cone. Their weighted sum is one small tensor in its
+network, and the derivative with respect to that tensor is the pair's joint distribution. So one
+contraction and its reverse sweep give every term's value and the whole gradient.
+"""
+
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from pace_pl.simulator.circuit import Angles, Structure
+from pace_pl.simulator.method import Cost, Limits, Method, Outcome, Pairs, Task
+from pace_pl.simulator.tensor.blocks import Blocks
+from pace_pl.simulator.tensor.cone_plan import ConePlan, plan_cones
+from pace_pl.simulator.tensor.cones import rim
+from pace_pl.simulator.tensor.gates import Gates, offsets, term_matrix
+from pace_pl.simulator.tensor.lanes import LANES, workspace
+from pace_pl.simulator.tensor.program import (
+    Jobs,
+    Program,
+)
+from pace_pl.simulator.tensor.threads import in_threads, share
+
+_KEPT_PLANS = 8  # sets of pairs
+
+
+class _Runner:
+    """A plan compiled for the interpreter."""
+
+    def __init__(self, blocks: Blocks, pairs: Pairs, plan: ConePlan) -> None:
+        assert plan.families, "only tasks of finite cost are run"
+        self._gates, self._rim = Gates(blocks), rim(blocks)
+        observables, entries = offsets(plan.centres, blocks.states)
+        self._terms = term_matrix(*_diagonals(blocks, pairs, observables), entries)
+        self._terms_by_entry = self._terms.T.tocsr()
+        self._queues: list[list[tuple[Program, Jobs, Jobs, range]]]
+        self._queues = [[] for _ in range(plan.threads)]
+        loads = [0.0] * plan.threads
+        for family in plan.families:
+            program = Program(family.network, family.tree, family.sliced)
+            sources = np.array([cone.sources(self._gates, observables) for cone in family.cones])
+            lengths = [family.network.states[v] for v in family.sliced]
+            digits = np.array(list(np.ndindex(*lengths)), dtype=np.int16)
+            value = Jobs(program.sweep([0]), sources, digits)
+            gradient = Jobs(program.sweep(range(family.tree.leaves)), sources, digits)
+            jobs, seconds = len(sources) * len(digits), family.cost().seconds
+            for part in range(plan.threads):
+                if span := share(jobs, part, plan.threads, LANES):
+                    idlest = loads.index(min(loads))
+                    self._queues[idlest].append((program, value, gradient, span))
+                    loads[idlest] += seconds * len(span) / jobs
+
+    def __call__(self, angles: Angles, weights: np.ndarray | None) -> Outcome:
+        ket, pull_back = self._gates.table(angles)
+        terms, entries = self._terms.shape
+        observables = self._terms_by_entry @ (np.zeros(terms) if weights is None else weights)
+        table = np.concatenate([ket, ket.conj(), self._rim, observables])
+
+        def work(thread: int) -> np.ndarray:
+            queue, slopes = self._queues[thread], np.zeros_like(table)
+            space = workspace(2 * max((program.slots for program, *_ in queue), default=0))
+            for program, value, gradient, span in queue:
+                program.run(value if weights is None else gradient, span, table, slopes, space)
+            return slopes
+
+        slopes = np.sum(in_threads(work, len(self._queues)), axis=0)
+        values = self._terms @ slopes[-entries:].real
+        if weights is None:
+            return Outcome(values)
+        return Outcome(
+            values, pull_back(slopes[: len(ket)] + slopes[len(ket) : 2 * len(ket)].conj())
+        )
+
+
+def _diagonals(
+    blocks: Blocks, pairs: Pairs, observables: dict[tuple[int, ...], int]
+) -> tuple[list[np.ndarray], list[int]]:
+    """Each term over the centre of its cone. A term on one block joins any cone around it."""
+    home = {block: centre for centre in observables for block in centre}
+    diagonals, starts = [], []
+    for qubits in [*((q,) for q in range(blocks.structure.qubits)), *pairs]:
+        touched, diagonal = blocks.term(qubits)
+        centre = touched if touched[1:] else home[touched[0]]
+        if centre != touched and centre[0] == touched[0]:
+            diagonal = np.repeat(diagonal, blocks.states[centre[1]])
+        elif centre != touched:
+            diagonal = np.tile(diagonal, blocks.states[centre[0]])
+        diagonals.append(diagonal)
+        starts.append(observables[centre])
+    return diagonals, starts
+
+
+class LightCone(Method):
+    """Linear in the number of terms; exponential only in the tangle within `layers` steps."""
+
+    name = "light-cone"
+
+    def __init__(self, structure: Structure, limits: Limits) -> None:
+        super().__init__(structure, limits)
+        self._plan = lru_cache(_KEPT_PLANS)(lambda pairs: plan_cones(self._blocks, pairs, limits))
+        self._runner = lru_cache(_KEPT_PLANS)(
+            lambda pairs: _Runner(self._blocks, pairs, self._plan(pairs))
+        )
+
+    def cost(self, task: Task) -> Cost | None:
+        return self._plan(task.pairs).cost if task.kind == "expectation" else None
+
+    def expectation(self, angles: Angles, pairs: Pairs, weights: np.ndarray | None) -> Outcome:
+        return self._runner(pairs)(angles, weights)
+
+    @cached_property
+    def _blocks(self) -> Blocks:
+        return Blocks(self.structure)
