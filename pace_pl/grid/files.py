@@ -83,13 +83,20 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def decode(content: bytes) -> str:
-    """Text with `\\n` line ends. What is not Unicode is taken as Windows-1252."""
-    try:
-        text = content.decode(_unicode_encoding(content))
-    except UnicodeDecodeError:
-        text = content.decode("cp1252", errors="replace")
+    """Text with `\\n` line ends. A line that is not Unicode is taken as Windows-1252."""
+    text = as_unicode(content)
+    if text is None:
+        lines = content.splitlines()
+        text = "\n".join(as_unicode(line) or line.decode("cp1252", "replace") for line in lines)
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return unicodedata.normalize("NFC", text.replace("\ufeff", "").rstrip("\x1a\x00"))
+
+
+def as_unicode(content: bytes) -> str | None:
+    try:
+        return content.decode(_unicode_encoding(content))
+    except UnicodeDecodeError:
+        return None
 
 
 def _unicode_encoding(content: bytes) -> str:

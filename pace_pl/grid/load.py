@@ -9,31 +9,46 @@ from typing import Any
 
 from pace_pl.errors import InputError
 from pace_pl.grid.builtin import case_names, case_paths, packaged_case
-from pace_pl.grid.files import decode, read_bytes
+from pace_pl.grid.files import WORKBOOK_MARK, as_unicode, decode, parse_json, read_bytes
 from pace_pl.grid.flows import FLOW_CHOICES
 from pace_pl.grid.model import Grid
 
 __all__ = ["case_names", "load_grid"]
 
+_PICKLE_MARKS = [bytes([0x80, protocol]) for protocol in range(2, 6)]
+_OTHER_FORMATS = {
+    ".py": "Import the case yourself and pass its dict to load_grid, or save it as .mat",
+    ".xls": "Save it as .xlsx",
+    ".raw": "Convert it with MATPOWER's psse2mpc",
+    ".csv": "A grid is a MATPOWER .m or .mat file, or a pandapower .json or .xlsx file",
+}
+
 
 def load_grid(source: Any, *, flow: str = "ac") -> Grid:
     """Read a grid and solve its power flow.
 
-    `source` is a path, the name of a MATPOWER case, a PYPOWER dict or a pandapower net. It is
-    never changed. `flow` chooses the branch weights: `ac`, `dc`, or those `stored` in the model.
+    `source` is a path, the name of a MATPOWER case, `pandapower:NAME`, a PYPOWER dict or a
+    pandapower net. It is never changed. `flow` chooses the branch weights: `ac`, `dc`, or those
+    `stored` in the model. A Grid is returned as it is.
     """
     if flow not in FLOW_CHOICES:
         raise InputError(f"flow must be one of {', '.join(FLOW_CHOICES)}, not {flow!r}.")
+    if isinstance(source, Grid):
+        return source
+    if isinstance(source, str) and source.startswith("pandapower:"):
+        from pace_pl.grid.nets.read import builtin_net
+
+        name = source.removeprefix("pandapower:")
+        return replace(_from_net(builtin_net(name), name, "", flow), origin=source)
     if isinstance(source, str | os.PathLike):
-        return _from_file(_locate(source), flow)
+        path = _locate(source)
+        is_packaged = path == case_paths().get(path.stem)
+        origin = f"matpower:{path.stem}" if is_packaged else str(path.absolute())
+        return replace(_from_file(path, flow), origin=origin)
     if any(kind.__name__ == "pandapowerNet" for kind in type(source).__mro__):
-        from pace_pl.grid.nets.convert import grid_from_net
-
-        return grid_from_net(source, str(source.get("name") or "net"), "", flow)
+        return _from_net(source, str(source.get("name") or "net"), "", flow)
     if isinstance(source, Mapping):
-        from pace_pl.grid.from_case import grid_from_case
-
-        return grid_from_case(source, "case", "", flow)
+        return _from_case(source, "case", "", flow)
     raise InputError(
         "A grid is a path, a case name, a PYPOWER dict or a pandapower net, "
         f"not {type(source).__name__}."
@@ -42,7 +57,7 @@ def load_grid(source: Any, *, flow: str = "ac") -> Grid:
 
 def _locate(source: str | os.PathLike[str]) -> Path:
     """A bare name is a packaged case, and anything with a folder or a suffix is a file."""
-    path, packaged = Path(source).expanduser(), case_paths()
+    path, packaged = Path(os.path.expanduser(source)), case_paths()
     if isinstance(source, str) and source in packaged:
         for local in (path, path.with_suffix(".m")):
             if os.path.isfile(local) and not _same_lines(local, packaged[source]):
@@ -71,9 +86,60 @@ def _same_lines(first: Path, second: Path) -> bool:
 
 
 def _from_file(path: Path, flow: str) -> Grid:
-    from pace_pl.grid.from_case import grid_from_case
+    """Read a file by what it holds, since suffixes get lost and changed."""
+    content, suffix = read_bytes(path, "grid file"), path.suffix.lower()
+    _refuse_unsupported(path, content)
+    if content.startswith(WORKBOOK_MARK) or suffix == ".xlsx":
+        from pace_pl.grid.nets.read import net_from_excel
+
+        return _from_net(net_from_excel(content, str(path)), path.stem, ".xlsx", flow)
+    if content.startswith(b"MATLAB ") or suffix == ".mat":
+        from pace_pl.grid.matlab.binary import read_mat_fields
+
+        return _from_case(read_mat_fields(content, str(path)), path.stem, ".mat", flow)
+    text = decode(content)
+    if text.lstrip().startswith("{") or suffix == ".json":
+        return _from_json(parse_json(text, str(path)), path, flow)
     from pace_pl.grid.matlab.statements import read_case_fields
 
-    content = read_bytes(path, "grid file")
-    grid = grid_from_case(read_case_fields(decode(content), str(path)), path.stem, ".m", flow)
+    grid = _from_case(read_case_fields(text, str(path)), path.stem, ".m", flow)
+    if not all(bus.name.isascii() for bus in grid.buses) and as_unicode(content) is None:
+        guess = "Names are read as Windows-1252. If they look wrong, save the file as UTF-8."
+        grid = replace(grid, notes=(*grid.notes, guess))
     return replace(grid, packaged_case=packaged_case(content))
+
+
+def _refuse_unsupported(path: Path, content: bytes) -> None:
+    suffix = path.suffix.lower()
+    if suffix in (".p", ".pkl", ".pickle") or content[:2] in _PICKLE_MARKS:
+        raise InputError(
+            f"{path} is a pickle, which can run any code when loaded, so it is not read. If you "
+            "trust it, load it in pandapower and save it with to_json."
+        )
+    if suffix in _OTHER_FORMATS:
+        raise InputError(f"{path} is not in a format that is read. {_OTHER_FORMATS[suffix]}.")
+
+
+def _from_json(document: Any, path: Path, flow: str) -> Grid:
+    if isinstance(document, dict) and "baseMVA" in document:
+        return _from_case(document, path.stem, ".json", flow)
+    if not isinstance(document, dict) or not {"_object", "bus"} & document.keys():
+        raise InputError(
+            f"{path} is JSON, but neither a pandapower net nor a PYPOWER case. "
+            "Save the net with pandapower's to_json."
+        )
+    from pace_pl.grid.nets.read import net_from_json
+
+    return _from_net(net_from_json(document, str(path)), path.stem, ".json", flow)
+
+
+def _from_case(fields: Mapping[str, Any], name: str, suffix: str, flow: str) -> Grid:
+    from pace_pl.grid.from_case import grid_from_case
+
+    return grid_from_case(fields, name, suffix, flow)
+
+
+def _from_net(net: Any, name: str, suffix: str, flow: str) -> Grid:
+    from pace_pl.grid.nets.convert import grid_from_net
+
+    return grid_from_net(net, name, suffix, flow)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pace_pl.grid.files import MAX_BUSES, check_bus_count
+from pace_pl.grid.files import MAX_BUSES
 from pace_pl.grid.matlab.scanner import NAME, STRING, Scanner, Unreadable
 
 Subscripts = tuple[np.ndarray, np.ndarray]
@@ -215,7 +215,6 @@ class Evaluator:
             blocks.append(block)
             cells += block.size
             _check_cells(cells)
-            check_bus_count(len(blocks) // 3, "The case")  # a grid has under 3 branches a bus
         return np.concatenate(blocks) if blocks else np.zeros((0, 0))
 
     def _plain_row(self) -> np.ndarray | None:

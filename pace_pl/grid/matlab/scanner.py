@@ -10,7 +10,7 @@ NAME = re.compile(r"[A-Za-z]\w*")
 _BLOCK_COMMENT_EDGE = re.compile(r"^[ \t]*[%#]([{}])[ \t]*$", re.MULTILINE)
 _STRING_OR_COMMENT = re.compile(rf"""(?=['"%#.])(?:({STRING})|[%#].*|(\.\.\..*\n?))""")
 _BLANK = re.compile(r"[ \t\v\f\xa0]*")
-_STRUCTURE = re.compile(rf"{STRING}|[][(){{}};,\n]")
+_STRUCTURE = re.compile(rf"{STRING}|[=~<>!]=|[][(){{}};,\n=]")
 
 
 class Unreadable(Exception):
@@ -56,18 +56,26 @@ class Scanner:
         found = self.peek(20).split("\n")[0].strip()
         return Unreadable(f"{found!r} is not expected here" if found else "the line ends too soon")
 
-    def skip_statement(self) -> None:
-        """Move to the end of the statement without interpreting it."""
+    def skip_statement(self) -> str:
+        """Move to the end of the statement without interpreting it, and return its text."""
+        start, self.at = self.at, self._next_outside_brackets((";", ",", "\n"))
+        return self.text[start : self.at]
+
+    def assigns(self) -> bool:
+        """Whether the rest of the statement has an `=` of its own."""
+        at = self._next_outside_brackets(("=", ";", ",", "\n"))
+        return self.text.startswith("=", at)
+
+    def _next_outside_brackets(self, symbols: tuple[str, ...]) -> int:
         depth = 0
         for match in _STRUCTURE.finditer(self.text, self.at):
             symbol = match.group()
             depth += (symbol in "([{") - (symbol in ")]}")
-            if depth <= 0 and symbol in ";,\n":
-                self.at = match.start()
-                return
+            if depth <= 0 and symbol in symbols:
+                return match.start()
         if depth > 0:
             raise Unreadable("a bracket opens here and never closes")
-        self.at = len(self.text)
+        return len(self.text)
 
 
 def _keep_strings(match: re.Match[str]) -> str:

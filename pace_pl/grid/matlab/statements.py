@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pace_pl.errors import InputError
+from pace_pl.grid.files import check_bus_count
 from pace_pl.grid.matlab.expressions import Evaluator, numeric, scalar
 from pace_pl.grid.matlab.scanner import NAME, Scanner, Unreadable
 
@@ -34,15 +35,19 @@ _HARMLESS = {"clc", "clear", "close", "disp", "display", "format", "fprintf", "w
 _BLOCK_STARTS = {"if", "for", "parfor", "while", "switch", "try"}
 _BLOCK_ENDS = {"end", "endif", "endfor", "endwhile", "endswitch", "endfunction"}
 
+_BUS_TABLE = re.compile(r"bus\s*=\s*\[[^\]]*")
+_ROW_START = re.compile(r"[\[;\n][ \t]*\d")
 _BREAKS = re.compile(r"[\s;,]*")
 _OUTPUTS = re.compile(r"(?:\[[\w\s,~]*\]|\w+)\s*=(?!=)")
 _TARGET = re.compile(r"[A-Za-z]\w*(?:\.[A-Za-z]\w*)*")
-_ASSIGNS = re.compile(r"(?:[({.][^=\n]*)?[ \t\v]*=(?!=)")
+_RUNS_TEXT = re.compile(r"\b(evalc?|evalin|assignin|feval)\s*\(")
 
 
 def read_case_fields(source: str, name: str) -> dict[str, Any]:
     """The fields of the case that the file `name`, holding `source`, would return."""
     program = _Program(source)
+    for table in _BUS_TABLE.finditer(program.scanner.text):  # refuse before the slow part
+        check_bus_count(_ROW_START.subn("", table.group())[1], name)
     try:
         program.run()
     except (Unreadable, RecursionError) as error:
@@ -116,9 +121,9 @@ class _Program:
         elif word == "define_constants":
             for columns in _INDEX_FUNCTIONS.values():
                 self.variables.update({name: scalar(n) for name, n in columns.items()})
-        elif word in _HARMLESS and word not in self.variables and not self._assigns():
-            scanner.skip_statement()
-        elif word and word not in _BLOCK_STARTS and self._assigns():
+        elif word in _HARMLESS and not scanner.assigns():
+            self._pass_over()
+        elif word and word not in _BLOCK_STARTS and scanner.assigns():
             self._assignment(word.split("."))
         elif word:
             raise Unreadable(f"the statement {word!r} is not supported, and may change the data")
@@ -131,10 +136,6 @@ class _Program:
         if ends_early and self.scanner.take(NAME) != "function":
             raise Unreadable("a statement follows the end of the function")
         return False
-
-    def _assigns(self) -> bool:
-        self.scanner.skip_blank()
-        return _ASSIGNS.match(self.scanner.text, self.scanner.at) is not None
 
     def _column_names(self) -> None:
         names = re.findall(r"\w+|~", self.scanner.take(_OUTPUTS))
@@ -187,15 +188,15 @@ class _Program:
             if path[-1] in _NEEDED:
                 raise
             self.scanner.at = start
-            self.scanner.skip_statement()
-            self._refuse_if_hiding_data(start, error)
+            self._pass_over()
         self.variables[path[0]] = _with_field(self.variables.get(path[0]), path[1:], value)
 
-    def _refuse_if_hiding_data(self, start: int, error: Unreadable) -> None:
-        # These can reach any variable, so it is not enough that their result goes unused.
-        skipped = self.scanner.text[start : self.scanner.at]
-        if re.search(r"\b(evalc?|evalin|assignin|feval)\b", skipped):
-            raise error
+    def _pass_over(self) -> None:
+        """Skip a statement whose result is not needed, unless it can reach other variables."""
+        start = self.scanner.at
+        if call := _RUNS_TEXT.search(self.scanner.skip_statement()):
+            self.scanner.at = start
+            raise Unreadable(f"{call[1]} is not supported, and may change the data")
 
     def _assigned_value(self, current: Any) -> Any:
         if self.scanner.accept("="):

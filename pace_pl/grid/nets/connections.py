@@ -20,6 +20,10 @@ SIDES = {
     "impedance": ("from", "to"),
     "tcsc": ("from", "to"),
 }
+_DRAW_SIGNS = dict.fromkeys(("ext_grid", "gen", "sgen", "asymmetric_sgen"), -1) | dict.fromkeys(
+    ("load", "asymmetric_load", "motor", "storage", "shunt", "ward", "xward", "svc", "ssc", "vsc"),
+    1,
+)
 
 
 def names(table: pd.DataFrame) -> list[str]:
@@ -42,7 +46,24 @@ def column(table: pd.DataFrame, name: str, default: Any = np.nan) -> np.ndarray:
 
 def result(net: Any, element: str, name: str, default: Any = 0.0) -> np.ndarray:
     """A result column, in the order of the element's own table."""
-    return column(net[f"res_{element}"].reindex(net[element].index), name, default)
+    return column(
+        net.get(f"res_{element}", pd.DataFrame()).reindex(net[element].index), name, default
+    )
+
+
+def drawn(net: Any, quantity: str) -> np.ndarray:
+    """The `p_mw` or `q_mvar` that each bus's elements draw, branches aside.
+
+    pandapower's own bus results leave out DC lines.
+    """
+    total = np.zeros(len(net.bus))
+    terminals = [(element, "bus", quantity, sign) for element, sign in _DRAW_SIGNS.items()]
+    for side in ("from", "to"):
+        terminals.append(("dcline", f"{side}_bus", quantity.replace("_", f"_{side}_"), 1))
+    for element, bus, name, sign in terminals:
+        at = net.bus.index.get_indexer(net[element][bus])
+        np.add.at(total, at, sign * result(net, element, name) * column(net[element], "in_service"))
+    return total
 
 
 def closed_couplers(net: Any) -> pd.DataFrame:
@@ -114,7 +135,7 @@ def _couplers(net: Any) -> list[Branch]:
     switches = closed_couplers(net)
     if switches.empty:
         return []
-    rows = np.transpose([net.bus.index.get_indexer(switches[end]) for end in ("bus", "element")])
+    rows = _coupler_rows(net, switches)
     results = net.res_switch.reindex(switches.index)
     ideal = column(switches, "z_ohm", 0) <= 0
     powers = np.transpose([column(results, f"p_{side}_mw", 0) for side in ("from", "to")])
@@ -131,9 +152,20 @@ def _couplers(net: Any) -> list[Branch]:
     ]
 
 
+def coupler_imbalance(net: Any) -> float:
+    """The most MW by which the results fail to balance over any set of coupled buses."""
+    ends = _coupler_rows(net, closed_couplers(net))
+    pieces = piece_labels(len(net.bus), ends)
+    return float(np.abs(np.bincount(pieces, _surplus(net))[pieces[ends]]).max(initial=0))
+
+
+def _coupler_rows(net: Any, switches: pd.DataFrame) -> np.ndarray:
+    return np.transpose([net.bus.index.get_indexer(switches[end]) for end in ("bus", "element")])
+
+
 def _surplus(net: Any) -> np.ndarray:
     """The MW that each bus must send out through its switches."""
-    surplus = -result(net, "bus", "p_mw")
+    surplus = -drawn(net, "p_mw")
     for element, sides in SIDES.items():
         for side in sides:
             at = net.bus.index.get_indexer(net[element][f"{side}_bus"])

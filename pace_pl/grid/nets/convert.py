@@ -15,11 +15,12 @@ from pace_pl.errors import InputError, PaceWarning
 from pace_pl.grid.flows import DC_LINE_NOTE, FLOW_NOTES, listed, no_solution, no_stored_flows
 from pace_pl.grid.model import Branch, Bus, Grid
 from pace_pl.grid.nets.checks import check_net
-from pace_pl.grid.nets.connections import SIDES, connections, names, result
+from pace_pl.grid.nets.connections import SIDES, connections, coupler_imbalance, names, result
 from pace_pl.grid.nets.injections import Unit, bus_loads, units
 from pace_pl.grid.nets.source import NetSource
 from pace_pl.grid.network import piece_labels
 
+_BALANCE_TOLERANCE_MW = 1e-3
 _DC_TABLES = ("dcline", "vsc", "vsc_stacked", "vsc_bipolar")
 
 
@@ -141,6 +142,11 @@ def _notes(net: Any, dead: list[int], live_units: Sequence[Unit]) -> list[str]:
         notes.append(f"Buses with no path to a slack are left out: {listed(dead)}.")
     if any(net[table].in_service.any() for table in _DC_TABLES if table in net):
         notes.append(DC_LINE_NOTE)
+    if (imbalance := coupler_imbalance(net)) > _BALANCE_TOLERANCE_MW:
+        notes.append(
+            f"Flows on bus-bus switches are uncertain by up to {imbalance:.3g} MW: "
+            "pandapower's results do not balance at their buses."
+        )
     if len(net.get("controller", ())):
         notes.append("Controllers are not run: taps and set points stay as they are in the net.")
     assumed = {unit.generator.element for unit in live_units if unit.limit_assumed}

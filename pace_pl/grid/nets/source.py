@@ -16,7 +16,7 @@ from pypower.idx_brch import BR_R, BR_STATUS, BR_X, F_BUS, QT, RATE_A, SHIFT, T_
 from pypower.idx_bus import BASE_KV, BS, BUS_TYPE, GS, PD, PQ, PV, QD, REF, VA, VM, VMAX, VMIN
 
 from pace_pl.grid.model import Branch, Bus
-from pace_pl.grid.nets.connections import SIDES, closed_couplers, column, names, result
+from pace_pl.grid.nets.connections import SIDES, closed_couplers, column, drawn, names, result
 from pace_pl.grid.nets.injections import Unit
 from pace_pl.grid.network import INNER_NODE, Network
 
@@ -77,7 +77,7 @@ class NetSource:
                 bus[row, VM] = unit.voltage_pu
         gen[:, idx_gen.VG] = bus[gen[:, idx_gen.GEN_BUS].astype(int), VM]
         # What is left at a bus is neither load nor unit. A DC flow reports no reactive part.
-        fixed = np.nan_to_num(fixed.real) + 1j * np.nan_to_num(fixed.imag)
+        fixed.imag *= drawn(self.net, "q_mvar").any()
         return replace(passive, bus=bus, gen=gen, fixed=fixed, units=np.arange(len(gen)))
 
 
@@ -93,10 +93,9 @@ def _passive_network(solved: Any) -> tuple[Network, np.ndarray]:
     bus[rows, VMAX] = column(net.bus, "max_vm_pu", _DEFAULT_VOLTAGE_BAND[1])
     numbers = np.full(len(bus), INNER_NODE)
     numbers[rows] = net.bus.index
-    # A bus's result includes its shunts, which the tables already hold.
-    fixed = np.zeros(len(bus), dtype=complex)
-    fixed.real[rows] = bus[rows, GS] * bus[rows, VM] ** 2 - result(solved, "bus", "p_mw", np.nan)
-    fixed.imag[rows] = -bus[rows, BS] * bus[rows, VM] ** 2 - result(solved, "bus", "q_mvar", np.nan)
+    # What a bus draws includes its shunts, which the tables already hold.
+    fixed = (bus[:, GS] - 1j * bus[:, BS]) * bus[:, VM] ** 2
+    fixed[rows] -= drawn(solved, "p_mw") + 1j * drawn(solved, "q_mvar")
     branch, elements = _branch_table(net, solved, bus)
     _move_shunts_to_buses(branch, bus, net.sn_mva)
     _start_inner_nodes(branch, bus, numbers == INNER_NODE)
