@@ -1,0 +1,123 @@
+"""Finding the bus that a user means, by number or by name."""
+
+import difflib
+import re
+import unicodedata
+from contextlib import suppress
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+from pace_pl.errors import InputError
+from pace_pl.grid.files import decode
+from pace_pl.grid.flows import listed
+from pace_pl.grid.model import Grid
+
+NAME_PREFIX = "name:"
+
+_WHOLE_NUMBER = re.compile(r"\+?(\d{1,18})(?:[.,]0+)?")
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}(?:[.,'’ ]\d{3}){1,5}")
+_BUS_WORD = re.compile(r"bus ?(\d{1,18})")
+_CODE_PAGES = (
+    "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp437", "cp850",
+    "mac_roman", "cp932", "gbk", "cp949", "cp950",
+)  # fmt: skip
+
+
+def folded(text: str) -> str:
+    """Text without the differences that a person does not see or mean."""
+    text = re.sub("[\u200b-\u200f\u2060]", "", unicodedata.normalize("NFKC", text))
+    return " ".join(text.casefold().replace("’", "'").split())
+
+
+class BusFinder:
+    """Digits are a bus number. Anything else, or what follows `name:`, is a name."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid = grid
+        self.numbers = {bus.number for bus in grid.buses}
+
+    def find(self, token: Any, where: str) -> int:
+        """The one bus that `token` means. `where` starts the message if there is none."""
+        found = self.candidates(token)
+        if len(found) > 1:
+            raise InputError(
+                f"{where}: {token!r} could be any of the buses {listed(sorted(found))}. "
+                "Write the bus number in plain digits."
+            )
+        if not found:
+            token = token.removeprefix(NAME_PREFIX) if isinstance(token, str) else token
+            shown = repr(token) if isinstance(token, str) and not token.isdigit() else token
+            hint = self._hint(str(token))
+            raise InputError(f"{where}: unknown bus {shown} in {self.grid.name}. {hint}")
+        return found.pop()
+
+    def candidates(self, token: Any) -> set[int]:
+        if isinstance(token, Real) and not isinstance(token, bool):
+            return {int(float(token))} if token in self.numbers else set()
+        if not isinstance(token, str):
+            return set()
+        text = folded(token)
+        if text.startswith(NAME_PREFIX):
+            return self.named(token.strip()[len(NAME_PREFIX) :])
+        readings = {int(whole[1]) for whole in [_WHOLE_NUMBER.fullmatch(text)] if whole}
+        if _THOUSANDS.fullmatch(text):
+            readings.add(int(re.sub(r"\D", "", text)))
+        if readings and (readings & self.numbers or self._names_look_like_numbers):
+            return readings & self.numbers
+        if self._names or not (worded := _BUS_WORD.fullmatch(text)):
+            return self.named(token)
+        return {int(worded[1])} & self.numbers
+
+    def named(self, name: str) -> set[int]:
+        """The buses called `name`: exactly, else in any letter case, else in another code page."""
+        found = self._names.get(folded(name), {})
+        exact = {number for number, spelling in found.items() if spelling == name.strip()}
+        if exact or found or name.isascii():
+            return exact or set(found)
+        misread = {n for other in _misreadings(name) for n in self._names.get(folded(other), ())}
+        return misread or set(self._misread_names.get(folded(name), ()))
+
+    @cached_property
+    def _names(self) -> dict[str, dict[int, str]]:
+        names: dict[str, dict[int, str]] = {}
+        for bus in self.grid.buses:
+            if bus.name:
+                names.setdefault(folded(bus.name), {})[bus.number] = bus.name
+        return names
+
+    @cached_property
+    def _misread_names(self) -> dict[str, set[int]]:
+        names: dict[str, set[int]] = {}
+        for bus in self.grid.buses:
+            for other in () if bus.name.isascii() else _misreadings(bus.name):
+                names.setdefault(folded(other), set()).add(bus.number)
+        return names
+
+    @cached_property
+    def _names_look_like_numbers(self) -> bool:
+        """Whether some bus is named with another's number, so that digits cannot mean both."""
+        return any(
+            name.isdecimal() and int(name) in self.numbers and int(name) not in buses
+            for name, buses in self._names.items()
+        )
+
+    def _hint(self, token: str) -> str:
+        if named := self.named(token):
+            return f"Bus {min(named)} has that name: write {min(named)} or {NAME_PREFIX}{token}."
+        if not token.isdigit():
+            for close in difflib.get_close_matches(folded(token), self._names, n=1):
+                return f"Did you mean {next(iter(self._names[close].values()))!r}?"
+        return (
+            f"Use the number ({min(self.numbers)} to {max(self.numbers)}) or the name of a bus "
+            "that is in service."
+        )
+
+
+def _misreadings(text: str) -> set[str]:
+    """How `text` comes out of a file that was saved in some other code page."""
+    readings = set()
+    for code_page in _CODE_PAGES:
+        with suppress(UnicodeEncodeError):
+            readings.add(decode(text.encode(code_page)))
+    return readings
