@@ -1,8 +1,8 @@
 """Small random problems, and their optima by enumeration of the physical grid."""
 
+import functools
 import itertools
 
-import networkx as nx
 from hypothesis import reject
 from hypothesis import strategies as st
 
@@ -60,20 +60,21 @@ def problems(draw, min_buses=4, max_buses=8, islands=(2, 3), max_min_size=3, sol
 
 def enumerate_splits(grid, groups, min_size):
     """Yield (cut, islands) for every split that meets the rules."""
-    network = nx.Graph((branch.from_bus, branch.to_bus) for branch in grid.branches)
+    near = {bus.number: set() for bus in grid.buses}
+    for branch in grid.branches:
+        near[branch.from_bus].add(branch.to_bus)
+        near[branch.to_bus].add(branch.from_bus)
     anchors = {bus: k for k, group in enumerate(groups) for bus in group}
     free = [bus.number for bus in grid.buses if bus.number not in anchors]
     loads = {bus.number for bus in grid.buses if bus.load_mw > 0}
-    verdicts = {}
 
+    @functools.cache
     def allowed(island):
-        if island not in verdicts:
-            verdicts[island] = (
-                len(island) >= min_size
-                and not loads.isdisjoint(island)
-                and nx.is_connected(network.subgraph(island))
-            )
-        return verdicts[island]
+        unseen, frontier = set(island[1:]), [island[0]]
+        for bus in frontier:
+            frontier += near[bus] & unseen
+            unseen -= near[bus]
+        return not unseen and len(island) >= min_size and not loads.isdisjoint(island)
 
     for choice in itertools.product(range(len(groups)), repeat=len(free)):
         home = anchors | dict(zip(free, choice, strict=True))

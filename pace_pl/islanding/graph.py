@@ -5,6 +5,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
+
+from pace_pl.errors import InputError
 
 FREE = -1
 
@@ -62,6 +65,17 @@ class WorkingGraph:
     def cut(self, labels: np.ndarray) -> np.ndarray:
         """The cut in MW of each labelling in `labels`, of shape (..., N)."""
         return (labels[..., self.edges[:, 0]] != labels[..., self.edges[:, 1]]) @ self.weights
+
+    def checked(self, labellings: ArrayLike) -> np.ndarray:
+        """The labellings as a (count, N) array, in which -1 may mark a node without an island."""
+        rows = np.asarray(labellings)
+        if rows.shape == (0,):
+            rows = rows.reshape(0, self.nodes)
+        if rows.shape[1:] != (self.nodes,):
+            raise InputError(f"Expected labels of shape (count, {self.nodes}), got {rows.shape}.")
+        if not np.isin(rows, np.arange(-1, self.islands)).all():
+            raise InputError(f"Labels must be islands from 0 to {self.islands - 1}, or -1.")
+        return rows
 
     def canonical(self, labels: np.ndarray) -> np.ndarray:
         """Renumber the islands of each labelling in (..., N) so that island k holds group k.

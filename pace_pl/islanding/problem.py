@@ -49,7 +49,7 @@ class Problem:
         _check_grid(grid)
         resolved = _resolve_groups(grid, groups)
         _check_groups(grid, resolved)
-        working = _working_graph(grid, resolved, int(min_size))
+        working = _merge_connected_groups(physical_graph(grid, resolved, int(min_size)))
         screen(working)
         vars(self).update(grid=grid, groups=resolved, min_size=int(min_size), working=working)
 
@@ -202,8 +202,8 @@ def _check_groups(grid: Grid, groups: BusSets) -> None:
             )
 
 
-def _working_graph(grid: Grid, groups: BusSets, min_size: int) -> WorkingGraph:
-    """One node for each bus, except that a group which is connected in itself becomes one."""
+def physical_graph(grid: Grid, groups: BusSets, min_size: int) -> WorkingGraph:
+    """One node for each bus, in order of number."""
     numbers = np.sort([bus.number for bus in grid.buses])
     group = np.full(len(numbers), FREE)
     for index, members in enumerate(groups):
@@ -226,10 +226,15 @@ def _working_graph(grid: Grid, groups: BusSets, min_size: int) -> WorkingGraph:
             f"{grid.name} is already in {piece.max() + 1} pieces: no branch in service leads from "
             f"the largest to {wording.buses(apart)}. Connect them, or split each piece on its own."
         )
+    return physical.contract(np.arange(len(numbers)))  # adds up parallel branches
+
+
+def _merge_connected_groups(physical: WorkingGraph) -> WorkingGraph:
+    group = physical.group
     tails, heads = group[physical.edges].T
     piece = physical.components((tails == heads) & (tails != FREE))
-    whole = [k for k in range(len(groups)) if np.ptp(piece[group == k]) == 0]
-    return physical.contract(np.where(np.isin(group, whole), -1 - group, np.arange(len(numbers))))
+    whole = [k for k in range(physical.islands) if np.ptp(piece[group == k]) == 0]
+    return physical.contract(np.where(np.isin(group, whole), -1 - group, np.arange(len(group))))
 
 
 def _broken_cover(grid: Grid, split: list[set[int]]) -> list[str]:

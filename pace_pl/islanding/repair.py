@@ -6,7 +6,6 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from pace_pl.errors import InputError
 from pace_pl.islanding.graph import WorkingGraph
 from pace_pl.islanding.search.driver import search_rows
 from pace_pl.islanding.search.state import new_search
@@ -21,7 +20,7 @@ def repair(working: WorkingGraph, labels: np.ndarray, *, effort: float = 1.0) ->
     row never gets worse. A row that could not be repaired is left infeasible: check with
     `violations.feasible`. `effort` scales the search that follows the first repair.
     """
-    rows = np.ascontiguousarray(working.canonical(_checked(working, labels)))
+    rows = np.ascontiguousarray(working.canonical(working.checked(labels)))
     seeds = np.array([zlib.crc32(row.astype("<i2").tobytes()) for row in rows], dtype=np.int64)
     budget = int(effort * 200 * working.nodes)
 
@@ -32,12 +31,3 @@ def repair(working: WorkingGraph, labels: np.ndarray, *, effort: float = 1.0) ->
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         list(pool.map(repair_batch, range(0, len(rows), BATCH)))
     return rows
-
-
-def _checked(working: WorkingGraph, labels: np.ndarray) -> np.ndarray:
-    labels = np.asarray(labels)
-    if labels.ndim != 2 or labels.shape[1] != working.nodes:
-        raise InputError(f"Expected labels of shape (shots, {working.nodes}), got {labels.shape}.")
-    if not np.isin(labels, np.arange(-1, working.islands)).all():
-        raise InputError(f"Labels must be islands from 0 to {working.islands - 1}, or -1.")
-    return labels

@@ -43,7 +43,7 @@ def violations(working: WorkingGraph, indicators: np.ndarray) -> np.ndarray:
 def feasible(working: WorkingGraph, labels: np.ndarray) -> np.ndarray:
     """Whether each labelling in (..., N) meets every rule, however its islands are numbered."""
     labels = np.asarray(labels)
-    indicators = labels.reshape(-1, labels.shape[-1], 1) == np.arange(working.islands)
+    indicators = labels.reshape(-1, working.nodes, 1) == np.arange(working.islands)
     broken = violations(working, indicators.view(np.int8)).sum(axis=1)
     return broken.reshape(labels.shape[:-1]) == 0
 

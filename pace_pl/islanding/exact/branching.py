@@ -25,9 +25,12 @@ PROBES = 4  # candidates tried by solving both children, at each subproblem
 class BranchAndCut:
     """The best split and the open subproblems, as they close in on each other."""
 
-    def __init__(self, working: WorkingGraph, deadline: float) -> None:
-        self.working = working
-        self.relaxation = Relaxation(working, deadline)
+    def __init__(
+        self, working: WorkingGraph, deadline: float, excluded: np.ndarray | None = None
+    ) -> None:
+        self.working, self.deadline = working, deadline
+        self.excluded = working.checked([]) if excluded is None else excluded
+        self.relaxation = Relaxation(working, deadline, self.excluded)
         self.labels: np.ndarray | None = None
         self.cut = math.inf
         self.open: list[tuple[float, int, np.ndarray]] = []  # bound, age, packed subproblem
@@ -47,16 +50,23 @@ class BranchAndCut:
         return min(self.current, self.open[0][0] if self.open else math.inf, self.cut)
 
     def offer(self, labels: np.ndarray) -> None:
-        """Keep the best repair of some labellings, (count, N), if it beats the best split."""
-        repaired = repair(self.working, labels)
-        cuts = np.where(feasible(self.working, repaired), self.working.cut(repaired), math.inf)
-        if cuts.min() < self.cut:
-            self.labels, self.cut = repaired[cuts.argmin()], float(cuts.min())
+        """Keep each labelling in (count, N) that is feasible and beats the best split."""
+        for split in labels[feasible(self.working, labels)]:
+            cut = float(self.working.cut(split))
+            if cut < self.cut and not any(np.array_equal(split, old) for old in self.excluded):
+                self.labels, self.cut = split, cut
+
+    def offer_repaired(self, labels: np.ndarray) -> None:
+        self.offer(labels)
+        if self.current < self.cutoff:
+            self.offer(repair(self.working, labels))
 
     def run(self) -> bool:
         """Search until nothing is open, or return False at the deadline."""
         group = self.working.group[:, None]
         self._defer(0.0, (group == FREE) | (group == np.arange(self.working.islands)))
+        if self.labels is None:
+            self.offer_repaired(self.working.group[None])
         try:
             while self.open and self.open[0][0] < self.cutoff:
                 self.current, _, packed = heapq.heappop(self.open)
@@ -75,14 +85,14 @@ class BranchAndCut:
         """Follow one child after another, whose bases are close, and defer the rest."""
         x = self._tighten(allowed)
         if x is not None:
-            self.offer(x.argmax(axis=1)[None])
+            self.offer_repaired(x.argmax(axis=1)[None])
         while x is not None and self.current < self.cutoff:
             if (x.max(axis=1) > 1 - WHOLE).all():
-                self.offer(x.argmax(axis=1)[None])
+                self.offer_repaired(x.argmax(axis=1)[None])
                 return
             node, island, bounds = self._choose(allowed, x)
             children = _children(allowed, node, island)
-            side = int(x[node, island] > 0.3) if bounds.max() < self.cutoff else bounds.argmin()
+            side = int(x[node, island] > 0.3 if bounds.max() < self.cutoff else bounds.argmin())
             self._defer(bounds[1 - side], children[1 - side])
             before, allowed = self.current, children[side]
             share = x[node, island]
@@ -104,7 +114,10 @@ class BranchAndCut:
             stalled = len(bounds) > window and bounds[-1] <= bounds[-1 - window] * 1.002
             if stalled and (x.max(axis=1) <= 1 - WHOLE).any():
                 return x
-            if not self.relaxation.add(broken_separators(self.working, x)):
+            # The split that strays would fall back to may be an excluded one.
+            strict = len(self.excluded) > 0
+            broken = broken_separators(self.working, x, self.deadline, every_stray=strict)
+            if not self.relaxation.add(broken):
                 return x
 
     def _choose(self, allowed: np.ndarray, x: np.ndarray) -> tuple[int, int, np.ndarray]:

@@ -26,6 +26,14 @@ class OutOfTime(Exception):
     """The deadline passed."""
 
 
+def check_clock(deadline: float) -> float:
+    """The seconds that remain, if any do."""
+    remaining = deadline - time.monotonic()
+    if remaining <= 0:
+        raise OutOfTime
+    return remaining
+
+
 class Separator(NamedTuple):
     """The island must hold one of `nodes`: always, or if it holds `behind`."""
 
@@ -37,10 +45,12 @@ class Separator(NamedTuple):
 class Relaxation:
     """One HiGHS model, solved again and again from its last basis."""
 
-    def __init__(self, working: WorkingGraph, deadline: float) -> None:
+    def __init__(self, working: WorkingGraph, deadline: float, excluded: np.ndarray) -> None:
         self.deadline = deadline
         self.shape = working.nodes, working.islands
         self.highs = _build(working)
+        for labels in excluded[(excluded >= 0).all(axis=1)]:
+            _add_rows(self.highs, -np.eye(working.islands)[labels].reshape(1, -1), 1 - len(labels))
         self.base_rows = self.highs.getNumRow()
         self.allowed = np.ones(self.shape, dtype=bool)
         self.idle = np.zeros(0, dtype=np.int64)
@@ -56,9 +66,7 @@ class Relaxation:
         """The least cut of the relaxation; infinite if there is none, or none below `cutoff`."""
         self.highs.setOptionValue("objective_bound", cutoff)
         for _ in range(2):
-            remaining = self.deadline - time.monotonic()
-            if remaining <= 0:
-                raise OutOfTime
+            remaining = check_clock(self.deadline)
             # HiGHS's clock runs on from one solve to the next.
             self.highs.setOptionValue("time_limit", self.highs.getRunTime() + remaining)
             self.highs.run()
@@ -142,7 +150,7 @@ def _anchor_costs(working: WorkingGraph) -> np.ndarray:
 
 
 def _add_rows(
-    highs: highspy.Highs, matrix: sparse.sparray, lower: float, upper: float = np.inf
+    highs: highspy.Highs, matrix: sparse.sparray | np.ndarray, lower: float, upper: float = np.inf
 ) -> None:
     rows = sparse.csr_array(matrix, dtype=np.float64)
     rows.eliminate_zeros()

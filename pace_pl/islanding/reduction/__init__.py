@@ -1,0 +1,1 @@
+"""The rules of presolve. docs/presolve.md proves each one."""

@@ -1,0 +1,94 @@
+"""Rules that hold in every feasible split, because islands must be connected."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from pace_pl.errors import InfeasibleError
+from pace_pl.islanding import wording
+from pace_pl.islanding.graph import FREE, WorkingGraph
+from pace_pl.islanding.screening import reachable, screen
+
+
+class _Tree(NamedTuple):
+    """A depth-first tree. A node `hangs` if only its parent joins its subtree to the root."""
+
+    order: list[int]
+    parent: list[int]
+    hangs: list[bool]
+
+    def subtree_totals(self, amounts: np.ndarray) -> np.ndarray:
+        totals = amounts.astype(np.int64).tolist()
+        for node in self.order[:0:-1]:
+            totals[self.parent[node]] += totals[node]
+        return np.array(totals)
+
+    def lost_with(self, amounts: np.ndarray) -> np.ndarray:
+        """For each node, the amount that the root no longer reaches without it."""
+        lost = amounts.astype(np.int64)
+        hanging = np.flatnonzero(self.hangs)
+        np.add.at(lost, np.array(self.parent)[hanging], self.subtree_totals(amounts)[hanging])
+        return lost
+
+
+def _depth_first(working: WorkingGraph, inside: np.ndarray, root: int) -> _Tree:
+    edges = working.edges[inside[working.edges].all(axis=1)]
+    links = sparse.csr_array((np.ones(len(edges)), edges.T), shape=(working.nodes,) * 2)
+    order, parent = (part.tolist() for part in csgraph.depth_first_order(links + links.T, root))
+    position = np.zeros(working.nodes, dtype=np.int64)
+    position[order] = np.arange(len(order))
+    earliest = position.copy()
+    np.minimum.at(earliest, edges, position[edges[:, ::-1]])
+    low, hangs = earliest.tolist(), [False] * working.nodes
+    for node in order[:0:-1]:
+        hangs[node] = low[node] >= position[parent[node]]
+        low[parent[node]] = min(low[parent[node]], low[node])
+    return _Tree(order, parent, hangs)
+
+
+def merge_dead_ends(working: WorkingGraph) -> WorkingGraph:
+    """A part without anchors that one node joins to the rest follows that node."""
+    anchored = working.group != FREE
+    tree = _depth_first(working, np.ones(working.nodes, dtype=bool), int(anchored.argmax()))
+    anchors_below = tree.subtree_totals(anchored)
+    leader = list(range(working.nodes))
+    for node in tree.order[1:]:
+        above = tree.parent[node]
+        if leader[above] != above or (tree.hangs[node] and anchors_below[node] == 0):
+            leader[node] = leader[above]
+    return working.contract(np.array(leader))
+
+
+def anchor_forced_nodes(working: WorkingGraph) -> WorkingGraph:
+    """Anchor each node that only one island reaches, or that one island cannot do without."""
+    try:
+        screen(working)
+    except InfeasibleError as error:
+        raise InfeasibleError(
+            f"{error} (Each group is counted here with the buses that presolve gave it.)"
+        ) from None
+    reach = np.column_stack([reachable(working, k) for k in range(working.islands)])
+    forced = reach & (reach.sum(axis=1, keepdims=True) == 1)
+    for island in range(working.islands):
+        forced[:, island] |= _indispensable(working, island, reach[:, island])
+    for node in np.flatnonzero(forced.sum(axis=1) > 1):
+        raise InfeasibleError(
+            f"No split exists: {wording.groups(np.flatnonzero(forced[node]))} each need "
+            f"{wording.buses(working.members[node])} to be connected, loaded and large enough. "
+            "Merge those groups, or change their members."
+        )
+    group = np.where(forced.any(axis=1), forced.argmax(axis=1), FREE)
+    tails, heads = group[working.edges].T
+    touching = working.components((tails == heads) & (tails != FREE))
+    return replace(working, group=group).contract(touching)
+
+
+def _indispensable(working: WorkingGraph, island: int, reach: np.ndarray) -> np.ndarray:
+    anchors = working.group == island
+    tree = _depth_first(working, reach, int(anchors.argmax()))
+    needs = (anchors, anchors.sum()), (working.is_load, 1), (working.sizes, working.min_size)
+    short = [amount[reach].sum() - tree.lost_with(amount) < least for amount, least in needs]
+    return reach & np.any(short, axis=0)
