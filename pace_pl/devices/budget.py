@@ -1,5 +1,6 @@
 """Consent to spend, asked once before a run and enforced before every submission."""
 
+import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,6 +8,7 @@ from dataclasses import dataclass
 from pace_pl.devices.backend import Estimate, dollars
 from pace_pl.errors import InputError
 
+_log = logging.getLogger(__name__)
 _ROUNDING = 1e-9
 
 
@@ -46,6 +48,7 @@ def authorise(
         return Allowance(0.0)
     if allowance is not None:
         _check_budget(estimate, allowance)
+        _log.info("Within the budget:\n%s", estimate)
         return allowance
     if confirm is None:
         raise InputError(

@@ -1,6 +1,6 @@
 """Circuits as plain gates with their angles apart, so that one compilation serves a batch."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ import pennylane as qml
 
 from pace_pl.devices.backend import Resources
 from pace_pl.errors import InputError
+from pace_pl.simulator.samples import Samples
 
 ROTATIONS = frozenset({"RX", "RY", "RZ", "IsingZZ"})
 _PLAIN = ROTATIONS | {"Hadamard", "PauliX", "CNOT"}
@@ -38,6 +39,11 @@ class Circuit:
             raise InputError("The circuit has an angle that is not a finite number.")
         gates = tuple(Gate(op.name, tuple(map(int, op.wires))) for op in operations)
         return cls(width(tape), gates, angles)
+
+    @property
+    def structure(self) -> Hashable:
+        """Equal for circuits that differ only in their angles."""
+        return self.qubits, self.gates, self.pinned
 
     def operations(self) -> list[Any]:
         """The gates as PennyLane operations."""
@@ -80,9 +86,9 @@ def components(wires: Iterable[int], gates: Iterable[Sequence[int]]) -> list[lis
 
 def families(circuits: Sequence[Circuit]) -> list[list[int]]:
     """The positions of circuits that differ only in their angles, grouped."""
-    groups: dict[tuple[Any, ...], list[int]] = {}
+    groups: dict[Hashable, list[int]] = {}
     for index, circuit in enumerate(circuits):
-        groups.setdefault((circuit.qubits, circuit.gates, circuit.pinned), []).append(index)
+        groups.setdefault(circuit.structure, []).append(index)
     return list(groups.values())
 
 
@@ -112,6 +118,12 @@ def count_resources(target: str, gates: Iterable[Sequence[int]], wires: Iterable
 def logical_resources(circuit: Circuit) -> Resources:
     gates = (gate.wires for gate in circuit.gates)
     return count_resources("logical gates, no routing", gates, range(circuit.qubits))
+
+
+def samples_to_counts(samples: Samples) -> dict[str, float]:
+    """The inverse of `Samples.from_counts`."""
+    strings = ((row + ord("0")).tobytes().decode() for row in samples.bits.astype(np.uint8))
+    return dict(zip(strings, samples.counts.tolist(), strict=True))
 
 
 def _plain_operations(operations: Iterable[Any]) -> Iterator[Any]:

@@ -3,17 +3,18 @@
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pace_pl.devices import mitigation
 from pace_pl.devices.backend import Estimate, Resources, TooWideError, check_shots
 from pace_pl.devices.circuits import Circuit, from_tapes
+from pace_pl.devices.compilation.pieces import join, pack
+from pace_pl.devices.compilation.stages import coloured_gates
+from pace_pl.devices.ledger import Ledger, total_usd
 from pace_pl.devices.strings import DeviceString
 from pace_pl.simulator.samples import Samples
-
-if TYPE_CHECKING:
-    from pace_pl.devices.ledger import Ledger
 
 
 class Measured(NamedTuple):
@@ -22,60 +23,148 @@ class Measured(NamedTuple):
 
 
 class GateBackend(ABC):
-    """A subclass compiles and measures plain circuits, and sets its limits."""
+    """A subclass sets its limits, and compiles and measures plain circuits."""
 
     remote = False
     max_qubits: int | None = None
     shot_range: tuple[int, int | None] = (1, None)
+    piece_qubits: int | None = None  # the width to split down to, if below `max_qubits`
+    reads_perfectly = False
 
     def __init__(self, string: DeviceString, seed: int | None) -> None:
         self.name = str(string)
         self.device_seconds = 0.0
         self._label = string.name
+        self._chip_aware = string.switch("chip_aware")
+        self._mitigate = string.switch("mitigate")
         self._rng = np.random.default_rng(seed)
 
-    @property
     @abstractmethod
-    def simulation(self) -> dict[str, Any]: ...
+    def _describe(self) -> dict[str, Any]:
+        """How the samples are made."""
 
     @abstractmethod
-    def _resources(self, circuit: Circuit) -> Resources: ...
+    def _resources(self, circuit: Circuit) -> Resources:
+        """Compile a circuit, check its gates and count them."""
 
     @abstractmethod
     def _measure(
-        self, circuits: Sequence[Circuit], shots: int, ledger: "Ledger | None"
-    ) -> list[Measured]: ...
+        self, circuits: Sequence[Circuit], shots: int, ledger: Ledger | None
+    ) -> list[Measured]:
+        """Run circuits that fit."""
+
+    def _prices(self, circuits: Sequence[Circuit], shots: int) -> list[float | None]:
+        """The most that each task would cost."""
+        return [0.0] * len(circuits)
+
+    def _preflight(self, circuits: Sequence[Circuit], shots: int) -> list[str]:
+        """Raise if the circuits cannot run now. Returns notes for the estimate."""
+        return []
+
+    @property
+    def simulation(self) -> dict[str, Any]:
+        return self._describe() | ({"mitigation": "M3 readout"} if self._mitigates else {})
 
     def pennylane_device(self, wires: int) -> Any:
         return None
 
     def compiled(self, tape: Any) -> Resources:
-        (circuit,) = from_tapes([tape])
-        self._check_width(circuit.qubits)
-        return self._resources(circuit)
+        parts = [self._resources(piece) for piece in self._pieces(from_tapes([tape])[0]).values()]
+        return Resources(
+            parts[0].target,
+            sum(part.qubits for part in parts),
+            max(part.depth for part in parts),
+            sum(part.two_qubit_gates for part in parts),
+            sum(part.gates for part in parts),
+            len(parts),
+        )
 
     def estimate(self, tape: Any, batches: Sequence[tuple[int, int]]) -> Estimate:
-        for shots in Counter(shots for _, shots in batches):
+        for _, shots in batches:
             check_shots(self._label, shots, *self.shot_range)
-        circuits = sum(count for count, _ in batches)
-        total = sum(count * shots for count, shots in batches)
-        return Estimate(self.name, circuits, circuits, total, False, 0.0, self.compiled(tape))
+        pieces = list(self._pieces(from_tapes([tape])[0]).values())
+        notes = self._preflight(pieces, max((shots for _, shots in batches), default=1))
+        calibration = []
+        if self._mitigates:
+            mitigation.require_library()
+            calibration = mitigation.calibration_circuits(range(max(p.qubits for p in pieces)))
+            notes.append(f"Each batch includes {len(calibration)} readout calibration circuits.")
+        prices: list[float | None] = []
+        circuits = total = 0
+        for (count, shots), repeats in Counter(map(tuple, batches)).items():
+            for sent in (pieces * count, calibration):
+                prices += self._prices(sent, shots) * repeats
+                circuits += len(sent) * repeats
+                total += len(sent) * shots * repeats
+        cost, compiled = total_usd(prices), self.compiled(tape)
+        return Estimate(
+            self.name, len(prices), circuits, total, self.remote, cost, compiled, tuple(notes)
+        )
 
     def sample(
-        self, tapes: Sequence[Any], shots: int, *, ledger: "Ledger | None" = None
+        self, tapes: Sequence[Any], shots: int, *, ledger: Ledger | None = None
     ) -> list[Samples]:
         check_shots(self._label, shots, *self.shot_range)
-        circuits = from_tapes(tapes)
-        for circuit in circuits:
-            self._check_width(circuit.qubits)
-        return [result.samples for result in self._measure(circuits, int(shots), ledger)]
+        if self._mitigates:
+            mitigation.require_library()
+        split = [self._pieces(circuit) for circuit in from_tapes(tapes)]
+        sent = [piece for pieces in split for piece in pieces.values()]
+        results = iter(self._measure(sent, int(shots), ledger))
+        whole = [self._joined({wires: next(results) for wires in pieces}) for pieces in split]
+        if not (self._mitigates and whole):
+            return [measured.samples for measured in whole]
+        flips = self._calibrate(whole, int(shots), ledger)
+        return [
+            mitigation.correct_readout(samples, np.array([flips[qubit] for qubit in readout]))
+            for samples, readout in whole
+        ]
 
-    def _check_width(self, qubits: int) -> None:
-        if self.max_qubits is not None and qubits > self.max_qubits:
-            message = (
-                f"The circuit needs {qubits} qubits, and {self._label} takes {self.max_qubits}."
-            )
-            raise TooWideError(message, qubits, self.max_qubits)
+    @property
+    def _mitigates(self) -> bool:
+        return self._mitigate and not self.reads_perfectly
+
+    def _pieces(self, circuit: Circuit) -> dict[tuple[int, ...], Circuit]:
+        """The circuits to send, by their wires: the whole, or groups of its components."""
+        limit = self.max_qubits or circuit.qubits
+        parts = circuit.components() if circuit.qubits > (self.piece_qubits or 0) else []
+        widest = max(map(len, parts), default=circuit.qubits)
+        if (widest if self._chip_aware else circuit.qubits) > limit:
+            raise self._too_wide(circuit.qubits, widest, limit)
+        capacity = min(limit, self.piece_qubits or limit)
+        if not self._chip_aware or circuit.qubits <= capacity:
+            return {tuple(range(circuit.qubits)): circuit}
+        return {wires: circuit.restrict(wires) for wires in pack(parts, capacity)}
+
+    def _too_wide(self, qubits: int, widest: int, limit: int) -> TooWideError:
+        message = f"The circuit needs {qubits} qubits, and {self._label} takes {limit}."
+        if widest <= limit:
+            message += f" With --chip-aware it goes as separate circuits of at most {limit}."
+        elif widest < qubits:
+            message += f" Its largest independent part has {widest}."
+        return TooWideError(message, qubits, limit)
+
+    def _joined(self, pieces: dict[tuple[int, ...], Measured]) -> Measured:
+        if len(pieces) == 1:
+            return next(iter(pieces.values()))
+        read = {
+            wire: qubit
+            for wires, piece in pieces.items()
+            for wire, qubit in zip(wires, piece.readout, strict=True)
+        }
+        samples = join({wires: piece.samples for wires, piece in pieces.items()}, self._rng)
+        return Measured(samples, tuple(read[wire] for wire in sorted(read)))
+
+    def _calibrate(
+        self, results: Sequence[Measured], shots: int, ledger: Ledger | None
+    ) -> dict[int, np.ndarray]:
+        """The error rates of the qubits that were read, measured now, since they drift."""
+        qubits = sorted({qubit for measured in results for qubit in measured.readout})
+        zeros, ones = self._measure(mitigation.calibration_circuits(qubits), shots, ledger)
+        return dict(zip(qubits, mitigation.flip_rates(zeros.samples, ones.samples), strict=True))
+
+    def _ordered(self, circuit: Circuit) -> Circuit:
+        """The circuit for a device that needs no routing from us."""
+        return circuit.select(coloured_gates(circuit.gates)) if self._chip_aware else circuit
 
     def _next_seed(self) -> int:
         return int(self._rng.integers(1, 2**31))  # Qiskit reads 0 as no seed

@@ -7,13 +7,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import pennylane as qml
-import psutil
 
 from pace_pl.devices.backend import Resources
 from pace_pl.devices.circuits import Circuit, logical_resources
 from pace_pl.devices.gate_backend import GateBackend, Measured
 from pace_pl.devices.strings import DeviceString
 from pace_pl.errors import InputError, PaceError
+from pace_pl.simulator.memory import free_memory
 from pace_pl.simulator.samples import Samples
 
 # Peak bytes for each amplitude while sampling, with the simulator's working copies.
@@ -24,6 +24,7 @@ _STATE_VECTORS = {
     "braket.local.qubit": 80,
 }
 _AER_OPTIONS = ("optimization_level", "seed_transpiler", "seed_simulator", "precision")
+_PIECE_QUBITS = 12  # a simulator gains from every split until its states are this small
 _OURS_TO_SET = frozenset({"self", "wires", "shots"})
 
 
@@ -42,28 +43,28 @@ class LocalBackend(GateBackend):
             string.allow_only(self._parameters)
         probe = self._device(1)
         self._method = _method(plugin, probe)
+        self.reads_perfectly = self._method == "state-vector"
+        self.piece_qubits = _PIECE_QUBITS
         limits = [_memory_limit(plugin, self._method), device and len(device.wires or ())]
         self.max_qubits = min(filter(None, limits), default=None)
 
-    @property
-    def simulation(self) -> dict[str, Any]:
+    def _describe(self) -> dict[str, Any]:
         exact = self._method == "state-vector"
         return {"method": self._method, "exact": exact, "simulator": self._plugin}
 
     def pennylane_device(self, wires: int) -> Any:
-        if self._plugin.startswith("qiskit."):
+        if self._plugin.startswith("qiskit.") or wires > (self.max_qubits or wires):
             return None
-        self._check_width(wires)
         return self._device(wires)
 
     def _resources(self, circuit: Circuit) -> Resources:
-        return logical_resources(circuit)
+        return logical_resources(self._ordered(circuit))
 
     def _measure(self, circuits: Sequence[Circuit], shots: int, ledger: Any) -> list[Measured]:
         results: dict[int, Measured] = {}
         for qubits in sorted({circuit.qubits for circuit in circuits}):
             chosen = [index for index, circuit in enumerate(circuits) if circuit.qubits == qubits]
-            counts = self._execute([circuits[index] for index in chosen], shots)
+            counts = self._execute([self._ordered(circuits[index]) for index in chosen], shots)
             for index, seen in zip(chosen, counts, strict=True):
                 results[index] = Measured(Samples.from_counts(seen), tuple(range(qubits)))
         return [results[index] for index in range(len(circuits))]
@@ -140,5 +141,5 @@ def _memory_limit(plugin: str, method: str) -> int | None:
     """The most qubits that fit in the memory that is free now."""
     if method not in ("state-vector", "density-matrix", "density_matrix"):
         return None
-    bits = int(math.log2(psutil.virtual_memory().available / _STATE_VECTORS.get(plugin, 80)))
+    bits = int(math.log2(free_memory() / _STATE_VECTORS.get(plugin, 80)))
     return bits if method == "state-vector" else bits // 2

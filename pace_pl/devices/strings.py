@@ -1,17 +1,17 @@
 """Device strings: a name, then options as in a URL, such as `ibm:fake_fez?optimization_level=3`."""
 
-import difflib
 import json
 import math
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
 from pace_pl.errors import InputError
+from pace_pl.settings import suggest
 
 # The string is stored in results and ledgers, so it may not carry a credential.
-_SECRET = re.compile(r"token|key|secret|password|credential", re.IGNORECASE)
+SECRET_NAME = re.compile(r"token|key|secret|password|credential", re.IGNORECASE)
 _SWITCHES = ("chip_aware", "mitigate")
 
 
@@ -26,7 +26,7 @@ class DeviceString:
         options: dict[str, Any] = {}
         for item in filter(None, query.split("&")):
             key, _, value = (part.strip() for part in item.partition("="))
-            if _SECRET.search(key):
+            if SECRET_NAME.search(key):
                 raise InputError(
                     "A device string may not hold a credential, because it is stored with the "
                     "results. Put it in the vendor's own configuration."
@@ -55,7 +55,7 @@ class DeviceString:
         for key in self.options:
             if key not in allowed:
                 raise InputError(
-                    f"{self.name} has no option {key!r}.{suggestion(key, allowed)} "
+                    f"{self.name} has no option {key!r}.{suggest(key, allowed)} "
                     f"Its options are {', '.join(allowed)}."
                 )
 
@@ -72,18 +72,11 @@ class DeviceString:
             raise InputError(f"The device option {key} must be a number {limits}, not {value!r}.")
         return value
 
-    def integer(self, key: str, default: int, *, least: int, most: float = math.inf) -> int:
+    def integer(self, key: str, default: Any, *, least: int, most: float = math.inf) -> Any:
         value = self.number(key, least=least, most=most)
         if isinstance(value, float):
             raise InputError(f"The device option {key} must be a whole number, not {value!r}.")
         return default if value is None else value
-
-
-def suggestion(word: str, known: Iterable[str]) -> str:
-    """A sentence that names the nearest known word, or nothing if none is near."""
-    spelling = {candidate.lower(): candidate for candidate in known}
-    nearest = difflib.get_close_matches(word.lower(), spelling, n=1, cutoff=0.5)
-    return f" Did you mean {spelling[nearest[0]]!r}?" if nearest else ""
 
 
 def _literal(text: str) -> Any:

@@ -3,6 +3,8 @@
 import numpy as np
 import pennylane as qml
 
+from pace_pl.devices.budget import Allowance
+from pace_pl.devices.ledger import Ledger
 from pace_pl.simulator.operations import IsingLayer
 
 
@@ -45,3 +47,12 @@ def distance(samples, tape):
 
 def commonest(samples):
     return "".join(map(str, samples.bits[samples.counts.argmax()]))
+
+
+def new_ledger(backend, usd=None):
+    return Ledger.create({}, device=backend.name, allowance=Allowance(usd))
+
+
+def sample(backend, tapes, shots):
+    with new_ledger(backend) as ledger:
+        return backend.sample(tapes, shots, ledger=ledger)

@@ -1,0 +1,1 @@
+"""Amazon Braket. Needs the `braket` extra."""

@@ -1,0 +1,80 @@
+"""From a Braket device string to a device."""
+
+from typing import Any
+
+import boto3
+from braket.aws import AwsDevice, AwsSession
+from braket.devices import Devices
+
+from pace_pl.devices.catalogue import BRAKET_VENDORS, unknown_device
+from pace_pl.errors import InputError
+
+_SIMULATOR_REGION = "us-east-1"
+
+
+def find_device(name: str, region: str | None) -> Any:
+    """The device for `braket:…`. A vendor alone means its first processor that is online."""
+    wanted = name.removeprefix("braket:")
+    vendor, _, model = wanted.partition("/")
+    if wanted.startswith("arn:"):
+        arns = [wanted]
+    elif wanted.lower() in ("sv1", "dm1"):
+        arns = [Devices.Amazon[wanted.upper()].value]
+    elif vendor.lower() in BRAKET_VENDORS:
+        arns = _vendor_arns(vendor.lower(), model)
+    else:
+        raise unknown_device(name)
+    found = []
+    for arn in arns:
+        found += _fetch(arn, region)
+        if found and found[-1].status == "ONLINE":
+            return found[-1]
+    if wanted.lower() in BRAKET_VENDORS:  # processors retire faster than SDKs are upgraded
+        found = _search(wanted.lower(), arns[0]) or found
+    if not found:
+        known = [f"braket:{arn.split('/qpu/')[1]}" for v in BRAKET_VENDORS for arn in _known(v)]
+        raise unknown_device(name, known)
+    return found[0]
+
+
+def _known(vendor: str) -> list[str]:
+    """The vendor's processors that the SDK names, the retired ones too."""
+    return [member.value for member in getattr(Devices, BRAKET_VENDORS[vendor].provider)]
+
+
+def _vendor_arns(vendor: str, model: str) -> list[str]:
+    if not model:
+        members = getattr(Devices, BRAKET_VENDORS[vendor].provider)
+        current = [member.value for member in members if not member.name.startswith("_")]
+        return sorted(current, key=lambda arn: not arn.endswith(BRAKET_VENDORS[vendor].model))
+    matches = [arn for arn in _known(vendor) if arn.lower().endswith(f"/{model.lower()}")]
+    return matches or [f"{_known(vendor)[-1].rpartition('/')[0]}/{model}"]
+
+
+def _session(arn: str, region: str | None) -> Any:
+    fields = arn.split(":")
+    if len(fields) != 6 or fields[2] != "braket" or not fields[5].startswith("device/"):
+        raise InputError(
+            f"{arn!r} is not a Braket device ARN, such as "
+            "arn:aws:braket:eu-north-1::device/qpu/iqm/Garnet."
+        )
+    return AwsSession(boto3.Session(region_name=fields[3] or region or _SIMULATOR_REGION))
+
+
+def _fetch(arn: str, region: str | None) -> list[Any]:
+    session = _session(arn, region)
+    try:
+        return [AwsDevice(arn, session)]
+    except ValueError as error:
+        if "not found" in str(error):
+            return []
+        raise
+
+
+def _search(vendor: str, near: str) -> list[Any]:
+    return AwsDevice.get_devices(
+        types=["QPU"],
+        statuses=["ONLINE"],
+        provider_names=[BRAKET_VENDORS[vendor].provider],
+        aws_session=_session(near, None),
+    )

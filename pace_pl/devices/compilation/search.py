@@ -1,0 +1,197 @@
+"""Simulated annealing over layouts and swap sequences.
+
+The work is counted in trials, never in seconds, so a circuit always compiles to the same gates.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+from numpy.random import Generator
+
+from pace_pl.devices.compilation.walk import EMPTY, SWAP, Sites, Terms, walk
+
+_DEPTH_WEIGHT = 0.15  # in gates, for each layer of two-qubit gates
+_STARTS = 12
+_NO_SWAPS = np.empty((0, 2), np.int64)
+
+
+class Route(NamedTuple):
+    score: float
+    layout: np.ndarray
+    steps: np.ndarray
+    end: np.ndarray
+
+
+class Goal(NamedTuple):
+    """What a route is for: an opening layer or not, and this many whole layers after it."""
+
+    opening: bool
+    repeats: int
+
+
+def place_and_route(sites: Sites, terms: Terms, goal: Goal, effort: float, rng: Generator) -> Route:
+    """The best route from any layout. Several starts race, and the better half goes on."""
+    trials = _trials(terms, effort)
+    routes = [
+        _anneal(sites, terms, _place(sites, terms, rng), _NO_SWAPS, goal, True, trials // 48, rng)
+        for _ in range(_STARTS)
+    ]
+    while len(routes) > 1:
+        leaders = sorted(routes, key=lambda route: route.score)[: len(routes) // 2]
+        share = trials // (4 * len(leaders))
+        routes = [
+            _anneal(sites, terms, route.layout, swaps_of(route.steps), goal, True, share, rng)
+            for route in leaders
+        ]
+    return routes[0]
+
+
+def route_from(
+    sites: Sites,
+    terms: Terms,
+    layout: np.ndarray,
+    guide: np.ndarray | None,
+    opening: bool,
+    effort: float,
+    rng: Generator,
+) -> Route:
+    """The best single layer from a layout that is fixed."""
+    swaps = _NO_SWAPS if guide is None else swaps_of(guide)
+    goal = Goal(opening, int(not opening))
+    return _anneal(sites, terms, layout, swaps, goal, False, _trials(terms, effort) // 4, rng)
+
+
+def _trials(terms: Terms, effort: float) -> int:
+    gates = int(terms.degree.sum()) // 2
+    return int(effort * min(60 * gates**2, 6e6 / gates))
+
+
+def _place(sites: Sites, terms: Terms, rng: Generator) -> np.ndarray:
+    """A layout around a random centre, in which partners are close."""
+    around = np.argsort(sites.distance[rng.integers(len(sites.distance))], kind="stable")
+    layout = rng.permutation(around[: len(terms.degree)])
+    _tighten(sites, terms, layout, rng)
+    return layout
+
+
+@njit(cache=True)
+def _tighten(sites: Sites, terms: Terms, layout: np.ndarray, rng: Generator) -> None:
+    """Anneal the total distance between partners, in place."""
+    qubit = np.full(len(sites.distance), EMPTY)
+    for q in range(len(layout)):
+        qubit[layout[q]] = q
+    trials = 150 * len(layout) ** 2
+    hottest = terms.degree.sum() / len(layout)
+    for trial in range(trials):
+        a = _pick(len(layout), rng)
+        s, t = layout[a], _beside(sites, layout[_pick(len(layout), rng)], rng)
+        b, rise = qubit[t], 0.0
+        for mover, source, target in ((a, s, t), (b, t, s)):
+            for k in range(0 if mover == EMPTY else terms.degree[mover]):
+                there = layout[terms.partners[mover, k]]
+                if there != target:
+                    rise += sites.distance[target, there] - sites.distance[source, there]
+        if rise <= -hottest * (1.05 - trial / trials) * np.log(rng.random()):
+            layout[a], qubit[t], qubit[s] = t, a, b
+            if b != EMPTY:
+                layout[b] = s
+
+
+@njit(cache=True)
+def _anneal(
+    sites: Sites,
+    terms: Terms,
+    layout: np.ndarray,
+    swaps: np.ndarray,
+    goal: Goal,
+    free: bool,
+    trials: int,
+    rng: Generator,
+) -> Route:
+    best = current = _evaluate(sites, terms, layout, swaps, goal, rng)
+    hottest = 0.7 * (goal.opening + goal.repeats)
+    for trial in range(trials):
+        layout, swaps = _vary(sites, terms, current, free, rng)
+        route = _evaluate(sites, terms, layout, swaps, goal, rng)
+        if route.score - current.score <= -hottest * (1 - trial / trials) * np.log(rng.random()):
+            current = route
+            if route.score < best.score:
+                best = route
+    return best
+
+
+@njit(cache=True)
+def _evaluate(
+    sites: Sites, terms: Terms, layout: np.ndarray, swaps: np.ndarray, goal: Goal, rng: Generator
+) -> Route:
+    steps, end = walk(sites, terms, layout, swaps, goal.repeats == 0, rng)
+    score = _score(sites, steps) * max(goal.repeats, 1)
+    if goal.opening and goal.repeats > 0:
+        score += _score(sites, walk(sites, terms, layout, swaps_of(steps), goal.opening, rng)[0])
+    return Route(score, layout, steps, end)
+
+
+@njit(cache=True)
+def _vary(
+    sites: Sites, terms: Terms, route: Route, free: bool, rng: Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """A neighbouring plan. Whatever it leaves undone, the walk finishes greedily."""
+    swaps, layout = swaps_of(route.steps), route.layout
+    choice, cut = _pick(7 if free else 4, rng), _pick(len(swaps) + 1, rng)
+    s = layout[_pick(len(layout), rng)]
+    t = _beside(sites, s, rng)
+    if choice == 0:
+        return layout, swaps[:cut]
+    if choice <= 2:
+        return layout, np.concatenate((swaps[:cut], swaps[cut + 1 :]))
+    if choice == 3:
+        return layout, np.concatenate((swaps[:cut], np.array([[s, t]]), swaps[cut:]))
+    if choice == 4:  # a route serves backwards too, which lets its beginning be replanned
+        steps, start = walk(sites, terms, route.end, swaps[cut:][::-1].copy(), not free, rng)
+        return start, swaps_of(steps)[::-1].copy()
+    if choice == 5 and cut < len(swaps):  # start with one swap already made
+        s, t = swaps[cut, 0], swaps[cut, 1]
+        swaps = np.concatenate((swaps[:cut], swaps[cut + 1 :]))
+    elif rng.random() < 0.5:
+        t = _beside(sites, layout[_pick(len(layout), rng)], rng)
+    moved = layout.copy()
+    for q in range(len(layout)):
+        if layout[q] == s or layout[q] == t:
+            moved[q] = s + t - layout[q]
+    return moved, swaps
+
+
+@njit(cache=True)
+def swaps_of(steps: np.ndarray) -> np.ndarray:
+    swaps, count = np.empty((len(steps), 2), np.int64), 0
+    for row in range(len(steps)):
+        if steps[row, 0] >= SWAP:
+            swaps[count, 0], swaps[count, 1] = steps[row, 1], steps[row, 2]
+            count += 1
+    return swaps[:count]
+
+
+@njit(cache=True)
+def _score(sites: Sites, steps: np.ndarray) -> float:
+    clock, total, depth = np.zeros(len(sites.distance)), 0.0, 0.0
+    for row in range(len(steps)):
+        gates, s, t = sites.cost[steps[row, 0]], steps[row, 1], steps[row, 2]
+        if gates > 0:
+            total += gates * sites.weight[s, t]
+            clock[s] = clock[t] = max(clock[s], clock[t]) + gates
+            depth = max(depth, clock[s])
+    return total + _DEPTH_WEIGHT * depth
+
+
+@njit(cache=True)
+def _pick(count: int, rng: Generator) -> int:
+    return int(rng.random() * count)
+
+
+@njit(cache=True)
+def _beside(sites: Sites, s: int, rng: Generator) -> int:
+    t = EMPTY
+    while t == EMPTY:
+        t = sites.neighbours[s, _pick(sites.neighbours.shape[1], rng)]
+    return t

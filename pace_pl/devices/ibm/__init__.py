@@ -1,0 +1,1 @@
+"""IBM Quantum processors and their calibrated noise models. Needs the `ibm` extra."""

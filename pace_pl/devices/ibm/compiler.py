@@ -1,0 +1,185 @@
+"""Compiling for an IBM chip through the PennyLane plugin, once for each circuit structure."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import pennylane as qml
+from pennylane_qiskit.converter import QISKIT_OPERATION_MAP
+from qiskit import QuantumCircuit
+from qiskit.circuit import ParameterVector
+from qiskit.transpiler import PassManager, Target, TranspilerError, generate_preset_pass_manager
+from qiskit_ibm_runtime.transpiler.passes import FoldRzzAngle
+
+from pace_pl.devices.backend import Resources, TooWideError
+from pace_pl.devices.circuits import ROTATIONS, Circuit, Gate, count_resources
+from pace_pl.devices.compilation.chip import Chip
+from pace_pl.devices.compilation.routing import route
+from pace_pl.devices.compilation.stages import coloured_gates
+from pace_pl.devices.ibm.swaps import merge_swaps
+from pace_pl.devices.strings import DeviceString
+from pace_pl.errors import InputError
+
+COMPILER_OPTIONS = ("optimization_level", "seed_transpiler")
+_RIVAL_SEEDS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Template:
+    """A compiled circuit whose parameter k is the angle of the original's gate k.
+
+    Classical bit q holds wire q.
+    """
+
+    circuit: Any
+
+    @cached_property
+    def operations(self) -> list[tuple[Any, tuple[int, ...]]]:
+        """Each gate with its qubits on the chip."""
+        return [
+            (step.operation, tuple(self.circuit.find_bit(qubit).index for qubit in step.qubits))
+            for step in self.circuit.data
+            if step.name not in ("measure", "barrier")
+        ]
+
+    @cached_property
+    def readout(self) -> tuple[int, ...]:
+        place = self.circuit.find_bit
+        read = {
+            place(step.clbits[0]).index: place(step.qubits[0]).index
+            for step in self.circuit.get_instructions("measure")
+        }
+        return tuple(read[wire] for wire in sorted(read))
+
+    def bind(self, circuit: Circuit) -> Any:
+        angles = [circuit.angles[parameter.index] for parameter in self.circuit.parameters]
+        bound = self.circuit.assign_parameters(angles)
+        # The native rzz takes angles from 0 to π/2 only.
+        return PassManager(FoldRzzAngle()).run(bound) if "rzz" in bound.count_ops() else bound
+
+    def resources(self, target: str) -> Resources:
+        return count_resources(target, (on for _, on in self.operations), self.readout)
+
+
+class Compiler:
+    def __init__(self, backend: Any, string: DeviceString) -> None:
+        self._backend = backend
+        self._level = string.integer("optimization_level", 2, least=0, most=3)
+        self._seed = string.integer("seed_transpiler", 1, least=0, most=2**31)
+        self._chip_aware = string.switch("chip_aware")
+        self._templates: dict[Hashable, Template] = {}
+
+    def resources(self, circuit: Circuit) -> Resources:
+        how = "chip-aware" if self._chip_aware else f"Qiskit level {self._level}"
+        return self.template(circuit).resources(f"{self._backend.name}, {how}")
+
+    def template(self, circuit: Circuit) -> Template:
+        if circuit.structure not in self._templates:
+            self._templates[circuit.structure] = self._compile(circuit)
+        return self._templates[circuit.structure]
+
+    def _compile(self, circuit: Circuit) -> Template:
+        order = range(len(circuit.gates))
+        try:
+            if circuit.pinned is not None or self._chip_aware:
+                return min(self._candidates(circuit), key=_size)
+            return self._by_qiskit(circuit, order, self._level, self._seed)
+        except TranspilerError as error:
+            self._chip.region(max(map(len, circuit.components())))  # the likeliest cause
+            raise InputError(
+                f"The circuit cannot be compiled for {self._backend.name}: {error.message} "
+                "Choose another device."
+            ) from error
+
+    def _candidates(self, circuit: Circuit) -> Iterator[Template]:
+        """Our own route, and Qiskit's best, which can win where few gates commute."""
+        with suppress(TooWideError):  # the components may yet fit on separate parts of the chip
+            routed = route(circuit, self._chip)
+            yield self._in_native_gates(
+                _parametric(routed.gates, routed.sources, routed.readout), 1
+            )
+        if circuit.pinned is None:
+            for offset in range(_RIVAL_SEEDS if _has_cnot(circuit) else 1):
+                yield self._by_qiskit(
+                    circuit, coloured_gates(circuit.gates), 3, self._seed + offset
+                )
+
+    def _by_qiskit(self, circuit: Circuit, order: Sequence[int], level: int, seed: int) -> Template:
+        gates = [circuit.gates[k] for k in order]
+        passes = generate_preset_pass_manager(level, target=self._target, seed_transpiler=seed)
+        passes.translation = passes.optimization = passes.scheduling = None
+        routed = passes.run(_parametric(gates, order, range(circuit.qubits)))
+        # Beyond level 1, Qiskit resynthesises blocks. That gains little once SWAPs are merged,
+        # and spoils the form of Cliffords and rotations on which fast noise simulation rests.
+        polish = level if _has_cnot(circuit) else min(level, 1)
+        return self._in_native_gates(merge_swaps(routed) if level else routed, polish)
+
+    def _in_native_gates(self, routed: Any, level: int) -> Template:
+        """Translate a circuit that is on the chip's qubits already."""
+        device = qml.device(
+            "qiskit.remote",
+            wires=routed.num_qubits,
+            backend=self._backend,
+            target=self._target,
+            initial_layout=list(range(routed.num_qubits)),
+            routing_method="none",
+            optimization_level=level,
+            seed_transpiler=self._seed,
+        )
+        (compiled,) = device.compile_circuits([routed])
+        compiled.global_phase = 0
+        return Template(compiled)
+
+    @cached_property
+    def _target(self) -> Any:
+        """The chip without couplers that are out of service, which Qiskit would route across."""
+        full = self._backend.target
+        target = Target(
+            num_qubits=full.num_qubits, dt=full.dt, qubit_properties=full.qubit_properties
+        )
+        for name, places in full.items():
+            if None not in places:
+                working = {
+                    on: known for on, known in places.items() if len(on) == 1 or _error(known) < 1
+                }
+                if working:
+                    target.add_instruction(full.operation_from_name(name), working, name=name)
+        return target
+
+    @cached_property
+    def _chip(self) -> Chip:
+        couplers: dict[tuple[int, int], float] = {}
+        for places in self._target.values():
+            for on, known in places.items():
+                if len(on) == 2:
+                    pair = (min(on), max(on))
+                    couplers[pair] = max(couplers.get(pair, 0.0), _error(known))
+        readout = {on[0]: _error(known) for on, known in self._target["measure"].items()}
+        return Chip(couplers, readout, native_zz="rzz" in self._target)
+
+
+def _error(properties: Any) -> float:
+    return getattr(properties, "error", None) or 0.0
+
+
+def _has_cnot(circuit: Circuit) -> bool:
+    return any(gate.name == "CNOT" for gate in circuit.gates)
+
+
+def _size(template: Template) -> tuple[int, int]:
+    resources = template.resources("")
+    return resources.two_qubit_gates, resources.depth
+
+
+def _parametric(gates: Sequence[Gate], sources: Sequence[int], readout: Sequence[int]) -> Any:
+    """A Qiskit circuit in which each rotation turns by the parameter that `sources` names."""
+    angles = ParameterVector("angle", max(sources, default=0) + 1)
+    qubits = 1 + max([*readout, *(max(gate.wires) for gate in gates)])
+    circuit = QuantumCircuit(qubits, len(readout))
+    for (name, wires), source in zip(gates, sources, strict=True):
+        parameters = [angles[source]] if name in ROTATIONS else []
+        circuit.append(QISKIT_OPERATION_MAP[name](*parameters), wires)
+    circuit.measure(list(readout), range(len(readout)))
+    return circuit

@@ -1,0 +1,144 @@
+"""An IBM chip's recorded calibration as a local simulator: a stand-in for hardware."""
+
+import time
+import warnings
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit_aer import AerSimulator
+from qiskit_aer.noise import NoiseModel
+from qiskit_ibm_runtime import fake_provider
+
+from pace_pl.devices.backend import Resources
+from pace_pl.devices.catalogue import unknown_device
+from pace_pl.devices.circuits import Circuit, components
+from pace_pl.devices.gate_backend import GateBackend, Measured
+from pace_pl.devices.ibm.calibration import Calibration
+from pace_pl.devices.ibm.compiler import COMPILER_OPTIONS, Compiler, Template
+from pace_pl.devices.ibm.trajectories import Trajectories, UnsuitableError
+from pace_pl.devices.strings import DeviceString
+from pace_pl.errors import CapacityError, InputError, PaceWarning
+from pace_pl.simulator.samples import Samples
+
+_METHODS = ("auto", "aer", "pauli")
+# The widest connected set of qubits in use for each of Aer's methods.
+_DENSITY_QUBITS, _STATE_QUBITS = 9, 18
+_MAX_BOND = 16
+_NOTE = "A calibrated noise model: a stand-in for hardware, without crosstalk, idling or drift."
+
+
+class NoiseModelBackend(GateBackend):
+    def __init__(self, string: DeviceString, seed: int | None, chip: Any = None) -> None:
+        string.allow_only((*COMPILER_OPTIONS, "method", "max_seconds"))
+        super().__init__(string, seed)
+        self._method = string.options.get("method", "auto")
+        if self._method not in _METHODS:
+            raise InputError(f"method must be one of {', '.join(_METHODS)}, not {self._method!r}.")
+        self._max_seconds = string.number("max_seconds", least=1) or 1800.0
+        chip = chip or _snapshot(string.name)
+        self.max_qubits = chip.num_qubits
+        self._compiler = Compiler(chip, string)
+        self._calibration = Calibration(chip)
+        self._plans: dict[Hashable, Trajectories | None] = {}
+        self._used: set[str] = set()
+
+    def _describe(self) -> dict[str, Any]:
+        engines = sorted(self._used)
+        return {"method": "noise model", "exact": False, "engines": engines, "note": _NOTE}
+
+    def _resources(self, circuit: Circuit) -> Resources:
+        return self._compiler.resources(circuit)
+
+    def _preflight(self, circuits: Sequence[Circuit], shots: int) -> list[str]:
+        for circuit in circuits:
+            if trajectories := self._plan(circuit):
+                trajectories.methods(shots, self._max_seconds)
+        return [_NOTE]
+
+    def _measure(self, circuits: Sequence[Circuit], shots: int, ledger: Any) -> list[Measured]:
+        results = []
+        for circuit in circuits:
+            template, trajectories = self._compiler.template(circuit), self._plan(circuit)
+            start = time.perf_counter()
+            if trajectories is None:
+                bits = self._by_aer(template, circuit, shots)
+            else:
+                methods = trajectories.methods(shots, self._max_seconds)
+                self._used |= {f"Pauli trajectories, {method.name}" for method in methods}
+                bits = trajectories.sample(circuit, self._calibration, methods, shots, self._rng)
+            flips = np.array([self._calibration.readout_flips(q) for q in template.readout])
+            bits ^= self._rng.random(bits.shape) < np.where(bits, flips[:, 1], flips[:, 0])
+            results.append(Measured(Samples.from_shots(bits), template.readout))
+            self.device_seconds += time.perf_counter() - start
+        return results
+
+    def _plan(self, circuit: Circuit) -> Trajectories | None:
+        """Trajectories where they serve and a density matrix would be too big; else None."""
+        if circuit.structure not in self._plans:
+            template = self._compiler.template(circuit)
+            widest = max(map(len, _parts(template)))
+            wanted = self._method == "pauli" or (
+                self._method == "auto" and widest > _DENSITY_QUBITS
+            )
+            self._plans[circuit.structure] = None
+            try:
+                if wanted:
+                    self._plans[circuit.structure] = Trajectories(circuit, template)
+            except UnsuitableError:
+                pass  # Aer takes any circuit
+            if self._plans[circuit.structure] is None and widest > _STATE_QUBITS:
+                warnings.warn(
+                    f"Noise on these {widest} connected qubits is simulated by a matrix product "
+                    f"state of bond {_MAX_BOND}, which is approximate and may take many minutes. "
+                    "The default method with the X mixer, or presolve, avoids that.",
+                    PaceWarning,
+                    stacklevel=2,
+                )
+        return self._plans[circuit.structure]
+
+    def _by_aer(self, template: Template, circuit: Circuit, shots: int) -> np.ndarray:
+        """Bits before readout error, from one simulation for each connected set of qubits."""
+        operations = Template(template.bind(circuit)).operations
+        read: dict[int, np.ndarray] = {}
+        for part in _parts(template):
+            own = [(operation, on) for operation, on in operations if on[0] in part]
+            read |= dict(zip(part, self._simulate(own, part, shots).T, strict=True))
+        return np.column_stack([read[qubit] for qubit in template.readout])
+
+    def _simulate(self, operations: list[Any], part: list[int], shots: int) -> np.ndarray:
+        small, noise = QuantumCircuit(len(part)), NoiseModel()
+        for operation, on in operations:
+            small.append(operation, [part.index(qubit) for qubit in on])
+        small.measure_all()
+        for name, on in dict.fromkeys((operation.name, on) for operation, on in operations):
+            if (error := self._calibration.gate_error(name, on)) is not None:
+                noise.add_quantum_error(error, name, [part.index(qubit) for qubit in on])
+        method = _aer_method(len(part))
+        self._used.add(f"Aer {method}")
+        simulator = AerSimulator(
+            method=method, noise_model=noise, matrix_product_state_max_bond_dimension=_MAX_BOND
+        )
+        result = simulator.run(small, shots=shots, seed_simulator=self._next_seed()).result()
+        if not result.success:
+            raise CapacityError(f"Aer could not simulate {len(part)} qubits: {result.status}")
+        samples = Samples.from_counts(result.get_counts())  # qubit 0 is on the right
+        return self._rng.permutation(np.repeat(samples.bits[:, ::-1], samples.counts, axis=0))
+
+
+def _snapshot(name: str) -> Any:
+    for kind in vars(fake_provider).values():
+        if f"ibm:{getattr(kind, 'backend_name', '')}" == name and kind.props_filename:
+            return kind()
+    raise unknown_device(name)
+
+
+def _parts(template: Template) -> list[list[int]]:
+    return components(template.readout, (on for _, on in template.operations))
+
+
+def _aer_method(qubits: int) -> str:
+    if qubits <= _DENSITY_QUBITS + 1:
+        return "density_matrix"
+    return "statevector" if qubits <= _STATE_QUBITS else "matrix_product_state"
