@@ -7,21 +7,22 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from autograd.tracer import getval
 from pennylane import measurements as kinds
 
-from pace_pl.errors import InputError, PaceWarning
+from pace_pl.errors import CapacityError, InputError, PaceWarning
 from pace_pl.simulator import autograd_bridge, jax_bridge, observables
 from pace_pl.simulator.derivatives import NO_BITS, Evaluator
+from pace_pl.simulator.likelihood import Likelihoods, marked
+from pace_pl.simulator.measurements import LogLikelihoodMP
 from pace_pl.simulator.plan import Plan
 from pace_pl.simulator.planner import Options
 from pace_pl.simulator.queries import Expectations, Probabilities, Query, Sampling, Word
 from pace_pl.simulator.reduction import reduce
-from pace_pl.simulator.tracing import accumulate, is_traced, namespace
+from pace_pl.simulator.tracing import accumulate, constant, is_traced, namespace, real
 
 POOR_FIDELITY = 0.9
 
-_ANALYTIC = (kinds.ExpectationMP, kinds.VarianceMP, kinds.ProbabilityMP)
+_ANALYTIC = (kinds.ExpectationMP, kinds.VarianceMP, kinds.ProbabilityMP, LogLikelihoodMP)
 SAMPLED = (kinds.SampleMP, kinds.CountsMP)
 
 Deferred = Callable[[], Any]
@@ -49,7 +50,7 @@ class Progress:
         if plan is not query.plan and (fidelity := plan.fidelity or 0.0) < POOR_FIDELITY:
             warnings.warn(
                 f"The simulation is approximate and its estimated fidelity is only {fidelity:.2g}, "
-                "so results may be biased. Raise max_bond, or use fewer layers.",
+                "so results may be biased. Raise max_bond and max_seconds, or use fewer layers.",
                 PaceWarning,
                 stacklevel=2,
             )
@@ -100,6 +101,8 @@ class Execution:
         return tuple(self._qubit[wire] for wire in measurement.wires or self._wires)
 
     def _analytic(self, measurement: Any) -> Deferred:
+        if isinstance(measurement, LogLikelihoodMP):
+            return self._likelihood(constant(measurement.bits), real(constant(measurement.weights)))
         if isinstance(measurement, kinds.ProbabilityMP):
             if measurement.obs is not None:
                 observables.z_terms(measurement.obs, self._qubit)
@@ -124,6 +127,15 @@ class Execution:
 
         return mean
 
+    def _likelihood(self, bits: Any, weights: Any) -> Deferred:
+        if bits.shape[1] != len(self._wires):
+            raise InputError(
+                f"log_likelihood needs a bit for each of the {len(self._wires)} wires, but its "
+                f"strings have {bits.shape[1]}."
+            )
+        evaluator = self._evaluator(Likelihoods, len(bits))
+        return lambda: self._weighted_sum(evaluator, weights, marked(bits, weights))
+
     def _variance(self, terms: dict[Word, Any]) -> Deferred:
         qubits = tuple(sorted({q for word in terms for q in word}))
         probabilities = self._probabilities(qubits)
@@ -137,7 +149,7 @@ class Execution:
     def _probabilities(self, qubits: tuple[int, ...]) -> Deferred:
         try:
             return partial(self._values, self._evaluator(Probabilities, qubits))
-        except InputError:
+        except CapacityError:
             if len(qubits) > 2:
                 raise
         # Too wide to hold, but one or two bits are described by their ⟨Z⟩ and ⟨ZZ⟩.
@@ -170,8 +182,8 @@ class Execution:
             return bits
 
         if namespace(self._angles) is jnp or jax_bridge.is_staging():
-            return jax_bridge.staged_draw(draw, self._angles, query.shape).astype(int)
-        return draw(getval(self._angles)).astype(int)
+            return jax_bridge.staged_draw(draw, constant(self._angles), query.shape).astype(int)
+        return draw(constant(self._angles)).astype(int)
 
     def _from_shots(self, measurement: Any) -> Callable[[Any], Any]:
         terms = None
@@ -208,6 +220,8 @@ def _check(measurement: Any, has_shots: bool) -> None:
     name = type(measurement).__name__
     if isinstance(measurement, SAMPLED) and not has_shots:
         raise InputError(f"{name} needs shots. Set them on the QNode: qml.set_shots(qnode, 1000).")
+    if isinstance(measurement, LogLikelihoodMP) and has_shots:
+        raise InputError("log_likelihood is exact. Use it in a QNode without shots.")
     if not isinstance(measurement, _ANALYTIC + SAMPLED) or measurement.mv is not None:
         raise InputError(
             f"pace.exact cannot give {name}. It gives expval, var, probs, sample and counts. "

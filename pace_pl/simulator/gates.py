@@ -7,7 +7,7 @@ import pennylane as qml
 
 from pace_pl.errors import InputError
 
-_NATIVE = {"Hadamard", "RZ", "IsingZZ", "RX", "IsingLayer"}
+_NATIVE = {"Hadamard", "RZ", "IsingZZ", "RX", "IsingLayer", "ValidState", "ValidMixer"}
 _WITHOUT_EFFECT = {"Identity", "GlobalPhase", "Barrier", "WireCut"}
 _ROTATIONS = {"Z": qml.RZ, "ZZ": qml.IsingZZ, "X": qml.RX}
 _MAX_NESTING = 10  # some decompositions go round in circles

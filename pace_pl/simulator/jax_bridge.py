@@ -42,7 +42,7 @@ def is_staging() -> bool:
 def staged_draw(draw: Callable[[np.ndarray], np.ndarray], angles: Any, shape: Any) -> Any:
     """Call `draw` afresh on every run of the compiled function."""
     result = jax.ShapeDtypeStruct(shape, np.uint8)
-    return _on_host(draw, result, jax.lax.stop_gradient(jnp.asarray(angles)), pure=False)
+    return _on_host(draw, result, jnp.asarray(angles), pure=False)
 
 
 def _on_host(function: Callable[..., np.ndarray], result: Any, *args: Any, pure: bool) -> Any:

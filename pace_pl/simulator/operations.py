@@ -1,15 +1,18 @@
-"""A whole phase layer as one operation, so that JAX traces two arrays and not every gate."""
+"""Operations that pace.exact runs natively, and that other devices receive as standard gates."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import pennylane as qml
 
+from pace_pl.simulator import valid_gates
+
 
 class IsingLayer(qml.operation.Operation):
     """`RZ(fields[q])` on each wire, then `IsingZZ(couplings[e])` on each pair in `edges`.
 
     `edges` holds positions in `wires`. Other devices receive the plain gates, in that order.
+    As one operation, a layer lets JAX trace two arrays and not every gate.
     """
 
     num_params = 2
@@ -29,3 +32,40 @@ class IsingLayer(qml.operation.Operation):
         return [qml.RZ(fields[q], wire) for q, wire in enumerate(wires)] + [
             qml.IsingZZ(couplings[e], [wires[a], wires[b]]) for e, (a, b) in enumerate(edges)
         ]
+
+
+class ValidState(qml.operation.Operation):
+    """From all zeros, the uniform superposition of the strings with exactly one wire set.
+
+    With `allows_empty`, the all-zero string is among them. It must be the wires' first operation.
+    """
+
+    num_params = 0
+    grad_method = None
+
+    def __init__(self, wires: Any, allows_empty: bool = True) -> None:
+        super().__init__(wires=wires)
+        self.hyperparameters["allows_empty"] = bool(allows_empty)
+
+    @staticmethod
+    def compute_decomposition(wires: Any, allows_empty: bool) -> list[Any]:
+        return [kind(*rest) for kind, *rest in valid_gates.preparation(list(wires), allows_empty)]
+
+
+class ValidMixer(qml.operation.Operation):
+    """`exp(-i·angle/2·(J - I))` on the strings of a `ValidState`, J being their matrix of ones.
+
+    It never leaves those strings. On one wire that may be empty it is `RX(angle)`.
+    """
+
+    num_params = 1
+    ndim_params = (0,)
+    grad_method = None
+
+    def __init__(self, angle: Any, wires: Any, allows_empty: bool = True) -> None:
+        super().__init__(angle, wires=wires)
+        self.hyperparameters["allows_empty"] = bool(allows_empty)
+
+    @staticmethod
+    def compute_decomposition(angle: Any, wires: Any, allows_empty: bool) -> list[Any]:
+        return [kind(*rest) for kind, *rest in valid_gates.mixer(angle, list(wires), allows_empty)]

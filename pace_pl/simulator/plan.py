@@ -20,6 +20,7 @@ class ComponentPlan:
     fidelity: float | None  # 1 if exact; otherwise an estimate, known only after the run
     seconds: float
     bytes: int
+    bond: int | None = None  # of a matrix product state
 
 
 @dataclass(frozen=True)

@@ -4,19 +4,25 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
 
-from pace_pl.errors import CapacityError, InputError
+from pace_pl.errors import CapacityError
 from pace_pl.simulator.circuit import Site, Structure
 from pace_pl.simulator.dense.method import Dense
 from pace_pl.simulator.memory import format_size
 from pace_pl.simulator.method import Cost, Limits, Method, Task
 from pace_pl.simulator.plan import ComponentPlan
+from pace_pl.simulator.tensor.amplitudes import Amplitudes
+from pace_pl.simulator.tensor.closed_form import ClosedForm
+from pace_pl.simulator.tensor.light_cone import LightCone
+from pace_pl.simulator.tensor.mps import MatrixProduct
 
-_ALL: tuple[type[Method], ...] = (Dense,)
+# In the order of asking: the later ones must search for a contraction before they can answer.
+_ALL: tuple[type[Method], ...] = (ClosedForm, Dense, LightCone, Amplitudes, MatrixProduct)
 METHODS: dict[str, tuple[type[Method], ...]] = {
     "auto": _ALL,
+    "tensor": (ClosedForm, LightCone, Amplitudes),
     **{method.name: (method,) for method in _ALL},
 }
-_QUICK_ENOUGH = 1e-3  # seconds, below which looking for a better method costs more than it saves
+_QUICK_ENOUGH = 3e-3  # seconds, below which looking for a better method costs more than it saves
 
 
 @dataclass(frozen=True)
@@ -48,6 +54,8 @@ def choose(structure: Structure, task: Task, options: Options) -> Choice:
         cost = method.cost(task)
         if cost is not None and _fits(cost, options.limits):
             fitting.append((cost, method))
+            if kind is ClosedForm:  # nothing beats it
+                break
     if not fitting:
         raise refusal(structure, task, options)
     cost, method = min(fitting, key=lambda offer: offer[0])
@@ -60,6 +68,7 @@ def choose(structure: Structure, task: Task, options: Options) -> Choice:
         fidelity=1.0 if method.exact else None,
         seconds=float(cost.seconds),
         bytes=int(cost.bytes),
+        bond=method.bond if isinstance(method, MatrixProduct) else None,
     )
     return Choice(method, plan)
 
@@ -77,7 +86,7 @@ def _offers(
 
 def refusal(
     structure: Structure, task: Task, options: Options, *, gradient: bool = False
-) -> InputError:
+) -> CapacityError:
     """The error for work that no allowed method can do, with what would fit instead."""
     limits = options.limits
     usable = tuple(kind for kind in _ALL if kind.exact or not gradient)
@@ -111,7 +120,7 @@ def refusal(
         message += f' with method="{options.method}".'
     if fixes:
         message += f" What would fit: {', or '.join(fixes)}."
-    return CapacityError(message) if needs or gradient else InputError(message)
+    return CapacityError(message)
 
 
 def _deepest(

@@ -64,10 +64,10 @@ class Sampling(Query):
     """Shots of the components that hold some qubits. The other columns stay zero."""
 
     def __init__(self, circuit: Circuit, options: Options, qubits: Word, shots: int) -> None:
+        _check_result(9 * shots * circuit.structure.qubits, f"{shots} shots", "shots", options)
         task = Task("sample", shots=shots)
         super().__init__(dict.fromkeys(_holding(circuit, qubits), task), options)
         self.shape = (shots, circuit.structure.qubits)
-        _check_result(9 * shots * circuit.structure.qubits, f"{shots} shots", "shots", options)
 
     def draw(self, angles: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, Plan]:
         if not np.isfinite(angles).all():
@@ -148,7 +148,7 @@ class Expectations(Differentiable):
         return outcomes
 
 
-class _PointByPoint(Differentiable):
+class PointByPoint(Differentiable):
     """For exact work that is too heavy to gain from batching."""
 
     @abstractmethod
@@ -165,7 +165,7 @@ class _PointByPoint(Differentiable):
         return Answer(values, gradient, self.plan)
 
 
-class Probabilities(_PointByPoint):
+class Probabilities(PointByPoint):
     """The distribution of some qubits, the first being the highest bit."""
 
     def __init__(self, circuit: Circuit, options: Options, qubits: tuple[int, ...]) -> None:

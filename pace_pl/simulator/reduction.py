@@ -35,6 +35,10 @@ def reduce(operations: Iterable[Any], wires: Sequence[Hashable]) -> tuple[Circui
     return builder.finish()
 
 
+def _site(gate: Any, qubits: tuple[int, ...]) -> Site:
+    return Site(tuple(sorted(qubits)), gate.hyperparameters.get("allows_empty", True))
+
+
 @dataclass(eq=False)
 class _Track:
     """How far one site has come."""
@@ -59,15 +63,34 @@ class _Builder:
             self._ising_layer(gate, qubits)
         elif gate.name == "Hadamard":
             self._hadamard(gate, qubits)
-        elif gate.name == "RX":
-            self._mix(gate.data[0], self._track_of(gate, Site(qubits)))
+        elif gate.name == "ValidState":
+            self._valid_state(gate, _site(gate, qubits))
+        elif gate.name in ("RX", "ValidMixer"):
+            self._mix(gate.data[0], self._track_of(gate, _site(gate, qubits)))
         else:
             self._phases(gate.data[0], [qubits])
 
     def _ising_layer(self, gate: Any, qubits: tuple[int, ...]) -> None:
         edges = gate.hyperparameters["edges"]
+        shapes = [np.shape(part) for part in gate.data]
+        positions = range(len(qubits))
+        if shapes != [(len(qubits),), (len(edges),)] or not all(
+            a != b and a in positions and b in positions for a, b in edges
+        ):
+            raise InputError(
+                "IsingLayer takes a field for each wire and a coupling for each edge, which is two "
+                f"different positions in its wires. It has {len(qubits)} wires, {len(edges)} edges "
+                f"and angles of shapes {shapes}."
+            )
         self._phases(gate.data[0], [(q,) for q in qubits])
         self._phases(gate.data[1], [(qubits[a], qubits[b]) for a, b in edges])
+
+    def _valid_state(self, gate: Any, site: Site) -> None:
+        if not self._tracks.keys().isdisjoint(site.qubits):
+            raise InputError(
+                f"ValidState must be the first operation on wires {gate.wires.tolist()}."
+            )
+        self._tracks |= dict.fromkeys(site.qubits, _Track(site))
 
     def _hadamard(self, gate: Any, qubits: tuple[int, ...]) -> None:
         if qubits[0] not in self._tracks:

@@ -7,11 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from autograd import numpy as anp
-from autograd.tracer import Box
+from autograd.tracer import Box, getval
 
 from pace_pl.errors import InputError
 
 DROPPED = -1
+_FEW = 8
+_FUSED = 32  # scalars in one compiled loop
 
 
 def is_traced(value: Any) -> bool:
@@ -23,6 +25,13 @@ def namespace(*values: Any) -> Any:
     if any(isinstance(value, jax.core.Tracer) for value in values):
         return jnp
     return anp if any(isinstance(value, Box) for value in values) else np
+
+
+def constant(value: Any) -> Any:
+    """The value, hidden from differentiation."""
+    if isinstance(value, jax.core.Tracer):
+        return jax.lax.stop_gradient(value)
+    return np.asarray(getval(value))
 
 
 def real(value: Any) -> Any:
@@ -40,7 +49,7 @@ def accumulate(values: Sequence[Any], targets: np.ndarray, size: int) -> Any:
 
     However many there are, a trace gains only a handful of operations.
     """
-    constant = np.zeros(len(targets))
+    plain = np.zeros(len(targets))
     traced: dict[int, tuple[Any, list[int]]] = {}
     at = 0
     for value in values:
@@ -48,9 +57,9 @@ def accumulate(values: Sequence[Any], targets: np.ndarray, size: int) -> Any:
         if is_traced(value):
             traced.setdefault(id(value), (real(value), []))[1].append(at)
         else:
-            constant[at : at + width] = value if isinstance(value, float) else real(value)
+            plain[at : at + width] = value if isinstance(value, float) else real(value)
         at += width
-    total = np.bincount(targets + 1, constant, size + 1)[1:].astype(float)
+    total = np.bincount(targets + 1, plain, size + 1)[1:].astype(float)
     if not traced:
         return total
     pool, sources = _pooled(list(traced.values()), len(targets))
@@ -69,8 +78,28 @@ def _pooled(traced: list[tuple[Any, list[int]]], count: int) -> tuple[Any, np.nd
     values = [value for value, _ in traced]
     xp = namespace(*values)
     scalars = [value for value in values if not value.ndim]
-    stacked = [xp.stack(scalars)] if scalars else []
+    stack = _stack_many if xp is jnp and len(scalars) > _FEW else xp.stack
+    stacked = [stack(scalars)] if scalars else []
     return xp.concatenate([*stacked, *values[len(scalars) :], np.zeros(1)]), sources
+
+
+@jax.custom_jvp
+def _stack_many(scalars: list[Any]) -> Any:
+    """`jnp.stack`, for which XLA would compile a kernel for each scalar. Selections it fuses."""
+    parts = []
+    for first in range(0, len(scalars), _FUSED):
+        some = scalars[first : first + _FUSED]
+        part, places = jnp.zeros(len(some)), jax.lax.iota(int, len(some))
+        for place, scalar in enumerate(some):
+            part = jnp.where(places == place, scalar, part)
+        parts.append(part)
+    return jnp.concatenate(parts)
+
+
+@_stack_many.defjvp
+def _stack_many_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    # A gradient needs the transpose, and that of a plain stack does fuse.
+    return _stack_many(primals[0]), jnp.stack(tangents[0]).astype(float)
 
 
 def _summands(sources: np.ndarray, targets: np.ndarray, size: int, zero: int) -> np.ndarray:

@@ -27,7 +27,7 @@ def hessian():
     return reference(lambda energy: qml.jacobian(qml.grad(energy)))
 
 
-@pytest.mark.parametrize("name", ["case14-p2"])
+@pytest.mark.parametrize("name", MODELS)
 def test_reference_models_through_plain_gates(name):
     model = MODELS[name]
     device = qml.device("pace.exact", wires=model["qubits"])

@@ -14,8 +14,8 @@ from pace_pl.simulator.method import Cost, Limits, Method, Outcome, Pairs, Task
 
 _PACK_BYTES = 16 * LANES
 _BATCH_BYTES = 2**22  # of phase tables for the points that one kernel call takes
-_SECONDS_PER_SWEEP = 3e-10  # for one pack and one site, going forward
-_SECONDS_PER_CALL = 5e-5
+_SECONDS_PER_SWEEP = 4.5e-10  # for one pack and one qubit, going forward on two cores
+_SECONDS_PER_CALL = 1e-4
 _NO_PACKS = np.empty((0, 0, 2 * LANES))
 
 
@@ -35,7 +35,9 @@ class Dense(Method):
         tables = 3 * (layers + 1) * layout.entries
         size = _PACK_BYTES * (vectors * layout.rows + 2 * min(layout.rows, TILE) + tables)
         size += task.shots * (self.structure.qubits + 32)
-        work = (sweeps * layers + 1) * (len(self.structure.sites) + 8) * _SECONDS_PER_SWEEP
+        # A larger site costs as much as three qubits, and a layer's phases as much as eight.
+        width = sum(1 if states == 2 else 3 for states in layout.states) + 8
+        work = (sweeps * layers + 1) * width * _SECONDS_PER_SWEEP
         seconds = work * layout.rows if layout.rows < 2**900 else math.inf
         return Cost(_SECONDS_PER_CALL + seconds + 2e-7 * task.shots, size)
 

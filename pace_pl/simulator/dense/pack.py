@@ -18,9 +18,11 @@ LANES = 4
 _VECTOR = ir.VectorType(ir.DoubleType(), 2 * LANES)
 _FUSE = ("contract",)
 
-# For functions that only other kernels call: leaving out the wrappers shortens compilation.
-inner = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, error_model="numpy")
-entry = njit(cache=True, nogil=True, no_cfunc_wrapper=True, error_model="numpy")
+# No kernel allocates, so none needs reference counts. Without those, and without wrappers where
+# Python never calls, they compile sooner and run faster.
+_LEAN = {"_nrt": False, "no_cfunc_wrapper": True, "error_model": "numpy"}
+inner = njit(no_cpython_wrapper=True, **_LEAN)
+entry = njit(cache=True, nogil=True, **_LEAN)
 
 Pack = Any
 Pointer = Any

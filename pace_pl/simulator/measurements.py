@@ -1,0 +1,50 @@
+"""A measurement of how likely given bit strings are, at any width."""
+
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+
+from pace_pl.errors import InputError
+
+
+class LogLikelihoodMP(qml.measurements.MeasurementProcess):
+    """What `log_likelihood` returns."""
+
+    _shortname = "log_likelihood"
+    numeric_type = float
+
+    def __init__(self, bits: Any, weights: Any) -> None:
+        self.bits, self.weights = bits, weights
+        super().__init__()
+
+    def shape(self, shots: int | None = None, num_device_wires: int = 0) -> tuple[int, ...]:
+        return ()
+
+    @property
+    def hash(self) -> int:
+        return hash((self._shortname, id(self.bits), id(self.weights)))
+
+    def _flatten(self) -> tuple[Any, Any]:
+        return (self.bits, self.weights), ()
+
+    @classmethod
+    def _unflatten(cls, data: Any, metadata: Any) -> "LogLikelihoodMP":
+        return cls(*data)
+
+
+def log_likelihood(bits: Any, weights: Any) -> LogLikelihoodMP:
+    """`Σ_s weights[s]·log p(bits[s])`, on pace.exact without shots.
+
+    `bits` is (strings, all wires), as `qml.sample()` gives it. Both arguments may be traced, and
+    count as constants in a derivative. Strings whose weight is zero are skipped at no cost.
+    With the circuit's own S shots and weights `(f(bits) - mean of f) / (S - 1)`, the gradient is
+    an unbiased estimate of the gradient of the mean of f.
+    """
+    bits, weights = (np.array(a) if isinstance(a, list | tuple) else a for a in (bits, weights))
+    if np.ndim(bits) != 2 or np.shape(weights) != np.shape(bits)[:1]:
+        raise InputError(
+            "log_likelihood takes bits of shape (strings, wires) and one weight for each string, "
+            f"but got shapes {np.shape(bits)} and {np.shape(weights)}."
+        )
+    return LogLikelihoodMP(bits, weights)
