@@ -1,0 +1,1 @@
+"""Whether each island can run on its own."""

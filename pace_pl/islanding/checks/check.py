@@ -1,0 +1,205 @@
+"""An AC power flow for each island of a split. docs/island-checks.md gives the method."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from pypower.idx_brch import BR_STATUS, RATE_A
+from pypower.idx_bus import BS, BUS_TYPE, GS, PD, PQ
+from pypower.idx_gen import PG
+
+from pace_pl.errors import InputError
+from pace_pl.grid.model import Grid
+from pace_pl.grid.network import INNER_NODE, Network
+from pace_pl.islanding import wording
+from pace_pl.islanding.checks.baseline import Baseline, Limits, baseline_of
+from pace_pl.islanding.checks.dispatch import VoltageControl
+from pace_pl.islanding.checks.findings import (
+    IslandCheck,
+    Overload,
+    Redispatch,
+    SetPoint,
+    VoltageViolation,
+)
+from pace_pl.islanding.checks.flow import PowerFlow, State
+from pace_pl.islanding.checks.operation import operate
+
+_NEGLIGIBLE = 1e-7  # per unit
+
+
+def check_islands(
+    grid: Grid, islands: Iterable[Iterable[int]], *, max_shed: float = 0.0
+) -> tuple[IslandCheck, ...]:
+    """Check each island, given as bus numbers, with every branch between islands open.
+
+    An island may shed `max_shed` of its load, from 0 to 1, and still pass.
+    """
+    if grid.source is None:
+        raise InputError(
+            f"{grid.name} has no impedances, so its islands cannot be checked. Use load_grid."
+        )
+    if not (isinstance(max_shed, Real) and 0 <= max_shed <= 1):
+        raise InputError(f"max_shed must be a share from 0 to 1, but is {max_shed!r}.")
+    members = [list(island) for island in islands]
+    opened = grid.branches_between(_island_of(grid, members))
+    baseline = baseline_of(grid)
+    switched, network = grid.source.network(opened), baseline.network.copy()
+    network.branch[:, BR_STATUS] = switched.branch[:, BR_STATUS]
+    network.bus[:, [GS, BS]] = switched.bus[:, [GS, BS]]
+    split = replace(baseline, network=network)
+    return tuple(replace(_check(grid, split, buses), max_shed=float(max_shed)) for buses in members)
+
+
+def _island_of(grid: Grid, islands: list[list[int]]) -> dict[int, int]:
+    known = {bus.number for bus in grid.buses}
+    counts = Counter(bus for island in islands for bus in island)
+    for fault, buses in (
+        ("name unknown", counts.keys() - known),
+        ("leave out", known - counts.keys()),
+        ("repeat", [bus for bus, count in counts.items() if count > 1]),
+    ):
+        if buses:
+            raise InputError(
+                f"The islands {fault} {wording.buses(buses)}. "
+                f"Put each bus of {grid.name} in exactly one island."
+            )
+    return {bus: k for k, island in enumerate(islands) for bus in island}
+
+
+def _check(grid: Grid, split: Baseline, buses: list[int]) -> IslandCheck:
+    whole, pieces = split.network, split.network.pieces()
+    own = np.unique(pieces[np.isin(whole.numbers, buses)])
+    rows = np.isin(pieces, own)
+    network = whole.part(rows)
+    unsolved = IslandCheck(converged=False, load_mw=float(network.bus[:, PD].clip(0).sum()))
+    if len(own) > 1:
+        return replace(unsolved, failure=f"it is in {len(own)} pieces")
+    if not network.online.any():
+        return replace(unsolved, failure="it has no unit in service")
+    limits = split.limits.part(rows, rows[whole.ends].all(axis=1))
+    unsolved = replace(unsolved, notes=tuple(_notes(network, split, rows)))
+    try:
+        # A diverging iteration overflows, and the check then says that it did not converge.
+        with np.errstate(all="ignore"):
+            flow = PowerFlow(network.with_slacks(), by_current=split.by_current)
+            states = operate(flow, limits)
+        if states is None:
+            return replace(
+                unsolved, failure="the AC power flow does not converge, even with most load shed"
+            )
+        first, final = states
+        cleared = _new_violations(flow, limits, first) & ~_new_violations(flow, limits, final)
+        return replace(
+            unsolved,
+            converged=True,
+            cleared=int(cleared.sum()),
+            redispatch=tuple(_redispatch(grid, network, final)),
+            set_points=tuple(_set_points(flow.network, final)),
+            **_balance(flow, final),
+            **_voltages(grid, network, limits, np.abs(final.voltage)),
+            **_overloads(network, limits, flow.loading(final.voltage)),
+        )
+    except Exception as error:  # whatever goes wrong in one island must not hide the others
+        reason = " ".join(f"{type(error).__name__}: {error}".split())
+        return replace(unsolved, failure=f"the check could not be completed ({reason})")
+
+
+def _notes(network: Network, split: Baseline, rows: np.ndarray) -> Iterator[str]:
+    if not split.solved:
+        yield "The grid has no AC solution before the split, so every violation counts as new."
+    widened = network.unit_buses[split.widened[rows[split.network.unit_buses]]]
+    if widened.size:
+        yield (
+            f"Units at {wording.buses(set(network.numbers[widened].tolist()))} were past their "
+            "reactive limits before the split. They may stay that far past them."
+        )
+    if (network.bus[network.unit_buses[network.online], BUS_TYPE] == PQ).all():
+        yield "No unit here controls voltage. The largest is assumed able to form the grid."
+    if not network.branch[:, RATE_A].any():
+        yield "No branch here has a rating, so overloads cannot be found."
+
+
+def _new_violations(flow: PowerFlow, limits: Limits, state: State) -> np.ndarray:
+    overloaded = flow.loading(state.voltage) > limits.allowed_percent
+    return np.append(overloaded, limits.newly_outside(np.abs(state.voltage)))
+
+
+def _balance(flow: PowerFlow, state: State) -> dict[str, Any]:
+    network, setting = flow.network, state.setting
+    dropped = network.bus[:, PD] - setting.load.real
+    amounts = {
+        "shed_mw": dropped.clip(0).sum(),
+        "curtailed_mw": (-dropped).clip(0).sum(),
+        "unmet_mw": setting.unmet,
+        "unmet_mvar": state.unmet_mvar,
+        "losses_mw": flow.power(state.voltage).real.sum(),
+    }
+    least = _NEGLIGIBLE * network.base_mva
+    return {name: float(mw) if abs(mw) > least else 0.0 for name, mw in amounts.items()} | {
+        "slack_bus": int(network.numbers[state.response.control.slack]),
+        "collapses": state.response.shed > 0,
+    }
+
+
+def _redispatch(grid: Grid, network: Network, state: State) -> Iterator[Redispatch]:
+    before, after = network.gen[:, PG] * network.online, state.setting.output
+    tripped, change = network.online & ~state.response.network.online, np.abs(after - before)
+    for row in _largest_first(change, (change > _NEGLIGIBLE * network.base_mva) | tripped):
+        unit, was, now = grid.generators[network.units[row]], float(before[row]), float(after[row])
+        yield Redispatch(unit.element, unit.index, unit.bus, was, now, bool(tripped[row]))
+
+
+def _set_points(network: Network, state: State) -> Iterator[SetPoint]:
+    before, control = VoltageControl.of(network).set_pu, state.response.control
+    change = np.abs(control.set_pu - before) * control.holds
+    for row in _largest_first(change, change > _NEGLIGIBLE):
+        yield SetPoint(int(network.numbers[row]), float(before[row]), float(control.set_pu[row]))
+
+
+def _voltages(grid: Grid, network: Network, limits: Limits, size: np.ndarray) -> dict[str, Any]:
+    beyond, new = limits.outside(size), limits.newly_outside(size)
+    names = {bus.number: bus.name for bus in grid.buses}
+
+    def described(row: int) -> VoltageViolation:
+        bus, limit = int(network.numbers[row]), limits.high_pu if beyond[row] > 0 else limits.low_pu
+        before = _known(limits.before_pu[row])
+        return VoltageViolation(bus, names[bus], float(size[row]), float(limit[row]), before)
+
+    real = size[network.numbers != INNER_NODE]
+    return {
+        "lowest_pu": float(real.min()),
+        "highest_pu": float(real.max()),
+        "voltages": tuple(map(described, _largest_first(np.abs(beyond), new))),
+        "earlier_voltages": tuple(
+            map(described, _largest_first(np.abs(beyond), (beyond != 0) & ~new))
+        ),
+    }
+
+
+def _overloads(network: Network, limits: Limits, loading: np.ndarray) -> dict[str, Any]:
+    new, ends = loading > limits.allowed_percent, network.numbers[network.ends].tolist()
+
+    def described(row: int) -> Overload:
+        (start, end), rating = ends[row], float(network.branch[row, RATE_A])
+        before = _known(limits.before_percent[row])
+        return Overload(*network.elements[row], start, end, rating, float(loading[row]), before)
+
+    return {
+        "highest_loading_percent": float(loading.max()) if loading.any() else None,
+        "overloads": tuple(map(described, _largest_first(loading, new))),
+        "earlier_overloads": tuple(
+            map(described, _largest_first(loading, limits.overloaded(loading) & ~new))
+        ),
+    }
+
+
+def _largest_first(values: np.ndarray, chosen: np.ndarray) -> list[int]:
+    rows = np.flatnonzero(chosen)
+    return rows[np.argsort(-values[rows], kind="stable")].tolist()
+
+
+def _known(value: float) -> float | None:
+    return None if np.isnan(value) else float(value)

@@ -1,0 +1,148 @@
+"""How an island's units and loads respond to an imbalance."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from pypower.idx_bus import BUS_TYPE, PD, PQ, QD, REF
+from pypower.idx_gen import GEN_STATUS, PG, PMAX, PMIN, QG, QMAX, QMIN, VG
+
+from pace_pl.grid.network import Network
+
+
+@dataclass(frozen=True, eq=False)
+class VoltageControl:
+    """The buses that hold their voltage, and the least and most MVAr of their units."""
+
+    slack: int
+    holds: np.ndarray
+    set_pu: np.ndarray
+    least: np.ndarray
+    most: np.ndarray
+
+    @classmethod
+    def of(cls, network: Network) -> "VoltageControl":
+        kinds, count = network.bus[:, BUS_TYPE], len(network.bus)
+        active = _holds_voltage(network)
+        at, gen = network.unit_buses[active], network.gen[active]
+        set_pu = np.ones(count)
+        set_pu[at] = gen[:, VG]
+        least, most = (np.bincount(at, gen[:, limit], count) for limit in (QMIN, QMAX))
+        holds = np.bincount(at, minlength=count) > 0
+        return cls(int(np.argmax(kinds == REF)), holds, set_pu, least, most)
+
+
+class Setting(NamedTuple):
+    """MW from each unit, MVA of load left at each bus, and MW that nothing could provide."""
+
+    output: np.ndarray
+    load: np.ndarray
+    unmet: float
+
+
+class _Measure(NamedTuple):
+    """Up to `room` MW of effort, and the change in a Setting for each of them."""
+
+    room: float
+    per_mw: Setting
+
+
+class Response:
+    """Each measure is used up before the next begins.
+
+    To raise: units in proportion to their headroom, then every load by the same share.
+    To lower: units in proportion to their room above Pmin, then negative loads by the same share.
+    What is still wanted after those is `unmet`. `shed` is a share of load dropped beforehand.
+    """
+
+    def __init__(self, network: Network, shed: float = 0.0) -> None:
+        self.network, self.shed = network, shed
+        self.control, self._at = VoltageControl.of(network), network.unit_buses
+        self.floor, self.ceiling = _limits(network)
+        load = network.bus[:, PD] + 1j * network.bus[:, QD]
+        load = np.where(load.real > 0, load * (1 - shed), load)
+        output = np.clip(network.gen[:, PG], self.floor, self.ceiling)
+        self._start = Setting(output, load, 0.0)
+        steady = np.where(network.online & ~_holds_voltage(network), network.gen[:, QG], 0)
+        self._fixed = network.fixed + 1j * np.bincount(self._at, steady, len(load))
+        self._raising = self._measures(self.ceiling - output, load * (load.real > 0))
+        self._lowering = self._measures(output - self.floor, -load * (load.real < 0))
+
+    def _measures(self, room: np.ndarray, load: np.ndarray) -> list[_Measure]:
+        none = Setting(np.zeros(len(room)), np.zeros(len(load)), 0.0)
+        weights = np.isinf(room) if np.isinf(room).any() else room
+        online, measures = self.network.online, []
+        if weights.any():
+            measures.append(_Measure(room.sum(), none._replace(output=weights / weights.sum())))
+        if total := load.real.sum():
+            measures.append(_Measure(total, none._replace(load=-load / total)))
+        return [*measures, _Measure(np.inf, Setting(online / online.sum(), none.load, 1.0))]
+
+    def setting(self, effort: float) -> Setting:
+        return self._follow(effort)[0]
+
+    def injection(self, effort: float) -> tuple[np.ndarray, np.ndarray]:
+        """The MVA into each bus, less the MVAr that holds voltage; and its slope in the effort."""
+        here, slope = (
+            np.bincount(self._at, s.output, len(s.load)) - s.load for s in self._follow(effort)
+        )
+        return here + self._fixed, slope
+
+    def _follow(self, effort: float) -> tuple[Setting, Setting]:
+        here, left = self._start, abs(effort)
+        for room, per_mw in self._raising if effort >= 0 else self._lowering:
+            used = np.copysign(min(left, room), effort)
+            here = Setting(*(now + used * slope for now, slope in zip(here, per_mw, strict=True)))
+            if left <= room:
+                break
+            left -= room
+        return here, per_mw
+
+    def measure(self, effort: float) -> int:
+        """0 while the units alone make this effort, 1 once loads must, and 2 if it is unmet."""
+        per_mw = self._follow(effort)[1]
+        return 2 if per_mw.unmet else int(per_mw.load.any())
+
+    def effort_for(self, losses_mw: float) -> float:
+        """The effort that balances the island if it loses this much."""
+        return losses_mw - float(self.injection(0)[0].real.sum())
+
+    def adjusted(self, set_pu: np.ndarray, output: np.ndarray | None = None) -> "Response":
+        """With each bus's new voltage set point, and starting from each unit's new `output`."""
+        gen = self.network.gen.copy()
+        gen[:, VG] = set_pu[self._at]
+        if output is not None:
+            gen[:, PG] = output
+        return Response(replace(self.network, gen=gen), self.shed)
+
+    def after_trips(self, effort: float) -> "Response | None":
+        """With units tripped until the rest can go as low as `effort` asks; None if none need be.
+
+        A trip that leaves enough capacity comes first: the smallest that is enough alone, or else
+        the largest. The last unit that holds voltage stays.
+        """
+        wanted = self._start.output.sum() + effort
+        online, holds = self.network.online, _holds_voltage(self.network)
+        while (surplus := self.floor[online].sum() - wanted) > 0:
+            spare = ~holds | ((holds & online).sum() > 1)
+            able = np.flatnonzero(online & (self.floor > 0) & spare)
+            if not able.size:
+                break
+            ceiling = np.minimum(self.ceiling, abs(wanted))  # which keeps the sums finite
+            lack = np.maximum(wanted - (ceiling[online].sum() - ceiling[able]), 0).round(6)
+            floor = self.floor[able]
+            online[able[np.lexsort((abs(floor - surplus), floor < surplus, lack))[0]]] = False
+        if (online == self.network.online).all():
+            return None
+        gen = self.network.gen.copy()
+        gen[:, GEN_STATUS] = online
+        return Response(replace(self.network, gen=gen).with_slacks(), self.shed)
+
+
+def _limits(network: Network) -> tuple[np.ndarray, np.ndarray]:
+    ceiling = np.where(network.online, network.gen[:, PMAX], 0)
+    return np.minimum(np.where(network.online, network.gen[:, PMIN], 0), ceiling), ceiling
+
+
+def _holds_voltage(network: Network) -> np.ndarray:
+    return network.online & (network.bus[network.unit_buses, BUS_TYPE] != PQ)
