@@ -1,0 +1,112 @@
+"""The HTML report: one file that loads nothing and runs no script."""
+
+from collections.abc import Iterator
+from importlib.metadata import version
+
+from markupsafe import Markup
+
+from pace_pl.report import charts, heat
+from pace_pl.report.island_map import draw_map
+from pace_pl.report.markup import number, percent, render
+from pace_pl.report.switching import openings
+from pace_pl.solver.result import Result
+
+_MOST_ROWS = 200  # of one table of findings; result.json holds the rest
+_FLOW_CAVEATS = {
+    "dc": "Branch flows come from a DC power flow, which ignores losses and voltages.",
+    "stored": "Branch flows are those stored in the file. They were not recomputed.",
+}
+_NOISY_ESTIMATORS = ("sampled", "spsa", "parameter-shift")
+
+
+def render_report(result: Result) -> str:
+    """The page, from the result alone."""
+    drawn = {
+        "cuts": charts.cuts_chart(result),
+        "training": charts.training_chart(result),
+        "coherency": charts.coherency_chart(result),
+    }
+    training = result.training
+    return render(
+        "report.html",
+        r=result,
+        verdict=_verdict(result),
+        optimality=_optimality(result),
+        caveats=list(_caveats(result)),
+        samples_label=_samples_label(result),
+        noisy_training=training is not None and training.estimator in _NOISY_ESTIMATORS,
+        map=draw_map(result) if result.grid.buses else None,
+        standalone=False,
+        openings=openings(result),
+        heat=[heat.margin_cells(margin) for margin in result.margins],
+        heat_scale=heat.scale(),
+        charts={name: svg and Markup(svg) for name, svg in drawn.items()},
+        bus_names={bus.number: bus.name for bus in result.grid.buses},
+        notes=dict.fromkeys([*result.notes, *(result.coherency or {}).get("notes", ())]),
+        digits=1 if sum(margin.load_mw for margin in result.margins) >= 20 else 3,  # kW on a feeder
+        most_rows=_MOST_ROWS,
+        version=version("pace-pl"),
+    )
+
+
+def _verdict(result: Result) -> tuple[str, str]:
+    """A tone (`good`, `warn` or `bad`), and the sentence that leads the page."""
+    if result.status == "infeasible":
+        return "bad", "No split can meet the rules. There is nothing to switch."
+    if not result.feasible:
+        return "bad", "No feasible split was found. There is nothing to switch."
+    count = len(result.open_branches)
+    plan = f"Opening {count:,} element{'s' * (count != 1)} gives {len(result.islands)} islands"
+    if not result.checks:
+        return "warn", f"{plan}. They have had no AC check."
+    failed = [k for k, check in enumerate(result.checks, 1) if not check.passed]
+    if not failed:
+        return "good", f"{plan}, and every one passes its AC check."
+    if len(failed) == 1:
+        return "warn", f"{plan}, but island {failed[0]} fails its AC check."
+    which = f"{', '.join(map(str, failed[:-1]))} and {failed[-1]}"
+    return "warn", f"{plan}, but islands {which} fail their AC checks."
+
+
+def _optimality(result: Result) -> tuple[str, str]:
+    """The gap, and what it is measured against."""
+    gap = "unknown" if result.gap is None else percent(result.gap, 2)
+    if result.status == "optimal":
+        return "0%", "the cut is the proven optimum"
+    if result.optimum_mw is not None:
+        return gap, f"above the proven optimum of {number(result.optimum_mw, 3)} MW"
+    if result.bound_mw is not None:
+        most = gap if result.gap is None else f"≤ {gap}"
+        return most, f"not proven; the lower bound is {number(result.bound_mw, 3)} MW"
+    return gap, "no certificate was computed"
+
+
+def _samples_label(result: Result) -> str:
+    if result.simulation["exact"]:
+        return "exact simulation"
+    return "hardware" if result.simulation["method"] == "hardware" else "approximate simulation"
+
+
+def _caveats(result: Result) -> Iterator[str]:
+    """Whatever makes a figure on the page less than exact."""
+    if result.grid.flow in _FLOW_CAVEATS:
+        yield _FLOW_CAVEATS[result.grid.flow]
+    simulation, training = result.simulation, result.training
+    if _samples_label(result) == "hardware":
+        yield "The samples come from noisy quantum hardware."
+    elif not simulation["exact"]:
+        fidelity = simulation.get("fidelity")
+        quality = "" if fidelity is None else f", estimated fidelity {fidelity:.3g}"
+        yield (
+            f"The samples come from a simulation ({simulation['method']}{quality}) that is not the "
+            "ideal circuit, and is not hardware. The split itself is verified exactly."
+        )
+    if result.settings.get("mitigate") and training:
+        yield "Readout errors were mitigated, so the rates are estimates rather than counts."
+    if training and training.trained_layers < len(training.angles[0]):
+        depth = training.trained_layers
+        yield (
+            f"The angles were trained at depth {depth} only."
+            if depth
+            else "The angles are untrained."
+        )
