@@ -20,7 +20,17 @@ FORMULATIONS = (
 )
 PRESETS: dict[str, dict[str, Any]] = {
     "published": {},
-    "tuned": {"presolve": True, "connectivity": True},
+    "tuned": {
+        "presolve": True,
+        "mixer": "valid",
+        "connectivity": True,
+        "separators": True,
+        "cvar": 0.2,
+        "mean_share": 0.005,
+        "max_layers": 8,
+        "starts": 8,
+        "steps": 60,
+    },
 }
 
 
@@ -83,7 +93,10 @@ class Settings:
 
     formulation: str = _choice(DEFAULT_FORMULATION, "circuit", FORMULATIONS, "how to use qubits")
     layers: int | None = _setting(
-        None, "circuit", int, "depth p (default: 2 where that is quick, else 1)", least=1, most=1000
+        None, "circuit", int, "depth p (default: the deepest that is quick)", least=1, most=1000
+    )
+    max_layers: int | None = _setting(
+        None, "circuit", int, "cap on that default (default: 2; 8 with --grow)", least=1, most=1000
     )
     shots: int = _setting(1000, "circuit", int, "samples to draw", least=1, most=10**7)
     mixer: str = _choice("x", "circuit", ("x", "valid"), "'valid' keeps each node in one island")
@@ -108,6 +121,9 @@ class Settings:
     grow: bool = _setting(False, "training", bool, "add layers, up to p, while they pay")
     cvar: float = _setting(
         1.0, "training", float, "train on this best share of the shots", positive=True, most=1
+    )
+    mean_share: float = _setting(
+        0.0, "training", float, "share of the plain mean to blend into CVaR", most=1
     )
     connectivity: bool = _setting(False, "training", bool, "give connectivity a multiplier")
     multiplier: float = _setting(10.0, "training", float, "ν at the start")
@@ -147,7 +163,10 @@ class Settings:
         for name in options.keys() - OPTIONS.keys():
             raise InputError(f"There is no option {name!r}.{suggest(name, OPTIONS)}")
         preset = check_setting("preset", options.get("preset", cls.preset))
-        return cls(**PRESETS[preset] | options)
+        defaults = dict(PRESETS[preset])
+        if not str(options.get("formulation", cls.formulation)).startswith("e2"):
+            defaults.pop("separators", None)  # so that a preset suits every formulation
+        return cls(**defaults | options)
 
     def to_dict(self) -> dict[str, Any]:
         """As JSON values. An optimiser object cannot be stored, and reads `custom`."""

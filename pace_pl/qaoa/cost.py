@@ -75,6 +75,9 @@ class Cost:
         return costs[order[jnp.minimum(position, len(costs) - 1)]]
 
     def utility(self, costs: Any, threshold: Any) -> Any:
-        """`t - max(0, t - L) / α`, whose mean is the CVaR, and has its gradient at fixed t."""
-        gain = threshold - costs
-        return threshold - gain * (gain > 0) / self.settings.cvar
+        """`t - max(0, t - L) / α`, whose mean is the CVaR, and has its gradient at fixed t.
+
+        CVaR is flat once the best string holds α of the shots, so some of L may be blended in.
+        """
+        gain, blend = threshold - costs, self.settings.mean_share
+        return (1 - blend) * (threshold - gain * (gain > 0) / self.settings.cvar) + blend * costs

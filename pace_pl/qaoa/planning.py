@@ -21,7 +21,7 @@ _WHOLE_COST_SHOTS = 256
 _QUICK_STEP_SECONDS = 0.15
 _QUICK_SAMPLING_SECONDS = 20.0
 _DEFAULT_LAYERS = 2
-_DEFAULT_GROWN_LAYERS = 8
+_GROWN_LAYERS = 8
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,8 @@ class Planner:
     def default_layers(self) -> int:
         """The greatest default depth that is exact and quick, or else 1."""
         settings = self.cost.settings
-        layers, ceiling = 1, _DEFAULT_GROWN_LAYERS if settings.grow else _DEFAULT_LAYERS
+        ceiling = settings.max_layers or (_GROWN_LAYERS if settings.grow else _DEFAULT_LAYERS)
+        layers = 1
         while (
             layers < ceiling
             and self._sampling_seconds(layers + 1, settings.shots) <= _QUICK_SAMPLING_SECONDS

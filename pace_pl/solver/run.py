@@ -90,13 +90,13 @@ class Run:
         """Run the MILP where it is wanted, keep its bound, and return its best labelling."""
         if not (self.settings.certificate or self.settings.method == "exact"):
             return None
-        from pace_pl.islanding.milp import explain_infeasible, solve_exact
+        from pace_pl.islanding import milp
 
         limit = self.settings.time_limit
         with self.stage("certificate"):
-            certificate = solve_exact(self.problem.working, time_limit=limit)
+            certificate = milp.solve_exact(self.problem.working, time_limit=limit)
         if certificate.status == "infeasible":
-            raise InfeasibleError(explain_infeasible(self.original, time_limit=limit))
+            raise InfeasibleError(milp.explain_infeasible(self.original, time_limit=limit))
         self.bound_mw = certificate.bound_mw
         if certificate.status == "optimal":
             self.optimum_mw = self.bound_mw = certificate.cut_mw
@@ -114,7 +114,7 @@ class Run:
 
     def _next_best(self, labels: np.ndarray | None) -> Iterator[np.ndarray]:
         """The MILP's splits in order of cut, for as long as the time limit allows."""
-        from pace_pl.islanding.milp import solve_exact
+        from pace_pl.islanding import milp
 
         seen, deadline = [], time.perf_counter() + self.settings.time_limit
         while labels is not None:
@@ -122,7 +122,7 @@ class Run:
             seen.append(labels)
             if (left := deadline - time.perf_counter()) <= 0:
                 return
-            labels = solve_exact(self.problem.working, time_limit=left, exclude=seen).labels
+            labels = milp.solve_exact(self.problem.working, time_limit=left, exclude=seen).labels
 
     def result(self, splits: Iterable[np.ndarray], **circuit: Any) -> Result:
         """The Result for the best of `splits`, which come in order, with the `circuit` fields."""
