@@ -193,12 +193,13 @@ def _check_groups(grid: Grid, groups: BusSets) -> None:
                     f"Bus {bus} is in both {wording.groups([owner[bus], index])}. "
                     "Groups may not overlap: keep it in one."
                 )
+    if not generators:
+        raise InputError(f"Each group needs a generator in service, and {grid.name} has none.")
     for index, group in enumerate(groups):
         if generators.isdisjoint(group):
-            fix = f"Add one: {grid.name} has them at {wording.buses(generators)}."
             raise InputError(
                 f"Group {index + 1} has no bus with a generator in service. "
-                + (fix if generators else f"{grid.name} has none: switch some on.")
+                f"Add one: {grid.name} has them at {wording.buses(generators)}."
             )
 
 

@@ -1,16 +1,20 @@
 """Turn measured samples into splits that meet every rule, by a local search from each one."""
 
-import os
+import math
 import zlib
 from concurrent.futures import ThreadPoolExecutor
 
+import numba
 import numpy as np
 
+from pace_pl.errors import InputError
 from pace_pl.islanding.graph import WorkingGraph
-from pace_pl.islanding.search.driver import search_rows
+from pace_pl.islanding.search.driver import search_row
 from pace_pl.islanding.search.state import new_search
 
 BATCH = 32
+VISITS_PER_NODE = 200
+LARGE = 1000  # past this many nodes, a sample's budget grows only as their square root
 
 
 def repair(working: WorkingGraph, labels: np.ndarray, *, effort: float = 1.0) -> np.ndarray:
@@ -18,16 +22,26 @@ def repair(working: WorkingGraph, labels: np.ndarray, *, effort: float = 1.0) ->
 
     A row's result depends on that row alone. Island k of the result holds group k, and a feasible
     row never gets worse. A row that could not be repaired is left infeasible: check with
-    `violations.feasible`. `effort` scales the search that follows the first repair.
+    `violations.feasible`.
+
+    `effort` scales the search for a lower cut that follows the mending. At 0 there is none, and
+    the results stay close to the samples.
     """
+    if not 0 <= effort < math.inf:
+        raise InputError(f"The repair effort must be a finite number, 0 or more; got {effort}.")
     rows = np.ascontiguousarray(working.canonical(working.checked(labels)))
-    seeds = np.array([zlib.crc32(row.astype("<i2").tobytes()) for row in rows], dtype=np.int64)
-    budget = int(effort * 200 * working.nodes)
+    nodes = min(working.nodes, math.sqrt(LARGE * working.nodes))
+    budget = math.ceil(effort * VISITS_PER_NODE * nodes)
 
     def repair_batch(first: int) -> None:
-        batch = slice(first, first + BATCH)
-        search_rows(new_search(working), rows[batch], seeds[batch], budget)
+        search = new_search(working)
+        for row in rows[first : first + BATCH]:
+            search_row(search, row, zlib.crc32(row.astype("<i4")), budget)
 
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
-        list(pool.map(repair_batch, range(0, len(rows), BATCH)))
+    batches = range(0, len(rows), BATCH)
+    if len(batches) == 1:
+        repair_batch(0)
+    else:
+        with ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS) as pool:
+            list(pool.map(repair_batch, batches))
     return rows

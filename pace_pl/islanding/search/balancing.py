@@ -20,11 +20,12 @@ from pace_pl.islanding.search.state import (
 
 BUSES, LOADS, ANCHORS = -3, -2, -1
 PRICE_STEP = 1.3
+PATIENCE = 10  # moves without a better split
 
 
 @kernel
-def rebalance(s: Search, patience: int) -> None:
-    """Leave the best split met, by shortfall and then cut. Stop after `patience` idle moves.
+def rebalance(s: Search) -> tuple[float, float]:
+    """Leave the best split met, and return its shortfall and cut.
 
     The price of a missing bus rises while one is missing and falls otherwise, so the search
     keeps crossing the edge of what is allowed.
@@ -34,7 +35,7 @@ def rebalance(s: Search, patience: int) -> None:
     least = best_cut = np.inf
     price = 0.1 + uniform(s.run)
     step = improved = 0
-    while step - improved < patience:
+    while step - improved < PATIENCE:
         step += 1
         lacking, cut = measure(s)
         if lacking < least or (lacking == least and cut < best_cut - TOLERANCE):
@@ -49,6 +50,7 @@ def rebalance(s: Search, patience: int) -> None:
             _move(s, index, island)
     for node in s.nodes:
         node.label = node.kept
+    return least, best_cut
 
 
 @kernel

@@ -1,7 +1,7 @@
 """Moves that lower the cut and know nothing of the rules."""
 
 from pace_pl.islanding.graph import FREE
-from pace_pl.islanding.search.state import NONE, TOLERANCE, Search, kernel, new_mark
+from pace_pl.islanding.search.state import NONE, TOLERANCE, ZERO, Search, kernel, new_mark
 
 TAKEN = -1  # the mark of a node on the growing island's side of the cut
 
@@ -29,7 +29,7 @@ def descend(s: Search) -> None:
 @kernel
 def recut(s: Search) -> bool:
     """Let each island in turn take the best set of open nodes, until none gains."""
-    island = settled = 0
+    island = settled = ZERO
     changed = False
     while settled < len(s.islands):
         settled += 1

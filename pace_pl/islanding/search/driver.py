@@ -9,7 +9,9 @@ from pace_pl.islanding.search.cutting import descend, recut
 from pace_pl.islanding.search.routing import route
 from pace_pl.islanding.search.state import (
     NONE,
+    OPTIONS,
     TOLERANCE,
+    ZERO,
     Search,
     absorb_strays,
     kernel,
@@ -18,89 +20,100 @@ from pace_pl.islanding.search.state import (
     uniform,
 )
 
-ROUTING_ROUNDS = 40
-PATIENCE = 15
+# A search is *tight* once a lower cut has left an island short of buses or a load. Then:
+TIGHT_BUDGET = 4  # it may work this much longer,
+BAND_SHARE = 0.7  # this share of its regions follow the whole border,
+SHAPE_SHARE = 0.7  # and this share of samples keep their own shape, not the unconstrained cut's.
 
 
-@njit(cache=True, nogil=True, _nrt=False, error_model="numpy")
-def search_rows(s: Search, labels: np.ndarray, seeds: np.ndarray, budget: int) -> None:
-    """Repair each row of `labels` in place. No new attempt starts after `budget` node visits."""
-    nodes = s.nodes
-    for row in range(len(labels)):
-        s.run[0].random, s.run[0].work = seeds[row], 0
-        valid = True
-        for index in range(len(nodes)):
-            node = nodes[index]
-            node.label = labels[row, index] if node.group == FREE else node.group
-            valid &= node.label != NONE
-        if not (valid and absorb_strays(s)):
-            descend(s)
-        _search(s, budget)
-        for index in range(len(nodes)):
-            labels[row, index] = nodes[index].best
+@njit(cache=True, nogil=True, **OPTIONS)
+def search_row(s: Search, labels: np.ndarray, seed: int, budget: int) -> None:
+    """Repair `labels` in place. No new attempt starts after about `budget` visits to nodes.
 
-
-@kernel
-def _search(s: Search, budget: int) -> None:
-    least = best_cut = np.inf
-    if absorb_strays(s):
-        least, best_cut = measure(s)
-    for node in s.nodes:
-        node.best = node.label
-    fresh = True
-    while fresh or s.run[0].work < budget:
-        if (fresh or _loosen(s) or least > 0) and _mend(s, best_cut if least == 0 else np.inf):
+    Attempt 0 only mends the sample. Attempt 1 cuts the whole graph afresh, and the others a
+    random region of the best split. An attempt is kept if it has less shortfall, or less cut.
+    """
+    s.run[0].random, s.run[0].work = seed, 0
+    least, best_cut = _load(s, labels)
+    attempt, tight = ZERO, np.False_
+    while attempt < 1 + (budget > 0) or s.run[0].work < budget * (TIGHT_BUDGET if tight else 1):
+        _choose_region(s, attempt, tight)
+        if (recut(s) or attempt == 0 or least > 0) and _connect(s, attempt > 0 and not tight):
             lacking, cut = measure(s)
+            tight |= lacking > 0 and attempt > 0
+            promising = least > 0 or (
+                cut < best_cut and (attempt != 1 or uniform(s.run) > SHAPE_SHARE)
+            )
+            if lacking > 0 and promising:
+                lacking, cut = rebalance(s)
             if lacking < least or (lacking == least and cut < best_cut - TOLERANCE):
                 least, best_cut = lacking, cut
-                for node in s.nodes:
-                    node.best = node.label
-        fresh = False
-        for node in s.nodes:
-            node.label = node.best
-        s.run[0].work += len(s.nodes)
+                for index in range(len(labels)):
+                    labels[index] = s.nodes[index].label
+        for index in range(len(labels)):
+            s.nodes[index].label = labels[index]
+        attempt += 1
 
 
 @kernel
-def _loosen(s: Search) -> bool:
-    """Cut a neighbourhood of the border afresh, ignoring the rules. False if nothing moves."""
-    nodes, mark = s.nodes, new_mark(s.run)
-    border = 0
+def _load(s: Search, labels: np.ndarray) -> tuple[float, float]:
+    """Pin the anchors, and descend unless the sample is connected. Return its standing."""
+    valid = True
+    for index in range(len(labels)):
+        node = s.nodes[index]
+        node.label = labels[index] if node.group == FREE else node.group
+        valid &= node.label != NONE
+    connected = valid and absorb_strays(s)
+    if not connected:
+        descend(s)
+    for index in range(len(labels)):
+        labels[index] = s.nodes[index].label
+    return measure(s) if connected else (np.inf, np.inf)
+
+
+@kernel
+def _choose_region(s: Search, attempt: int, tight: bool) -> None:
+    """Open nothing, everything, a ball around one border node or a band along the border."""
+    nodes, mark, count = s.nodes, new_mark(s.run), 0
     for index in range(len(nodes)):
         node = nodes[index]
-        node.open = 0
+        node.open = node.near = 0
         for a in range(node.first, node.stop):
             if nodes[s.arcs[a].head].label != node.label:
-                s.queue[border] = index
-                border += 1
+                s.queue[count] = index
+                count += 1
                 break
-    s.queue[0] = s.queue[int(border * uniform(s.run))]
-    nodes[s.queue[0]].mark = mark
-    reach = 6 * (len(nodes) / 3) ** uniform(s.run)
-    done, count = 0, 1
+    s.run[0].work += len(nodes)
+    if attempt < 2:
+        reach = float(attempt * len(nodes))
+    elif tight and uniform(s.run) < BAND_SHARE:
+        reach = count + 0.7 * len(nodes) * uniform(s.run)
+    else:
+        s.queue[0], count = s.queue[int(count * uniform(s.run))], 1
+        reach = 6 + 2 * len(nodes) * uniform(s.run) * uniform(s.run) * uniform(s.run)
+    for index in range(count):
+        nodes[s.queue[index]].mark = mark
+    done = 0
     while done < count and done < reach:
         node = nodes[s.queue[done]]
-        node.open = node.group == FREE
+        node.near = node.open = node.group == FREE
         done += 1
         for a in range(node.first, node.stop):
             if nodes[s.arcs[a].head].mark != mark:
                 nodes[s.arcs[a].head].mark = mark
                 s.queue[count] = s.arcs[a].head
                 count += 1
-    return recut(s)
 
 
 @kernel
-def _mend(s: Search, to_beat: float) -> bool:
-    """Connect every island, tighten the cut around the skeletons, and fill what falls short."""
-    while True:
-        if not route(s, ROUTING_ROUNDS):
+def _connect(s: Search, everywhere: bool) -> bool:
+    """Route skeletons and tighten the cut around them, until it settles. False if none is found."""
+    changed = True
+    while changed:
+        if not route(s):
             return False
+        for node in s.nodes:
+            node.open = node.pins == 0 and (everywhere or node.near > 0)
         changed = recut(s)
         absorb_strays(s)
-        if not changed:
-            break
-    lacking, cut = measure(s)
-    if lacking > 0 and cut < to_beat:
-        rebalance(s, PATIENCE)
     return True

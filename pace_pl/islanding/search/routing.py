@@ -9,13 +9,14 @@ import numpy as np
 from pace_pl.islanding.graph import FREE
 from pace_pl.islanding.search.state import NONE, Search, kernel, uniform
 
+ROUNDS = 40
 HOME_COST = 1e-3  # a node that the island already has is almost free
 FIRST_TOLL, TOLL_GROWTH, LAST_TOLL = 0.1, 1.6, 30.0
 
 
 @kernel
-def route(s: Search, rounds: int) -> bool:
-    """Find skeletons near the labels, and close their nodes to `recut`. False if none was found.
+def route(s: Search) -> bool:
+    """Find skeletons near the labels, then pin and relabel their nodes. False if none is found.
 
     `table[i, k]` is 1 where island k's tree holds node i.
     """
@@ -28,7 +29,7 @@ def route(s: Search, rounds: int) -> bool:
         for k in range(count):
             s.table[index, k] = 0.0
     toll = 0.0
-    for _ in range(rounds):
+    for _ in range(ROUNDS):
         island = int(uniform(s.run) * count)
         for _ in range(count):
             island = island + 1 if island + 1 < count else 0
@@ -57,11 +58,9 @@ def _is_contested(s: Search, island: int) -> bool:
 @kernel
 def _adopt(s: Search) -> None:
     for index in range(len(s.nodes)):
-        node = s.nodes[index]
-        node.open = node.pins == 0
         for k in range(len(s.islands)):
             if s.table[index, k]:
-                node.label = k
+                s.nodes[index].label = k
 
 
 @kernel

@@ -1,6 +1,6 @@
 """The arrays that one thread's search works in, and the small steps that every move needs."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
@@ -9,7 +9,16 @@ from pace_pl.islanding.graph import FREE, WorkingGraph
 
 # No kernel allocates, so reference counting is off. That, and leaving out the Python entry
 # points, makes them much quicker to compile and to call.
-kernel = njit(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, error_model="numpy")
+OPTIONS: dict[str, Any] = {
+    "_nrt": False,
+    "no_cfunc_wrapper": True,
+    "no_rewrites": True,
+    "error_model": "numpy",
+}
+kernel = njit(no_cpython_wrapper=True, **OPTIONS)
+
+# A counter that starts from a plain 0 makes Numba compile each kernel it is passed to twice.
+ZERO: Any = np.intp(0)
 
 NONE = -1
 # Weights are divided by their mean, so this and every cost in the search is relative.
@@ -19,9 +28,9 @@ NODE = np.dtype(
     [
         *[(name, "i8") for name in ("first", "stop", "group", "size", "load")],
         ("label", "i8"),  # the island now
-        ("best", "i8"),  # the island in the best split so far
         ("kept", "i8"),  # the island in the best split of one rebalancing
         ("pins", "i8"),  # how many skeletons hold it
+        ("near", "i8"),  # whether it is in the region being searched
         ("open", "i8"),  # whether a minimum cut may move it
         ("mark", "i8"),  # the traversal that last saw it
         ("via", "i8"),  # how that traversal reached it
@@ -105,7 +114,7 @@ def absorb_strays(s: Search) -> bool:
 
     That never raises the cut. If such a piece holds an anchor, change nothing and return False.
     """
-    mark, count, missing = new_mark(s.run), 0, 0
+    mark, count, missing = new_mark(s.run), ZERO, 0
     for island in s.islands:
         s.nodes[island.root].mark = mark
         s.queue[count] = island.root
