@@ -24,7 +24,7 @@ from pace_pl.simulator.tensor.program import (
     bytes_needed,
     seconds_needed,
 )
-from pace_pl.simulator.tensor.threads import in_threads, share, thread_count
+from pace_pl.simulator.tensor.workers import in_threads, share, threads_for
 from pace_pl.simulator.tensor.tree import Tree, affordable_tries, eliminate, improve
 
 _PLANNED_SHOTS = 1000  # the search for an order may take as long as this many shots
@@ -124,7 +124,7 @@ class Amplitudes(Method):
 
     def _threads(self, tree: Tree, shots: int) -> int:
         fitting = self.limits.max_memory // (2 * bytes_needed(tree))
-        return thread_count(seconds_needed(tree, shots), min(fitting, math.ceil(shots / LANES)))
+        return threads_for(seconds_needed(tree, shots), min(fitting, math.ceil(shots / LANES)))
 
     def _plan(self, depth: int) -> tuple[Network, Tree | None]:
         if depth not in self._plans:

@@ -17,7 +17,7 @@ from numba import njit
 
 from pace_pl.simulator.circuit import Angles
 from pace_pl.simulator.method import Cost, Method, Outcome, Pairs, Task
-from pace_pl.simulator.tensor.threads import in_threads, kernel_helper, thread_count
+from pace_pl.simulator.tensor.workers import in_threads, kernel_helper, threads_for
 
 _SECONDS_PER_FACTOR = 2e-8
 
@@ -32,7 +32,7 @@ class ClosedForm(Method):
         if task.kind != "expectation" or not self._applies:
             return None
         seconds = self._seconds(len(task.pairs))
-        threads = thread_count(seconds, self.structure.qubits)
+        threads = threads_for(seconds, self.structure.qubits)
         numbers = 3 * self.structure.qubits + len(self.structure.edges) + len(task.pairs)
         return Cost(2e-5 + seconds / threads, (120 + 16 * threads) * numbers)
 
@@ -45,7 +45,7 @@ class ClosedForm(Method):
         cos, sin = np.cos(turns), np.sin(turns)
         terms, values = self._terms(pairs), np.empty(qubits + len(pairs))
         weighing = np.empty(0) if weights is None else np.array(weights, dtype=np.float64)
-        threads = thread_count(self._seconds(len(pairs)), qubits)
+        threads = threads_for(self._seconds(len(pairs)), qubits)
 
         def work(thread: int) -> np.ndarray:
             slopes = np.zeros(len(turns))

@@ -10,7 +10,7 @@ from pace_pl.simulator.tensor.cones import Cone, Shape, light_cone
 from pace_pl.simulator.tensor.gates import table_cost
 from pace_pl.simulator.tensor.lanes import LANES
 from pace_pl.simulator.tensor.program import HOPELESS, Network, bytes_needed, seconds_needed
-from pace_pl.simulator.tensor.threads import thread_count
+from pace_pl.simulator.tensor.workers import threads_for
 from pace_pl.simulator.tensor.tree import Tree, affordable_tries, eliminate, improve
 
 _PLANNED_CALLS = 20  # the search for better orders may take as long as this many calls
@@ -61,8 +61,8 @@ class Family:
 
 
 def _burden(cost: Cost) -> float:
-    """Time, with a mild preference for workspaces that stay in cache."""
-    return cost.seconds * max(cost.bytes, 2**20) ** 0.1
+    """Time, with a mild preference for workspaces that stay in cache, and out of gigabytes."""
+    return cost.seconds * max(cost.bytes, 2**20) ** 0.1 * (1 + cost.bytes / 2**32)
 
 
 class ConePlan(NamedTuple):
@@ -82,7 +82,8 @@ def plan_cones(blocks: Blocks, pairs: Pairs, limits: Limits) -> ConePlan:
         return ConePlan(HOPELESS, centres, [])
     seconds, held = table_cost(blocks, copies=16)
     held += _PLAN_BYTES * sum(family.tree.leaves for family in families)
-    room = max(limits.max_memory - held, 0)
+    # If not even the plan fits, cost a workspace of its own size: the refusal names a usable cap.
+    room = limits.max_memory - held if held < limits.max_memory else held
 
     times = [len(family.cones) * _seconds_per_cone(family.tree) for family in families]
     calls = min(_PLANNED_CALLS, _PLANNING_SECONDS / sum(times))
@@ -93,7 +94,7 @@ def plan_cones(blocks: Blocks, pairs: Pairs, limits: Limits) -> ConePlan:
 
     costs = [family.cost() for family in families]
     serial, largest = sum(cost.seconds for cost in costs), max(cost.bytes for cost in costs)
-    threads = thread_count(serial - _CALL_SECONDS * len(costs), room // largest)
+    threads = threads_for(serial - _CALL_SECONDS * len(costs), room // largest)
     cost = Cost(seconds + serial / threads, held + threads * largest)
     return ConePlan(cost, centres, families, threads)
 

@@ -10,7 +10,7 @@ import numpy as np
 from numba import njit
 
 from pace_pl.simulator.tensor.lanes import LANES, add_product, load, store, zeros
-from pace_pl.simulator.tensor.threads import kernel_helper
+from pace_pl.simulator.tensor.workers import kernel_helper
 
 # A step is a kind and the row of `products` or `leaves` that it acts on.
 MULTIPLY, PULL_LEFT, PULL_RIGHT, RESCALE, UNSCALE, BALANCE = range(6)

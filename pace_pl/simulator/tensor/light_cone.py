@@ -20,7 +20,7 @@ from pace_pl.simulator.tensor.program import (
     Jobs,
     Program,
 )
-from pace_pl.simulator.tensor.threads import in_threads, share
+from pace_pl.simulator.tensor.workers import in_threads, share
 
 _KEPT_PLANS = 8  # sets of pairs
 

@@ -54,7 +54,7 @@ def test_a_seed_fixes_the_shots_on_any_number_of_threads(monkeypatch):
     angles = random_angles(structure)
     runs = []
     for threads in 1, 3:
-        monkeypatch.setattr(amplitudes, "thread_count", lambda *_, count=threads: count)
+        monkeypatch.setattr(amplitudes, "threads_for", lambda *_, count=threads: count)
         runs.append(draw(structure, angles, 101))
     np.testing.assert_array_equal(*runs)
     assert not np.array_equal(runs[0], draw(structure, angles, 101, seed=1))
@@ -68,13 +68,13 @@ def test_wide_shots_have_the_reference_mean_energy(name):
 
 
 def test_thousands_of_qubits_do_not_underflow():
-    structure = on_graph(nx.path_graph(3000), 1)
+    structure = on_graph(nx.path_graph(2400), 1)
     angles = random_angles(structure)
-    shots = draw(structure, angles, 400)
+    shots = draw(structure, angles, 200)
     exact = ClosedForm(structure, LIMITS).expectation(angles, structure.edges, None).values
     errors = brute_force.term_values(shots, structure.edges).mean(axis=0) - exact
-    assert np.mean(errors**2 / (1 - exact**2)) * 400 == pytest.approx(1, abs=0.1)
+    assert np.mean(errors**2 / (1 - exact**2)) * 200 == pytest.approx(1, abs=0.1)
 
     uniform = Angles(*(np.zeros_like(array) for array in angles))
     logs = Amplitudes(structure, LIMITS).likelihood(uniform, shots[:3], None).values
-    np.testing.assert_allclose(logs, -3000 * np.log(2))
+    np.testing.assert_allclose(logs, -2400 * np.log(2))

@@ -1,10 +1,11 @@
 """Kernels that release the interpreter lock, and the sharing of their work among threads."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-from numba import config, njit
+from numba import njit
+
+from pace_pl.simulator.threads import share_out, thread_count
 
 _WORTH_A_THREAD = 2e-3  # seconds
 
@@ -15,18 +16,16 @@ T = TypeVar("T")
 kernel_helper = njit(error_model="numpy", no_cpython_wrapper=True, _nrt=False)
 
 
-def thread_count(seconds: float, most: int) -> int:
-    """Threads for work of this length, from 1 to `most`, within NUMBA_NUM_THREADS."""
-    return max(1, int(min(config.NUMBA_NUM_THREADS, most, seconds / _WORTH_A_THREAD)))
+def threads_for(seconds: float, most: int) -> int:
+    """Threads for work of this length, from 1 to `most`."""
+    return max(1, int(min(thread_count(), most, seconds / _WORTH_A_THREAD)))
 
 
 def in_threads(work: Callable[[int], T], threads: int) -> list[T]:
-    """`work(0)` … `work(threads - 1)`. No pool outlives the call, so forking stays safe."""
-    if threads == 1:
-        return [work(0)]
-    with ThreadPoolExecutor(threads - 1) as pool:
-        others = [pool.submit(work, thread) for thread in range(1, threads)]
-        return [work(0), *(other.result() for other in others)]
+    """`work(0)` … `work(threads - 1)`, in order, so that sums over them are repeatable."""
+    results: dict[int, T] = {}
+    share_out(lambda first, last: results.update({i: work(i) for i in range(first, last)}), threads)
+    return [results[thread] for thread in range(threads)]
 
 
 def share(count: int, thread: int, threads: int, unit: int = 1) -> range:
