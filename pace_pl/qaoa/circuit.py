@@ -74,7 +74,10 @@ def build_qnode(
     """The QNode `(angles, *arguments) -> measure(*arguments)`."""
 
     def circuit(angles: Any, *arguments: Any) -> Any:
-        apply_gates(formulation, gate_angles(formulation, angles))
+        gates = gate_angles(formulation, angles)
+        # One traced angle for a whole mixer, or JAX would compile a slice for each site.
+        mixers = [[layer[0]] * len(layer) for layer in gates.mixers]
+        apply_gates(formulation, gates._replace(mixers=mixers))
         return measure(*arguments)
 
     return qml.QNode(circuit, device, interface="jax", shots=shots)

@@ -1,4 +1,4 @@
-from itertools import groupby
+from itertools import groupby, pairwise
 
 import numpy as np
 import optax
@@ -20,7 +20,7 @@ def test_multipliers_follow_the_update_rule_without_a_recompile(monkeypatch):
     training = train(min_size=4, starts=1, rounds=3, steps=10)
     rounds = [list(steps) for _, steps in groupby(training.history, lambda step: step.round)]
     assert rounds[0][0].multipliers == {"size": 10, "load": 10}
-    for before, after in zip(rounds, rounds[1:], strict=False):
+    for before, after in pairwise(rounds):
         best = min(before, key=lambda step: step.objective)
         expected = {rule: nu + 2 * best.violations[rule] for rule, nu in best.multipliers.items()}
         assert after[0].multipliers == pytest.approx(expected)

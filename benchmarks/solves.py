@@ -1,0 +1,97 @@
+"""Whole solves: time and memory as a process, and how many seeds reach the reference optimum.
+
+python benchmarks/solves.py processes [--cold]
+python benchmarks/solves.py seeds [CASE...] [--seeds N]
+
+No solve here has a certificate, so its answer comes from the samples alone. The peer of each
+process is `--method exact` on the same grid.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+REFERENCE = Path(__file__).parents[1] / "tests" / "data" / "cases.json"
+OPTIMA = {case["case"]: case["cut_mw"] for case in json.loads(REFERENCE.read_text())}
+SMALL = ["case9", "case14", "case24_ieee_rts", "case30"]
+WIDE = ["case39", "case57", "case_RTS_GMLC", "case118"]
+PROCESSES = [
+    *SMALL,
+    "case39 --layers 2 --shots 2000",
+    "case57 --layers 2 --shots 1500",
+    "case_RTS_GMLC --layers 3 --shots 2000",
+    "case118",
+    "case89pegase",
+    "case89pegase --layers 7 --shots 10000",
+    "case145",
+    "case300",
+]
+
+
+def run_process(arguments, environment=None):
+    """The standard output, the seconds and the peak GiB of one command."""
+    command = [sys.executable, "-m", "pace_pl", *arguments.split()]
+    began = time.perf_counter()
+    with subprocess.Popen(command, stdout=subprocess.PIPE, env=environment) as process:
+        output = process.stdout.read()
+        usage = os.wait4(process.pid, 0)[2]
+    unit = 1 if sys.platform == "darwin" else 1024
+    return output, time.perf_counter() - began, usage.ru_maxrss * unit / 2**30
+
+
+def processes(cold):
+    print(f"`--help`: {run_process('--help')[1]:.2f} s\n")
+    print("| Solve | Qubits | p | Simulation | Gap | Seconds | GiB | MILP seconds | Ratio |")
+    print("| --- " * 9 + "|")
+    for arguments in SMALL if cold else PROCESSES:
+        case = arguments.split()[0]
+        with tempfile.TemporaryDirectory() as empty:
+            environment = os.environ | {"NUMBA_CACHE_DIR": empty} if cold else None
+            command = f"solve {arguments} --no-certificate --seed 1 --json"
+            output, seconds, peak = run_process(command, environment)
+        result = json.loads(output)
+        peer = run_process(f"solve {case} --method exact --json")[1]
+        simulation = result["simulation"]
+        quality = "exact" if simulation["exact"] else f"fidelity {simulation['fidelity']:.2g}"
+        gap = f"{result['cut_mw'] / OPTIMA[case] - 1:z.2%}" if result["feasible"] else "none"
+        print(
+            f"| `{arguments}` | {result['qubits']} | {result['layers']} | {quality} | {gap} "
+            f"| {seconds:.1f} | {peak:.2f} | {peer:.1f} | {seconds / peer:.0f} |",
+            flush=True,
+        )
+
+
+def seeds(cases, count):
+    import pace_pl as pace
+
+    warnings.simplefilter("ignore", pace.PaceWarning)
+    print("| Grid | Seeds at the optimum | Control at the optimum | Exact simulation |")
+    print("| --- " * 4 + "|")
+    for case in cases:
+        problem = pace.Problem(pace.load_grid(case))
+        runs = count or (20 if case in SMALL else 10)
+        results = [
+            pace.solve(problem, certificate=False, check=False, seed=seed) for seed in range(runs)
+        ]
+        reached, control = (
+            sum(bool(r.feasible_rate) and r.cut_mw < OPTIMA[case] + 1e-3 for r in rates)
+            for rates in (results, [result.control for result in results])
+        )
+        exact = sum(result.simulation["exact"] for result in results)
+        print(f"| {case} | {reached} of {runs} | {control} | {exact} |", flush=True)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=("processes", "seeds"))
+    parser.add_argument("cases", nargs="*", default=SMALL + WIDE)
+    parser.add_argument("--seeds", type=int)
+    parser.add_argument("--cold", action="store_true", help="as a first run, with nothing compiled")
+    args = parser.parse_args()
+    processes(args.cold) if args.part == "processes" else seeds(args.cases, args.seeds)
