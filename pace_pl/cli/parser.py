@@ -5,6 +5,7 @@ from typing import Any
 
 import pace_pl
 from pace_pl.cli.arguments import add_problem_arguments, add_setting_arguments
+from pace_pl.cli.study_parser import add_study_command
 from pace_pl.settings import OPTIONS
 
 _CASE = "a MATPOWER or pandapower file, a case name (see `pace-pl cases`), or pandapower:NAME"
@@ -52,6 +53,7 @@ def build_parser() -> argparse.ArgumentParser:
     add_problem_arguments(resources)
     add_setting_arguments(resources, ("presolve", "presolve_level", "mixer", "chip_aware"))
 
+    add_study_command(commands)
     command("cases", "list the grids that can be named")
     command("devices", "list the device strings")
 

@@ -1,0 +1,186 @@
+"""The parts that the studies' figures share. Call them inside `styled()`."""
+
+import math
+import re
+import textwrap
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import ticker
+from matplotlib.lines import Line2D
+
+from pace_pl.report.style import INK, MUTED, PALETTE, new_figure
+from pace_pl.settings import FORMULATIONS
+from pace_pl.studies.words import APPROXIMATE
+from pace_pl.text import printable
+
+CONTROL = "random bits"
+_MARKERS = "osD^vP<X"
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_PANEL = (3.0, 2.5)  # inches
+_MAX_INCHES = 60
+
+
+def short(text: object, width: int = 26) -> str:
+    """A user's name, cut in the middle to fit a label."""
+    name = printable(text)
+    return name if len(name) <= width else f"{name[: width // 2 - 1]}…{name[-width // 2 :]}"
+
+
+def slug(number: int, *names: object) -> str:
+    """Part of a file's name. The number keeps apart names that differ only in what is dropped."""
+    words = (re.sub(r"[^A-Za-z0-9-]+", "_", str(name)).strip("_")[:40] for name in names)
+    return "_".join([str(number), *filter(None, words)])
+
+
+def looks(series: Iterable[Any]) -> dict[Any, dict[str, str]]:
+    """A colour and a marker for each series. A formulation has the same in every figure."""
+    names = list(dict.fromkeys(series))
+    order: Sequence[Any] = FORMULATIONS[::-1] if set(names) <= set(FORMULATIONS) else names
+    places = {name: order.index(name) for name in names}
+    return {
+        name: {
+            "color": PALETTE[place % len(PALETTE)],
+            "marker": _MARKERS[(place + place // len(PALETTE)) % len(_MARKERS)],
+        }
+        for name, place in places.items()
+    }
+
+
+def panels(
+    count: int, *, columns: int = 3, size: tuple[float, float] = _PANEL, **sharing: Any
+) -> tuple[Any, list[Any]]:
+    """A figure with `count` axes in rows of `columns`."""
+    columns = min(columns, count)
+    lines = math.ceil(count / columns)
+    width, height = max(size[0] * columns, 5.2), size[1] * lines + 0.9
+    figure = new_figure(min(width, _MAX_INCHES), min(height, _MAX_INCHES))
+    axes = list(figure.subplots(lines, columns, squeeze=False, **sharing).flat)
+    for spare in axes[count:]:
+        spare.remove()
+    return figure, axes[:count]
+
+
+def heading(figure: Any, text: str) -> None:
+    """Say above the panels what they show, and on what terms."""
+    lines = textwrap.wrap(text, int(figure.get_figwidth() * 14.5))
+    figure.suptitle("\n".join(lines), x=0.008, ha="left", fontsize=9)
+
+
+def legend(figure: Any, styles: dict[Any, dict[str, str]], *extras: Any) -> None:
+    """One legend below all the panels."""
+    handles = [Line2D([], [], ls="", label=short(name, 48), **styles[name]) for name in styles]
+    handles += extras
+    widest = max(len(handle.get_label()) for handle in handles)
+    fitting = max(int(figure.get_figwidth() / (0.55 + 0.068 * widest)), 1)
+    columns = math.ceil(len(handles) / math.ceil(len(handles) / fitting))
+    labels = [handle.get_label() for handle in handles]
+    figure.legend(handles, labels, loc="outside lower center", ncols=columns, columnspacing=1.0)
+
+
+def key(label: str, **style: Any) -> Any:
+    """A further entry for a legend."""
+    return Line2D([], [], label=label, **{"ls": "", "color": INK} | style)
+
+
+def control_key() -> Any:
+    return key(f"{CONTROL}, same repair", marker="_", ms=9, mew=1.4)
+
+
+def status_keys(table: pd.DataFrame) -> list[Any]:
+    is_approximate = (table["status"] == APPROXIMATE).any()
+    return [key("hollow: approximate", marker="o", mfc="white")] if is_approximate else []
+
+
+def logarithmic(ax: Any, which: str = "y") -> None:
+    """Mathtext is off, so powers of ten are written in Unicode. Call it after plotting."""
+    axis = getattr(ax, f"{which}axis")
+    getattr(ax, f"set_{which}scale")("log")
+    low, high = getattr(ax, f"get_{which}lim")()
+    decades = math.log10(high / low)
+    steps = (1,) if decades > 2.6 else (1, 2, 5) if decades > 0.8 else None
+    axis.set_major_locator(
+        ticker.LogLocator(subs=steps) if steps else ticker.MaxNLocator(5, steps=[1, 2, 5, 10])
+    )
+    axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: _number(value)))
+    axis.set_minor_formatter(ticker.NullFormatter())
+
+
+def _number(value: float) -> str:
+    if not value or 1e-3 <= abs(value) < 1e5:
+        return f"{value:,g}".replace("-", "−")
+    digits, power = f"{value:.1e}".split("e")
+    factor = {"1.0": "", "-1.0": "−"}.get(digits, f"{float(digits):g}×")
+    return f"{factor}10{str(int(power)).translate(_RAISED)}"
+
+
+def signed_logarithmic(ax: Any) -> None:
+    """For values of either sign that span decades. It is linear within ±1."""
+    ax.set_yscale("symlog", linthresh=1)
+    ax.yaxis.get_major_locator().set_params(numticks=7)
+    ax.yaxis.set_major_formatter(ticker.FuncFormatter(lambda value, _: _number(value)))
+
+
+def categories(ax: Any, names: Sequence[Any], label: str) -> None:
+    """Named places 0, 1, … along x."""
+    texts = [short(name, 20) for name in names]
+    is_crowded = len(texts) * max(map(len, texts)) > 30
+    slant = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
+    ax.set_xticks(range(len(texts)), texts, **slant)
+    ax.set(xlim=(-0.55, len(texts) - 0.45), xlabel=label)
+    ax.tick_params(axis="x", length=0)
+    ax.grid(False, axis="x")
+    for place in range(1, len(texts), 2):
+        ax.axvspan(place - 0.5, place + 0.5, color=MUTED, alpha=0.07, lw=0)
+
+
+def marks(ax: Any, x: Any, rows: pd.DataFrame, y: str, style: dict[str, str]) -> None:
+    """A marker for each row, hollow if it is approximate, with a bar from `y_low` to `y_high`."""
+    if f"{y}_low" in rows:
+        ax.vlines(x, rows[f"{y}_low"], rows[f"{y}_high"], color=style["color"], lw=1)
+    faces = np.where(rows["status"] == APPROXIMATE, "white", style["color"])
+    ax.scatter(x, rows[y], 17, faces, style["marker"], edgecolors=style["color"], lw=0.9, zorder=3)
+
+
+def dots(
+    ax: Any, table: pd.DataFrame, y: str, label: str, *, x: str = "case", by: str = "formulation"
+) -> None:
+    """`y` over the categories in `x`, with the series in `by` side by side.
+
+    The column `control_y`, where there is one, is drawn as dashes.
+    """
+    names, styles = list(dict.fromkeys(table[x])), looks(table[by])
+    step = min(0.84 / len(styles), 0.22)
+    for index, (series, style) in enumerate(styles.items()):
+        rows = table[table[by] == series]
+        places = np.array([*map(names.index, rows[x])]) + (index - (len(styles) - 1) / 2) * step
+        marks(ax, places, rows, y, style)
+        if f"control_{y}" in rows:
+            ax.hlines(rows[f"control_{y}"], places - step / 2, places + step / 2, INK, zorder=4)
+    categories(ax, names, {"case": "Grid", "layers": "Depth p"}.get(x, x))
+    ax.set_ylabel(label)
+    if table[y].isna().all():
+        blank(ax, "not measured")
+
+
+def log_dots(ax: Any, table: pd.DataFrame, y: str, label: str) -> None:
+    dots(ax, table, y, label)
+    if (table[y] > 0).any():
+        logarithmic(ax)
+
+
+def percentages(ax: Any, table: pd.DataFrame, y: str, label: str, **placing: str) -> None:
+    """`dots` of a share, from 0%."""
+    shares = [name for name in (y, f"{y}_low", f"{y}_high", f"control_{y}") if name in table]
+    scaled = table.assign(**{name: 100 * table[name].clip(lower=0) for name in shares})
+    dots(ax, scaled, y, f"{label} (%)", **placing)
+    top = max(np.nan_to_num(scaled[shares].max().max()), 0.5)
+    ax.set_ylim(-0.05 * top, 1.07 * top)
+
+
+def blank(ax: Any, reason: str) -> None:
+    """Say why a panel is empty."""
+    ax.text(0.5, 0.5, reason, ha="center", va="center", color=MUTED, transform=ax.transAxes)
+    ax.grid(False)

@@ -1,0 +1,24 @@
+"""The figures of any study."""
+
+from typing import Any
+
+from pace_pl.report.studies import comparisons, landscape, trainability
+from pace_pl.report.style import styled
+from pace_pl.studies.manifest import read_manifest
+
+_FIGURES = {
+    "ablation": comparisons.ablation,
+    "landscape": landscape.figures,
+    "noise": comparisons.noise,
+    "resources": comparisons.resources,
+    "sensitivity": comparisons.sensitivity,
+    "sweep": comparisons.sweep,
+    "trainability": trainability.figures,
+}
+
+
+def plot_study(result: Any) -> dict[str, Any]:
+    """The Matplotlib figures, by name, of what a function of `pace_pl.studies` returned."""
+    manifest = read_manifest(result)
+    with styled():
+        return _FIGURES[manifest["study"]](result, manifest)

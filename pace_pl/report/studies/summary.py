@@ -1,0 +1,59 @@
+"""A study as text for a terminal: its main columns, and its notes."""
+
+from typing import Any
+
+from pace_pl.report.studies.tables import plain_rows, tables
+from pace_pl.studies.manifest import read_manifest
+from pace_pl.text import printable, table
+
+_RATES = ("raw_optimal_rate", "control_raw_optimal_rate", "optimal_rate", "control_optimal_rate")
+_COLUMNS = {
+    "landscape": ("qubits", "scale_mw", "cost_range", "rms_slope"),
+    "trainability": (
+        "qubits",
+        "terms",
+        "variance",
+        "variance_low",
+        "variance_high",
+        "success_rate",
+    ),
+    "ablation": ("qubits", "two_qubit_gates", *_RATES, "cut_mw"),
+    "noise": ("two_qubit_gates", "energy_mw", *_RATES),
+    "resources": ("buses", "qubits", "terms", "fits"),
+    "sensitivity": ("value", "unit", "gradient", "effect_mw"),
+    "sweep": ("qubits", "raw_optimal_rate", "optimal_rate", "cut_mw", "gap"),
+}
+_LABELS = {
+    "trainability": ("formulation", "layers"),
+    "noise": ("device", "mitigate"),
+    "sensitivity": ("formulation", "parameter"),
+}
+_ROWS = 72
+_LARGEST_EFFECTS = 12
+
+
+def summarise(result: Any) -> str:
+    manifest, whole = read_manifest(result), tables(result)[""]
+    study, shown = manifest["study"], whole
+    labels = ["case", *manifest["arguments"].get("axes", _LABELS.get(study, ["formulation"]))]
+    if study == "sensitivity":
+        largest = whole.sort_values("effect_mw", key=abs, ascending=False)
+        cells = largest.groupby(["case", "formulation"]).head(_LARGEST_EFFECTS)
+        shown = cells.sort_values(["case", "formulation"], kind="stable")
+    columns = [*labels, *_COLUMNS[study], *(["status"] if "status" in whole else [])]
+    rows = [[*map(_cell, row)] for row in plain_rows(shown[columns].head(_ROWS))]
+    lines = [table([name.removesuffix("_rate") for name in columns], rows)]
+    if len(whole) > len(rows):
+        lines.append(f"and {len(whole) - len(rows):,} more rows, in {study}.csv")
+    notes = whole[whole["note"] != ""].groupby("note", sort=False)
+    for note, cells in list(notes)[:_ROWS]:
+        where = ", ".join(str(cells.iloc[0][name]) for name in labels if name != "parameter")
+        others = len(cells.drop_duplicates([name for name in labels if name != "parameter"])) - 1
+        lines.append(printable(f"Note on {where}{f' and {others} more' * bool(others)}: {note}"))
+    return "\n".join(lines)
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.4g}" if abs(value) < 10 else f"{value:,.2f}"
+    return "-" if value is None else str(value)

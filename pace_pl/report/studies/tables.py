@@ -1,0 +1,50 @@
+"""A study's result as flat tables."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from pace_pl.studies.manifest import read_manifest
+
+_PANEL = ("case", "formulation")
+_CELL = (*_PANEL, "layers")
+
+
+def per_cell(data: Any, dims: Sequence[str]) -> pd.DataFrame:
+    """The variables of a Dataset that have exactly these dimensions, a row for each place."""
+    names = [name for name, array in data.data_vars.items() if set(array.dims) == set(dims)]
+    return data[names].to_dataframe(dim_order=dims).reset_index()
+
+
+def tables(result: Any) -> dict[str, pd.DataFrame]:
+    """Each table, by the end of its file's name. The first, named "", is the summary."""
+    study = read_manifest(result)["study"]
+    if study == "landscape":
+        x, y = result["axis"].values
+        path = result["path"].to_dataset("axis").rename({x: "first", y: "second"})
+        steps = per_cell(path.assign(cost=result["path_cost"]), (*_PANEL, "start", "step"))
+        return {
+            "": per_cell(result, _PANEL),
+            "_points": per_cell(result, (*_PANEL, y, x)).dropna(),
+            "_path": steps.rename(columns={"first": x, "second": y}).dropna(),
+            "_angles": per_cell(result, (*_PANEL, "angle")).dropna(),
+        }
+    if study == "trainability":
+        return {
+            "": per_cell(result, _CELL),
+            "_gradients": per_cell(result, (*_CELL, "sample", "kind", "layer")).dropna(),
+            "_hessian": per_cell(result, (*_CELL, "eigenvalue")).dropna(),
+            "_optima": per_cell(result, (*_CELL, "kind", "layer")).dropna(),
+            "_qubit_decay": per_cell(result, ("formulation", "layers")),
+            "_depth_decay": per_cell(result, _PANEL),
+        }
+    if "runs" in result.attrs:
+        return {"": result, "_runs": pd.DataFrame(result.attrs["runs"])}
+    return {"": result}
+
+
+def plain_rows(table: pd.DataFrame) -> list[list[Any]]:
+    """Python values, with None for what is missing and whole numbers as integers."""
+    plain = pd.DataFrame(table).convert_dtypes(convert_string=False).astype(object)
+    return plain.where(plain.notna(), None).to_numpy().tolist()

@@ -1,0 +1,163 @@
+"""One trained circuit, sampled on several devices."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pace_pl.devices.ledger import Ledger
+from pace_pl.devices.resolve import DEFAULT, open_backend
+from pace_pl.devices.strings import DeviceString
+from pace_pl.encoding.formulation import Formulation
+from pace_pl.errors import CapacityError, InputError
+from pace_pl.qaoa.circuit import circuit_tape
+from pace_pl.qaoa.history import Training
+from pace_pl.settings import DEFAULT_FORMULATION, check_setting
+from pace_pl.simulator.samples import Samples
+from pace_pl.solver.circuit_run import CircuitRun
+from pace_pl.solver.outcome import assess, uniform_samples
+from pace_pl.solver.run import Progress
+from pace_pl.studies import rows
+from pace_pl.studies.cells import Cell, Study
+from pace_pl.studies.inputs import Case, as_list, axis, checked
+from pace_pl.studies.reach import sampling_seconds
+from pace_pl.studies.spending import Confirm
+from pace_pl.studies.words import PUBLISHED_CHIP
+
+_LABELS = ("case", "formulation", "device", "mitigate")
+_ENERGIES = ("energy_mw", "energy_error_mw", "control_energy_mw")
+_NUMBERS = ("qubits", "layers", *rows.GATES, *_ENERGIES, *rows.OUTCOME, "optimum_mw", "seconds")
+_TEXTS = ("compiled_for", "method_used", "status", "note")
+
+
+def noise(
+    cases: Any,
+    *,
+    devices: Any = None,
+    formulations: Any = None,
+    layers: int = 1,
+    mitigate: bool = True,
+    cell_time: float = 120.0,
+    confirm: Confirm | None = None,
+    progress: Progress | None = None,
+    retry_failed: bool = False,
+    **options: Any,
+) -> pd.DataFrame:
+    """Train once for each case, and sample that very circuit on each of `devices`.
+
+    The default is `pace.exact` and `ibm:fake_marrakesh`. A `device` is set beside `pace.exact`.
+    With `mitigate`, a device that has readout errors gets a second row with them corrected.
+    Training from shots uses the first device. `options` are the settings of `solve`.
+    """
+    names = axis("formulations", formulations, "formulation", options, [DEFAULT_FORMULATION])
+    if (one := options.pop("device", None)) is not None:
+        if devices is not None:
+            raise InputError("Give devices or device, not both.")
+        devices = [DEFAULT, *as_list("device", one)]
+    listed = as_list("devices", (DEFAULT, PUBLISHED_CHIP) if devices is None else devices)
+    layers, mitigate = check_setting("layers", layers) or 1, check_setting("mitigate", mitigate)
+    cell_time = checked("cell_time", cell_time, float, positive=True)
+    study = Study("noise", cases, options, noise, confirm, progress, retry_failed)
+    variants = [way for device in listed for way in _variants(study.pin(device), mitigate)]
+    study.arguments = {"mitigate": mitigate, "cell_time": cell_time}
+
+    comparisons = {
+        (case, name): _Comparison.plan(study, case, name, variants, layers, cell_time)
+        for case in study.cases
+        for name in names
+    }
+    study.run(
+        lambda cell, ledger: comparisons[cell.case, cell.labels["formulation"]].run(cell, ledger)
+    )
+    table = rows.as_table((cell.row for cell in study.cells), _LABELS, _NUMBERS, _TEXTS)
+    angles = [
+        {"case": case.label, "formulation": name, "angles": one.training and one.training.angles}
+        for (case, name), one in comparisons.items()
+    ]
+    return study.finish(table, circuits=angles)
+
+
+def _variants(device: Any, mitigate: bool) -> list[tuple[Any, bool]]:
+    """A device as it is, and mitigated if it has readout errors to mitigate."""
+    if isinstance(device, str):
+        string = DeviceString.parse(device)
+        if "mitigate" in string.options:
+            return [(device, string.switch("mitigate"))]
+    if not mitigate or open_backend(device).simulation["exact"]:
+        return [(device, False)]
+    try:
+        open_backend(device, mitigate=True)
+    except InputError:  # it has no calibration of its readout
+        return [(device, False)]
+    return [(device, False), (device, True)]
+
+
+@dataclass(eq=False)
+class _Comparison:
+    """The cells of one circuit. The first that is within reach trains it for all."""
+
+    first: CircuitRun | None = None
+    training: Training | None = None
+    control: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def plan(
+        cls,
+        study: Study,
+        case: Case,
+        name: str,
+        variants: list[tuple[Any, bool]],
+        layers: int,
+        cell_time: float,
+    ) -> "_Comparison":
+        comparison = cls()
+        for device, mitigate in variants:
+            label = device if isinstance(device, str) else device.name
+            labels = {"formulation": name, "device": label, "mitigate": mitigate}
+            cell = study.add(case, labels, device, layers=layers, training_time=cell_time)
+            if not cell.is_alive:
+                continue
+            with cell.attempt():
+                circuit = cell.circuit
+                if first := comparison.first:
+                    circuit.formulation, circuit.course = first.formulation, first.course
+                sampling_seconds(circuit, cell_time)
+                study.order(cell, circuit.course.batches[-1 if first else 0 :])
+                study.certify(circuit.run)
+                comparison.first = first or circuit
+        return comparison
+
+    def run(self, cell: Cell, ledger: Ledger | None) -> None:
+        circuit, shots = cell.circuit, cell.settings.shots
+        formulation, backend, optimum = circuit.formulation, circuit.backend, circuit.run.optimum_mw
+        if circuit is self.first:
+            self.training = circuit.train(ledger)
+            uniform = uniform_samples(formulation, shots, cell.settings.seed)
+            self.control = vars(assess(formulation, uniform, optimum).rates)
+            self.control = self.control | {"energy_mw": _energy(formulation, uniform)[0]}
+        if self.training is None:
+            raise CapacityError("The circuit could not be trained on the first device.")
+        tape = circuit_tape(formulation, np.array(self.training.angles))
+        cell.notes += self.training.notes
+        cell.values |= rows.gate_columns(backend.compiled(tape).to_dict())
+        before = backend.device_seconds
+        (samples,) = backend.sample([tape], shots, ledger=ledger)
+        cell.record_simulation(backend)
+        energies = (*_energy(formulation, samples), self.control["energy_mw"])
+        cell.values |= {
+            **rows.outcome_columns(vars(assess(formulation, samples, optimum).rates), self.control),
+            **dict(zip(_ENERGIES, energies, strict=True)),
+            "layers": len(self.training.angles[0]),
+            "optimum_mw": optimum,
+            "seconds": backend.device_seconds - before,
+            "method_used": backend.simulation["method"],
+        }
+
+
+def _energy(formulation: Formulation, samples: Samples) -> tuple[float, float]:
+    """The mean of H in MW, and its standard error."""
+    energies = formulation.scale * formulation.ising.energies(samples.bits)
+    mean = float(samples.shares @ energies)
+    variance = float(samples.shares @ (energies - mean) ** 2)
+    return mean, float(np.sqrt(max(variance, 0.0) / max(samples.counts.sum() - 1, 1)))

@@ -1,0 +1,143 @@
+"""What a user hands to a study, checked and put in one form."""
+
+import hashlib
+import json
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pace_pl.errors import InputError
+from pace_pl.grid.builtin import BUILTIN_CASES
+from pace_pl.grid.load import load_grid
+from pace_pl.islanding.problem import Problem
+from pace_pl.records import to_plain
+from pace_pl.settings import OPTIONS, Option, check_setting, suggest
+
+# A study must repeat, so its seed is fixed unless given. AC checks concern the split alone.
+DEFAULTS: dict[str, Any] = {"seed": 1, "check": False}
+_LARGE_CASES = ("case1354pegase", "case2869pegase")
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """A problem, under a label that no other case of the study has."""
+
+    label: str
+    problem: Problem
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """It changes with the grid's file, its flows, the groups and the rules."""
+        grid, working = self.problem.grid, self.problem.working
+        file = Path(grid.origin or "")
+        return digest(
+            [
+                hashlib.sha256(file.read_bytes()).hexdigest() if file.is_file() else None,
+                [(bus.number, f"{bus.load_mw:.4f}") for bus in grid.buses],
+                [(b.from_bus, b.to_bus, f"{b.flow_mw:.4f}") for b in grid.branches],
+                [(unit.bus, unit.in_service, unit.p_max_mw) for unit in grid.generators],
+                [grid.flow, self.problem.groups, working.min_size, working.members],
+            ]
+        )
+
+    def describe(self) -> dict[str, Any]:
+        grid = self.problem.grid
+        return {
+            "case": self.label,
+            "origin": grid.origin,
+            "flow": grid.flow,
+            "groups": self.problem.groups,
+            "min_size": self.problem.min_size,
+            "fingerprint": self.fingerprint,
+        }
+
+
+def digest(value: Any) -> str:
+    """A short hash of plain values."""
+    return hashlib.sha256(json.dumps(to_plain(value), sort_keys=True).encode()).hexdigest()[:20]
+
+
+def as_cases(cases: Any) -> list[Case]:
+    """From one case, a list of them, or a mapping from labels to them.
+
+    A case is a Problem, or anything that `load_grid` opens and that has built-in groups.
+    """
+    if type(cases) is dict and "bus" not in cases:  # a PYPOWER case is a dict too
+        labelled = [(str(label), _as_problem(case)) for label, case in cases.items()]
+    else:
+        problems = map(_as_problem, cases if isinstance(cases, list | tuple) else [cases])
+        labelled = [(problem.grid.name, problem) for problem in problems]
+    if not labelled:
+        raise InputError("A study needs at least one case.")
+    return label_apart(labelled)
+
+
+def standard_cases() -> list[str]:
+    """The built-in cases of 9 to 300 buses."""
+    return [name for name in BUILTIN_CASES if name not in _LARGE_CASES]
+
+
+def label_apart(labelled: Iterable[tuple[str, Problem]]) -> list[Case]:
+    """Number the labels that repeat."""
+    found: dict[str, Case] = {}
+    for name, problem in labelled:
+        label, copy = name, 1
+        while label in found:
+            copy += 1
+            label = f"{name} ({copy})"
+        found[label] = Case(label, problem)
+    return list(found.values())
+
+
+def _as_problem(case: Any) -> Problem:
+    return case if isinstance(case, Problem) else Problem(load_grid(case))
+
+
+def as_list(name: str, values: Any) -> list[Any]:
+    """One value or several, each once."""
+    several = isinstance(values, Iterable) and not isinstance(values, str | Mapping)
+    listed = list(values) if several else [values]
+    if not listed:
+        raise InputError(f"{name} is empty. Give at least one value.")
+    return [value for index, value in enumerate(listed) if value not in listed[:index]]
+
+
+def axis(
+    plural: str, given: Any, setting: str, options: dict[str, Any], default: Iterable[Any]
+) -> list[Any]:
+    """The values of a setting that a study varies. The setting itself is taken from `options`."""
+    if setting in options:
+        if given is not None:
+            raise InputError(f"Give {plural} or {setting}, not both.")
+        given = options.pop(setting)
+    values = as_list(plural, default if given is None else given)
+    return [check_setting(setting, value) for value in values]
+
+
+def check_names(options: Iterable[str], own: Collection[str]) -> None:
+    """Refuse what is neither a setting nor one of the study's `own` arguments."""
+    for name in sorted(set(options) - OPTIONS.keys()):
+        raise InputError(f"There is no option {name!r}.{suggest(name, [*own, *OPTIONS])}")
+
+
+def checked(name: str, value: Any, kind: type, **limits: Any) -> Any:
+    """One of a study's own arguments, held to the same rules as a setting."""
+    option = Option("study", "", kind, **limits)
+    if not option.accepts(value):
+        raise InputError(f"{name} must be {option.expected}, but is {value!r}.")
+    return kind(value)
+
+
+def interval(name: str, value: Any) -> tuple[float, float]:
+    """Two finite numbers, the lower first."""
+    try:
+        low, high = (float(end) for end in value)
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if not -np.inf < low < high < np.inf:
+        raise InputError(f"{name} must be two finite numbers, the lower first, but is {value!r}.")
+    return low, high

@@ -1,0 +1,81 @@
+"""The qubits, terms and gates of each formulation, across grids."""
+
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from pace_pl.encoding.formulation import Formulation, formulate_with
+from pace_pl.settings import FORMULATIONS
+from pace_pl.solver.resources import count_resources
+from pace_pl.solver.run import Progress, Run, resolve_settings
+from pace_pl.studies import rows
+from pace_pl.studies.inputs import DEFAULTS, as_cases, axis, check_names, standard_cases
+from pace_pl.studies.manifest import with_manifest
+from pace_pl.studies.words import PUBLISHED_CHIP_QUBITS
+
+_LABELS = ("case", "buses", "islands", "free_nodes", "formulation", "qubits", "qubit_limit", "fits")
+
+
+def resources(
+    cases: Any = None,
+    *,
+    formulations: Any = None,
+    device: Any = None,
+    progress: Progress | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """A row for each case and formulation. The default cases have 9 to 300 buses.
+
+    `fits` compares the qubits with the `device`'s, or else with 156. With a device, the gates at
+    depth `layers` are counted too; nothing is sent to it. `options` are the settings of `solve`.
+    """
+    names = axis("formulations", formulations, "formulation", options, FORMULATIONS)
+    check_names(options, ("cases", "formulations", "device", "progress"))
+    settings = resolve_settings(DEFAULTS | {"layers": 1} | options)
+    backend = None
+    if device is not None:
+        from pace_pl.devices.resolve import open_backend
+
+        backend = open_backend(device, seed=settings.seed, chip_aware=settings.chip_aware)
+    limit = (backend and backend.max_qubits) or PUBLISHED_CHIP_QUBITS
+    studied = as_cases(standard_cases() if cases is None else cases)
+
+    found = []
+    for done, case in enumerate(studied):
+        if progress:
+            progress("resources", done, len(studied))
+        problem = Run(case.problem, settings).problem
+        for name in names:
+            separators = settings.separators and name.startswith("e2")
+            own = replace(settings, formulation=name, separators=separators, presolve=False)
+            counts = count_resources(_formulate(Run(problem, own)), backend, settings.layers or 1)
+            row = {
+                "case": case.label,
+                "buses": len(problem.grid.buses),
+                "islands": problem.islands,
+                "free_nodes": len(problem.working.free),
+                "formulation": name,
+                "qubit_limit": limit,
+                "fits": counts["qubits"] <= limit,
+            }
+            found.append(row | counts | rows.gate_columns(counts.get("compiled")))
+    gates, chip = (rows.GATES, ("compiled_for",)) if backend else ((), ())
+    return with_manifest(
+        rows.as_table(found, _LABELS, ("terms", *gates), (*chip, "note")),
+        "resources",
+        studied,
+        devices=[backend.name] if backend else [],
+        arguments={},
+        settings=settings.to_dict() | {"formulation": names},
+        seeds=[settings.seed],
+    )
+
+
+def _formulate(run: Run) -> Formulation:
+    """Separators come from samples, so only they need a simulator."""
+    if not (run.settings.separators and run.has_choices):
+        return formulate_with(run.problem, run.settings)
+    from pace_pl.solver.circuit_run import CircuitRun
+
+    return CircuitRun(run, "pace.exact").formulation

@@ -1,0 +1,1 @@
+"""Sweeps: the TOML file, the folder of finished points, and the Dask cluster."""

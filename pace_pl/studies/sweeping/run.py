@@ -1,0 +1,145 @@
+"""`sweep`: run the points that a folder lacks, and make the table of all of them."""
+
+import json
+import logging
+import os
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from pace_pl.errors import InputError, PaceError, PaceWarning
+from pace_pl.settings import Settings, check_setting
+from pace_pl.solver.circuit_run import CircuitRun
+from pace_pl.solver.run import Progress, Run, resolve_settings
+from pace_pl.studies import rows
+from pace_pl.studies.inputs import DEFAULTS, checked
+from pace_pl.studies.manifest import with_manifest
+from pace_pl.studies.spending import Confirm, Spending
+from pace_pl.studies.sweeping.cluster import outcomes
+from pace_pl.studies.sweeping.file import Sweep, read_sweep
+from pace_pl.studies.sweeping.points import Folder, Point, failure, success
+from pace_pl.studies.words import FAILED
+
+_SIZES = ("qubits", "terms", "layers_used", *rows.GATES)
+_NUMBERS = (*_SIZES, *rows.RESULT, "objective", "shed_mw", "fidelity", "seconds", "usd")
+_TEXTS = ("outcome", "compiled_for", "method_used", "status", "note", "key")
+_log = logging.getLogger("pace_pl.studies")
+
+
+def sweep(
+    file: str | os.PathLike[str] | Mapping[str, Any],
+    out: str | os.PathLike[str],
+    *,
+    scheduler: Any = None,
+    workers: int | None = None,
+    device: str | None = None,
+    budget: float | None = None,
+    confirm: Confirm | None = None,
+    progress: Progress | None = None,
+    retry_failed: bool = False,
+) -> pd.DataFrame:
+    """Solve every point of a TOML `file`, or of a dict like it, and keep each in the folder `out`.
+
+    Points that the folder holds are not run again, nor are failed ones without `retry_failed`.
+    `scheduler` is a Dask address or Client. Without it `workers` processes start here, and 0 runs
+    the points in this process. `device` and `budget` replace the file's.
+    """
+    if workers is not None:
+        workers = checked("workers", workers, int)
+        if scheduler is not None:
+            raise InputError("Give scheduler or workers, not both: a cluster has its own workers.")
+    plan = read_sweep(file)
+    if device is not None:
+        plan.axes["device"] = [device]
+    budget = plan.budget if budget is None else check_setting("budget", budget)
+    spending = Spending("sweep", budget, confirm, retry_failed)
+    points = _points(plan, spending)
+    folder = Folder(Path(out).expanduser())
+
+    distinct = {point.key: point for point in points}
+    saved = {key: columns for key, point in distinct.items() if (columns := folder.load(point))}
+    done = {k: row for k, row in saved.items() if not (retry_failed and row["status"] == FAILED)}
+    missing = [point for key, point in distinct.items() if key not in done]
+    _log.info("%d points: %d are saved, and %d to run.", len(distinct), len(done), len(missing))
+    spent_usd = sum(row.get("usd") or 0.0 for row in done.values())
+    with closing(_run(missing, spending, spent_usd, scheduler, workers)) as ended:
+        for point, outcome in ended:
+            done[point.key] = folder.save(point, outcome)
+            if outcome["result"]:
+                spending.settle([point.key])
+            if progress:
+                progress("sweep", len(done), len(distinct))
+
+    if failed := sum(row["status"] == FAILED for row in done.values()):
+        message = f"sweep: {failed} of {len(done)} points failed. Their notes say why"
+        warnings.warn(f"{message}; --retry-failed runs them again.", PaceWarning, stacklevel=2)
+    return _table(plan, points, done, budget)
+
+
+def _points(plan: Sweep, spending: Spending) -> list[Point]:
+    devices = {name: spending.pin(name) for name in plan.axes.get("device", [None])}
+    return [
+        Point(case, parameters, device, backend.remote)
+        for case, parameters in plan.combinations()
+        for device, backend in [devices[parameters.get("device")]]
+    ]
+
+
+def _run(
+    points: list[Point], spending: Spending, spent_usd: float, scheduler: Any, workers: int | None
+) -> Any:
+    """Remote points run from this process, which has the credentials and the ledgers."""
+    remote = {point: _price(point, spending) for point in points if point.is_remote}
+    spending.authorise(spent_usd)
+    yield from outcomes([point for point in points if not point.is_remote], scheduler, workers)
+    for point, priced in remote.items():
+        yield point, priced if isinstance(priced, dict) else _send(point, priced, spending)
+
+
+def _price(point: Point, spending: Spending) -> CircuitRun | dict[str, Any]:
+    """The circuit, with its estimate added; or the outcome, where nothing is to be sent."""
+    try:
+        run = Run(point.case.problem, resolve_settings(point.options))
+        if run.settings.method == "exact" or not run.has_choices:
+            return success(run.finish_without_circuit())
+        circuit = CircuitRun(run, point.device)
+        estimate = circuit.estimate()
+        run.certify()
+    except PaceError as error:
+        return failure(error)
+    spending.add(point.key, estimate)
+    return circuit
+
+
+def _send(point: Point, circuit: CircuitRun, spending: Spending) -> dict[str, Any]:
+    try:
+        with spending.ledger(point.key) as ledger:
+            return success(circuit.finish(ledger))
+    except PaceError as error:
+        return failure(error)
+
+
+def _table(
+    plan: Sweep, points: list[Point], done: dict[str, dict[str, Any]], budget: float | None
+) -> pd.DataFrame:
+    def labelled() -> Iterator[dict[str, Any]]:
+        for point in points:
+            shown = {
+                name: json.dumps(value) if isinstance(value, list) else value
+                for name, value in point.parameters.items()
+            }
+            yield done[point.key] | shown | {"case": point.case.label, "key": point.key}
+
+    return with_manifest(
+        rows.as_table(labelled(), ("case", *plan.axes), _NUMBERS, _TEXTS),
+        "sweep",
+        plan.cases,
+        devices=list(dict.fromkeys(point.device for point in points)),
+        arguments={"file": plan.file and str(plan.file), "budget": budget, "axes": plan.axes},
+        settings=Settings(**DEFAULTS).to_dict() | plan.axes,
+        seeds=plan.axes["seed"],
+    )

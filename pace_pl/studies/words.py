@@ -1,0 +1,14 @@
+"""The words that a study takes and gives. Nothing is imported, so `--help` can use them."""
+
+COSTS = ("energy", "objective")
+SCALES = ("normalised", "mw")
+PUBLISHED_CHIP = "ibm:fake_marrakesh"  # the noise model of the chip that the paper used
+PUBLISHED_CHIP_QUBITS = 156
+
+# What a row or a panel stands on.
+EXACT = "exact"  # an exact simulation; rates still carry the error of their shots
+SAMPLED = "from shots"  # a mean or a gradient that was estimated from exact samples
+APPROXIMATE = "approximate"  # a truncated simulation, a noise model or noisy hardware
+OUT_OF_REACH = "out of reach"
+NO_CIRCUIT = "no circuit"
+FAILED = "failed"
