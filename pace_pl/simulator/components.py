@@ -1,5 +1,6 @@
 """Split a circuit into parts that no gate joins. The state is their product."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -26,7 +27,9 @@ class Component:
     def place(self, gradient: Angles | None, vector: np.ndarray) -> None:
         """Write this component's gradient, if any, into that of the whole circuit."""
         if gradient is not None:
-            vector[..., self.slots] = np.concatenate(gradient, axis=-1)
+            vector[..., self.slots] = np.concatenate(gradient, axis=-1).reshape(
+                -1, *self.slots.shape
+            )
 
 
 @lru_cache(maxsize=64)
@@ -37,20 +40,25 @@ def split(circuit: Circuit) -> tuple[Component, ...]:
     joined = DisjointSet(range(len(whole.sites)))
     for a, b in whole.edges:
         joined.merge(site_of[a], site_of[b])
-    return tuple(_component(circuit, sites) for sites in sorted(map(sorted, joined.subsets())))
+    edges = defaultdict(list)
+    for e, (a, _) in enumerate(whole.edges):
+        edges[joined[site_of[a]]].append(e)
+    groups = sorted(map(sorted, joined.subsets()))
+    first_edge = whole.qubits
+    return tuple(
+        _component(circuit, sites, edges[joined[sites[0]]], first_edge) for sites in groups
+    )
 
 
-def _component(circuit: Circuit, sites: list[int]) -> Component:
+def _component(circuit: Circuit, sites: list[int], edges: list[int], first_edge: int) -> Component:
     whole = circuit.structure
     members = [whole.sites[s] for s in sites]
     local = {q: i for i, q in enumerate(sorted(q for site in members for q in site.qubits))}
-    edges = {e: (local[a], local[b]) for e, (a, b) in enumerate(whole.edges) if a in local}
     structure = Structure(
         tuple(Site(tuple(local[q] for q in site.qubits), site.allows_empty) for site in members),
-        tuple(edges.values()),
+        tuple((local[whole.edges[e][0]], local[whole.edges[e][1]]) for e in edges),
         max(circuit.depths[s] for s in sites),
     )
-    first_edge = whole.qubits
     first_site = first_edge + len(whole.edges)
     columns = [*local, *(first_edge + e for e in edges), *(first_site + s for s in sites)]
     starts = np.arange(structure.layers) * (first_site + len(whole.sites))

@@ -86,6 +86,8 @@ class ExactDevice(qml.devices.Device):
             execution_config, circuit
         )
 
+    supports_vjp = supports_derivatives
+
     def setup_execution_config(self, config: Any = None, circuit: Any = None) -> Any:
         """Under the name "backprop", PennyLane hands over traced values and adds nothing."""
         config = config or qml.devices.ExecutionConfig()
@@ -106,6 +108,10 @@ class ExactDevice(qml.devices.Device):
         if config and config.gradient_method == "backprop" and config.interface in _JAX:
             return jax.tree.map(_as_jax, results, is_leaf=lambda leaf: isinstance(leaf, dict))
         return results
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy sent to another process has run nothing yet, and plans afresh."""
+        return vars(self) | {"_latest": None}
 
     def _remember(self, progress: Progress) -> None:
         self._latest = progress

@@ -12,11 +12,12 @@ from pennylane import measurements as kinds
 from pace_pl.errors import CapacityError, InputError, PaceWarning
 from pace_pl.simulator import autograd_bridge, jax_bridge, observables
 from pace_pl.simulator.derivatives import NO_BITS, Evaluator
+from pace_pl.simulator.expectations import Expectations
 from pace_pl.simulator.likelihood import Likelihoods, marked
 from pace_pl.simulator.measurements import LogLikelihoodMP
 from pace_pl.simulator.plan import Plan
 from pace_pl.simulator.planner import Options
-from pace_pl.simulator.queries import Expectations, Probabilities, Query, Sampling, Word
+from pace_pl.simulator.queries import Probabilities, Query, Sampling, Word
 from pace_pl.simulator.reduction import reduce
 from pace_pl.simulator.tracing import accumulate, constant, is_traced, namespace, real
 
@@ -28,7 +29,7 @@ SAMPLED = (kinds.SampleMP, kinds.CountsMP)
 Deferred = Callable[[], Any]
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=64)
 def _query(kind: Any, *description: Hashable) -> Any:
     return kind(*description)
 
@@ -171,7 +172,7 @@ class Execution:
     def _draw(self, rng: np.random.Generator) -> Any:
         query, report = self._sampling, self._progress.report
         # Its own stream, so that the order in which XLA runs two draws cannot matter.
-        stream = rng.spawn(1)[0]
+        stream = np.random.default_rng(rng.integers(2**63, size=2))
 
         def draw(angles: np.ndarray) -> np.ndarray:
             query.check_memory()

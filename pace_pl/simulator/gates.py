@@ -1,13 +1,22 @@
 """Which operations the device runs, and the native gates that they come down to."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import pennylane as qml
 
 from pace_pl.errors import InputError
 
-_NATIVE = {"Hadamard", "RZ", "IsingZZ", "RX", "IsingLayer", "ValidState", "ValidMixer"}
+_NATIVE = {
+    "Hadamard",
+    "RZ",
+    "IsingZZ",
+    "RX",
+    "IsingLayer",
+    "MixerLayer",
+    "ValidState",
+    "ValidMixer",
+}
 _WITHOUT_EFFECT = {"Identity", "GlobalPhase", "Barrier", "WireCut"}
 _ROTATIONS = {"Z": qml.RZ, "ZZ": qml.IsingZZ, "X": qml.RX}
 _MAX_NESTING = 10  # some decompositions go round in circles
@@ -36,7 +45,12 @@ def _expand(operation: Any, nesting: int) -> Iterator[Any]:
     if operation.name in _NATIVE:
         yield operation
     elif operation.name in ("MultiRZ", "PauliRot"):
-        yield from _rotation(operation)
+        # PennyLane's own decomposition of these would go through CNOTs.
+        letters = operation.hyperparameters.get("pauli_word", "Z" * len(operation.wires))
+        yield from _rotation(operation.data[0], dict(zip(operation.wires, letters, strict=True)))
+    elif operation.name == "Evolution" and _has_one_axis(operation.base.pauli_rep):
+        for word, coefficient in operation.base.pauli_rep.items():
+            yield from _rotation(2 * coefficient * operation.param, word)
     elif operation.name not in _WITHOUT_EFFECT:
         if not nesting or not operation.has_decomposition:
             raise _UnsupportedError
@@ -44,12 +58,15 @@ def _expand(operation: Any, nesting: int) -> Iterator[Any]:
             yield from _expand(part, nesting - 1)
 
 
-def _rotation(operation: Any) -> Iterator[Any]:
-    """PennyLane's own decomposition of these would go through CNOTs."""
-    letters = operation.hyperparameters.get("pauli_word", "Z" * len(operation.wires))
-    wires = [wire for wire, letter in zip(operation.wires, letters, strict=True) if letter != "I"]
-    word = letters.replace("I", "")
+def _has_one_axis(sentence: Any) -> bool:
+    """Whether a sum of Pauli words uses only one letter, so that its terms commute."""
+    return sentence is not None and len({x for word in sentence for x in word.values()}) == 1
+
+
+def _rotation(angle: Any, letters: Mapping[Any, str]) -> Iterator[Any]:
+    wires = [wire for wire, letter in letters.items() if letter != "I"]
+    word = "".join(letters[wire] for wire in wires)
     if word in _ROTATIONS:
-        yield _ROTATIONS[word](operation.data[0], wires)
+        yield _ROTATIONS[word](angle, wires)
     elif word:
         raise _UnsupportedError

@@ -6,6 +6,7 @@ from typing import Any
 import pennylane as qml
 
 from pace_pl.simulator import valid_gates
+from pace_pl.simulator.circuit import Site
 
 
 class IsingLayer(qml.operation.Operation):
@@ -69,3 +70,27 @@ class ValidMixer(qml.operation.Operation):
     @staticmethod
     def compute_decomposition(angle: Any, wires: Any, allows_empty: bool) -> list[Any]:
         return [kind(*rest) for kind, *rest in valid_gates.mixer(angle, list(wires), allows_empty)]
+
+
+class MixerLayer(qml.operation.Operation):
+    """The mixer of each site, with its own angle: `RX` on a plain qubit, else `ValidMixer`.
+
+    The qubits of `sites` are positions in `wires`. Like `IsingLayer`, it keeps a trace short.
+    """
+
+    num_params = 1
+    ndim_params = (1,)
+    grad_method = None
+
+    def __init__(self, angles: Any, wires: Any, sites: Sequence[Site]) -> None:
+        super().__init__(angles, wires=wires)
+        self.hyperparameters["sites"] = tuple(sites)
+
+    @staticmethod
+    def compute_decomposition(angles: Any, wires: Any, sites: Sequence[Site]) -> list[Any]:
+        return [
+            qml.RX(angles[s], wires[site.qubits[0]])
+            if site == Site(site.qubits[:1])
+            else ValidMixer(angles[s], [wires[q] for q in site.qubits], site.allows_empty)
+            for s, site in enumerate(sites)
+        ]

@@ -38,7 +38,7 @@ class Choice(NamedTuple):
     plan: ComponentPlan
 
 
-@lru_cache(maxsize=2048)
+@lru_cache(maxsize=512)
 def _instance(kind: type[Method], structure: Structure, limits: Limits) -> Method:
     """Shared between devices, so that each structure is planned once."""
     return kind(structure, limits)

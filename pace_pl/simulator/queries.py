@@ -66,7 +66,7 @@ class Sampling(Query):
     def __init__(self, circuit: Circuit, options: Options, qubits: Word, shots: int) -> None:
         _check_result(9 * shots * circuit.structure.qubits, f"{shots} shots", "shots", options)
         task = Task("sample", shots=shots)
-        super().__init__(dict.fromkeys(_holding(circuit, qubits), task), options)
+        super().__init__(dict.fromkeys(holding(circuit, qubits), task), options)
         self.shape = (shots, circuit.structure.qubits)
 
     def draw(self, angles: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, Plan]:
@@ -95,59 +95,6 @@ class Differentiable(Query, ABC):
         return max([2, *(len(site.qubits) + site.allows_empty for site in sites)]) / 2
 
 
-class Expectations(Differentiable):
-    """⟨Z⟩ or ⟨ZZ⟩ for each word. Each is a product of at most two values from the components."""
-
-    def __init__(self, circuit: Circuit, options: Options, words: tuple[Word, ...]) -> None:
-        tasks: dict[Component, Task] = {}
-        column: dict[Word, int] = {}
-        self._columns: dict[Component, slice] = {}
-        for component in _holding(circuit, [q for word in words for q in word]):
-            local, first = component.local, len(column)
-            pairs = sorted(w for w in words if len(w) == 2 and w[0] in local and w[1] in local)
-            tasks[component] = Task("expectation", tuple((local[a], local[b]) for a, b in pairs))
-            column |= {w: first + i for i, w in enumerate([*((q,) for q in local), *pairs])}
-            self._columns[component] = slice(first, len(column))
-        super().__init__(tasks, options)
-        self.size, self._one = len(words), len(column)
-        factors = [
-            (column[w], self._one) if w in column else (column[w[:1]], column[w[1:]]) for w in words
-        ]
-        self._first, self._second = np.array(factors, int).reshape(-1, 2).T
-        self._spans_components = bool((self._second != self._one).any())
-
-    def evaluate(self, angles: np.ndarray, weights: np.ndarray | None, bits: np.ndarray) -> Answer:
-        local = np.ones((len(angles), self._one + 1))
-        shares = None if weights is None else self._share(angles, weights, local)
-        gradient, outcomes = np.zeros_like(angles), self._run(angles, shares, local)
-        for component, outcome in zip(self._methods, outcomes, strict=True):
-            component.place(outcome.gradient, gradient)
-        values = local[:, self._first] * local[:, self._second]
-        return Answer(values, gradient, self._finished(outcomes))
-
-    def _share(self, angles: np.ndarray, weights: np.ndarray, local: np.ndarray) -> np.ndarray:
-        """The weight on each component's own values, by the product rule."""
-        shares = np.zeros_like(local)
-        if not self._spans_components:
-            shares[:, self._first] = weights
-            return shares
-        self._run(angles, None, local)
-        np.add.at(shares.T, self._first, (weights * local[:, self._second]).T)
-        np.add.at(shares.T, self._second, (weights * local[:, self._first]).T)
-        return shares
-
-    def _run(
-        self, angles: np.ndarray, shares: np.ndarray | None, local: np.ndarray
-    ) -> list[Outcome]:
-        outcomes = []
-        for component, method in self._methods.items():
-            columns, pairs = self._columns[component], self._tasks[component].pairs
-            weights = None if shares is None else shares[:, columns].copy()
-            outcomes.append(method.expectations(component.angles(angles), pairs, weights))
-            local[:, columns] = outcomes[-1].values
-        return outcomes
-
-
 class PointByPoint(Differentiable):
     """For exact work that is too heavy to gain from batching."""
 
@@ -171,7 +118,7 @@ class Probabilities(PointByPoint):
     def __init__(self, circuit: Circuit, options: Options, qubits: tuple[int, ...]) -> None:
         self.size = 2 ** len(qubits)
         _check_result(32 * self.size, f"Probabilities of {len(qubits)} wires", "wires", options)
-        components = _holding(circuit, qubits)
+        components = holding(circuit, qubits)
         super().__init__(dict.fromkeys(components, Task("probabilities")), options)
         self._asked = {c: tuple(c.local[q] for q in qubits if q in c.local) for c in components}
         self._shapes = [[2 if q in c.local else 1 for q in qubits] for c in components]
@@ -201,7 +148,8 @@ class Probabilities(PointByPoint):
         return joint.ravel()
 
 
-def _holding(circuit: Circuit, qubits: Sequence[int]) -> list[Component]:
+def holding(circuit: Circuit, qubits: Sequence[int]) -> list[Component]:
+    """The components that hold any of the qubits."""
     wanted = set(qubits)
     return [component for component in split(circuit) if not wanted.isdisjoint(component.local)]
 

@@ -61,12 +61,14 @@ class _Builder:
         qubits = tuple(self._qubit[wire] for wire in gate.wires)
         if gate.name == "IsingLayer":
             self._ising_layer(gate, qubits)
+        elif gate.name == "MixerLayer":
+            self._mixer_layer(gate, qubits)
         elif gate.name == "Hadamard":
             self._hadamard(gate, qubits)
         elif gate.name == "ValidState":
             self._valid_state(gate, _site(gate, qubits))
         elif gate.name in ("RX", "ValidMixer"):
-            self._mix(gate.data[0], self._track_of(gate, _site(gate, qubits)))
+            self._mix(gate.data[0], [self._track_of(gate, _site(gate, qubits))])
         else:
             self._phases(gate.data[0], [qubits])
 
@@ -85,6 +87,16 @@ class _Builder:
         self._phases(gate.data[0], [(q,) for q in qubits])
         self._phases(gate.data[1], [(qubits[a], qubits[b]) for a, b in edges])
 
+    def _mixer_layer(self, gate: Any, qubits: tuple[int, ...]) -> None:
+        sites, shape = gate.hyperparameters["sites"], np.shape(gate.data[0])
+        if shape != (len(sites),) or any(max(site.qubits) >= len(qubits) for site in sites):
+            raise InputError(
+                "MixerLayer takes an angle for each site, whose qubits are positions in its wires. "
+                f"It has {len(qubits)} wires, {len(sites)} sites and angles of shape {shape}."
+            )
+        placed = (Site(tuple(sorted(qubits[q] for q in s.qubits)), s.allows_empty) for s in sites)
+        self._mix(gate.data[0], [self._track_of(gate, site) for site in placed])
+
     def _valid_state(self, gate: Any, site: Site) -> None:
         if not self._tracks.keys().isdisjoint(site.qubits):
             raise InputError(
@@ -98,7 +110,7 @@ class _Builder:
             return
         track = self._track_of(gate, Site(qubits))
         self._phases(_QUARTER_TURN, [qubits])
-        self._mix(_QUARTER_TURN, track)
+        self._mix(_QUARTER_TURN, [track])
         self._phases(_QUARTER_TURN, [qubits])
 
     def _track(self, qubit: int) -> _Track:
@@ -106,7 +118,7 @@ class _Builder:
         if qubit not in self._tracks:
             self._tracks[qubit] = _Track(Site((qubit,)))
             self._phases(_QUARTER_TURN, [(qubit,)])
-            self._mix(_QUARTER_TURN, self._tracks[qubit])
+            self._mix(_QUARTER_TURN, [self._tracks[qubit]])
         return self._tracks[qubit]
 
     def _track_of(self, gate: Any, site: Site) -> _Track:
@@ -127,12 +139,13 @@ class _Builder:
             a.just_mixed = b.just_mixed = False
             self._places.append((a.layer, term if term[0] <= term[-1] else term[::-1]))
 
-    def _mix(self, value: Any, track: _Track) -> None:
-        if not track.just_mixed:
-            track.depth = track.layer = track.layer + 1
-            track.just_mixed = True
+    def _mix(self, value: Any, tracks: list[_Track]) -> None:
         self._values.append(value)
-        self._places.append((track.depth - 1, track))
+        for track in tracks:
+            if not track.just_mixed:
+                track.depth = track.layer = track.layer + 1
+                track.just_mixed = True
+            self._places.append((track.depth - 1, track))
 
     def _matters(self, layer: int, what: tuple[int, ...] | _Track) -> bool:
         """A phase that no mixer follows changes no probability."""

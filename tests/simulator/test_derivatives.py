@@ -109,6 +109,13 @@ def test_vmap_equals_a_loop():
         assert_close(gradients[index], step(points[index])[1], 1e-12)
 
 
+def test_components_of_one_shape_keep_their_own_angles():
+    model = random_model(7, edges=[(0, 4), (1, 2), (3, 6)])
+    points = np.random.default_rng(0).normal(size=(3, 2, 2))
+    found = jax.jit(jax.vmap(jax.grad(qnode(model, ExactDevice()))))(points)
+    assert_close(found, [qml.grad(qnode(model, REFERENCE))(qml.numpy.array(p)) for p in points])
+
+
 def test_single_precision_input_is_simulated_in_double():
     energy = jax.jit(qnode(MODEL, ExactDevice()))(ANGLES.astype(np.float32))
     assert energy.dtype == np.float64

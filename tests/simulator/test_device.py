@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pennylane as qml
 import pytest
@@ -81,7 +83,8 @@ def test_operations_that_decompose_into_native_gates():
         qml.X(1)
         qml.GlobalPhase(0.3)
         qml.TrotterProduct(cost + mixer, 0.4, n=2)
-        qml.evolve(qml.X(0), 0.3)
+        qml.evolve(mixer, 0.3)
+        qml.evolve(cost, 0.6)
         IsingLayer(np.array([0.1, 0.2, 0.3]), np.array([0.4, 0.5]), [4, 0, 2], [(0, 1), (2, 0)])
         qml.ApproxTimeEvolution(mixer, 0.2, 1)
         return qml.probs(), qml.expval(cost)
@@ -135,6 +138,14 @@ def test_a_seed_repeats_the_shots_and_each_call_has_new_ones():
     assert (first == two_calls(1)).all()
     assert (first != two_calls(2)).any()
     assert (first[0] != first[1]).any()
+
+
+def test_a_used_device_can_be_sent_to_a_worker():
+    device = ExactDevice(seed=1)
+    qnode(MODEL, device, qml.sample, shots=20)(ramp(1))
+    copy = pickle.loads(pickle.dumps(device))
+    here, there = (qnode(MODEL, d, qml.sample, shots=20)(ramp(1)) for d in (device, copy))
+    assert (here == there).all()
 
 
 def test_shot_vectors():

@@ -7,7 +7,7 @@ from scipy.linalg import expm
 from pace_pl.errors import InputError
 from pace_pl.simulator.circuit import Site
 from pace_pl.simulator.device import ExactDevice
-from pace_pl.simulator.operations import IsingLayer, ValidMixer, ValidState
+from pace_pl.simulator.operations import IsingLayer, MixerLayer, ValidMixer, ValidState
 
 every_site = pytest.mark.parametrize(
     ("width", "allows_empty"), [(w, empty) for w in range(1, 7) for empty in (True, False)]
@@ -57,6 +57,8 @@ def mixed_circuit(angles):
         IsingLayer(gamma * np.linspace(-1, 2, 9), gamma * np.linspace(1, 3, 5), wires, edges)
         for site, allows_empty in sites:
             ValidMixer(beta, site[::-1], allows_empty)
+    placed = [Site((5,)), Site((1, 0)), Site((2, 3, 4), False)]
+    MixerLayer(angles[0, 0] * np.array([0.5, 1, 2]), wires, placed)
     return qml.expval(qml.Z("a") @ qml.Z(2) + 0.5 * qml.Z(4) @ qml.Z(6) - qml.Z(5))
 
 
@@ -83,6 +85,7 @@ def test_memory_follows_the_valid_states_and_not_the_qubits():
         ([qml.H(0), ValidState([0, 1])], "must be the first"),
         ([ValidState([0, 1]), qml.RX(0.1, 1)], "cannot run RX"),
         ([ValidState([0, 1]), ValidMixer(0.1, [0, 1], False)], "cannot run ValidMixer"),
+        ([MixerLayer(np.ones(2), [0], [Site((0,))])], "an angle for each site"),
         ([ValidMixer(0.1, [0, 1])], "cannot run ValidMixer"),
         ([IsingLayer(np.ones(3), np.ones(1), [0, 1], [(0, 1)])], "a field for each wire"),
         ([IsingLayer(np.ones(2), np.ones(1), [0, 1], [(0, 2)])], "positions in its wires"),

@@ -2,7 +2,12 @@
 
 import numpy as np
 
-from pace_pl.simulator.dense.pack import entry
+from pace_pl.simulator.dense.pack import entry, inner
+
+
+@inner
+def _probability(amplitude: complex) -> float:
+    return amplitude.real * amplitude.real + amplitude.imag * amplitude.imag
 
 
 @entry
@@ -10,7 +15,7 @@ def locate(state: np.ndarray, quantiles: np.ndarray, indices: np.ndarray) -> Non
     """Find the amplitude at each of some ascending quantiles of the distribution."""
     shot, last, below = 0, 0, 0.0
     for i in range(len(state)):
-        probability = state[i].real ** 2 + state[i].imag ** 2
+        probability = _probability(state[i])
         below += probability
         if probability > 0:
             last = i
@@ -26,8 +31,7 @@ def add_marginal(state: np.ndarray, low: np.ndarray, high: np.ndarray, sums: np.
     """Add each probability to its outcome. Amplitude (i, j) has outcome `high[i] + low[j]`."""
     for i in range(len(high)):
         for j in range(len(low)):
-            amplitude = state[i * len(low) + j]
-            sums[high[i] + low[j]] += amplitude.real**2 + amplitude.imag**2
+            sums[high[i] + low[j]] += _probability(state[i * len(low) + j])
 
 
 @entry
