@@ -58,10 +58,15 @@ class Circuit:
         gates = tuple(self.gates[index] for index in indices)
         return Circuit(self.qubits, gates, self.angles[list(indices)], self.pinned)
 
+    def positions(self, wires: Sequence[int]) -> list[int]:
+        """Those of the gates on `wires`."""
+        chosen = set(wires)
+        return [index for index, gate in enumerate(self.gates) if gate.wires[0] in chosen]
+
     def restrict(self, wires: Sequence[int]) -> "Circuit":
         """The part on `wires`, which no gate may join to the rest, renumbered from 0."""
         place = {wire: index for index, wire in enumerate(wires)}
-        part = self.select([i for i, gate in enumerate(self.gates) if gate.wires[0] in place])
+        part = self.select(self.positions(wires))
         gates = tuple(Gate(name, tuple(place[w] for w in on)) for name, on in part.gates)
         return Circuit(len(wires), gates, part.angles)
 

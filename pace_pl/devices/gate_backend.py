@@ -126,8 +126,8 @@ class GateBackend(ABC):
     def _pieces(self, circuit: Circuit) -> dict[tuple[int, ...], Circuit]:
         """The circuits to send, by their wires: the whole, or groups of its components."""
         limit = self.max_qubits or circuit.qubits
-        parts = circuit.components() if circuit.qubits > (self.piece_qubits or 0) else []
-        widest = max(map(len, parts), default=circuit.qubits)
+        parts = circuit.components()
+        widest = max(map(len, parts))
         if (widest if self._chip_aware else circuit.qubits) > limit:
             raise self._too_wide(circuit.qubits, widest, limit)
         capacity = min(limit, self.piece_qubits or limit)

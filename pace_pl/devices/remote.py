@@ -101,7 +101,7 @@ class RemoteBackend(GateBackend):
         orders = self._orders(circuits, shots)
         jobs = [_recorded(ledger, order) for order in orders]
         advice = f"Nothing is lost or sent again. Run `pace-pl resume {ledger.id}` to carry on."
-        with vendor_errors(JobError, f"The exchange with {self._label} broke off", advice):
+        with vendor_errors(JobError, f"A request to {self._label} failed", advice):
             for job in jobs:
                 self._recover(job, ledger)
             if ledger.retry_failed:  # a failure that came while nobody watched counts too

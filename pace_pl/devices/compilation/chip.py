@@ -1,7 +1,7 @@
 """A chip as the compiler sees it: couplers and qubits, each with its error rate."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import networkx as nx
 import numpy as np
@@ -27,6 +27,9 @@ class Chip:
                 graph.add_edge(a, b, error=error)
         return graph
 
+    def without(self, qubits: set[int]) -> "Chip":
+        return replace(self, readout={q: e for q, e in self.readout.items() if q not in qubits})
+
     def region(self, qubits: int) -> nx.Graph:
         """The largest connected part that is in good order, or in service if that is too small."""
         for graph in (self.graph(_POOR_COUPLER, _POOR_READOUT), self.graph()):
@@ -51,13 +54,12 @@ class Chip:
         cost = np.array([0, 1 if self.native_zz else 2, 1, 3, 3, 2, 2, 2], dtype=float)
         return Sites(padded(distance == 1), distance, distance**0.6, weight, cost)
 
-    def relocate(self, used: nx.Graph, measured: set[int], taken: set[int]) -> dict[int, int]:
+    def relocate(self, used: nx.Graph, measured: set[int]) -> dict[int, int]:
         """The best place found for a connected pattern, whose edges carry their `gates`.
 
         A branch-and-bound search over embeddings, starting from where the pattern is now.
         """
         free = self.graph()
-        free.remove_nodes_from(taken)
         order = list(nx.bfs_tree(used, max(used, key=used.degree)))
 
         def loss(qubit: int, site: int, placed: Mapping[int, int]) -> float:

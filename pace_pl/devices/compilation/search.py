@@ -11,7 +11,7 @@ from numpy.random import Generator
 
 from pace_pl.devices.compilation.walk import EMPTY, SWAP, Sites, Terms, walk
 
-_DEPTH_WEIGHT = 0.15  # in gates, for each layer of two-qubit gates
+DEPTH_WEIGHT = 0.15  # in gates, for each layer of two-qubit gates
 _STARTS = 12
 _NO_SWAPS = np.empty((0, 2), np.int64)
 
@@ -30,9 +30,9 @@ class Goal(NamedTuple):
     repeats: int
 
 
-def place_and_route(sites: Sites, terms: Terms, goal: Goal, effort: float, rng: Generator) -> Route:
+def place_and_route(sites: Sites, terms: Terms, goal: Goal, rng: Generator) -> Route:
     """The best route from any layout. Several starts race, and the better half goes on."""
-    trials = _trials(terms, effort)
+    trials = _trials(terms, 1.0)
     routes = [
         _anneal(sites, terms, _place(sites, terms, rng), _NO_SWAPS, goal, True, trials // 48, rng)
         for _ in range(_STARTS)
@@ -64,7 +64,7 @@ def route_from(
 
 def _trials(terms: Terms, effort: float) -> int:
     gates = int(terms.degree.sum()) // 2
-    return int(effort * min(60 * gates**2, 6e6 / gates))
+    return int(effort * min(30 * gates**2, 2e6 / gates, 2e8 / gates**2))
 
 
 def _place(sites: Sites, terms: Terms, rng: Generator) -> np.ndarray:
@@ -84,8 +84,8 @@ def _tighten(sites: Sites, terms: Terms, layout: np.ndarray, rng: Generator) -> 
     trials = 150 * len(layout) ** 2
     hottest = terms.degree.sum() / len(layout)
     for trial in range(trials):
-        a = _pick(len(layout), rng)
-        s, t = layout[a], _beside(sites, layout[_pick(len(layout), rng)], rng)
+        a = pick(len(layout), rng)
+        s, t = layout[a], beside(sites, layout[pick(len(layout), rng)], rng)
         b, rise = qubit[t], 0.0
         for mover, source, target in ((a, s, t), (b, t, s)):
             for k in range(0 if mover == EMPTY else terms.degree[mover]):
@@ -110,7 +110,7 @@ def _anneal(
     rng: Generator,
 ) -> Route:
     best = current = _evaluate(sites, terms, layout, swaps, goal, rng)
-    hottest = 0.7 * (goal.opening + goal.repeats)
+    hottest = 1.5 * (goal.opening + goal.repeats)
     for trial in range(trials):
         layout, swaps = _vary(sites, terms, current, free, rng)
         route = _evaluate(sites, terms, layout, swaps, goal, rng)
@@ -138,9 +138,9 @@ def _vary(
 ) -> tuple[np.ndarray, np.ndarray]:
     """A neighbouring plan. Whatever it leaves undone, the walk finishes greedily."""
     swaps, layout = swaps_of(route.steps), route.layout
-    choice, cut = _pick(7 if free else 4, rng), _pick(len(swaps) + 1, rng)
-    s = layout[_pick(len(layout), rng)]
-    t = _beside(sites, s, rng)
+    choice, cut = pick(7 if free else 4, rng), pick(len(swaps) + 1, rng)
+    s = layout[pick(len(layout), rng)]
+    t = beside(sites, s, rng)
     if choice == 0:
         return layout, swaps[:cut]
     if choice <= 2:
@@ -154,7 +154,7 @@ def _vary(
         s, t = swaps[cut, 0], swaps[cut, 1]
         swaps = np.concatenate((swaps[:cut], swaps[cut + 1 :]))
     elif rng.random() < 0.5:
-        t = _beside(sites, layout[_pick(len(layout), rng)], rng)
+        t = beside(sites, layout[pick(len(layout), rng)], rng)
     moved = layout.copy()
     for q in range(len(layout)):
         if layout[q] == s or layout[q] == t:
@@ -181,17 +181,17 @@ def _score(sites: Sites, steps: np.ndarray) -> float:
             total += gates * sites.weight[s, t]
             clock[s] = clock[t] = max(clock[s], clock[t]) + gates
             depth = max(depth, clock[s])
-    return total + _DEPTH_WEIGHT * depth
+    return total + DEPTH_WEIGHT * depth
 
 
 @njit(cache=True)
-def _pick(count: int, rng: Generator) -> int:
+def pick(count: int, rng: Generator) -> int:
     return int(rng.random() * count)
 
 
 @njit(cache=True)
-def _beside(sites: Sites, s: int, rng: Generator) -> int:
+def beside(sites: Sites, s: int, rng: Generator) -> int:
     t = EMPTY
     while t == EMPTY:
-        t = sites.neighbours[s, _pick(sites.neighbours.shape[1], rng)]
+        t = sites.neighbours[s, pick(sites.neighbours.shape[1], rng)]
     return t

@@ -18,6 +18,8 @@ from numpy.random import Generator
 CANCELLED, GATE, LAST_GATE, SWAP, GATE_SWAP, INTO_ZERO, INTO_JUNK, LAST_GATE_SWAP = range(8)
 EMPTY = -1
 _PENDING, _SPENT = -1, -2
+# These allocate nothing, and counting references to their arrays would take most of their time.
+_borrowing = njit(cache=True, _nrt=False)
 
 
 class Sites(NamedTuple):
@@ -100,7 +102,7 @@ def _record(state: _State, kind: int, s: int, t: int, gate: int) -> int:
     return row
 
 
-@njit(cache=True)
+@_borrowing
 def _run_ready(
     sites: Sites, terms: Terms, state: _State, qubits: np.ndarray, opening: bool
 ) -> None:
@@ -118,6 +120,8 @@ def _run_ready(
                 if state.ran[terms.gate[a, b]] == _PENDING and least < fewest:
                     fewest = least
                     keeper, other = (a, b) if state.left[b] == least else (b, a)
+            if keeper != EMPTY and (fewest == 1 or not opening):
+                break
         if keeper == EMPTY:
             return
         gate, finishes = terms.gate[keeper, other], opening and fewest == 1
@@ -145,7 +149,7 @@ def _swap_kind(terms: Terms, state: _State, a: int, b: int, opening: bool) -> tu
     return SWAP, EMPTY
 
 
-@njit(cache=True)
+@_borrowing
 def _swap(terms: Terms, state: _State, s: int, t: int, opening: bool) -> None:
     a, b = state.qubit[s], state.qubit[t]
     kind, absorbed = _swap_kind(terms, state, a, b, opening)
@@ -170,7 +174,7 @@ def _gain(sites: Sites, terms: Terms, state: _State, a: int, s: int, t: int) -> 
     return gain
 
 
-@njit(cache=True)
+@_borrowing
 def _best_swap(
     sites: Sites, terms: Terms, state: _State, opening: bool, rng: Generator
 ) -> tuple[int, int]:
@@ -195,7 +199,7 @@ def _best_swap(
     return choice
 
 
-@njit(cache=True)
+@_borrowing
 def _step_to_nearest(sites: Sites, terms: Terms, state: _State) -> tuple[int, int]:
     """The first hop of a shortest path between the closest pair that still has a gate."""
     shortest, start, goal = len(sites.distance), EMPTY, EMPTY

@@ -56,8 +56,12 @@ class Template:
     def bind(self, circuit: Circuit) -> Any:
         angles = [circuit.angles[parameter.index] for parameter in self.circuit.parameters]
         bound = self.circuit.assign_parameters(angles)
-        # The native rzz takes angles from 0 to π/2 only.
-        return PassManager(FoldRzzAngle()).run(bound) if "rzz" in bound.count_ops() else bound
+        if "rzz" not in bound.count_ops():
+            return bound
+        # The native rzz takes angles from 0 to π/2 only. Folding leaves a gate that no chip has.
+        folded = PassManager(FoldRzzAngle()).run(bound)
+        folded.data = [step for step in folded.data if step.name != "global_phase"]
+        return folded
 
     def resources(self, target: str) -> Resources:
         return count_resources(target, (on for _, on in self.operations), self.readout)

@@ -162,5 +162,8 @@ def _failure(job: Any, status: str) -> str | None:
         return None
     if status == "CANCELLED":
         return "was cancelled"
-    reason = job.error_message() or "no reason given"
-    return f"timed out on the processor: {reason}" if "1305" in reason else f"failed: {reason}"
+    # The SDK's text is a heading, then the service's reason.
+    heading, _, reason = (job.error_message() or "").partition("\n")
+    if "maximum execution time" in heading:
+        return "timed out on the processor, and gets twice the time if it is sent again"
+    return f"failed: {reason or heading or 'no reason given'}"
