@@ -38,7 +38,7 @@ def parse_size(size: float | str) -> int:
 
 def format_size(size: float) -> str:
     if size >= 2**70:
-        return "over 1000 EiB" if size == math.inf else f"2^{math.log2(size):.0f} bytes"
+        return f"2^{math.log2(size):.0f} bytes"
     power = int(math.log2(max(size, 1)) // 10)
     unit = f"{_PREFIXES[power - 1]}iB" if power else "bytes"
     return f"{size / 1024**power:.4g} {unit}"

@@ -1,5 +1,6 @@
 """Choose a method for each component and task, from estimates alone."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -92,11 +93,7 @@ def refusal(
     usable = tuple(kind for kind in _ALL if kind.exact or not gradient)
     allowed = tuple(kind for kind in usable if kind in METHODS[options.method])
     offers = _offers(usable, structure, task, limits)
-    needs = [
-        f"{kind.name} needs {format_size(cost.bytes)} and {cost.seconds:.2g} s"
-        for kind, cost in offers.items()
-        if kind in allowed
-    ]
+    needs = [f"{kind.name} {_need(cost)}" for kind, cost in offers.items() if kind in allowed]
     fixes = [
         f'method="{kind.name}"' + ("" if kind.exact else " (approximate)")
         for kind, cost in offers.items()
@@ -121,6 +118,12 @@ def refusal(
     if fixes:
         message += f" What would fit: {', or '.join(fixes)}."
     return CapacityError(message)
+
+
+def _need(cost: Cost) -> str:
+    if math.isinf(cost.seconds):
+        return "is far out of reach"
+    return f"needs {format_size(cost.bytes)} and {cost.seconds:.2g} s"
 
 
 def _deepest(
