@@ -3,6 +3,7 @@
 Multipliers are arguments of the compiled functions, so a new value causes no recompile.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,8 +13,10 @@ import pennylane as qml
 
 from pace_pl.qaoa.circuit import build_qnode, energy_qnode
 from pace_pl.qaoa.cost import Cost
+from pace_pl.simulator.measurements import log_likelihood
 
 _TRUSTED_STEP = 0.1  # radians
+_CHANCE_WHEN_CLEAN = 1 / 8
 
 
 class Evaluation(NamedTuple):
@@ -109,36 +112,44 @@ class Sampled(Objective):
 
     Where it can be, `⟨H⟩` is taken exactly and only the penalties are estimated. The baseline b
     of each shot is the mean of the others, which keeps the estimate of a mean unbiased.
+
+    On wide grids no shot may break a rule for many steps. After such a draw the next is made
+    only by chance, and weighted up to match, which saves most of the time and adds no bias.
     """
 
     name = "sampled"
     exact = False
 
     def __init__(self, cost: Cost, device: Any, shots: int) -> None:
-        from pace_pl.simulator.measurements import log_likelihood
-
         super().__init__(cost)
         formulation = cost.formulation
-        wires = range(formulation.qubits)
-        self._draw = jax.jit(
-            build_qnode(formulation, device, lambda: qml.sample(wires=wires), shots)
-        )
+        measure = partial(qml.sample, wires=range(formulation.qubits))
+        self._draw = jax.jit(build_qnode(formulation, device, measure, shots))
         self._score = jax.jit(jax.grad(build_qnode(formulation, device, log_likelihood)))
         self._energy = Energy(cost, device) if cost.follows_energy else None
+        self._rng = np.random.default_rng(cost.settings.seed or 0)
+        self._chance = 1.0
 
     def evaluate(self, angles: np.ndarray, multipliers: np.ndarray) -> Evaluation:
+        if self._energy is None:
+            return self._estimate(angles, multipliers)
+        value, gradient, _ = self._energy.evaluate(angles, multipliers)
+        if self._rng.random() >= self._chance:
+            return Evaluation(value, gradient, np.zeros(len(multipliers)))
+        penalty = Evaluation(*(part / self._chance for part in self._estimate(angles, multipliers)))
+        self._chance = 1.0 if penalty.violations.any() else _CHANCE_WHEN_CLEAN
+        return Evaluation(value + penalty.value, gradient + penalty.gradient, penalty.violations)
+
+    def _estimate(self, angles: np.ndarray, multipliers: np.ndarray) -> Evaluation:
+        """The part of the objective that is not taken exactly, from one draw."""
         bits = np.asarray(self._draw(angles), dtype=np.uint8)
         shots = len(bits)
         base, broken = self.cost.measure(bits)
-        costs = self.cost.penalty(broken, multipliers)
-        if self._energy:
-            value, gradient, _ = self._energy.evaluate(angles, multipliers)
-        else:
-            value, gradient, costs = 0.0, np.zeros_like(angles), base + costs
+        costs = self.cost.penalty(broken, multipliers) + (0 if self._energy else base)
         if self.cost.settings.cvar < 1:
             threshold = self.cost.threshold(costs, np.full(shots, 1 / shots))
             costs = self.cost.utility(costs, float(threshold))
+        gradient = np.zeros_like(angles)
         if np.ptp(costs) > 0:
-            weights = (costs - costs.mean()) / (shots - 1)
-            gradient = gradient + np.asarray(self._score(angles, bits, weights))
-        return Evaluation(value + float(costs.mean()), gradient, broken.mean(axis=0))
+            gradient = np.asarray(self._score(angles, bits, (costs - costs.mean()) / (shots - 1)))
+        return Evaluation(float(costs.mean()), gradient, broken.mean(axis=0))

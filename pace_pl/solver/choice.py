@@ -14,26 +14,26 @@ from pace_pl.settings import Settings
 def choose(
     problem: Problem, splits: Iterable[np.ndarray], settings: Settings, notes: list[str]
 ) -> dict[str, Any]:
-    """The fields of a Result for the first of `splits`, or the first that passes if asked."""
-    wanted = settings.candidates if settings.require_passing else 1
-    described = (_describe(problem, labels, settings) for labels in islice(splits, wanted))
-    best = next(described, {"feasible": False})
+    """The fields of a Result for the first of `splits`, or the least cut that passes if asked."""
+    splits = iter(splits)
+    first = next(splits, None)
+    if first is None:
+        return {"feasible": False}
+    best = _describe(problem, first, settings)
     if not (settings.require_passing and best["feasible"]) or best["checks_passed"]:
         return best
-    tried = 1
-    for other in described:
-        if not other["feasible"]:
-            break
+    others = sorted(islice(splits, settings.candidates - 1), key=problem.working.cut)
+    for failed, labels in enumerate(others, 1):
+        other = _describe(problem, labels, settings)
         if other["checks_passed"]:
             notes.append(
-                f"This is the best candidate that passes the AC checks. {tried} with no greater "
-                f"cut did not, the least of them {best['cut_mw']:.3f} MW."
+                f"This is the best candidate that passes the AC checks. {failed} failed before "
+                f"it, starting with a cut of {best['cut_mw']:.3f} MW."
             )
             return other
-        tried += 1
     notes.append(
-        f"No candidate passes the AC checks ({tried} tried), so this is the one with the least "
-        "cut. Allow some load shedding with --max-shed, or try more with --candidates."
+        f"No candidate passes the AC checks ({len(others) + 1} tried), so this is the first. "
+        "Allow some load shedding with --max-shed, or try more with --candidates."
     )
     return best
 

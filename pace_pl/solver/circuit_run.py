@@ -14,6 +14,7 @@ from pace_pl.devices.ledger import Ledger
 from pace_pl.devices.resolve import open_backend
 from pace_pl.encoding.formulation import formulate_with
 from pace_pl.errors import InputError
+from pace_pl.islanding.alternatives import alternatives
 from pace_pl.qaoa.circuit import circuit_tape, outline_tape
 from pace_pl.qaoa.history import Training
 from pace_pl.qaoa.separation import find_separators
@@ -102,7 +103,7 @@ class CircuitRun:
             control = assess(formulation, uniform, run.optimum_mw)
         run.seconds["device"] = self.backend.device_seconds
         return run.result(
-            outcome.splits,
+            alternatives(run.problem.working, outcome.splits),
             **vars(outcome.rates),
             control=control.rates,
             qubits=formulation.qubits,

@@ -114,7 +114,7 @@ def test_a_problem_with_no_free_node_needs_no_circuit():
 
 def test_a_circuit_past_the_memory_cap_is_refused_before_training():
     stages = []
-    with pytest.raises(pace.CapacityError, match="(?i)memory|GiB"):
+    with pytest.raises(pace.CapacityError, match=r"(?i)memory|GiB"):
         pace.solve(
             builtin("case57"),
             device="pace.exact?method=dense",
