@@ -12,7 +12,7 @@ from pace_pl.encoding.indicators import Indicators
 from pace_pl.encoding.ising import Ising
 from pace_pl.encoding.penalties import Penalties, derive_penalties
 from pace_pl.encoding.separators import Separator
-from pace_pl.errors import CapacityError
+from pace_pl.errors import CapacityError, InputError
 from pace_pl.islanding.graph import FREE
 from pace_pl.islanding.problem import Problem
 from pace_pl.settings import DEFAULT_FORMULATION, Settings
@@ -62,7 +62,13 @@ class Formulation:
 
     def decode(self, bits: Any) -> np.ndarray:
         """Each working node's island for each row of `bits`; -1 where a node's bits are invalid."""
-        return self.indicators.decode(np.atleast_2d(bits))
+        rows = np.atleast_2d(bits)
+        if rows.shape[1:] != (self.qubits,) or not np.isin(rows, (0, 1)).all():
+            raise InputError(
+                f"bits must be rows of {self.qubits} zeros and ones, but is {rows.dtype} of "
+                f"shape {rows.shape}."
+            )
+        return self.indicators.decode(rows)
 
     @property
     def term_estimate(self) -> int:

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import linear_sum_assignment
 
 from pace_pl.islanding.graph import FREE, WorkingGraph
 
@@ -88,17 +87,9 @@ class Indicators:
 
     def decode(self, bits: np.ndarray) -> np.ndarray:
         """Each node's island for each row of `bits`, or INVALID, with group k in island k."""
-        values = self.evaluate(bits)
-        if self.encoding != "e2":
-            values = self._align_with_groups(values)
-        return island_labels(values)
-
-    def _align_with_groups(self, values: np.ndarray) -> np.ndarray:
-        """Renumber islands so that most anchors sit in their own: H does not prefer an order."""
-        groups = self.working.group == np.arange(self.working.islands)[:, None]
-        votes = groups.astype(np.int64) @ (values > 0)
-        order = np.array([linear_sum_assignment(table, maximize=True)[1] for table in votes])
-        return np.take_along_axis(values, order[:, None, :], axis=2)
+        labels = island_labels(self.evaluate(bits))
+        # Without fixed anchors, H does not prefer one numbering of the islands.
+        return labels if self.encoding == "e2" else self.working.canonical(labels)
 
 
 def island_labels(values: np.ndarray) -> np.ndarray:

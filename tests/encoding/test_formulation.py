@@ -125,3 +125,9 @@ def test_resources_give_every_reference_count(case):
 def test_bad_arguments_are_named(arguments, message):
     with pytest.raises(pace.InputError, match=message):
         pace.formulate(pace.Problem(pace.load_grid("case9")), **arguments)
+
+
+@pytest.mark.parametrize("bits", [[0, 1], [1, -1, 1, 1, -1, 1], "010101"])
+def test_only_whole_strings_of_bits_are_decoded(bits):
+    with pytest.raises(pace.InputError, match="rows of 6 zeros and ones"):
+        pace.formulate(pace.Problem(pace.load_grid("case9"))).decode(bits)
