@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from pypower.idx_brch import BR_STATUS, RATE_A
 from pypower.idx_bus import BS, BUS_TYPE, GS, PD, PQ
-from pypower.idx_gen import PG
+from pypower.idx_gen import PG, PMAX
 
 from pace_pl.errors import InputError
 from pace_pl.grid.model import Grid
@@ -95,7 +95,7 @@ def _check(grid: Grid, split: Baseline, buses: list[int]) -> IslandCheck:
         return replace(
             unsolved,
             converged=True,
-            cleared=int(cleared.sum()),
+            cleared=0 if final.response.shed else int(cleared.sum()),
             redispatch=tuple(_redispatch(grid, network, final)),
             set_points=tuple(_set_points(flow.network, final)),
             **_balance(flow, final),
@@ -110,12 +110,15 @@ def _check(grid: Grid, split: Baseline, buses: list[int]) -> IslandCheck:
 def _notes(network: Network, split: Baseline, rows: np.ndarray) -> Iterator[str]:
     if not split.solved:
         yield "The grid has no AC solution before the split, so every violation counts as new."
-    widened = network.unit_buses[split.widened[rows[split.network.unit_buses]]]
-    if widened.size:
-        yield (
-            f"Units at {wording.buses(set(network.numbers[widened].tolist()))} were past their "
-            "reactive limits before the split. They may stay that far past them."
-        )
+    widened = split.widened[rows[split.network.unit_buses]]
+    above = network.online & (network.gen[:, PG] > network.gen[:, PMAX] + 1e-3)
+    for units, remark in (
+        (widened, "past their reactive limits before the split. They may stay that far past them"),
+        (above, "above Pmax before the split. They are held to it now"),
+    ):
+        if units.any():
+            buses = wording.buses(set(network.numbers[network.unit_buses[units]].tolist()))
+            yield f"Units at {buses} were {remark}."
     if (network.bus[network.unit_buses[network.online], BUS_TYPE] == PQ).all():
         yield "No unit here controls voltage. The largest is assumed able to form the grid."
     if not network.branch[:, RATE_A].any():

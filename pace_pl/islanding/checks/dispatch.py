@@ -110,7 +110,7 @@ class Response:
     def adjusted(self, set_pu: np.ndarray, output: np.ndarray | None = None) -> "Response":
         """With each bus's new voltage set point, and starting from each unit's new `output`."""
         gen = self.network.gen.copy()
-        gen[:, VG] = set_pu[self._at]
+        gen[:, VG] = np.where(self.control.holds[self._at], set_pu[self._at], gen[:, VG])
         if output is not None:
             gen[:, PG] = output
         return Response(replace(self.network, gen=gen), self.shed)

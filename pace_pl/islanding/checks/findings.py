@@ -113,16 +113,17 @@ class IslandCheck:
 
     @property
     def _shedding(self) -> str:
-        return f"{self.shed_mw:,.{1 if self.shed_mw >= 1 else 3}f} MW ({self.shed_share:.1%})"
+        return f"{_amount(self.shed_mw)} MW ({self.shed_share:.1%})"
 
     def _faults(self) -> Iterator[str]:
         if not self.converged:
             yield self.failure or "the AC power flow does not converge"
         if self.collapses:
-            yield f"no AC solution within reactive limits until it sheds {self._shedding}"
+            within = "" if self.unmet_mvar else " within reactive limits"
+            yield f"no AC solution{within} until it sheds {self._shedding}"
         for unmet, unit in ((self.unmet_mw, "MW"), (self.unmet_mvar, "MVAr")):
             if unmet:
-                yield f"{'lacks' if unmet > 0 else 'cannot absorb'} {abs(unmet):,.2f} {unit}"
+                yield f"{'lacks' if unmet > 0 else 'cannot absorb'} {_amount(abs(unmet))} {unit}"
         if self.voltages:
             count, worst = _counted(len(self.voltages), "new voltage violation"), self.voltages[0]
             yield f"{count} (worst {worst.voltage_pu:.3f} pu at bus {worst.bus})"
@@ -132,6 +133,10 @@ class IslandCheck:
 
     def __repr__(self) -> str:
         return f"IslandCheck({self.verdict})"
+
+
+def _amount(value: float) -> str:
+    return f"{value:,.1f}" if value >= 1 else f"{value:.2g}"
 
 
 def _counted(count: int, noun: str) -> str:

@@ -19,8 +19,9 @@ from pace_pl.grid.network import Network
 from pace_pl.islanding.checks.dispatch import Response, Setting, VoltageControl
 
 _ITERATIONS = 20
+_PATIENCE = 4  # iterations without a smaller mismatch
 _LARGEST_TURN, _LARGEST_RISE = 0.8, 0.2  # of one Newton step, in radians and per unit
-_COLLAPSED_PU = 0.3
+_LOWEST_PU, _HIGHEST_PU = 0.3, 1.7  # no grid runs at a solution beyond these
 _RELEASING_ROUNDS = 12  # after these a bus stays at its limit, so that switching cannot cycle
 _SLIGHT = 1e-6  # per unit
 
@@ -77,16 +78,22 @@ class PowerFlow:
         return currents * self._percent * (1 if self._by_current else abs(voltage)[self._ends.T])
 
     def solve(self, start: State) -> State | None:
-        """The steady state, or None if Newton's method finds none."""
+        """The steady state, or None if Newton's method finds none even without reactive limits.
+
+        Where enforcing a limit leaves no solution, the MVAr past the limits stays as unmet.
+        """
         control, state, rounds = start.response.control, self._newton(start), 0
         while state is not None:
             mvar = self.holding_mvar(state)
             beyond = np.where(control.holds, mvar - np.clip(mvar, control.least, control.most), 0)
             beyond[np.abs(beyond) < _SLIGHT * self.network.base_mva] = 0
             at_limit = _switched(state, control, beyond, release=rounds < _RELEASING_ROUNDS)
-            if (at_limit == state.at_limit).all():
-                return replace(state, unmet_mvar=float(beyond.sum()))
-            state, rounds = self._newton(replace(state, at_limit=at_limit)), rounds + 1
+            settled = (at_limit == state.at_limit).all()
+            following = None if settled else self._newton(replace(state, at_limit=at_limit))
+            if following is None:
+                unmet = np.copysign(np.abs(beyond).sum(), beyond.sum())
+                return replace(state, unmet_mvar=float(unmet))
+            state, rounds = following, rounds + 1
         return None
 
     def _newton(self, start: State) -> State | None:
@@ -95,13 +102,17 @@ class PowerFlow:
         held = control.holds & (limit == 0)
         mvar = np.where(limit > 0, control.most, np.where(limit < 0, control.least, 0))
         size, angle = np.where(held, control.set_pu, abs(start.voltage)), np.angle(start.voltage)
+        errors: list[float] = []
         for _ in range(_ITERATIONS):
             voltage = size * np.exp(1j * angle)
             injection, slope = start.response.injection(effort)
             excess = (self.power(voltage) - injection - 1j * mvar) / base
             mismatch = np.concatenate([excess.real, np.where(held, 0, excess.imag)])
-            if np.abs(mismatch).max() < self._tolerance:
+            errors.append(np.abs(mismatch).max())
+            if errors[-1] < self._tolerance:
                 return State(start.response, voltage, effort, limit)
+            if len(errors) - np.argmin(errors) > _PATIENCE:
+                return None
             try:
                 step = -factorise(self.jacobian(voltage, slope, control.slack), held).solve(
                     mismatch
@@ -113,7 +124,7 @@ class PowerFlow:
             across = np.abs(np.diff(turn[self._ends])).max(initial=0)
             share = 1 / max(1, across / _LARGEST_TURN, np.abs(rise).max() / _LARGEST_RISE)
             angle, size, effort = angle + share * turn, size + share * rise, effort + share * more
-            if not size.min() > _COLLAPSED_PU:
+            if not _LOWEST_PU < size.min() <= size.max() < _HIGHEST_PU:
                 return None
         return None
 
@@ -153,7 +164,9 @@ def factorise(jacobian: sparse.coo_array, held: np.ndarray) -> Any:
     kept = np.append(np.ones(len(held), dtype=bool), ~held)[jacobian.row] & (jacobian.data != 0)
     places = np.append(jacobian.row[kept], pinned), np.append(jacobian.col[kept], pinned)
     values = np.append(jacobian.data[kept], np.ones(len(pinned)))
-    return splu(sparse.csc_array((values, places), jacobian.shape))
+    # A grid's factors are too sparse to gain from SuperLU's blocking.
+    matrix = sparse.csc_array((values, places), jacobian.shape)
+    return splu(matrix, diag_pivot_thresh=0.01, relax=1, panel_size=1)
 
 
 def _switched(

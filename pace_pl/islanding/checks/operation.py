@@ -1,6 +1,9 @@
 """The search for an island's operating point: balance it, save it from collapse, relieve it."""
 
+from dataclasses import replace
+
 import numpy as np
+from pypower.idx_gen import GEN_STATUS
 
 from pace_pl.islanding.checks.baseline import Limits
 from pace_pl.islanding.checks.dispatch import Response
@@ -8,7 +11,8 @@ from pace_pl.islanding.checks.flow import PowerFlow, State
 from pace_pl.islanding.checks.relief import relieve
 from pace_pl.islanding.checks.steering import steered
 
-_TRIAL_SHARES = (0, 1 / 16, 1 / 4, 1 / 2, 3 / 4, 15 / 16)
+# Not round numbers: those put a textbook case on its very point of collapse, which is singular.
+_TRIAL_SHARES = (0, 0.061, 0.233, 0.487, 0.739, 0.941)
 _SHARE_STEP = 1 / 128
 _RESTORATIONS = 4
 
@@ -28,8 +32,8 @@ def operate(flow: PowerFlow, limits: Limits) -> tuple[State, State] | None:
 
 
 def _stands(state: State) -> bool:
-    """A surplus of MVAr counts as standing, since shedding load would only add to it."""
-    return state.unmet_mvar <= 0
+    """At full load a surplus of MVAr counts as standing, since shedding would only add to it."""
+    return not state.unmet_mvar or (state.unmet_mvar < 0 and not state.response.shed)
 
 
 def _first_state(flow: PowerFlow, response: Response) -> State | None:
@@ -66,9 +70,11 @@ def _restored(flow: PowerFlow, limits: Limits, first: State, relieved: State) ->
 
 def _heaviest(flow: PowerFlow, state: State) -> State:
     """Bisect for the least share of load to shed with these set points."""
-    too_little = share = 0.0
+    gen = state.response.network.gen.copy()
+    gen[:, GEN_STATUS] = flow.network.gen[:, GEN_STATUS]  # more load may need fewer trips
+    network, too_little, share = replace(flow.network, gen=gen), 0.0, 0.0
     while state.response.shed - too_little > (_SHARE_STEP if share else 0):
-        trial = _balanced(flow, Response(state.response.network, share), state.voltage)
+        trial = _balanced(flow, Response(network, share), state.voltage)
         if trial is not None and _stands(trial):
             state = trial
         else:

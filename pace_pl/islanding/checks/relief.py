@@ -6,10 +6,10 @@ flow itself. Only a full AC solution is ever kept.
 
 from dataclasses import replace
 
+import highspy
 import numpy as np
 from pypower.idx_brch import RATE_A
 from scipy import sparse
-from scipy.optimize import linprog
 
 from pace_pl.islanding.checks.baseline import Limits
 from pace_pl.islanding.checks.flow import PowerFlow, State, factorise
@@ -17,8 +17,10 @@ from pace_pl.islanding.checks.flow import PowerFlow, State, factorise
 _ROUNDS = 8
 _PASSES = 8  # of the programme in one round; each adds the limits that the last one broke
 _ROWS_A_PASS = 60
+_FAINT = 1e-3  # a smaller effect of a control on a row is left out
 _LARGEST_STEP_PU = 0.04
-_WORTHWHILE = 0.95  # a round must cut the badness to this share of the best so far
+_WORTHWHILE = 0.95  # to be kept, a state must cut the best badness so far to this share
+_PROGRESS = 0.99  # a round that leaves more than this share of the badness has stalled
 # Prices, where moving one unit by the mean output of a unit costs 1.
 _SET_POINT_PRICE, _VOLTAGE_PRICE = 5.0, 500.0  # for each per unit
 _OVERLOAD_PRICE, _REACTIVE_PRICE = 20.0, 500.0  # for each mean output of MVA
@@ -27,20 +29,23 @@ _INSIDE_PU, _INSIDE_PERCENT = 1e-3, 0.5
 
 
 def relieve(flow: PowerFlow, limits: Limits, state: State) -> State:
-    """The best state found. It serves no less load than `state`, unless that one already sheds."""
-    best, setbacks = state, 0
+    """The best state found. Relief alone never makes an island shed load."""
+    best, stalls = state, 0
+    least = latest = _badness(flow, limits, state)
     for _ in range(_ROUNDS):
-        if not (least := _badness(flow, limits, best)) or setbacks > 1:
+        if not least or stalls > 1:
             break
-        start = _Programme(flow, limits, state).next_start()
+        try:
+            start = _Programme(flow, limits, state).next_start()
+        except RuntimeError:  # the Jacobian is singular at the very point of collapse
+            break
         if start is None or (solved := flow.solve(start)) is None:
             break
-        state = solved
+        state, before, latest = solved, latest, _badness(flow, limits, solved)
+        stalls += latest > _PROGRESS * before
         balanced = state.response.measure(state.effort) <= best.response.measure(best.effort)
-        if balanced and _badness(flow, limits, state) < _WORTHWHILE * least:
-            best, setbacks = state, 0
-        else:
-            setbacks += 1
+        if balanced and latest < _WORTHWHILE * least:
+            best, least, stalls = state, latest, 0
     return best
 
 
@@ -114,54 +119,73 @@ class _Programme:
             up = down = np.zeros(len(output))
         return np.concatenate([up, rise, down, fall]).clip(0) / np.tile(self._unit, 2)
 
+    def _excess(self, move: np.ndarray) -> np.ndarray:
+        """How far past its limit each row would be."""
+        return self._gradient @ self._factors.solve(self._inputs @ move) - self._room
+
     def next_start(self) -> State | None:
         """Where the cheapest move leads, or None if no move is worth its price."""
+        is_mw = np.arange(len(self._unit)) < len(self._state.response.floor)
+        cheapest = _CheapestMove(self._bounds(), is_mw)
         move, rows = np.zeros(len(self._unit)), np.zeros(0, dtype=int)
-        matrix = np.zeros((0, len(move)))
         for _ in range(_PASSES):
-            excess = self._gradient @ self._factors.solve(self._inputs @ move) - self._room
+            excess = self._excess(move)
             excess[rows] = 0
             worst = np.argsort(-excess)[:_ROWS_A_PASS]
             if not (added := worst[excess[worst] > 1e-3 * self._inside[worst] + 1e-6]).size:
                 break
             rows = np.append(rows, added)
-            matrix = np.vstack([matrix, self._by_control(self._gradient[added].toarray())])
-            move = self._cheapest(matrix, (self._room - self._inside)[rows])
-        return self._moved(move * self._unit) if np.abs(move).max() > 1e-6 else None
-
-    def _cheapest(self, matrix: np.ndarray, room: np.ndarray) -> np.ndarray:
-        """Least Σ|move| + Σ excess. The units' MW add up to nothing; the power flow adds losses."""
-        controls, rows = len(self._unit), len(room)
-        is_mw = 1.0 * (np.arange(controls) < len(self._state.response.floor))
-        most = np.append(self._bounds(), np.full(rows, np.inf))
-        plan = linprog(
-            np.ones(len(most)),
-            np.hstack([matrix, -matrix, -np.eye(rows)]),
-            room,
-            [np.concatenate([is_mw, -is_mw, np.zeros(rows)])],
-            [0],
-            bounds=np.column_stack([np.zeros(len(most)), most]),
-            options={"presolve": False},
-        )
-        if not plan.success:
-            return np.zeros(controls)
-        return plan.x[:controls] - plan.x[controls : 2 * controls]
+            matrix = self._by_control(self._gradient[added].toarray())
+            move = cheapest.within(matrix, (self._room - self._inside)[added])
+        return self._moved(move) if np.abs(move).max() > 1e-6 else None
 
     def _moved(self, move: np.ndarray) -> State:
-        state, holding = self._state, self._holding
-        response, (more_mw, more_pu) = state.response, np.split(move, [-len(holding)])
+        state, holding, response = self._state, self._holding, self._state.response
+        more_mw, more_pu = np.split(move * self._unit, [-len(holding)])
         size, set_pu = np.abs(state.voltage), response.control.set_pu.copy()
         size[holding] += more_pu
-        # A bus that is at its limit keeps its set point, unless the move takes it off that limit.
-        mvar = self._gradient @ self._factors.solve(self._inputs @ (move / self._unit)) - self._room
-        upper, lower = mvar.reshape(2, -1)[:, -len(holding) :] > -1e-6
-        stays = np.where(state.at_limit[holding] > 0, upper, lower) & (state.at_limit[holding] != 0)
-        stays &= state.at_limit[holding] * (size - set_pu)[holding] <= 0
-        changed = holding[~stays & ((more_pu != 0) | (state.at_limit[holding] != 0))]
-        set_pu[changed] = size[changed]
+        # A bus at its reactive limit keeps its set point, unless the move takes it off that limit.
+        limit = state.at_limit[holding]
+        upper, lower = self._excess(move).reshape(2, -1)[:, -len(holding) :] > -1e-6
+        stays = np.where(limit > 0, upper, lower) & (limit * (size - set_pu)[holding] <= 0)
+        changed = holding[np.where(limit == 0, more_pu != 0, ~stays)]
         at_limit = state.at_limit.copy()
-        at_limit[changed] = 0
+        set_pu[changed], at_limit[changed] = size[changed], 0
         if response.measure(state.effort):
             return replace(state, response=response.adjusted(set_pu), at_limit=at_limit)
         adjusted = response.adjusted(set_pu, state.setting.output + more_mw)
         return State(adjusted, state.voltage, 0.0, at_limit)
+
+
+class _CheapestMove:
+    """Least Σ|move| + Σ excess. The units' MW add up to nothing; the power flow adds the losses.
+
+    The columns are each control's move up, its move down, and then the excess of each row.
+    """
+
+    def __init__(self, bounds: np.ndarray, is_mw: np.ndarray) -> None:
+        self._highs, self._controls = highspy.Highs(), len(is_mw)
+        self._highs.silent()
+        self._highs.setOptionValue("presolve", "off")
+        self._add_columns(bounds)
+        self._highs.addRow(0, 0, len(bounds), np.arange(len(bounds)), np.kron([1.0, -1.0], is_mw))
+
+    def _add_columns(self, most: np.ndarray) -> None:
+        columns = self._highs.getNumCol() + np.arange(len(most))
+        self._highs.addVars(len(most), np.zeros(len(most)), most)
+        self._highs.changeColsCost(len(most), columns, np.ones(len(most)))
+
+    def within(self, matrix: np.ndarray, room: np.ndarray) -> np.ndarray:
+        """The move once `matrix @ move ≤ room` is added, starting from the last solution."""
+        rows, earlier = len(room), self._highs.getNumCol() - 2 * self._controls
+        self._add_columns(np.full(rows, np.inf))
+        matrix = np.where(np.abs(matrix) > _FAINT, matrix, 0)
+        excess = -np.eye(rows, earlier + rows, earlier)
+        new = sparse.csr_array(np.hstack([matrix, -matrix, excess]))
+        unbounded = np.full(rows, -np.inf)
+        self._highs.addRows(rows, unbounded, room, new.nnz, new.indptr[:-1], new.indices, new.data)
+        self._highs.run()
+        if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            return np.zeros(self._controls)
+        up, down = np.reshape(self._highs.getSolution().col_value[: 2 * self._controls], (2, -1))
+        return up - down

@@ -69,7 +69,7 @@ def test_a_surplus_that_nothing_can_absorb_fails():
     check = check_alone([-10, 30], [unit(1, 100, least=50)], [line(1, 2)])
     assert check.curtailed_mw == approx(10)
     assert check.unmet_mw == approx(-20)
-    assert not check.secure and "cannot absorb 20.00 MW" in check.verdict
+    assert not check.secure and "cannot absorb 20.0 MW" in check.verdict
 
 
 def test_a_load_past_the_nose_is_shed_down_to_it():
@@ -77,6 +77,19 @@ def test_a_load_past_the_nose_is_shed_down_to_it():
     check = check_alone([0, 200], [unit(1)], [line(1, 2, x=0.5)])
     assert check.converged and check.collapses and not check.secure
     assert 200 - 121 <= check.shed_mw <= 200 - 121 + 200 / 64
+
+
+def test_a_unit_tripped_while_load_was_shed_comes_back_with_the_load():
+    # Only half the load solves at first, which is below the two minimums together.
+    units = [unit(1, 60, least=60, most=100), unit(1, 60, least=50, most=100)]
+    check = check_alone([0, 200], units, [line(1, 2, x=0.37)])
+    assert sum(outputs(check).values()) == approx(1.1**2 / 0.74 * 100, abs=4)
+    assert not any(move.tripped for move in check.redispatch)
+
+
+def test_a_unit_above_its_limit_is_brought_back_and_noted():
+    check = check_alone([0, 100], [unit(1, 100, most=90)], [line(1, 2)])
+    assert check.shed_mw == approx(10) and "bus 1 were above Pmax" in check.notes[0]
 
 
 def test_a_lack_of_reactive_power_is_met_by_shedding():
