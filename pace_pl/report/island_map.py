@@ -77,7 +77,7 @@ class _Sheet:
         own = own_positions(given, ends)
         # Opened branches are drawn longer, which moves the islands apart.
         is_open = (island[ends[:, 0]] != island[ends[:, 1]]) & result.feasible
-        lengths = np.where(is_open, 1 + len(buses) ** 0.5 / 6, 1.0)
+        lengths = np.where(is_open, min(1 + len(buses) ** 0.5 / 6, 10), 1.0)
         if own is None:
             points, height = _fitted(schematic(len(buses), ends, lengths), _MOST_STRETCH)
         else:

@@ -99,7 +99,7 @@ def _caveats(result: Result) -> Iterator[str]:
         quality = "" if fidelity is None else f", estimated fidelity {fidelity:.3g}"
         yield (
             f"The samples come from a simulation ({simulation['method']}{quality}) that is not the "
-            "ideal circuit, and is not hardware. The split itself is verified exactly."
+            "ideal circuit, and is not hardware. Each split is still judged exactly."
         )
     if result.settings.get("mitigate") and training:
         yield "Readout errors were mitigated, so the rates are estimates rather than counts."

@@ -138,6 +138,12 @@ def test_dc_flows_and_untrained_angles_are_labelled(sampled):
     assert "approximate Branch flows come from a DC" in text and "angles are untrained" in text
 
 
+def test_the_page_says_when_random_bits_do_as_well(sampled, page):
+    said = "the control finds as good a split"
+    tied = replace(sampled, control=replace(sampled.control, cuts=sampled.cuts), training=None)
+    assert said in Page(tied).text and said not in page.text
+
+
 def test_a_result_with_no_circuit_shows_none(exact):
     page = Page(exact)
     assert page.tags.count("svg") == 1 and "Samples" not in page.text
