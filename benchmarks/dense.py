@@ -15,8 +15,8 @@ import numpy as np
 import pennylane as qml
 import psutil
 
+from pace_pl.cores import thread_count
 from pace_pl.simulator.device import ExactDevice
-from pace_pl.simulator.threads import thread_count
 
 SMALL_QUBITS = 8, 14
 DEPTHS = 1, 4, 16

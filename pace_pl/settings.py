@@ -30,6 +30,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "max_layers": 8,
         "starts": 8,
         "steps": 60,
+        "chip_aware": True,
     },
 }
 

@@ -46,11 +46,7 @@ def apply_gates(formulation: Formulation, gates: Angles) -> None:
             operations.ValidState(site.qubits, site.allows_empty)
     for fields, couplings, mixers in zip(*gates, strict=True):
         operations.IsingLayer(fields, couplings, range(formulation.qubits), edges)
-        for site, angle in zip(mixed, mixers, strict=True):
-            if len(site.qubits) == 1:
-                qml.RX(angle, site.qubits)
-            else:
-                operations.ValidMixer(angle, site.qubits, site.allows_empty)
+        operations.MixerLayer(mixers, range(formulation.qubits), mixed)
 
 
 def build_tape(formulation: Formulation, gates: Angles) -> Any:
@@ -74,10 +70,7 @@ def build_qnode(
     """The QNode `(angles, *arguments) -> measure(*arguments)`."""
 
     def circuit(angles: Any, *arguments: Any) -> Any:
-        gates = gate_angles(formulation, angles)
-        # One traced angle for a whole mixer, or JAX would compile a slice for each site.
-        mixers = [[layer[0]] * len(layer) for layer in gates.mixers]
-        apply_gates(formulation, gates._replace(mixers=mixers))
+        apply_gates(formulation, gate_angles(formulation, angles))
         return measure(*arguments)
 
     return qml.QNode(circuit, device, interface="jax", shots=shots)

@@ -9,20 +9,13 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
-import numba
-
-
-def thread_count() -> int:
-    """The usable cores, lowered by NUMBA_NUM_THREADS or OMP_NUM_THREADS."""
-    cores = numba.config.NUMBA_NUM_THREADS
-    asked = os.environ.get("OMP_NUM_THREADS", "")
-    return min(cores, int(asked)) if asked.isdecimal() and int(asked) else cores
+from pace_pl.cores import thread_count
 
 
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """One for each process, since threads do not survive a fork."""
-    return ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS, thread_name_prefix="pace")
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="pace")
 
 
 def share_out(work: Callable[[int, int], None], jobs: int) -> None:

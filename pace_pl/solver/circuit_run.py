@@ -22,6 +22,7 @@ from pace_pl.qaoa.training import Course
 from pace_pl.records import from_plain, to_plain
 from pace_pl.simulator.device import ExactDevice
 from pace_pl.simulator.samples import Samples
+from pace_pl.simulator.wrapped_errors import unwrap_errors
 from pace_pl.solver.outcome import assess, uniform_samples
 from pace_pl.solver.request import write_request
 from pace_pl.solver.result import Result
@@ -86,6 +87,7 @@ class CircuitRun:
         request = write_request(self.run.original, self.run.settings)
         return Ledger.create(request, device=self.backend.name, allowance=allowance)
 
+    @unwrap_errors()
     def finish(self, ledger: Ledger | None) -> Result:
         """Train, sample, and repair the samples and the control."""
         run, formulation = self.run, self.formulation
