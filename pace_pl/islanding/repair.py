@@ -1,6 +1,7 @@
 """Turn measured samples into splits that meet every rule, by a local search from each one."""
 
 import math
+import os
 import zlib
 from concurrent.futures import ThreadPoolExecutor
 
@@ -42,6 +43,12 @@ def repair(working: WorkingGraph, labels: np.ndarray, *, effort: float = 1.0) ->
     if len(batches) == 1:
         repair_batch(0)
     else:
-        with ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS) as pool:
+        with ThreadPoolExecutor(_threads()) as pool:
             list(pool.map(repair_batch, batches))
     return rows
+
+
+def _threads() -> int:
+    """NUMBA_NUM_THREADS, or every usable core. Numba's own copy is overwritten by Braket's SDK."""
+    wanted = os.environ.get("NUMBA_NUM_THREADS", "")
+    return max(1, int(wanted)) if wanted.isdecimal() else numba.config.NUMBA_DEFAULT_NUM_THREADS

@@ -57,18 +57,21 @@ def search_row(s: Search, labels: np.ndarray, seed: int, budget: int) -> None:
 
 @kernel
 def _load(s: Search, labels: np.ndarray) -> tuple[float, float]:
-    """Pin the anchors, and descend unless the sample is connected. Return its standing."""
+    """Pin the anchors and descend. Leave the split to beat in `labels`, and return its standing."""
     valid = True
     for index in range(len(labels)):
         node = s.nodes[index]
         node.label = labels[index] if node.group == FREE else node.group
         valid &= node.label != NONE
     connected = valid and absorb_strays(s)
-    if not connected:
-        descend(s)
+    standing = measure(s) if connected else (np.inf, np.inf)
     for index in range(len(labels)):
-        labels[index] = s.nodes[index].label
-    return measure(s) if connected else (np.inf, np.inf)
+        absorbed = s.nodes[index].label
+        if s.nodes[index].group == FREE:
+            s.nodes[index].label = labels[index]
+        labels[index] = absorbed if absorbed != NONE else 0
+    descend(s)
+    return standing
 
 
 @kernel
