@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from pace_pl.encoding.formulation import formulate
     from pace_pl.grid.coherency import find_groups
     from pace_pl.grid.load import load_grid
+    from pace_pl.islanding.checks.check import check_islands
     from pace_pl.islanding.presolve import presolve
     from pace_pl.islanding.problem import Problem
     from pace_pl.qaoa.circuit import qaoa_energy
@@ -40,6 +41,7 @@ __all__ = [
     "PaceWarning",
     "Problem",
     "Result",
+    "check_islands",
     "estimate",
     "find_groups",
     "formulate",
@@ -59,6 +61,7 @@ __all__ = [
 _MODULES = {
     "Problem": "islanding.problem",
     "Result": "solver.result",
+    "check_islands": "islanding.checks.check",
     "estimate": "solver.pipeline",
     "find_groups": "grid.coherency",
     "formulate": "encoding.formulation",

@@ -10,7 +10,7 @@ from pace_pl.errors import InfeasibleError
 from pace_pl.grid.model import Grid
 from pace_pl.settings import Settings
 from pace_pl.solver.pipeline import estimate, solve
-from pace_pl.solver.result import Result
+from pace_pl.solver.result import GridMap, Result
 
 
 def run(args: argparse.Namespace) -> int:
@@ -34,6 +34,8 @@ def run(args: argparse.Namespace) -> int:
             none = Result(
                 case=args.case, method=settings.method, status="infeasible", notes=(str(error),)
             )
+            if problem:
+                none = replace(none, groups=problem.groups, grid=GridMap.of(problem.grid))
             if args.json:
                 print(none.to_json())
             _write(none, problem and problem.grid, args)  # so that no old switching list remains

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from pace_pl.errors import InputError
-from pace_pl.grid.model import Branch, Bus
+from pace_pl.grid.model import Branch, Bus, Grid
 from pace_pl.islanding.checks.findings import IslandCheck
 from pace_pl.islanding.margins import Margin
 from pace_pl.qaoa.history import Schedule, Training
@@ -50,6 +50,12 @@ class GridMap:
     edges: tuple[tuple[int, int], ...] = ()
     generator_buses: tuple[int, ...] = ()
     flow: str = "ac"
+
+    @classmethod
+    def of(cls, grid: Grid) -> "GridMap":
+        edges = tuple((branch.from_bus, branch.to_bus) for branch in grid.branches)
+        generators = sorted({unit.bus for unit in grid.generators if unit.in_service})
+        return cls(grid.buses, edges, tuple(generators), grid.flow)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -144,12 +144,7 @@ class Run:
             settings=self.settings.to_dict(),
             seconds=self.seconds | {"total": time.perf_counter() - self._began},
             notes=tuple(self.notes),
-            grid=GridMap(
-                grid.buses,
-                tuple((branch.from_bus, branch.to_bus) for branch in grid.branches),
-                tuple(sorted({unit.bus for unit in grid.generators if unit.in_service})),
-                grid.flow,
-            ),
+            grid=GridMap.of(grid),
             **circuit | chosen,
         )
 
