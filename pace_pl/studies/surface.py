@@ -177,7 +177,8 @@ class Surface:
             return self.gradients(points)
         numbers = self.layers * (formulation.terms + formulation.qubits)
         numbers += 0 if self.cost.is_energy else 2**formulation.indicators.node_bits
-        both = jax.value_and_grad(lambda angles: objective.loss(angles, self.multipliers)[0])
+        multipliers = jax.numpy.asarray(self.multipliers)
+        both = jax.value_and_grad(lambda angles: objective.loss(angles, multipliers)[0])
         batches = np.array_split(points * self.stretch, -(-len(points) * numbers // _BATCH_NUMBERS))
         values, gradients = map(np.concatenate, zip(*map(jax.vmap(both), batches), strict=True))
         return self.unit * values, self.unit * self.stretch * gradients

@@ -141,7 +141,8 @@ def marks(ax: Any, x: Any, rows: pd.DataFrame, y: str, style: dict[str, str]) ->
     if f"{y}_low" in rows:
         ax.vlines(x, rows[f"{y}_low"], rows[f"{y}_high"], color=style["color"], lw=1)
     faces = np.where(rows["status"] == APPROXIMATE, "white", style["color"])
-    ax.scatter(x, rows[y], 17, faces, style["marker"], edgecolors=style["color"], lw=0.9, zorder=3)
+    outline = {"marker": style["marker"], "edgecolors": style["color"], "lw": 0.9}
+    ax.scatter(x, rows[y], s=17, c=faces, zorder=3, **outline)
 
 
 def dots(

@@ -33,9 +33,11 @@ def figures(data: xr.Dataset, manifest: dict[str, Any]) -> dict[str, Any]:
         "success": (_success(table), starts),
         "terms": (_terms(table), "The Pauli terms of H, without the identity."),
     }
+    is_partial = table[["variance", "success_rate"]].isna().any(axis=None)
+    gaps = " What was out of reach is left out." * bool(is_partial)
     fit = charts.key("fit: ln(variance) = a − b·x", ls="--", lw=1, color=MUTED)
     for figure, text in made.values():
-        charts.heading(figure, text)
+        charts.heading(figure, text + gaps * (figure is not made["terms"][0]))
         extras = [fit] * (text is spread) + charts.status_keys(table)
         charts.legend(figure, charts.looks(table["formulation"]), *extras)
     return {name: figure for name, (figure, _) in made.items()}
@@ -46,13 +48,15 @@ def _variance(data: xr.Dataset, table: pd.DataFrame, across: str, unit: str) -> 
     x, panel = ("qubits", "layers") if across == "qubit" else ("layers", "case")
     figure, axes = charts.panels(data.sizes[panel], sharey=True, size=(3.0, 2.8))
     for ax, (value, rows) in zip(axes, table.groupby(panel, sort=False), strict=True):
-        for name, style in charts.looks(table["formulation"]).items():
+        styles = charts.looks(table["formulation"])
+        for index, (name, style) in enumerate(styles.items()):
+            aside = 0.04 * (index - (len(styles) - 1) / 2) * (across == "depth")
             own = rows[(rows["formulation"] == name) & (rows["variance"] > 0)]
-            charts.marks(ax, own[x], own, "variance", style)
+            charts.marks(ax, own[x] + aside, own, "variance", style)
             fit = data.sel({"formulation": name, panel: value})
             rate, level = (float(fit[f"{across}_decay{part}"]) for part in ("", "_intercept"))
             sizes = np.linspace(own[x].min(), own[x].max())
-            ax.plot(sizes, np.exp(level - rate * sizes), "--", lw=1, color=style["color"])
+            ax.plot(sizes + aside, np.exp(level - rate * sizes), "--", lw=1, color=style["color"])
         ax.set_title(f"Depth {value}" if across == "qubit" else charts.short(value))
         ax.set_xlabel("Qubits" if across == "qubit" else "Depth p")
         ax.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True, min_n_ticks=1))
@@ -120,5 +124,5 @@ def _terms(table: pd.DataFrame) -> Any:
     figure, (count, weight) = charts.panels(2, size=(3.7, 2.6))
     once = table.drop_duplicates(["case", "formulation"]).assign(status="")
     charts.log_dots(count, once, "terms", "Pauli terms")
-    charts.dots(weight, once, "mean_weight", "Mean weight (qubits a term)")
+    charts.dots(weight, once, "mean_weight", "Mean weight (qubits per term)")
     return figure
