@@ -9,10 +9,8 @@ Every pace.exact figure goes through a QNode.
 
 import argparse
 import json
-import multiprocessing
 import time
 import tracemalloc
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import jax
@@ -88,33 +86,41 @@ def row(*cells):
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
+def energy_rows(name, patience):
+    model = reference(name)
+    plain = energy_function(model, ExactDevice())
+    jitted = jax.jit(plain)
+    ours = {
+        "first": timed(plain, model.angles)[0],
+        "repeated": repeated(plain, model.angles),
+        "first under jit": timed(jitted, model.angles)[0],
+        "repeated under jit": repeated(jitted, model.angles),
+    }
+    theirs = [peers.quimb_energies(model, greedy, patience / 2) for greedy in (False, True)]
+    for call, seconds in ours.items():
+        cells, differences = [], []
+        for first, again in theirs:
+            peer = first if "first" in call else again
+            about = "≈ " * (len(peer.terms) < len(model.terms))
+            cells += [f"{about}{peer.seconds:.3g}", f"{about}{peer.seconds / seconds:.0f}"]
+            value = energy_function(model, ExactDevice(), peer.terms)(peer.angles)
+            differences.append(abs(value - peer.value))
+        counts = " and ".join(str(len(first.terms)) for first, _ in theirs)
+        terms = f"{counts} of {len(model.terms)}"
+        row(name, call, f"{seconds:.3g}", *cells, terms, f"{max(differences):.0e}")
+
+
 def energy(patience):
-    heading(
-        "Energy at depth 2",
-        "Model", "Call", "pace.exact, s", "quimb, s", "Ratio", "Terms run by quimb", "Difference",
-    )  # fmt: skip
     small = reference("case14-p2")  # both sides load their compiled code before any timing
     jax.jit(energy_function(small, ExactDevice(method="light-cone")))(small.angles)
-    # quimb forks for its path search, which is unsafe in a process that has run JAX.
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-        for name in "case57-p2", "case39-p2":
-            model = reference(name)
-            plain = energy_function(model, ExactDevice())
-            jitted = jax.jit(plain)
-            first, again = process.submit(peers.quimb_energies, small, model, patience).result()
-            for call, seconds, peer in [
-                ("first", timed(plain, model.angles)[0], first),
-                ("repeated", repeated(plain, model.angles), again),
-                ("first under jit", timed(jitted, model.angles)[0], first),
-                ("repeated under jit", repeated(jitted, model.angles), again),
-            ]:
-                value = energy_function(model, ExactDevice(), peer.terms)(peer.angles)
-                about = "≈ " * (len(peer.terms) < len(model.terms))
-                row(
-                    name, call, f"{seconds:.3g}", f"{about}{peer.seconds:.3g}",
-                    f"{about}{peer.seconds / seconds:.0f}",
-                    f"{len(peer.terms)} of {len(model.terms)}", f"{abs(value - peer.value):.0e}",
-                )  # fmt: skip
+    peers.quimb_energies(small, False, patience=1)
+    heading(
+        "Energy at depth 2",
+        "Model", "Call", "pace.exact, s", "quimb, s", "Ratio", "quimb with greedy paths, s",
+        "Ratio", "Terms run by quimb", "Difference",
+    )  # fmt: skip
+    for name in "case57-p2", "case39-p2":
+        energy_rows(name, patience)
     print("\nOur first call plans. The first under jit traces every gate, and XLA compiles them.")
     print("≈ is scaled up from terms drawn at random. The difference in energy is over those.")
 

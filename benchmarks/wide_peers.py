@@ -60,16 +60,19 @@ class Energy(NamedTuple):
     angles: np.ndarray
 
 
-def quimb_energies(warm_up, model, patience):
-    """A first call, then one at new angles on the same terms, whose paths quimb has cached."""
-    _quimb_energy(warm_up, warm_up.terms[-3:], warm_up.angles, patience)
+def quimb_energies(model, greedy, patience):
+    """A first call, then one at new angles on the same terms, whose paths quimb may reuse."""
+    import cotengra
+
+    # quimb's default search, without the forking that is unsafe in a process that has run JAX.
+    search = "greedy" if greedy else cotengra.AutoHQOptimizer(parallel=False)
     terms = model.terms
     random.Random(0).shuffle(terms)
-    first = _quimb_energy(model, terms, model.angles, patience)
-    return first, _quimb_energy(model, first.terms, model.angles + 0.1, math.inf)
+    first = _quimb_energy(model, terms, model.angles, search, patience)
+    return first, _quimb_energy(model, first.terms, model.angles + 0.1, search, math.inf)
 
 
-def _quimb_energy(model, terms, angles, patience):
+def _quimb_energy(model, terms, angles, search, patience):
     import quimb
     import quimb.tensor
 
@@ -79,7 +82,7 @@ def _quimb_energy(model, terms, angles, patience):
     start, values = time.perf_counter(), []
     for weight, wires in terms:
         operator = quimb.kron(*[quimb.pauli("Z")] * len(wires))
-        values.append(weight * circuit.local_expectation(operator, wires).real)
+        values.append(weight * circuit.local_expectation(operator, wires, optimize=search).real)
         if time.perf_counter() - start > patience:
             break
     seconds = (time.perf_counter() - start) * len(model.terms) / len(values)

@@ -24,8 +24,8 @@ from pace_pl.simulator.tensor.program import (
     bytes_needed,
     seconds_needed,
 )
-from pace_pl.simulator.tensor.workers import in_threads, share, threads_for
 from pace_pl.simulator.tensor.tree import Tree, affordable_tries, eliminate, improve
+from pace_pl.simulator.tensor.workers import in_threads, share, threads_for
 
 _PLANNED_SHOTS = 1000  # the search for an order may take as long as this many shots
 _PLANNING_SECONDS = 0.6  # and no longer than this

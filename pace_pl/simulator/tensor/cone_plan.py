@@ -10,8 +10,8 @@ from pace_pl.simulator.tensor.cones import Cone, Shape, light_cone
 from pace_pl.simulator.tensor.gates import table_cost
 from pace_pl.simulator.tensor.lanes import LANES
 from pace_pl.simulator.tensor.program import HOPELESS, Network, bytes_needed, seconds_needed
-from pace_pl.simulator.tensor.workers import threads_for
 from pace_pl.simulator.tensor.tree import Tree, affordable_tries, eliminate, improve
+from pace_pl.simulator.tensor.workers import threads_for
 
 _PLANNED_CALLS = 20  # the search for better orders may take as long as this many calls
 _PLANNING_SECONDS = 2.0  # and no longer than this
