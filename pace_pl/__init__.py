@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from pace_pl.islanding.presolve import presolve
     from pace_pl.islanding.problem import Problem
     from pace_pl.qaoa.circuit import qaoa_energy
+    from pace_pl.report.island_map import island_map
     from pace_pl.report.output import write_output
     from pace_pl.report.studies.figures import plot_study
     from pace_pl.report.studies.files import save_study
@@ -45,6 +46,7 @@ __all__ = [
     "estimate",
     "find_groups",
     "formulate",
+    "island_map",
     "load_grid",
     "load_result",
     "plot_study",
@@ -65,6 +67,7 @@ _MODULES = {
     "estimate": "solver.pipeline",
     "find_groups": "grid.coherency",
     "formulate": "encoding.formulation",
+    "island_map": "report.island_map",
     "load_grid": "grid.load",
     "load_result": "solver.result",
     "plot_study": "report.studies.figures",
