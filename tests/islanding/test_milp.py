@@ -94,12 +94,12 @@ def test_refuses_bad_options(options):
 
 
 def test_names_the_groups_and_buses_that_cross():
-    # In a plane, paths between opposite corners must meet. Group 2 and bus 7 are bystanders.
-    problem = Problem(lattice(5), [[1, 7, 25], [23], [5, 21]], min_size=1)
+    # In a plane, paths between opposite corners must meet. Group 2 and bus 6 are bystanders.
+    problem = Problem(lattice(4), [[1, 6, 16], [15], [4, 13]], min_size=1)
     assert solve_exact(problem.working).status == "infeasible"
     reason = explain_infeasible(problem)
     assert "Groups 1 and 3 conflict" in reason
-    assert "group 1 holds buses 1 and 25; group 3 holds buses 5 and 21" in reason
+    assert "group 1 holds buses 1 and 16; group 3 holds buses 4 and 13" in reason
 
 
 def test_names_the_groups_that_compete_for_a_load():

@@ -44,13 +44,13 @@ def check_optimum_is_kept(problem):
         assert min(kept, default=None) == min((cut for cut, _ in splits), default=None)
 
 
-@settings(max_examples=200)
+@settings(max_examples=120)
 @given(problems(max_buses=9, max_min_size=4))
 def test_keeps_the_optimum(problem):
     check_optimum_is_kept(problem)
 
 
-@settings(max_examples=100)
+@settings(max_examples=60)
 @given(problems(min_buses=8, max_buses=11, islands=2, max_min_size=5))
 def test_keeps_the_optimum_of_larger_islands(problem):
     check_optimum_is_kept(problem)

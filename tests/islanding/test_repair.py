@@ -83,8 +83,8 @@ def test_matches_the_exact_solver_where_connectivity_or_size_binds(name, groups,
 
 
 def test_without_effort_the_results_stay_close_to_the_samples():
-    working = Problem(load_grid("case118")).working
-    mended, searched = (repair(working, noise(working, 100), effort=e) for e in (0, 1))
+    working = Problem(load_grid("case300")).working
+    mended, searched = (repair(working, noise(working, 50), effort=e) for e in (0, 1))
     assert feasible(working, mended).all()
     assert len(np.unique(mended, axis=0)) > 10 * len(np.unique(searched, axis=0))
 
