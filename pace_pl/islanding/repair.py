@@ -26,7 +26,7 @@ def repair(working: WorkingGraph, labels: np.ndarray, *, effort: float = 1.0) ->
     `violations.feasible`.
 
     `effort` scales the search for a lower cut that follows the mending. At 0 there is none, and
-    the results stay close to the samples.
+    a result depends more on its sample.
     """
     if not 0 <= effort < math.inf:
         raise InputError(f"The repair effort must be a finite number, 0 or more; got {effort}.")

@@ -82,11 +82,12 @@ def test_matches_the_exact_solver_where_connectivity_or_size_binds(name, groups,
     assert best_cut(problem, repaired) == pytest.approx(solve_exact(problem.working).cut_mw)
 
 
-def test_without_effort_the_results_stay_close_to_the_samples():
+def test_without_effort_it_mends_but_does_not_search():
     working = Problem(load_grid("case300")).working
     mended, searched = (repair(working, noise(working, 50), effort=e) for e in (0, 1))
     assert feasible(working, mended).all()
-    assert len(np.unique(mended, axis=0)) > 10 * len(np.unique(searched, axis=0))
+    assert (working.cut(searched) <= working.cut(mended) + 1e-9).all()
+    assert working.cut(searched).mean() < working.cut(mended).mean() - 1
 
 
 def test_handles_no_samples_and_a_grid_without_flow():
