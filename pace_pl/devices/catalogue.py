@@ -87,6 +87,7 @@ def noise_models() -> list[str]:
 def unknown_device(name: str, also: Iterable[str] = ()) -> InputError:
     known = [entry.device for entry in ENTRIES] + plugin_names() + noise_models() + list(also)
     nearest = suggest(name.lower(), (candidate for candidate in known if candidate != name))
-    ending = next((k for k in known if k.partition(":")[2].lower() == name.lower()), None)
-    hint = f" Did you mean {ending!r}?" if name and ending else nearest
+    half = name.lower().strip(":")  # a prefix alone, or what follows one
+    whole = next((string for string in known if half in string.lower().split(":")), None)
+    hint = f" Did you mean {whole!r}?" if whole else nearest
     return InputError(f"There is no device {name!r}.{hint} `pace-pl devices` lists them.")

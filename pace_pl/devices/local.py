@@ -4,15 +4,17 @@ import inspect
 import math
 import time
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import pennylane as qml
 
 from pace_pl.devices.backend import Resources
 from pace_pl.devices.circuits import Circuit, logical_resources
+from pace_pl.devices.foreign import foreign_errors
 from pace_pl.devices.gate_backend import GateBackend, Measured
 from pace_pl.devices.strings import DeviceString
-from pace_pl.errors import InputError, PaceError
+from pace_pl.errors import InputError
 from pace_pl.simulator.memory import free_memory
 from pace_pl.simulator.samples import Samples
 
@@ -21,8 +23,12 @@ _STATE_VECTORS = {
     "default.qubit": 80,
     "lightning.qubit": 40,
     "qiskit.aer": 32,
+    "qiskit.basicsim": 80,
+    "reference.qubit": 80,
     "braket.local.qubit": 80,
 }
+_KNOWN_LOCAL = ("default.", "lightning.", "qiskit.", "braket.local.", "reference.", "null.")
+_EXACT = ("state-vector", "density-matrix")
 _AER_OPTIONS = ("optimization_level", "seed_transpiler", "seed_simulator", "precision")
 _PIECE_QUBITS = 12  # a simulator gains from every split until its states are this small
 _OURS_TO_SET = frozenset({"self", "wires", "shots"})
@@ -43,14 +49,13 @@ class LocalBackend(GateBackend):
             string.allow_only(self._parameters)
         probe = self._device(1)
         self._method = _method(plugin, probe)
-        self.reads_perfectly = self._method == "state-vector"
+        self.reads_perfectly = self._method in _EXACT and not getattr(probe, "readout_err", None)
         self.piece_qubits = _PIECE_QUBITS
         limits = [_memory_limit(plugin, self._method), device and len(device.wires or ())]
         self.max_qubits = min(filter(None, limits), default=None)
 
     def _describe(self) -> dict[str, Any]:
-        exact = self._method == "state-vector"
-        return {"method": self._method, "exact": exact, "simulator": self._plugin}
+        return {"method": self._method, "exact": self.reads_perfectly, "simulator": self._plugin}
 
     def pennylane_device(self, wires: int) -> Any:
         if self._plugin.startswith("qiskit.") or wires > (self.max_qubits or wires):
@@ -69,28 +74,28 @@ class LocalBackend(GateBackend):
                 results[index] = Measured(Samples.from_counts(seen), tuple(range(qubits)))
         return [results[index] for index in range(len(circuits))]
 
+    def _preflight(self, circuits: Sequence[Circuit], shots: int) -> list[str]:
+        for circuit in circuits:
+            device = self._device(circuit.qubits)
+            with self._refusals():
+                device.preprocess_transforms()([_counting(circuit, device, shots)])
+        if self._plugin.startswith(_KNOWN_LOCAL):
+            return []
+        return [f"{self._plugin} is taken to be local. If it bills, no budget or ledger guards it."]
+
     def _execute(self, circuits: Sequence[Circuit], shots: int) -> Any:
-        qubits = circuits[0].qubits
-        device = self._device(qubits)
-        labels = list(device.wires or range(qubits))[:qubits]
-        relabel = dict(enumerate(labels))
-        tapes = [
-            qml.tape.QuantumScript(
-                [op.map_wires(relabel) for op in circuit.operations()],
-                [qml.counts(wires=labels)],
-                shots=shots,
-            )
-            for circuit in circuits
-        ]
+        device = self._device(circuits[0].qubits)
+        tapes = [_counting(circuit, device, shots) for circuit in circuits]
         start = time.perf_counter()
-        try:
-            return qml.execute(tapes, device, diff_method=None)
-        except (qml.exceptions.DeviceError, NotImplementedError) as error:
-            raise InputError(
-                f"{self._label} cannot sample this circuit ({error}). Choose another device."
-            ) from error
-        finally:
-            self.device_seconds += time.perf_counter() - start
+        with self._refusals():
+            results = qml.execute(tapes, device, diff_method=None)
+        self.device_seconds += time.perf_counter() - start
+        # qiskit.remote wraps a lone measurement in a tuple.
+        return [result[0] if isinstance(result, tuple) else result for result in results]
+
+    def _refusals(self) -> AbstractContextManager[None]:
+        doing = f"{self._label} cannot sample this circuit"
+        return foreign_errors(InputError, doing, "Choose another device.")
 
     def _device(self, wires: int) -> Any:
         if self._given is not None:
@@ -98,20 +103,23 @@ class LocalBackend(GateBackend):
         # A fresh seed each time: Aer would otherwise repeat its draws in every call.
         seeds = {name: self._next_seed() for name in ("seed", "seed_simulator")}
         options = {name: seed for name, seed in seeds.items() if name in self._parameters}
-        try:
+        with foreign_errors(InputError, f"Cannot open {self.name}", "Check its options."):
             return qml.device(self._plugin, wires=wires, **(options | self._options))
-        except PaceError:
-            raise
-        except Exception as error:  # plugins raise what they like
-            raise InputError(f"Cannot open the device {self.name}: {error}") from error
+
+
+def _counting(circuit: Circuit, device: Any, shots: int) -> Any:
+    """The circuit as a tape on the device's first wires, whatever their labels."""
+    labels = list(device.wires or range(circuit.qubits))[: circuit.qubits]
+    operations = circuit.operations()
+    if labels != list(range(circuit.qubits)):
+        operations = [op.map_wires(dict(enumerate(labels))) for op in operations]
+    return qml.tape.QuantumScript(operations, [qml.counts(wires=labels)], shots=shots)
 
 
 def _parameters(plugin: str) -> set[str]:
     """The options of a plugin. Those that it would swallow unread are not among them."""
-    try:
+    with foreign_errors(InputError, f"Cannot load {plugin}", "Install its plugin again."):
         signature = inspect.signature(qml.plugin_devices[plugin].load().__init__)
-    except ImportError as error:
-        raise InputError(f"The device {plugin} is installed but broken: {error}") from error
     named = {
         name
         for name, parameter in signature.parameters.items()
@@ -121,13 +129,15 @@ def _parameters(plugin: str) -> set[str]:
 
 
 def _method(plugin: str, device: Any) -> str:
-    """The method, called state-vector only where it is known to be noiseless and exact."""
+    """The method. It is one of the exact ones only where the gates are known to be noiseless."""
     if plugin == "qiskit.aer":
         options = device.backend.options
         if options.noise_model is not None:
             return "noise model"
         if options.method not in ("automatic", "statevector"):
-            return {"matrix_product_state": "mps"}.get(options.method, options.method)
+            return {"matrix_product_state": "mps"}.get(
+                options.method, options.method.replace("_", "-")
+            )
     if getattr(device, "_noise_model", None) is not None or getattr(device, "_mcmc", False):
         return plugin
     if plugin == "braket.local.qubit" and device._device.name != "StateVectorSimulator":
@@ -139,7 +149,7 @@ def _method(plugin: str, device: Any) -> str:
 
 def _memory_limit(plugin: str, method: str) -> int | None:
     """The most qubits that fit in the memory that is free now."""
-    if method not in ("state-vector", "density-matrix", "density_matrix"):
+    if method not in _EXACT:
         return None
     bits = int(math.log2(free_memory() / _STATE_VECTORS.get(plugin, 80)))
     return bits if method == "state-vector" else bits // 2

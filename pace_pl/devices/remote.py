@@ -2,23 +2,21 @@
 
 import hashlib
 import logging
-import os
-import re
 import time
 import uuid
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pace_pl.devices.backend import dollars
 from pace_pl.devices.circuits import Circuit, samples_to_counts
+from pace_pl.devices.foreign import foreign_errors, scrubbed
 from pace_pl.devices.gate_backend import GateBackend, Measured
 from pace_pl.devices.ledger import Attempt, Job, Ledger, total_usd
-from pace_pl.devices.strings import SECRET_NAME, DeviceString
-from pace_pl.errors import InputError, JobError, PaceError
+from pace_pl.devices.strings import DeviceString
+from pace_pl.errors import InputError, JobError
 from pace_pl.simulator.samples import Samples
 
 _log = logging.getLogger(__name__)
@@ -101,7 +99,7 @@ class RemoteBackend(GateBackend):
         orders = self._orders(circuits, shots)
         jobs = [_recorded(ledger, order) for order in orders]
         advice = f"Nothing is lost or sent again. Run `pace-pl resume {ledger.id}` to carry on."
-        with vendor_errors(JobError, f"A request to {self._label} failed", advice):
+        with foreign_errors(JobError, f"A request to {self._label} failed", advice):
             for job in jobs:
                 self._recover(job, ledger)
             if ledger.retry_failed:  # a failure that came while nobody watched counts too
@@ -200,27 +198,6 @@ class RemoteBackend(GateBackend):
             attempt.error = scrubbed(report.error or "ended without results")
         ledger.save(job)
         return True
-
-
-@contextmanager
-def vendor_errors(kind: type[PaceError], doing: str, advice: str) -> Iterator[None]:
-    """Turn whatever an SDK raises into one of our errors, with no credential in its text."""
-    try:
-        yield
-    except PaceError:
-        raise
-    except Exception as error:  # the SDKs' errors share no base class
-        cause = scrubbed(f"{type(error).__name__}: {error}").rstrip(". ")
-        raise kind(f"{doing} ({cause}). {advice}") from None
-
-
-def scrubbed(text: str) -> str:
-    """Text from a vendor, without credentials that it may have echoed."""
-    for name, value in os.environ.items():
-        if SECRET_NAME.search(name) and len(value) >= 8:
-            text = text.replace(value, "***")
-    text = re.sub(r"(?<=://)[^/\s@]+@", "***@", text)
-    return re.sub(r"(?i)(bearer |apikey[ =]|security-token:|credential=)[^\s,']+", r"\1***", text)
 
 
 def _in_flight(job: Job) -> bool:

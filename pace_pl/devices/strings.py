@@ -53,7 +53,9 @@ class DeviceString:
     def allow_only(self, known: Collection[str]) -> None:
         allowed = sorted({*known, *_SWITCHES})
         for key in self.options:
-            if key not in allowed:
+            if key in _SWITCHES:
+                self.switch(key)
+            elif key not in allowed:
                 raise InputError(
                     f"{self.name} has no option {key!r}.{suggest(key, allowed)} "
                     f"Its options are {', '.join(allowed)}."

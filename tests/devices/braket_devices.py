@@ -88,4 +88,13 @@ DEVICES = {
         {"price": 0.075, "unit": "minute"},
     ),
 }
-DEVICES[AQT]["deviceCapabilities"] |= {"provider": {"properties": {}}, "standardized": {}}
+# AQT's schema insists on calibration data.
+_READING = {"value": 99, "uncertainty": 1}
+_CALIBRATION = {
+    **dict.fromkeys(["mean_two_qubit_gate_fidelity", "t1_s", "t2_coherence_time_s"], _READING),
+    **dict.fromkeys(["single_qubit_gate_duration_micros", "two_qubit_gate_duration_micros"], 1),
+    **dict.fromkeys(["spam_fidelity_lower_bound", "readout_time_micros"], 99),
+    "single_qubit_gate_fidelity": {},
+    "updated_at": "2030-01-01T00:00:00Z",
+}
+DEVICES[AQT]["deviceCapabilities"] |= {"provider": {"properties": _CALIBRATION}, "standardized": {}}

@@ -8,10 +8,12 @@ import io
 import json
 import re
 from datetime import UTC, datetime, timedelta
+from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
 from urllib.parse import unquote, urlparse
 
+import botocore.session
 import numpy as np
 from botocore.client import BaseClient
 from braket.devices import LocalSimulator
@@ -21,6 +23,7 @@ from tests.devices.braket_devices import DEVICES
 
 SECRET = "stand-in-secret-access-key"
 _GATE = re.compile(r"(\w+)(?:\((.*)\))? (.*);")
+_shared_loader = cache(botocore.session.create_loader)  # or each session parses the API again
 
 
 class RefusedError(Exception):
@@ -45,6 +48,8 @@ class BraketService:
         monkeypatch.setattr(BaseClient, "_make_request", self._answer)
         for name in ("AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE"):
             monkeypatch.setenv(name, str(self.folder / "absent"))
+        monkeypatch.setattr(botocore.session, "create_loader", _shared_loader)
+        monkeypatch.setenv("AWS_DEFAULT_REGION", "us-east-1")
         monkeypatch.delenv("AWS_PROFILE", raising=False)
         monkeypatch.setenv("AWS_ACCESS_KEY_ID", "stand-in-key-id")
         monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", SECRET)

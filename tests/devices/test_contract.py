@@ -10,6 +10,7 @@ from tests.devices.circuits import basis_tape, commonest, distance, qaoa_tape, s
 
 NOISY = [
     "ibm:fake_manila",
+    "ibm:fake_almaden",  # an old snapshot, with other gates and no record of measurement
     "ibm:fake_marrakesh",
     "ibm:fake_marrakesh?method=pauli&chip_aware=true&mitigate=true",
 ]
@@ -67,7 +68,7 @@ def test_contract(device, prepare):
     assert open_backend(backend.name).name == backend.name
 
 
-@pytest.mark.parametrize("device", ["pace.exact", "lightning.qubit", "qiskit.aer", *NOISY[::2]])
+@pytest.mark.parametrize("device", ["pace.exact", "lightning.qubit", "qiskit.aer", *NOISY[::3]])
 def test_a_seed_repeats_a_run_but_not_a_call(device, prepare):
     prepare(device)
     tape = qaoa_tape(3, EDGES[:3])

@@ -14,8 +14,9 @@ from pace_pl.devices.aws.naming import find_device
 from pace_pl.devices.aws.programs import Translator
 from pace_pl.devices.backend import Resources, dollars
 from pace_pl.devices.circuits import Circuit
+from pace_pl.devices.foreign import foreign_errors
 from pace_pl.devices.ledger import Attempt
-from pace_pl.devices.remote import Order, Program, RemoteBackend, Report, vendor_errors
+from pace_pl.devices.remote import Order, Program, RemoteBackend, Report
 from pace_pl.devices.strings import DeviceString
 from pace_pl.errors import InputError
 from pace_pl.simulator.samples import Samples
@@ -175,7 +176,7 @@ class BraketBackend(RemoteBackend):
 
 
 def _asking() -> AbstractContextManager[None]:
-    return vendor_errors(InputError, "Cannot use Amazon Braket", _CREDENTIALS)
+    return foreign_errors(InputError, "Cannot use Amazon Braket", _CREDENTIALS)
 
 
 def _result(task: Any, metadata: dict[str, Any], *, several: bool) -> Any:

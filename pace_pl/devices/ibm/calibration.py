@@ -21,7 +21,7 @@ class Calibration:
     def readout_flips(self, qubit: int) -> tuple[float, float]:
         """P(read 1 | 0) and P(read 0 | 1)."""
         known = self._properties.qubit_property(qubit)
-        average = self._target["measure"][qubit,].error or 0.0
+        average = known.get("readout_error", (0.0,))[0]
         up, down = (
             known.get(key, (average,))[0] for key in ("prob_meas1_prep0", "prob_meas0_prep1")
         )

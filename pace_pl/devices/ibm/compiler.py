@@ -9,7 +9,7 @@ from typing import Any
 import pennylane as qml
 from pennylane_qiskit.converter import QISKIT_OPERATION_MAP
 from qiskit import QuantumCircuit
-from qiskit.circuit import ParameterVector
+from qiskit.circuit import Measure, ParameterVector
 from qiskit.transpiler import PassManager, Target, TranspilerError, generate_preset_pass_manager
 from qiskit_ibm_runtime.transpiler.passes import FoldRzzAngle
 
@@ -150,6 +150,8 @@ class Compiler:
                 }
                 if working:
                     target.add_instruction(full.operation_from_name(name), working, name=name)
+        if "measure" not in target:  # the oldest snapshots leave it out
+            target.add_instruction(Measure(), {(qubit,): None for qubit in range(full.num_qubits)})
         return target
 
     @cached_property

@@ -12,9 +12,10 @@ from requests.adapters import HTTPAdapter, Retry
 
 from pace_pl.devices.backend import Resources
 from pace_pl.devices.circuits import Circuit
+from pace_pl.devices.foreign import foreign_errors
 from pace_pl.devices.ibm.compiler import COMPILER_OPTIONS, Compiler
 from pace_pl.devices.ledger import Attempt
-from pace_pl.devices.remote import Order, Program, RemoteBackend, Report, vendor_errors
+from pace_pl.devices.remote import Order, Program, RemoteBackend, Report
 from pace_pl.devices.strings import DeviceString
 from pace_pl.errors import InputError
 from pace_pl.settings import suggest
@@ -118,7 +119,7 @@ class IbmBackend(RemoteBackend):
 
 
 def _asking() -> AbstractContextManager[None]:
-    return vendor_errors(InputError, "Cannot use IBM Quantum", _CREDENTIALS)
+    return foreign_errors(InputError, "Cannot use IBM Quantum", _CREDENTIALS)
 
 
 def _connect(string: DeviceString) -> Any:
