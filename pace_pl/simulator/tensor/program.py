@@ -16,6 +16,7 @@ from pace_pl.simulator.tensor.tree import WIDEST, Tree, variable_masks
 # Leaves multiplied before a rescaling. Amplitudes of thousands of qubits would underflow.
 _RESCALE_AFTER = 32
 _SECONDS_PER_MULTIPLICATION = 3e-9  # in all lanes at once
+_CACHE_BYTES, _BEYOND_CACHE = 2**26, 1.5  # how much slower a larger workspace is
 
 HOPELESS = Cost(math.inf, SLOT_BYTES << WIDEST)
 
@@ -41,7 +42,8 @@ def bytes_needed(tree: Tree, without: int = 0) -> int:
 
 def seconds_needed(tree: Tree, jobs: int, without: int = 0) -> float:
     """One thread's time for a contraction and its reverse sweep in each job."""
-    return 3 * _SECONDS_PER_MULTIPLICATION * tree.work(without) * math.ceil(jobs / LANES)
+    slowdown = _BEYOND_CACHE if bytes_needed(tree, without) > _CACHE_BYTES else 1
+    return 3 * slowdown * _SECONDS_PER_MULTIPLICATION * tree.work(without) * math.ceil(jobs / LANES)
 
 
 class Jobs(NamedTuple):

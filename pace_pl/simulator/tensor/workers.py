@@ -5,7 +5,8 @@ from typing import TypeVar
 
 from numba import njit
 
-from pace_pl.simulator.threads import share_out, thread_count
+from pace_pl.cores import thread_count
+from pace_pl.simulator.threads import share_out
 
 _WORTH_A_THREAD = 2e-3  # seconds
 
