@@ -1,6 +1,7 @@
 """What the studies of circuits share: cells that are planned, authorised together, then run."""
 
 import inspect
+import logging
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -12,13 +13,18 @@ from pace_pl.devices.ledger import Ledger
 from pace_pl.errors import CapacityError, InputError, PaceWarning
 from pace_pl.islanding.problem import Problem
 from pace_pl.qaoa.circuit import outline_tape
-from pace_pl.settings import OPTIONS, Settings
+from pace_pl.settings import OPTIONS, Settings, check_setting
+from pace_pl.simulator.wrapped_errors import unwrap_errors
 from pace_pl.solver.circuit_run import CircuitRun
 from pace_pl.solver.run import Progress, Run, resolve_settings
-from pace_pl.studies.inputs import DEFAULTS, Case, as_cases, check_names, digest
+from pace_pl.studies.inputs import Case, as_cases, check_names, digest, with_defaults
 from pace_pl.studies.manifest import with_manifest
+from pace_pl.studies.reach import limited
 from pace_pl.studies.spending import Confirm, Spending
 from pace_pl.studies.words import APPROXIMATE, EXACT, NO_CIRCUIT, OUT_OF_REACH
+from pace_pl.text import printable
+
+_log = logging.getLogger("pace_pl.studies")
 
 
 @dataclass(eq=False)
@@ -50,7 +56,8 @@ class Cell:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", PaceWarning)
             try:
-                yield
+                with unwrap_errors():
+                    yield
             except CapacityError as error:
                 self.status = OUT_OF_REACH
                 self.notes.append(str(error))
@@ -65,7 +72,7 @@ class Cell:
                 self.notes.append("Every node's island is already fixed.")
                 return
             self.circuit = CircuitRun(run, device)
-            formulation = self.circuit.formulation
+            formulation, self.settings = self.circuit.formulation, self.circuit.course.settings
             self.values["qubits"] = formulation.qubits
             self.values |= {"terms": formulation.terms, "scale_mw": formulation.scale}
 
@@ -99,10 +106,10 @@ class Study:
         self.name = name
         self.arguments: dict[str, Any] = {}
         self.is_analytic, self.is_remote = True, False
-        self.settings = resolve_settings(DEFAULTS | options)
+        self.settings = resolve_settings(with_defaults(options))
         if self.settings.method != "qaoa":
             raise InputError(f"The {name} study is about circuits, so method must be qaoa.")
-        self._options: dict[str, Any] = DEFAULTS | options | {"seed": self.settings.seed}
+        self._options: dict[str, Any] = options | {"seed": self.settings.seed}
         self.cases = as_cases(cases)
         self.cells: list[Cell] = []
         self.spending = Spending(name, self.settings.budget, confirm, retry_failed)
@@ -118,17 +125,23 @@ class Study:
         self._devices.append(device if isinstance(device, str) else device.name)
         return device
 
+    def depth(self, layers: int | None) -> int | None:
+        """1 unless given. Where a setting has a say in the depth, None leaves it to the solver."""
+        settings = self.settings
+        is_open = settings.grow or settings.max_layers or settings.initial_angles is not None
+        return check_setting("layers", layers) or (None if is_open else 1)
+
     def add(self, case: Case, labels: dict[str, Any], device: Any, **defaults: Any) -> Cell:
         """Open a cell with the study's options, but for `labels` that are settings."""
         varied = {name: value for name, value in labels.items() if name in OPTIONS}
-        options, notes = defaults | self._options | varied, []
+        options, notes = with_defaults(self._options | varied, **defaults), []
         formulation = options.get("formulation", self.settings.formulation)
         if self.settings.separators and not formulation.startswith("e2"):
             options["separators"] = False
             notes.append("Separators need E2, and are left out here.")
         self._progress("planning", 0, 0)
         cell = Cell(case, labels, resolve_settings(options), notes=notes)
-        cell.open(device)
+        cell.open(limited(device, self.arguments["cell_time"]))
         self.cells.append(cell)
         return cell
 
@@ -151,6 +164,8 @@ class Study:
         self.spending.authorise()
         alive = [cell for cell in self.cells if cell.is_alive]
         for done, cell in enumerate(alive):
+            for note in dict.fromkeys(cell.notes):  # such as that the cell will be slow
+                _log.info("%s: %s", printable(cell.case.label), note)
             self._progress(self.name, done, len(alive))
             with cell.attempt(), self.spending.ledger(self._part(cell)) as ledger:
                 work(cell, ledger)

@@ -27,7 +27,7 @@ def landscape(
     cases: Any,
     *,
     formulations: Any = None,
-    layers: int = 1,
+    layers: int | None = None,
     points: int | None = None,
     directions: Any = None,
     x_range: tuple[float, float] | None = None,
@@ -48,10 +48,11 @@ def landscape(
     out. `options` are the settings of `solve`.
     """
     names = axis("formulations", formulations, "formulation", options, FORMULATIONS)
-    layers = check_setting("layers", layers) or 1
+    study = Study("landscape", cases, options, landscape, confirm, progress, retry_failed)
+    given = study.settings.initial_angles
+    layers = check_setting("layers", layers) or (1 if given is None else len(given[0]))
     is_slice = layers > 1 or directions is not None
     usual = [planes.OFFSET_RANGE] * 2 if is_slice else [planes.GAMMA_RANGE, planes.BETA_RANGE]
-    study = Study("landscape", cases, options, landscape, confirm, progress, retry_failed)
     view, device = View.choose(cost, scale, cell_time, study.settings), study.pin(device)
     if points is None:
         points = _POINTS if study.is_analytic else _POINTS_FROM_SHOTS

@@ -36,7 +36,7 @@ def noise(
     *,
     devices: Any = None,
     formulations: Any = None,
-    layers: int = 1,
+    layers: int | None = None,
     mitigate: bool = True,
     cell_time: float = 120.0,
     confirm: Confirm | None = None,
@@ -56,14 +56,14 @@ def noise(
             raise InputError("Give devices or device, not both.")
         devices = [DEFAULT, *as_list("device", one)]
     listed = as_list("devices", (DEFAULT, PUBLISHED_CHIP) if devices is None else devices)
-    layers, mitigate = check_setting("layers", layers) or 1, check_setting("mitigate", mitigate)
+    mitigate = check_setting("mitigate", mitigate)
     cell_time = checked("cell_time", cell_time, float, positive=True)
     study = Study("noise", cases, options, noise, confirm, progress, retry_failed)
     variants = [way for device in listed for way in _variants(study.pin(device), mitigate)]
     study.arguments = {"mitigate": mitigate, "cell_time": cell_time}
 
     comparisons = {
-        (case, name): _Comparison.plan(study, case, name, variants, layers, cell_time)
+        (case, name): _Comparison.plan(study, case, name, variants, study.depth(layers), cell_time)
         for case in study.cases
         for name in names
     }
@@ -108,7 +108,7 @@ class _Comparison:
         case: Case,
         name: str,
         variants: list[tuple[Any, bool]],
-        layers: int,
+        layers: int | None,
         cell_time: float,
     ) -> "_Comparison":
         comparison = cls()

@@ -10,18 +10,18 @@ from pace_pl.devices.backend import Backend
 from pace_pl.devices.ledger import Ledger
 from pace_pl.devices.resolve import open_backend
 from pace_pl.records import to_plain
-from pace_pl.settings import DEFAULT_FORMULATION, FORMULATIONS, check_setting
+from pace_pl.settings import DEFAULT_FORMULATION, FORMULATIONS
 from pace_pl.solver.resources import count_resources
 from pace_pl.solver.run import Progress
 from pace_pl.studies import rows
 from pace_pl.studies.cells import Cell, Study
 from pace_pl.studies.inputs import axis, checked
-from pace_pl.studies.reach import limited, sampling_seconds
+from pace_pl.studies.reach import sampling_seconds
 from pace_pl.studies.spending import Confirm
 from pace_pl.studies.words import APPROXIMATE, EXACT, NO_CIRCUIT, OUT_OF_REACH, PUBLISHED_CHIP
 
 _SIZES = ("qubits", "terms", *rows.GATES)
-_MEASURED = (*rows.OUTCOME, "gap", "seconds")
+_MEASURED = (*rows.OUTCOME, "gap", "shed_mw", "seconds")
 _TEXTS = ("compiled_for", "method_used", "status", "note")
 _WORST_FIRST = (OUT_OF_REACH, NO_CIRCUIT, APPROXIMATE, EXACT)
 
@@ -31,7 +31,7 @@ def ablation(
     *,
     formulations: Any = None,
     seeds: Any = None,
-    layers: int = 1,
+    layers: int | None = None,
     target: Any = None,
     cell_time: float = 10.0,
     device: Any = None,
@@ -49,29 +49,25 @@ def ablation(
     """
     names = axis("formulations", formulations, "formulation", options, FORMULATIONS)
     seeds = axis("seeds", seeds, "seed", options, (1, 2, 3))
-    layers = check_setting("layers", layers) or 1
     cell_time = checked("cell_time", cell_time, float, positive=True)
     study = Study("ablation", cases, options, ablation, confirm, progress, retry_failed)
     device = study.pin(device)
     compiler = _compiler(target, study, device)
     study.arguments = {"target": compiler.name, "cell_time": cell_time}
+    defaults = {"layers": study.depth(layers), "training_time": cell_time}
 
-    for case, name in product(study.cases, names):
-        counted: dict[Any, dict[str, Any]] = {}
-        for seed in seeds:
-            labels = {"formulation": name, "seed": seed}
-            cell = study.add(
-                case, labels, limited(device, cell_time), layers=layers, training_time=cell_time
-            )
-            if cell.is_alive:
-                _count_gates(cell, compiler, counted)
-                with cell.attempt():
-                    sampling_seconds(cell.circuit, cell_time)
-                    study.order(cell, cell.circuit.course.batches)
-                    study.certify(cell.circuit.run)
+    for case, name, seed in product(study.cases, names, seeds):
+        cell = study.add(case, {"formulation": name, "seed": seed}, device, **defaults)
+        if cell.is_alive:
+            cell.values["layers"] = cell.circuit.course.layers
+            with cell.attempt():
+                sampling_seconds(cell.circuit, cell_time)
+                study.order(cell, cell.circuit.course.batches)
+                study.certify(cell.circuit.run)
     study.run(_solve)
+    _count_gates(study.cells, compiler)
 
-    numbers = (*_SIZES, *_MEASURED, "optimum_mw", "fidelity")
+    numbers = ("layers", *_SIZES, *_MEASURED, "optimum_mw", "fidelity")
     labels_of_runs = ("case", "formulation", "seed")
     runs = rows.as_table((cell.row for cell in study.cells), labels_of_runs, numbers, _TEXTS)
     table = _summarise(runs)
@@ -88,23 +84,24 @@ def _compiler(target: Any, study: Study, device: Any) -> Backend:
     return open_backend(target, seed=1, chip_aware=study.settings.chip_aware)
 
 
-def _count_gates(cell: Cell, compiler: Backend, counted: dict[Any, dict[str, Any]]) -> None:
-    """Seeds share a circuit, and so a compilation, unless they find different separators."""
-    formulation = cell.circuit.formulation
-    if formulation.separators not in counted:
-        layers = cell.circuit.course.layers
-        counted[formulation.separators] = count_resources(formulation, compiler, layers)
-    counts = counted[formulation.separators]
-    cell.values |= rows.gate_columns(counts["compiled"])
-    if "note" in counts:
-        cell.notes.append(f"Not compiled: {counts['note'].rstrip('.')}.")
+def _count_gates(cells: list[Cell], compiler: Backend) -> None:
+    """Seeds that end with the same circuit share one compilation."""
+    counted = {}
+    for cell in (cell for cell in cells if "layers" in cell.values):
+        formulation, layers = cell.circuit.formulation, cell.values["layers"]
+        circuit = (cell.case, formulation.name, formulation.separators, layers)
+        if circuit not in counted:
+            counted[circuit] = count_resources(formulation, compiler, layers)
+        cell.values |= rows.gate_columns(counted[circuit]["compiled"])
+        if reason := counted[circuit].get("note"):
+            cell.notes.append(f"Not compiled: {reason[0].lower()}{reason[1:].rstrip('.')}.")
 
 
 def _solve(cell: Cell, ledger: Ledger | None) -> None:
     result = cell.circuit.finish(ledger)
     cell.record_simulation(cell.circuit.backend)
     stages = ("presolve", "planning", "training", "sampling", "repair")
-    cell.values |= rows.result_columns(result.to_dict())
+    cell.values |= rows.result_columns(result.to_dict()) | {"layers": result.layers}
     cell.values["seconds"] = sum(result.seconds.get(stage, 0.0) for stage in stages)
 
 
@@ -116,6 +113,7 @@ def _summarise(runs: pd.DataFrame) -> pd.DataFrame:
     defaults = table[is_default].droplevel("formulation")
     reference = defaults.where(defaults > 0).reindex(table.index.get_level_values("case"))
     table = table.join((table / reference.to_numpy()).add_suffix("_ratio"))
+    table.insert(0, "layers", cells["layers"].mean())
     table["runs"], table["feasible_runs"] = cells["seconds"].count(), cells["cut_mw"].count()
     for name in _MEASURED:
         table[name], table[f"{name}_std"] = cells[name].mean(), cells[name].std()

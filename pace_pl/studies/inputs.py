@@ -15,10 +15,9 @@ from pace_pl.grid.builtin import BUILTIN_CASES
 from pace_pl.grid.load import load_grid
 from pace_pl.islanding.problem import Problem
 from pace_pl.records import to_plain
-from pace_pl.settings import OPTIONS, Option, check_setting, suggest
+from pace_pl.settings import OPTIONS, PRESETS, Option, Settings, check_setting, suggest
 
-# A study must repeat, so its seed is fixed unless given. AC checks concern the split alone.
-DEFAULTS: dict[str, Any] = {"seed": 1, "check": False}
+SEED = 1  # a study must repeat, so its seed is fixed unless given
 _LARGE_CASES = ("case1354pegase", "case2869pegase")
 
 
@@ -116,6 +115,16 @@ def axis(
         given = options.pop(setting)
     values = as_list(plural, default if given is None else given)
     return [check_setting(setting, value) for value in values]
+
+
+def with_defaults(options: dict[str, Any], **defaults: Any) -> dict[str, Any]:
+    """`options`, over a study's own `defaults`, which give way to a preset too.
+
+    The AC checks concern the split and not the circuit, so they are off unless asked for.
+    """
+    preset = PRESETS[check_setting("preset", options.get("preset", Settings.preset))]
+    defaults |= {"seed": SEED, "check": options.get("require_passing", False)}
+    return {name: value for name, value in defaults.items() if name not in preset} | options
 
 
 def check_names(options: Iterable[str], own: Collection[str]) -> None:

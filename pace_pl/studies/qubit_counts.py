@@ -10,7 +10,7 @@ from pace_pl.settings import FORMULATIONS
 from pace_pl.solver.resources import count_resources
 from pace_pl.solver.run import Progress, Run, resolve_settings
 from pace_pl.studies import rows
-from pace_pl.studies.inputs import DEFAULTS, as_cases, axis, check_names, standard_cases
+from pace_pl.studies.inputs import as_cases, axis, check_names, standard_cases, with_defaults
 from pace_pl.studies.manifest import with_manifest
 from pace_pl.studies.words import PUBLISHED_CHIP_QUBITS
 
@@ -32,7 +32,7 @@ def resources(
     """
     names = axis("formulations", formulations, "formulation", options, FORMULATIONS)
     check_names(options, ("cases", "formulations", "device", "progress"))
-    settings = resolve_settings(DEFAULTS | {"layers": 1} | options)
+    settings = resolve_settings(with_defaults(options, layers=1))
     backend = None
     if device is not None:
         from pace_pl.devices.resolve import open_backend

@@ -45,11 +45,17 @@ def sampling_seconds(circuit: CircuitRun, allowed: float) -> float | None:
         gates = circuit.course.layers * (formulation.terms + formulation.qubits)
         amplitudes = 2.0 ** min(formulation.qubits, 100)
         require_time(_STATE_VECTOR_SECONDS * gates * amplitudes, allowed, "One circuit")
+    elif not backend.remote:
+        tape = outline_tape(formulation, circuit.course.layers)
+        backend.estimate(tape, circuit.course.batches[-1:])  # a noise model checks its own time
     return None
 
 
 def limited(device: Any, seconds: float) -> Any:
-    """`pace.exact` told to approximate what it cannot do exactly in time; any other as it is."""
-    if not isinstance(device, str) or (string := DeviceString.parse(device)).name != DEFAULT:
+    """A simulator that plans its work is told to approximate, or refuse, what would take longer."""
+    if not isinstance(device, str):
         return device
-    return str(replace(string, options={"max_seconds": seconds} | string.options))
+    string = DeviceString.parse(device)
+    if string.name != DEFAULT and not string.name.startswith("ibm:fake_"):
+        return device
+    return str(replace(string, options={"max_seconds": max(seconds, 1)} | string.options))

@@ -8,7 +8,7 @@ import pandas as pd
 RATES = ("raw_feasible_rate", "raw_optimal_rate", "feasible_rate", "optimal_rate")
 GATES = ("depth", "two_qubit_gates", "gates")
 OUTCOME = (*RATES, "cut_mw", *(f"control_{name}" for name in (*RATES, "cut_mw")))
-RESULT = (*OUTCOME, "optimum_mw", "gap")
+RESULT = (*OUTCOME, "optimum_mw", "gap", "shed_mw")
 
 
 def outcome_columns(rates: Mapping[str, Any], control: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -27,10 +27,12 @@ def gate_columns(compiled: Mapping[str, Any] | None) -> dict[str, Any]:
 
 def result_columns(result: Mapping[str, Any]) -> dict[str, Any]:
     """From a Result's JSON document. A split that breaks a rule has no cut."""
+    checks = result.get("checks")
     return outcome_columns(result, result["control"]) | {
         "cut_mw": result["cut_mw"] if result["feasible"] else None,
         "optimum_mw": result["optimum_mw"],
         "gap": result["gap"],
+        "shed_mw": sum(check["shed_mw"] for check in checks) if checks else None,
         "method_used": result["simulation"]["method"],
         "fidelity": result["simulation"].get("fidelity"),
     }

@@ -29,6 +29,12 @@ def short(text: object, width: int = 26) -> str:
     return name if len(name) <= width else f"{name[: width // 2 - 1]}…{name[-width // 2 :]}"
 
 
+def span(values: pd.Series) -> str:
+    """Such as "2", or "2 to 5"."""
+    ends = values.dropna().agg(["min", "max"]).fillna(0)
+    return " to ".join(dict.fromkeys(f"{end:.3g}" for end in ends))
+
+
 def slug(number: int, *names: object) -> str:
     """Part of a file's name. The number keeps apart names that differ only in what is dropped."""
     words = (re.sub(r"[^A-Za-z0-9-]+", "_", str(name)).strip("_")[:40] for name in names)

@@ -30,7 +30,7 @@ _BRANCHES_SHOWN = 15
 def ablation(table: pd.DataFrame, manifest: dict[str, Any]) -> dict[str, Any]:
     table = _with_bars(table, (*_RATES, "gap", "seconds"), "_std")
     settings, styles = manifest["settings"], charts.looks(table["formulation"])
-    terms = f"Depth {settings['layers']} on {charts.short(manifest['devices'][0], 48)}"
+    terms = f"Depth {charts.span(table['layers'])} on {charts.short(manifest['devices'][0], 48)}"
     spread = f"Means of {len(manifest['seeds'])} seeds, with bars of one standard deviation."
     sizes, axes = charts.panels(6, columns=2, size=_WIDE)
     for ax, (name, label) in zip(axes, _SIZES.items(), strict=False):
@@ -70,7 +70,7 @@ def noise(table: pd.DataFrame, manifest: dict[str, Any]) -> dict[str, Any]:
         is_model = rows["method_used"].str.contains("noise").any()
         charts.heading(
             figure,
-            f"One trained {name} circuit of depth {manifest['settings']['layers']} for each grid, "
+            f"One trained {name} circuit of depth {charts.span(rows['layers'])} for each grid, "
             f"with {shots:,} shots. Bars are one standard error."
             + " A noise model is not hardware." * bool(is_model)
             + " A device with no marker is out of reach." * bool(rows["gain"].isna().any()),
@@ -92,7 +92,7 @@ def resources(table: pd.DataFrame, manifest: dict[str, Any]) -> dict[str, Any]:
     if table["qubits"].min() > 0:
         charts.logarithmic(ax)
     presolved = " after presolve" * manifest["settings"]["presolve"]
-    islands = " to ".join(dict.fromkeys(map(str, table["islands"].agg(["min", "max"]))))
+    islands = charts.span(table["islands"])
     charts.heading(figure, f"Qubits of each formulation{presolved}, for {islands} islands.")
     charts.legend(figure, styles, charts.key(f"{limit} qubits", ls="--", lw=1))
     return {"qubits": figure}

@@ -14,7 +14,7 @@ from pace_pl.grid.load import load_grid
 from pace_pl.islanding.problem import Problem
 from pace_pl.settings import OPTIONS, check_setting, suggest
 from pace_pl.solver.run import resolve_settings
-from pace_pl.studies.inputs import DEFAULTS, Case, as_list, checked, label_apart
+from pace_pl.studies.inputs import SEED, Case, as_list, checked, label_apart
 
 FORMAT = 1
 _MAX_POINTS = 1_000_000
@@ -77,7 +77,7 @@ def _interpret(document: dict[str, Any], file: Path | None) -> Sweep:
     entries = as_list("cases", keys.pop("case"))
     shared = {name: keys.pop(name) for name in _PROBLEM_KEYS if name in keys}
     budget = check_setting("budget", keys.pop("budget", None))
-    keys.setdefault("seed", DEFAULTS["seed"])
+    keys.setdefault("seed", SEED)
     axes = {name: _axis(name, values, folder) for name, values in keys.items()}
     if (count := len(entries) * prod(map(len, axes.values()))) > _MAX_POINTS:
         raise InputError(f"This sweep has {count:,} points, and the limit is {_MAX_POINTS:,}.")

@@ -14,7 +14,7 @@ from pace_pl.records import to_plain
 from pace_pl.settings import PRESETS, Settings
 from pace_pl.storage import read_document, write_atomic
 from pace_pl.studies import rows
-from pace_pl.studies.inputs import DEFAULTS, Case, digest
+from pace_pl.studies.inputs import Case, digest, with_defaults
 from pace_pl.studies.manifest import versions
 from pace_pl.studies.words import APPROXIMATE, EXACT, FAILED, NO_CIRCUIT
 
@@ -34,7 +34,7 @@ class Point:
 
     @property
     def options(self) -> dict[str, Any]:
-        return DEFAULTS | {k: value for k, value in self.parameters.items() if k != "device"}
+        return with_defaults({k: value for k, value in self.parameters.items() if k != "device"})
 
     @cached_property
     def key(self) -> str:
@@ -107,7 +107,6 @@ def _columns(document: dict[str, Any]) -> dict[str, Any]:
     if result is None:
         return {"status": FAILED, "note": document["error"]}
     status = EXACT if result["simulation"]["exact"] else APPROXIMATE
-    checks = result.get("checks")
     return {
         **rows.result_columns(result),
         **rows.gate_columns(result["compiled"]),
@@ -115,7 +114,6 @@ def _columns(document: dict[str, Any]) -> dict[str, Any]:
         "terms": result["terms"],
         "layers_used": result["layers"],
         "objective": (result["training"] or {}).get("objective"),
-        "shed_mw": sum(check["shed_mw"] for check in checks) if checks else None,
         "seconds": result["seconds"]["total"],
         "usd": (result["jobs"] or {}).get("usd"),
         "outcome": result["status"],

@@ -16,7 +16,7 @@ from pace_pl.settings import Settings, check_setting
 from pace_pl.solver.circuit_run import CircuitRun
 from pace_pl.solver.run import Progress, Run, resolve_settings
 from pace_pl.studies import rows
-from pace_pl.studies.inputs import DEFAULTS, checked
+from pace_pl.studies.inputs import checked, with_defaults
 from pace_pl.studies.manifest import with_manifest
 from pace_pl.studies.spending import Confirm, Spending
 from pace_pl.studies.sweeping.cluster import outcomes
@@ -25,7 +25,7 @@ from pace_pl.studies.sweeping.points import Folder, Point, failure, success
 from pace_pl.studies.words import FAILED
 
 _SIZES = ("qubits", "terms", "layers_used", *rows.GATES)
-_NUMBERS = (*_SIZES, *rows.RESULT, "objective", "shed_mw", "fidelity", "seconds", "usd")
+_NUMBERS = (*_SIZES, *rows.RESULT, "objective", "fidelity", "seconds", "usd")
 _TEXTS = ("outcome", "compiled_for", "method_used", "status", "note", "key")
 _log = logging.getLogger("pace_pl.studies")
 
@@ -140,6 +140,6 @@ def _table(
         plan.cases,
         devices=list(dict.fromkeys(point.device for point in points)),
         arguments={"file": plan.file and str(plan.file), "budget": budget, "axes": plan.axes},
-        settings=Settings(**DEFAULTS).to_dict() | plan.axes,
+        settings=Settings(**with_defaults({})).to_dict() | plan.axes,
         seeds=plan.axes["seed"],
     )
