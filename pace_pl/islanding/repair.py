@@ -1,13 +1,12 @@
 """Turn measured samples into splits that meet every rule, by a local search from each one."""
 
 import math
-import os
 import zlib
 from concurrent.futures import ThreadPoolExecutor
 
-import numba
 import numpy as np
 
+from pace_pl.cores import thread_count
 from pace_pl.errors import InputError
 from pace_pl.islanding.graph import WorkingGraph
 from pace_pl.islanding.search.driver import search_row
@@ -34,21 +33,24 @@ def repair(working: WorkingGraph, labels: np.ndarray, *, effort: float = 1.0) ->
     nodes = min(working.nodes, math.sqrt(LARGE * working.nodes))
     budget = math.ceil(effort * VISITS_PER_NODE * nodes)
 
+    balancing = True if _may_fall_short(working) else None
+
     def repair_batch(first: int) -> None:
         search = new_search(working)
         for row in rows[first : first + BATCH]:
-            search_row(search, row, zlib.crc32(row.astype("<i4")), budget)
+            search_row(search, row, zlib.crc32(row.astype("<i4")), budget, balancing)
 
     batches = range(0, len(rows), BATCH)
     if len(batches) == 1:
         repair_batch(0)
     else:
-        with ThreadPoolExecutor(_threads()) as pool:
+        with ThreadPoolExecutor(thread_count()) as pool:
             list(pool.map(repair_batch, batches))
     return rows
 
 
-def _threads() -> int:
-    """NUMBA_NUM_THREADS, or every usable core. Numba's own copy is overwritten by Braket's SDK."""
-    wanted = os.environ.get("NUMBA_NUM_THREADS", "")
-    return max(1, int(wanted)) if wanted.isdecimal() else numba.config.NUMBA_DEFAULT_NUM_THREADS
+def _may_fall_short(working: WorkingGraph) -> bool:
+    """Whether an island can hold its anchors and a load, and still be too small."""
+    groups = (working.group == island for island in range(working.islands))
+    least = (working.sizes[group].sum() + (not working.is_load[group].any()) for group in groups)
+    return bool(min(least) < working.min_size)

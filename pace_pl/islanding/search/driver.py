@@ -26,12 +26,15 @@ BAND_SHARE = 0.7  # this share of its regions follow the whole border,
 SHAPE_SHARE = 0.7  # and this share of samples keep their own shape, not the unconstrained cut's.
 
 
-@njit(cache=True, nogil=True, **OPTIONS)
-def search_row(s: Search, labels: np.ndarray, seed: int, budget: int) -> None:
+@njit(cache=True, nogil=True, **OPTIONS | {"no_rewrites": False})
+def search_row(
+    s: Search, labels: np.ndarray, seed: int, budget: int, balancing: bool | None
+) -> None:
     """Repair `labels` in place. No new attempt starts after about `budget` visits to nodes.
 
     Attempt 0 only mends the sample. Attempt 1 cuts the whole graph afresh, and the others a
     random region of the best split. An attempt is kept if it has less shortfall, or less cut.
+    Where `balancing` is None, Numba drops that branch and never compiles the tabu search.
     """
     s.run[0].random, s.run[0].work = seed, 0
     least, best_cut = _load(s, labels)
@@ -44,7 +47,7 @@ def search_row(s: Search, labels: np.ndarray, seed: int, budget: int) -> None:
             promising = least > 0 or (
                 cut < best_cut and (attempt != 1 or uniform(s.run) > SHAPE_SHARE)
             )
-            if lacking > 0 and promising:
+            if balancing is not None and lacking > 0 and promising:
                 lacking, cut = rebalance(s)
             if lacking < least or (lacking == least and cut < best_cut - TOLERANCE):
                 least, best_cut = lacking, cut
