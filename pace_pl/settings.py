@@ -132,7 +132,7 @@ class Settings:
     quadratic_penalty: float = _setting(1.0, "training", float, "ρ")
     max_multiplier: float = _setting(1e6, "training", float, "ν_max")
     training_time: float = _setting(
-        300.0, "training", float, "estimated seconds to allow for local training", positive=True
+        120.0, "training", float, "estimated seconds to allow for local training", positive=True
     )
 
     chip_aware: bool = _setting(False, "device", bool, "compile with the coupling map in view")

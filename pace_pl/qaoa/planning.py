@@ -17,6 +17,7 @@ from pace_pl.simulator.measurements import log_likelihood
 _MAX_ENUMERATED_BITS = 16
 _PENALTY_SHOTS = 64  # enough beside an exact ⟨H⟩
 _WHOLE_COST_SHOTS = 256
+_FEWEST_SHOTS = 32
 # A depth is a default only if a step and the final sampling are this quick.
 _QUICK_STEP_SECONDS = 0.15
 _QUICK_SAMPLING_SECONDS = 20.0
@@ -54,20 +55,27 @@ class Planner:
         if width <= _MAX_ENUMERATED_BITS and self._seconds(layers, probabilities) <= seconds:
             return lambda: Enumerated(cost, device)
 
+        if cost.follows_energy:
+            seconds -= self._seconds(layers, qml.expval(cost.formulation.hamiltonian))
         shots = _PENALTY_SHOTS if cost.follows_energy else _WHOLE_COST_SHOTS
-        bits = np.zeros((shots, cost.formulation.qubits), dtype=np.uint8)
-        seconds -= self._sampling_seconds(layers, shots)
-        if seconds >= 0:
-            seconds -= self._seconds(layers, log_likelihood(bits, np.ones(shots)))
-        if seconds >= 0 and (not cost.follows_energy or self.energy_alone(layers, seconds)):
-            return lambda: Sampled(cost, device, shots)
-        return None
+        needed = self._score_seconds(layers, shots)
+        # Fewer shots only add variance, which is a better price than a slow step.
+        while shots > _FEWEST_SHOTS and _QUICK_STEP_SECONDS < needed < math.inf:
+            shots //= 2
+            needed = self._score_seconds(layers, shots)
+        return (lambda: Sampled(cost, device, shots)) if needed <= seconds else None
 
     def energy_alone(self, layers: int, seconds: float) -> Callable[[], Objective] | None:
         """What makes `⟨H⟩` the objective, if a step of it fits in `seconds`."""
         if self._seconds(layers, qml.expval(self.cost.formulation.hamiltonian)) <= seconds:
             return lambda: Energy(self.cost, self.device)
         return None
+
+    def _score_seconds(self, layers: int, shots: int) -> float:
+        """The time to draw shots, and to differentiate their likelihood."""
+        bits = np.zeros((shots, self.cost.formulation.qubits), dtype=np.uint8)
+        likelihood = self._seconds(layers, log_likelihood(bits, np.ones(shots)))
+        return self._sampling_seconds(layers, shots) + likelihood
 
     def _sampling_seconds(self, layers: int, shots: int) -> float:
         return self._seconds(layers, qml.sample(wires=range(self.cost.formulation.qubits)), shots)
