@@ -52,7 +52,9 @@ class Planner:
             return self.energy_alone(layers, seconds)
         width = cost.formulation.indicators.node_bits
         probabilities = qml.probs(wires=range(width))
-        if width <= _MAX_ENUMERATED_BITS and self._seconds(layers, probabilities) <= seconds:
+        # Slack registers can make even a few node bits slow to enumerate.
+        quick = min(seconds, _QUICK_STEP_SECONDS)
+        if width <= _MAX_ENUMERATED_BITS and self._seconds(layers, probabilities) <= quick:
             return lambda: Enumerated(cost, device)
 
         if cost.follows_energy:
