@@ -9,12 +9,12 @@ import time
 import numpy as np
 
 from pace_pl.devices.resolve import open_backend
-from pace_pl.encoding.formulation import formulate
 from pace_pl.grid.load import load_grid
-from pace_pl.islanding.presolve import presolve
 from pace_pl.islanding.problem import Problem
 from pace_pl.qaoa.angles import ramps
 from pace_pl.qaoa.circuit import circuit_tape
+from pace_pl.solver.circuit_run import CircuitRun
+from pace_pl.solver.run import Run, resolve_settings
 
 DEVICE = "ibm:fake_marrakesh"
 # The published depth p, and the published two-qubit gates on IBM Marrakesh.
@@ -25,18 +25,20 @@ PUBLISHED = {
     "case39": (2, 2227),
     "case57": (2, 638),
 }
+MODELS = {"published": {}, "presolve": {"presolve": True}, "tuned": {"preset": "tuned"}}
 SHOTS = 1000
+TOO_SLOW = {("case39", "published"), ("case39", "tuned")}
 
 
 def tapes(cases):
-    """Each case at its published depth, without and with presolve."""
+    """Each case at its published depth: as published, model, and as the tuned preset has it."""
     for case in cases:
-        problem = Problem(load_grid(case))
-        angles = ramps(PUBLISHED[case][0], 1, np.random.default_rng(1))[0]
-        for presolved in (False, True):
-            formulation = formulate(presolve(problem) if presolved else problem)
-            if formulation.qubits:
-                yield case, "yes" if presolved else "no", circuit_tape(formulation, angles)
+        problem, layers = Problem(load_grid(case)), PUBLISHED[case][0]
+        angles = ramps(layers, 1, np.random.default_rng(1))[0]
+        for model, options in MODELS.items():
+            settings = resolve_settings({"layers": layers, "seed": 1, "steps": 0} | options)
+            formulation = CircuitRun(Run(problem, settings, None), "pace.exact").formulation
+            yield case, model, circuit_tape(formulation, angles)
 
 
 def timed(work, *arguments):
@@ -56,14 +58,14 @@ def gates(cases):
     qiskit = open_backend(f"{DEVICE}?optimization_level=3")
     ours = open_backend(DEVICE, chip_aware=True)
     header(
-        *("Case", "p", "Presolve", "Qubits", "Published", "Level 3", "Chip-aware", "Of published"),
+        *("Case", "p", "Model", "Qubits", "Published", "Level 3", "Chip-aware", "Of published"),
         *("Depth, level 3", "Depth, chip-aware", "Seconds"),
     )
-    for case, presolved, tape in tapes(cases):
+    for case, model, tape in tapes(cases):
         layers, published = PUBLISHED[case]
         peer, (found, seconds) = qiskit.compiled(tape), timed(ours.compiled, tape)
         row(
-            *(case, layers, presolved, len(tape.wires), published),
+            *(case, layers, model, len(tape.wires), published),
             *(
                 peer.two_qubit_gates,
                 found.two_qubit_gates,
@@ -74,13 +76,14 @@ def gates(cases):
 
 
 def noise(cases):
-    header("Case", "Presolve", "Qubits", "Engine", f"Seconds for {SHOTS:,} shots")
-    for case, presolved, tape in tapes(cases):
-        if (case, presolved) != ("case39", "no"):
-            backend = open_backend(DEVICE, seed=1)
+    header("Case", "Model", "Qubits", "Engine", f"Seconds for {SHOTS:,} shots")
+    for case, model, tape in tapes(cases):
+        if (case, model) not in TOO_SLOW:
+            backend = open_backend(DEVICE, seed=1, chip_aware=model == "tuned")
+            backend.compiled(tape)
             _, seconds = timed(backend.sample, [tape], SHOTS)
             engines = "; ".join(backend.simulation["engines"])
-            row(case, presolved, len(tape.wires), engines, f"{seconds:.1f}")
+            row(case, model, len(tape.wires), engines, f"{seconds:.1f}")
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ import pennylane as qml
 from pace_pl.devices.backend import Backend
 from pace_pl.devices.catalogue import runs_remotely, unknown_device
 from pace_pl.devices.exact import ExactBackend
-from pace_pl.devices.extras import load_braket, require
+from pace_pl.devices.extras import require
 from pace_pl.devices.local import LocalBackend
 from pace_pl.devices.strings import DeviceString
 from pace_pl.errors import InputError
@@ -47,7 +47,7 @@ def _open_string(string: DeviceString, seed: int | None) -> Backend:
         require("ibm", name)
         return _open_ibm(string, seed)
     if name.startswith(("braket:", "braket.")):
-        load_braket(name)
+        require("braket", name)
     if name.startswith("qiskit."):
         require("ibm", name)
     if name == "braket:local":
@@ -90,8 +90,6 @@ def _open_braket(string: DeviceString, seed: int | None, device: Any = None) -> 
 
 def _adopt(device: Any, string: DeviceString, seed: int | None) -> Backend:
     """The user's own device. One that reaches a paid service goes through the ledger too."""
-    if string.name.startswith("braket."):
-        load_braket(string.name)
     if string.name == "braket.aws.qubit":
         return _open_braket(string, seed, device._device)
     if string.name == "qiskit.remote":

@@ -1,6 +1,6 @@
 import pytest
 
-from pace_pl.devices import extras, remote
+from pace_pl.devices import remote
 
 
 @pytest.fixture(autouse=True)
@@ -13,7 +13,6 @@ def offline(tmp_path, monkeypatch, socket_disabled):
 @pytest.fixture
 def braket(tmp_path, monkeypatch):
     pytest.importorskip("braket.pennylane_plugin")
-    extras.load_braket("the stand-in")
     from tests.devices.braket_service import BraketService
 
     return BraketService(tmp_path / "braket", monkeypatch)

@@ -1,4 +1,4 @@
-from itertools import combinations
+from itertools import combinations, pairwise
 
 import networkx as nx
 import numpy as np
@@ -13,6 +13,7 @@ from pace_pl.devices.compilation.chip import Chip
 from pace_pl.devices.compilation.routing import route
 from pace_pl.devices.compilation.stages import coloured_gates
 from pace_pl.devices.resolve import open_backend
+from pace_pl.simulator.operations import IsingLayer, ValidMixer, ValidState
 from tests.devices.circuits import distance, probabilities, qaoa_tape, sample
 
 SHAPES = [nx.path_graph(7), nx.grid_2d_graph(3, 3), nx.balanced_tree(2, 2), nx.cycle_graph(6)]
@@ -59,6 +60,17 @@ def test_gates_that_do_not_commute_keep_their_order(seed, shape):
     (circuit,) = from_tapes([tape])
     ordered = qml.tape.QuantumScript(circuit.select(coloured_gates(circuit.gates)).operations())
     np.testing.assert_allclose(probabilities(ordered), probabilities(tape), atol=1e-12)
+
+
+@pytest.mark.parametrize(("width", "layers"), [(2, 3), (3, 1)])
+def test_the_valid_mixer_is_routed_faithfully(width, layers):
+    sites = [list(range(first, first + width)) for first in range(0, 6, width)]
+    edges = [(a, b) for left, right in pairwise(sites) for a in left for b in right]
+    rng, operations = np.random.default_rng(1), [ValidState(site) for site in sites]
+    for _ in range(layers):
+        operations.append(IsingLayer(rng.random(6), rng.random(len(edges)), range(6), edges))
+        operations += [ValidMixer(rng.random(), site) for site in sites]
+    assert_routes_faithfully(qml.tape.QuantumScript(operations), chip_of(SHAPES[2]))
 
 
 def test_a_complete_graph_opens_with_one_gate_for_each_edge():

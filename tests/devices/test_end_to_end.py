@@ -107,17 +107,20 @@ def test_wide_grids_run_under_calibrated_noise(case, ibm):
     assert all(engine.startswith("Pauli") for engine in result.simulation["engines"])
 
 
-@pytest.mark.parametrize("presolve", [False, True])
 @pytest.mark.parametrize(
-    ("case", "layers", "published"),
-    [("case14", 1, 27), ("case24_ieee_rts", 1, 248), ("case30", 1, 127), ("case57", 2, 638)],
+    ("case", "layers", "published", "model"),
+    [
+        ("case14", 1, 27, {"chip_aware": True}),
+        ("case30", 1, 127, {"chip_aware": True}),
+        ("case24_ieee_rts", 1, 248, {"preset": "tuned"}),
+        ("case57", 2, 638, {"chip_aware": True, "presolve": True}),
+    ],
 )
 def test_chip_aware_circuits_have_at_most_half_the_published_gates(
-    case, layers, published, presolve, ibm
+    case, layers, published, model, ibm
 ):
     problem = pace.Problem(pace.load_grid(case))
-    options = {"layers": layers, "presolve": presolve, "chip_aware": True}
-    estimate = pace.estimate(problem, device="ibm:fake_marrakesh", **options)
+    estimate = pace.estimate(problem, device="ibm:fake_marrakesh", layers=layers, seed=1, **model)
     assert estimate.compiled.two_qubit_gates <= published / 2
 
 

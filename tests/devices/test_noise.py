@@ -66,6 +66,19 @@ def test_other_gates_fall_back_on_aer():
     assert backend.simulation["engines"] == ["Aer density_matrix"]
 
 
+def test_a_wider_circuit_of_other_gates_gets_the_twirled_noise():
+    chain = [qml.CNOT([wire, wire + 1]) for wire in range(10)]
+    tape = qml.tape.QuantumScript([qml.RY(np.pi, 0), *chain])
+    full, twirled = (
+        open_backend(f"ibm:fake_guadalupe?method={m}", seed=1) for m in ("aer", "auto")
+    )
+    ones = [backend.sample([tape], 600)[0] for backend in (full, twirled)]
+    ones = [samples.shares @ samples.bits.mean(axis=1) for samples in ones]
+    assert ones[0] < 0.95
+    assert ones[1] == pytest.approx(ones[0], abs=0.04)
+    assert twirled.simulation["engines"] == ["Aer statevector, Pauli noise"]
+
+
 def test_mitigation_undoes_known_uneven_readout_errors():
     flips = np.array([[0.02, 0.2], [0.1, 0.0], [0.0, 0.0], [0.05, 0.1]])
     clean = open_backend("default.qubit", seed=1).sample([TAPE], 100_000)[0]

@@ -1,7 +1,7 @@
 """From a circuit on wires to CNOTs and rotations on a chip's own qubits."""
 
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import chain
 from typing import NamedTuple
@@ -15,8 +15,11 @@ from pace_pl.devices.compilation import walk
 from pace_pl.devices.compilation.chip import Chip, padded
 from pace_pl.devices.compilation.layers import NO_ANGLE, Placed, spell, with_rotations
 from pace_pl.devices.compilation.parity import shorten
-from pace_pl.devices.compilation.search import Goal, place_and_route, route_from
+from pace_pl.devices.compilation.search import NO_PAIRS, Goal, place_and_route, route_from, swaps_of
 from pace_pl.devices.compilation.stages import Stage, stages
+
+_MOST_TRIES, _TRIED_GATES = 6, 340
+_ONE_LAYER = Goal(False, 1, NO_PAIRS)
 
 
 @dataclass(frozen=True)
@@ -57,7 +60,7 @@ def _route_parts(
     placed: list[Placed] = []
     ends: dict[int, int] = {}
     for wires in parts:
-        own, readout = _relocated(chip, *_Router(circuit.restrict(wires), chip).run())
+        own, readout = _relocated(chip, *_Router(circuit.restrict(wires), chip).best())
         positions = [*circuit.positions(wires), NO_ANGLE]
         placed += [(gate, positions[source]) for gate, source in own]
         ends |= dict(zip(wires, readout, strict=True))
@@ -96,15 +99,16 @@ def _relocated(
 class _Layer(NamedTuple):
     """A stage on sites. It serves any stage of its shape that starts from `start`."""
 
-    shape: Hashable
     placed: list[Placed]
+    swaps: np.ndarray
     start: np.ndarray
     end: np.ndarray
     occupied: list[int]  # at the end
 
     def mirrored(self) -> "_Layer":
         """ZZ gates commute, so their layer does the same when it runs backwards."""
-        return _Layer(self.shape, self.placed[::-1], self.end, self.start, self.start.tolist())
+        swaps = self.swaps[::-1].copy()
+        return _Layer(self.placed[::-1], swaps, self.end, self.start, self.start.tolist())
 
 
 class _Router:
@@ -120,42 +124,48 @@ class _Router:
         self._sites = chip.sites(region)
         self._rng = np.random.default_rng(0)
 
-    def run(self) -> tuple[list[Placed], list[int]]:
+    def best(self) -> tuple[list[Placed], list[int]]:
+        """Small circuits get several tries: the fewest swaps may not end as the fewest gates."""
+        size = sum(len(stage.pairs) for stage in self._stages)
+        tries = max(1, min(_MOST_TRIES, size // 5, _TRIED_GATES // size))
+        routes = (self._route() for _ in range(tries))
+        return min(routes, key=lambda found: sum(len(gate.wires) == 2 for gate, _ in found[0]))
+
+    def _route(self) -> tuple[list[Placed], list[int]]:
+        """The layout is for the largest stage: the cost layer, whatever lies between its turns."""
         opening = self._starts_uniform(self._stages[0])
-        # The layout is for the largest stage: the cost layer, whatever comes before it.
         main = max(self._stages, key=lambda stage: len(stage.pairs))
+        others = [stage for stage in self._stages if self._shape(stage) != self._shape(main)]
+        ties = np.array(sorted({pair for stage in others for pair in stage.pairs}), dtype=np.int64)
         leads = opening and main is self._stages[0]
-        alike = sum(self._shape(stage) == self._shape(main) for stage in self._stages)
-        plan = place_and_route(
-            self._sites, self._terms(main), Goal(leads, alike - leads), self._rng
-        )
-        layout, layer = plan.layout, None
-        placed = self._opening(layout, plan.steps if leads else None) if opening else []
+        goal = Goal(leads, len(self._stages) - len(others) - leads, ties.reshape(-1, 2))
+        joined = self._terms(sorted({pair for stage in self._stages for pair in stage.pairs}))
+        plan = place_and_route(self._sites, self._terms(main.pairs), joined, goal, self._rng)
+        layout, guide, layer = plan.layout, swaps_of(plan.steps), None
+        placed = self._opening(layout, guide if leads else NO_PAIRS) if opening else []
         for stage in self._stages[opening:]:
             placed += self._singles(stage.singles, layout)
             if not stage.pairs:
                 continue
-            if layer is not None and layer.shape == self._shape(stage):
-                layer = layer.mirrored()
+            if stage in others:
+                found = self._layer(stage, layout, NO_PAIRS, _ONE_LAYER, 1 / len(self._stages))
+            elif layer is not None and (layer.start == layout).all():
+                found, layer = layer, layer.mirrored()
             else:
-                guide = plan.steps if self._shape(stage) == self._shape(main) else None
-                effort = 1.0 if layout is plan.layout else 1 / len(self._stages)
-                layer = self._layer(stage, layout, guide, False, effort)
-            placed += self._sourced(stage, layer.placed)
-            layout = layer.end
+                effort = 1.0 if layer is None else 1 / goal.repeats
+                once = Goal(False, 1, goal.ties)
+                found = self._layer(stage, layout, layer.swaps if layer else guide, once, effort)
+                layer = found.mirrored()
+            placed += self._sourced(stage, found.placed)
+            layout = found.end
         labelled = [(Gate(n, tuple(self._labels[s] for s in on)), k) for (n, on), k in placed]
         return labelled, [self._labels[site] for site in layout]
 
     def _layer(
-        self,
-        stage: Stage,
-        layout: np.ndarray,
-        guide: np.ndarray | None,
-        opening: bool,
-        effort: float,
+        self, stage: Stage, layout: np.ndarray, guide: np.ndarray, goal: Goal, effort: float
     ) -> _Layer:
         found = route_from(
-            self._sites, self._terms(stage), layout, guide, opening, effort, self._rng
+            self._sites, self._terms(stage.pairs), layout, guide, goal, effort, self._rng
         )
         gates = [self._gates[k] for k in stage.pairs.values()]
         placed = list(spell(gates, found.steps, layout, native_zz=self._native_zz))
@@ -163,14 +173,14 @@ class _Router:
         if not self._native_zz and self._is_diagonal(stage):
             cnots = np.array([gate.wires for gate, _ in placed if gate.name == "CNOT"])
             pairs = np.array(list(stage.pairs))
-            cnots = shorten(self._sites, cnots, layout, pairs, opening, effort, self._rng)
+            cnots = shorten(self._sites, cnots, layout, pairs, goal.opening, effort, self._rng)
             placed, occupied = with_rotations(gates, cnots, layout)
-        return _Layer(self._shape(stage), placed, layout, found.end, occupied)
+        return _Layer(placed, swaps_of(found.steps), layout, found.end, occupied)
 
-    def _opening(self, layout: np.ndarray, guide: np.ndarray | None) -> list[Placed]:
+    def _opening(self, layout: np.ndarray, guide: np.ndarray) -> list[Placed]:
         """The first stage, planned backwards from `layout`."""
         stage = self._stages[0]
-        layer = self._layer(stage, layout, guide, True, 1.0)
+        layer = self._layer(stage, layout, guide, Goal(True, 0, NO_PAIRS), 1.0)
         return [
             *((Gate("Hadamard", (site,)), NO_ANGLE) for site in layer.occupied),
             *self._sourced(stage, layer.placed[::-1]),
@@ -201,9 +211,9 @@ class _Router:
         positions = [*stage.pairs.values(), NO_ANGLE]
         return [(gate, positions[number]) for gate, number in placed]
 
-    def _terms(self, stage: Stage) -> walk.Terms:
+    def _terms(self, pairs: Iterable[tuple[int, int]]) -> walk.Terms:
         numbers = np.full((self._qubits, self._qubits), walk.EMPTY, dtype=np.int64)
-        for number, (a, b) in enumerate(stage.pairs):
+        for number, (a, b) in enumerate(pairs):
             numbers[a, b] = numbers[b, a] = number
         adjacent = numbers != walk.EMPTY
         return walk.Terms(padded(adjacent), numbers, adjacent.sum(axis=1, dtype=np.int64))

@@ -12,8 +12,9 @@ from numpy.random import Generator
 from pace_pl.devices.compilation.walk import EMPTY, SWAP, Sites, Terms, walk
 
 DEPTH_WEIGHT = 0.15  # in gates, for each layer of two-qubit gates
+_TIE_WEIGHT = 4.0  # for each hop: a swap, and a little more since the layer cannot then be reused
 _STARTS = 12
-_NO_SWAPS = np.empty((0, 2), np.int64)
+NO_PAIRS = np.empty((0, 2), np.int64)
 
 
 class Route(NamedTuple):
@@ -28,13 +29,17 @@ class Goal(NamedTuple):
 
     opening: bool
     repeats: int
+    ties: np.ndarray  # rows of two qubits that other gates join just before and after a layer
 
 
-def place_and_route(sites: Sites, terms: Terms, goal: Goal, rng: Generator) -> Route:
-    """The best route from any layout. Several starts race, and the better half goes on."""
+def place_and_route(sites: Sites, terms: Terms, joined: Terms, goal: Goal, rng: Generator) -> Route:
+    """The best route from any layout. Several starts race, and the better half goes on.
+
+    The starts put close together the qubits that are `joined` by any gate of the circuit.
+    """
     trials = _trials(terms, 1.0)
     routes = [
-        _anneal(sites, terms, _place(sites, terms, rng), _NO_SWAPS, goal, True, trials // 48, rng)
+        _anneal(sites, terms, _place(sites, joined, rng), NO_PAIRS, goal, True, trials // 48, rng)
         for _ in range(_STARTS)
     ]
     while len(routes) > 1:
@@ -51,15 +56,13 @@ def route_from(
     sites: Sites,
     terms: Terms,
     layout: np.ndarray,
-    guide: np.ndarray | None,
-    opening: bool,
+    guide: np.ndarray,
+    goal: Goal,
     effort: float,
     rng: Generator,
 ) -> Route:
-    """The best single layer from a layout that is fixed."""
-    swaps = _NO_SWAPS if guide is None else swaps_of(guide)
-    goal = Goal(opening, int(not opening))
-    return _anneal(sites, terms, layout, swaps, goal, False, _trials(terms, effort) // 4, rng)
+    """The best route from a layout that is fixed, starting from the swaps in `guide`."""
+    return _anneal(sites, terms, layout, guide, goal, False, _trials(terms, effort) // 4, rng)
 
 
 def _trials(terms: Terms, effort: float) -> int:
@@ -126,7 +129,12 @@ def _evaluate(
     sites: Sites, terms: Terms, layout: np.ndarray, swaps: np.ndarray, goal: Goal, rng: Generator
 ) -> Route:
     steps, end = walk(sites, terms, layout, swaps, goal.repeats == 0, rng)
-    score = _score(sites, steps) * max(goal.repeats, 1)
+    score = _score(sites, steps)
+    for row in range(len(goal.ties)):
+        a, b = goal.ties[row, 0], goal.ties[row, 1]
+        hops = sites.distance[layout[a], layout[b]] + sites.distance[end[a], end[b]] - 2
+        score += _TIE_WEIGHT * hops
+    score *= max(goal.repeats, 1)
     if goal.opening and goal.repeats > 0:
         score += _score(sites, walk(sites, terms, layout, swaps_of(steps), goal.opening, rng)[0])
     return Route(score, layout, steps, end)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from qiskit.quantum_info import Chi, pauli_basis
 from qiskit.transpiler import Target
+from qiskit_aer.noise import pauli_error
 from qiskit_aer.noise.device import basic_device_gate_errors
 
 
@@ -26,6 +27,11 @@ class Calibration:
             known.get(key, (average,))[0] for key in ("prob_meas1_prep0", "prob_meas0_prep1")
         )
         return up, down
+
+    def twirled_error(self, name: str, on: tuple[int, ...]) -> Any:
+        """The error's Pauli twirl as Aer's QuantumError, or None."""
+        twirl = self.pauli_error(name, on)
+        return twirl and pauli_error(list(zip(pauli_basis(len(on)), twirl[0], strict=True)))
 
     def _gate_error(self, name: str, on: tuple[int, ...]) -> Any:
         """Aer's QuantumError for one gate, or None."""

@@ -112,11 +112,14 @@ class NoiseModelBackend(GateBackend):
         for operation, on in operations:
             small.append(operation, [part.index(qubit) for qubit in on])
         small.measure_all()
-        for name, on in dict.fromkeys((operation.name, on) for operation, on in operations):
-            if (error := self._calibration.gate_error(name, on)) is not None:
-                noise.add_quantum_error(error, name, [part.index(qubit) for qubit in on])
         method = _aer_method(len(part))
-        self._used.add(f"Aer {method}")
+        # Shot by shot, relaxation costs Aer many times what its Pauli twirl does.
+        twirled = method != "density_matrix" and self._method != "aer"
+        error_of = self._calibration.twirled_error if twirled else self._calibration.gate_error
+        for name, on in dict.fromkeys((operation.name, on) for operation, on in operations):
+            if (error := error_of(name, on)) is not None:
+                noise.add_quantum_error(error, name, [part.index(qubit) for qubit in on])
+        self._used.add(f"Aer {method}" + ", Pauli noise" * twirled)
         simulator = AerSimulator(
             method=method, noise_model=noise, matrix_product_state_max_bond_dimension=_MAX_BOND
         )
