@@ -13,7 +13,7 @@ from pace_pl.simulator.samples import Samples
 from pace_pl.solver.outcome import assess, uniform_samples
 from tests.cases import builtin
 from tests.encoding.definitions import all_strings
-from tests.reference import CASES
+from tests.reference import CASES, DATA
 from tests.strategies import brute_force, feasible_splits, make_grid, problems
 
 QUICK = {"layers": 1, "starts": 1, "rounds": 1, "steps": 5, "seed": 1}
@@ -159,3 +159,21 @@ def test_a_damaged_result_is_refused(tmp_path, text, message):
     (tmp_path / "result.json").write_text(text)
     with pytest.raises(pace.InputError, match=message):
         pace.load_result(tmp_path / "result.json")
+
+
+def holds(whole, part):
+    """Whether `whole` has everything in `part`; later releases may add keys."""
+    if isinstance(part, dict):
+        return all(key in whole and holds(whole[key], item) for key, item in part.items())
+    if isinstance(part, list):
+        return len(whole) == len(part) and all(map(holds, whole, part))
+    return whole == part
+
+
+def test_a_stored_result_of_format_1_opens_whole(tmp_path):
+    path = DATA / "result-format-1.json"
+    stored, result = json.loads(path.read_text()), pace.load_result(path)
+    del stored["format"]
+    assert holds(result.to_dict(), stored)
+    assert result.margins[1].delta_q_mvar == float("inf")
+    assert tmp_path / "report.html" in pace.write_output(result, tmp_path)
