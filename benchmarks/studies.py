@@ -70,7 +70,7 @@ def noise(problems, out):
     for label, problem in problems.items():
         layers, shots = PUBLISHED[label]
         options = {"devices": ["pace.exact", CHIP], "layers": layers, "shots": shots}
-        found.append(saved(pace.studies.noise(problem, cell_time=20, **options), out / label))
+        found.append(saved(pace.studies.noise(problem, training_time=20, **options), out / label))
     table = pd.concat(found)
     labels = ["case", "device", "mitigate"]
     show(table[[*labels, "qubits", "layers", "depth", "two_qubit_gates", "cut_mw", "status"]])

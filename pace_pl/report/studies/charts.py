@@ -92,7 +92,7 @@ def key(label: str, **style: Any) -> Any:
 
 
 def control_key() -> Any:
-    return key(f"{CONTROL}, same repair", marker="_", ms=9, mew=1.4)
+    return key(f"{CONTROL}, same repair", marker="_", ms=9, mew=1.2)
 
 
 def status_keys(table: pd.DataFrame) -> list[Any]:
@@ -165,7 +165,7 @@ def dots(
         places = np.array([*map(names.index, rows[x])]) + (index - (len(styles) - 1) / 2) * step
         marks(ax, places, rows, y, style)
         if f"control_{y}" in rows:
-            ax.hlines(rows[f"control_{y}"], places - step / 2, places + step / 2, INK, zorder=4)
+            ax.hlines(rows[f"control_{y}"], places - step / 2, places + step / 2, INK, lw=1.2)
     categories(ax, names, {"case": "Grid", "layers": "Depth p"}.get(x, x))
     ax.set_ylabel(label)
     if table[y].isna().all():

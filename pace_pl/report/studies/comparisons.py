@@ -28,7 +28,7 @@ _BRANCHES_SHOWN = 15
 
 
 def ablation(table: pd.DataFrame, manifest: dict[str, Any]) -> dict[str, Any]:
-    table = _with_bars(table, (*_RATES, "gap", "seconds"), "_std")
+    table = _with_bars(table, (*_RATES, "cut_mw", "gap", "seconds"), "_std")
     settings, styles = manifest["settings"], charts.looks(table["formulation"])
     terms = f"Depth {charts.span(table['layers'])} on {charts.short(manifest['devices'][0], 48)}"
     spread = f"Means of {len(manifest['seeds'])} seeds, with bars of one standard deviation."
@@ -41,9 +41,10 @@ def ablation(table: pd.DataFrame, manifest: dict[str, Any]) -> dict[str, Any]:
     charts.heading(sizes, f"{terms}. Gates are counted for {chips}.{missing}{_absent(table)}")
     charts.legend(sizes, styles, *charts.status_keys(table))
 
-    rates, axes = charts.panels(5, columns=2, size=_WIDE)
+    rates, axes = charts.panels(6, columns=2, size=_WIDE)
     for ax, (name, label) in zip(axes, _RATES.items(), strict=False):
         charts.percentages(ax, table, name, label)
+    charts.log_dots(axes[-2], table, "cut_mw", "Best cut (MW)")
     charts.percentages(axes[-1], table, "gap", "Gap of the best cut")
     charts.heading(rates, f"{terms}, {settings['shots']:,} shots. {spread}{_absent(table)}")
     charts.legend(rates, styles, charts.control_key(), *charts.status_keys(table))
@@ -62,11 +63,13 @@ def noise(table: pd.DataFrame, manifest: dict[str, Any]) -> dict[str, Any]:
     ).pipe(_with_bars, (*_RATES, "gain"), "_error")
     made = {}
     for name, rows in table.groupby("formulation", sort=False):
-        figure, axes = charts.panels(5, columns=2, size=_WIDE)
+        figure, axes = charts.panels(6, columns=2, size=_WIDE)
         for ax, (rate, label) in zip(axes, _RATES.items(), strict=False):
             charts.percentages(ax, rows, rate, label, by="device")
-        charts.dots(axes[-1], rows, "gain", "⟨H⟩ below random bits (MW)", by="device")
-        axes[-1].axhline(0, color=MUTED, lw=0.8)
+        charts.dots(axes[-2], rows, "gain", "⟨H⟩ below random bits (MW)", by="device")
+        charts.dots(axes[-1], rows, "two_qubit_gates", "Two-qubit gates", by="device")
+        for ax in axes[-2:]:
+            ax.axhline(0, color=MUTED, lw=0.8)
         is_model = rows["method_used"].str.contains("noise").any()
         charts.heading(
             figure,

@@ -23,11 +23,14 @@ def save_study(result: Any, directory: str | Path) -> list[Path]:
         f"{study}{ending}.csv": csv_bytes(list(table.columns), plain_rows(table))
         for ending, table in tables(result).items()
     }
-    with styled():
-        for name, figure in plot_study(result).items():
-            for kind in ("png", "svg"):
-                files[f"{study}_{name}.{kind}"] = figure_bytes(figure, kind)
-    text = json.dumps(manifest | {"files": list(files)}, indent=2) + "\n"
-    inputs = [case["origin"] for case in manifest["cases"] if case["origin"]]
-    files[f"{study}.json"] = text.encode()
-    return replace_files(directory, files, label=study, inputs=inputs)
+    try:
+        with styled():
+            for name, figure in plot_study(result).items():
+                for kind in ("png", "svg"):
+                    files[f"{study}_{name}.{kind}"] = figure_bytes(figure, kind)
+    finally:  # the numbers were costly, and are written even if drawing fails or is interrupted
+        text = json.dumps(manifest | {"files": list(files)}, indent=2) + "\n"
+        files[f"{study}.json"] = text.encode()
+        inputs = [case["origin"] for case in manifest["cases"] if case["origin"]]
+        written = replace_files(directory, files, label=study, inputs=inputs)
+    return written

@@ -68,7 +68,7 @@ def _gallery(data: xr.Dataset, labels: list[str], terms: str) -> Any:
     figure.colorbar(
         image, ax=axes, label="Normalised cost", aspect=18 * (len(axes) / columns) ** 0.7, pad=0.015
     )
-    charts.heading(figure, f"{terms}. Each panel runs from its least cost (0) to its greatest (1).")
+    charts.heading(figure, f"Cost: {terms}. Each panel runs from its least cost (0) to its greatest (1).")
     _path_legend(figure, data)
     return figure
 
@@ -136,6 +136,6 @@ def _slopes(data: xr.Dataset, terms: str) -> Any:
     unit = "MW per unit of angle" if in_mw else "scale per rad"
     charts.log_dots(slope, table, "rms_slope", f"RMS slope ({unit})")
     charts.log_dots(spread, table, "cost_range", f"Cost range ({'MW' if in_mw else 'scale'})")
-    charts.heading(figure, f"{terms}. Slope and range before the panels are normalised.")
+    charts.heading(figure, f"Cost: {terms}. Slope and range before the panels are normalised.")
     charts.legend(figure, charts.looks(table["formulation"]), *charts.status_keys(table))
     return figure

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from pace_pl.errors import InputError
+from pace_pl.grid.files import decode
 from pace_pl.grid.load import load_grid
 from pace_pl.islanding.problem import Problem
 from pace_pl.settings import OPTIONS, check_setting, suggest
@@ -56,11 +57,9 @@ def read_sweep(source: str | os.PathLike[str] | Mapping[str, Any]) -> Sweep:
         raise InputError(f"A sweep is a TOML file's path or a dict, not {source!r}.")
     file = Path(source).expanduser()
     try:
-        return _interpret(tomllib.loads(file.read_text(encoding="utf-8-sig")), file)
+        return _interpret(tomllib.loads(decode(file.read_bytes())), file)
     except OSError as error:
         raise InputError(f"Cannot read the sweep {file}: {error.strerror}.") from error
-    except UnicodeDecodeError as error:
-        raise InputError(f"{file} is not UTF-8, which TOML must be. Save it as UTF-8.") from error
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{file} is not valid TOML: {error}.") from error
     except InputError as error:
