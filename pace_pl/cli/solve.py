@@ -38,7 +38,8 @@ def run(args: argparse.Namespace) -> int:
                 none = replace(none, groups=problem.groups, grid=GridMap.of(problem.grid))
             if args.json:
                 print(none.to_json())
-            _write(none, problem and problem.grid, args)  # so that no old switching list remains
+            # Written too, so that no old switching list remains.
+            _write(none, problem.grid if problem else None, args)
         raise
     return deliver(replace(result, coherency=coherency and coherency.to_dict()), problem.grid, args)
 

@@ -74,8 +74,8 @@ class Course:
         notes: list[str] = []
         layers, objective = self._objective(cost, sample, rng, notes)
         if objective is None:
-            angles = as_tuples(self._starts(self.layers, rng)[0])
-            return Training(angles, None, "none", 0, 0, {}, (), (), tuple(notes))
+            start = as_tuples(self._starts(self.layers, rng)[0])
+            return Training(start, None, "none", 0, 0, {}, (), (), tuple(notes))
 
         # One compiled function serves every depth, since JAX traces again for each shape.
         trainer = Trainer(objective, self.steps, history, on_step)
