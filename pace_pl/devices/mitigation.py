@@ -1,4 +1,4 @@
-"""Readout-error mitigation with M3 (Nation, Kang, Sundaresan and Gambetta, 2021).
+"""Readout-error mitigation with M3, from the `mthree` package.
 
 M3 inverts each qubit's confusion matrix on the strings that were seen. So it reweights samples,
 and never adds a string that was not measured.

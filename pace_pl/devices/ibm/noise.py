@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -75,28 +76,26 @@ class NoiseModelBackend(GateBackend):
         return results
 
     def _plan(self, circuit: Circuit) -> Trajectories | None:
-        """Trajectories where they serve and a density matrix would be too big; else None."""
         if circuit.structure not in self._plans:
-            template = self._compiler.template(circuit)
-            widest = max(map(len, _parts(template)))
-            wanted = self._method == "pauli" or (
-                self._method == "auto" and widest > _DENSITY_QUBITS
-            )
-            self._plans[circuit.structure] = None
-            try:
-                if wanted:
-                    self._plans[circuit.structure] = Trajectories(circuit, template)
-            except UnsuitableError:
-                pass  # Aer takes any circuit
-            if self._plans[circuit.structure] is None and widest > _STATE_QUBITS:
-                warnings.warn(
-                    f"Noise on these {widest} connected qubits is simulated by a matrix product "
-                    f"state of bond {_MAX_BOND}, which is approximate and may take many minutes. "
-                    "The default method with the X mixer, or presolve, avoids that.",
-                    PaceWarning,
-                    stacklevel=2,
-                )
+            self._plans[circuit.structure] = self._choose_engine(circuit)
         return self._plans[circuit.structure]
+
+    def _choose_engine(self, circuit: Circuit) -> Trajectories | None:
+        """Trajectories where they serve and a density matrix would be too big. None means Aer."""
+        template = self._compiler.template(circuit)
+        widest = max(map(len, _parts(template)))
+        if self._method == "pauli" or (self._method == "auto" and widest > _DENSITY_QUBITS):
+            with suppress(UnsuitableError):
+                return Trajectories(circuit, template)
+        if widest > _STATE_QUBITS:
+            warnings.warn(
+                f"Noise on these {widest} connected qubits is simulated by a matrix product state "
+                f"of bond {_MAX_BOND}, which is approximate and can take over a second a shot. "
+                "Use --mixer x, with method=auto, to avoid it.",
+                PaceWarning,
+                stacklevel=2,
+            )
+        return None
 
     def _by_aer(self, template: Template, circuit: Circuit, shots: int) -> np.ndarray:
         """Bits before readout error, from one simulation for each connected set of qubits."""
