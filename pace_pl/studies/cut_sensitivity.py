@@ -1,6 +1,7 @@
 """The gradient of the expected cut in the branch weights, the penalty weights and the angles."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -110,16 +111,16 @@ def _by_autodiff(
     words = [qml.Z(q) for q in range(circuit.qubits)]
     words += [qml.Z(a) @ qml.Z(b) for a, b in circuit.ising.edges.tolist()]
 
-    @qml.qnode(device, interface="jax")
+    @qml.qnode(device)
     def weighted(gates: Angles, weights: Any) -> Any:
         apply_gates(circuit, gates)
         return qml.expval(qml.Hamiltonian(weights, words))
 
-    traced = Angles(*map(jnp.asarray, gates))
+    by_gate = jax.grad(weighted)(Angles(*map(jnp.asarray, gates)), cut[1:].tolist())
     if isinstance(device, ExactDevice):
-        by_gate, means = jax.grad(weighted, (0, 1))(traced, jnp.asarray(cut[1:]))
+        # One simulation gives every mean. It is by Autograd, as JAX would compile for each weight.
+        means = qml.grad(partial(weighted, gates))(qml.numpy.array(cut[1:]))
     else:  # other simulators' adjoint methods do not differentiate an observable
-        by_gate = jax.grad(weighted)(traced, cut[1:].tolist())
         tape = build_tape(circuit, gates).copy(measurements=[qml.expval(word) for word in words])
         (means,) = qml.execute([tape], device)
     return np.r_[1.0, np.ravel(means)], Angles(*map(np.asarray, by_gate))
