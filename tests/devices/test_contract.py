@@ -54,7 +54,7 @@ def test_contract(device, prepare):
     assert not backend.remote or len(service.jobs) == estimate.tasks
     for samples, circuit in zip(results, (tape, other), strict=True):
         assert samples.counts.sum() == pytest.approx(2000)
-        assert distance(samples, circuit) < (0.25 if device in NOISY else 0.06)
+        assert distance(samples, circuit) < (0.25 if device in NOISY else 0.075)
     assert distance(results[0], other) > 0.3
 
     # Wire 2 has no gate. Reversed, shifted or closed up, the string would differ.

@@ -90,6 +90,25 @@ def test_a_killed_run_resumes_with_its_optimiser_state_and_pays_nothing_twice(br
     assert resumed["training"] == unbroken["training"]
 
 
+def test_parameter_shift_with_mitigation_sends_what_was_confirmed(ibm):
+    pytest.importorskip("mthree")
+    training = {"train": "parameter-shift", "steps": 2, "rounds": 1, "layers": 1, "shots": 100}
+    options = {"presolve": True, "mitigate": True, "chip_aware": True, "seed": 1}
+    shown = []
+    result = pace.solve(
+        pace.Problem(pace.load_grid("case14")),
+        device="ibm:ibm_five?usd_per_minute=96",
+        confirm=lambda estimate: not shown.append(estimate),
+        **training,
+        **options,
+    )
+    (estimate,) = shown
+    assert result.cut_mw == OPTIMUM
+    assert len(ibm.jobs) == estimate.tasks
+    assert sum(len(job["gates"]) for job in ibm.jobs) == estimate.circuits
+    assert 0 < result.jobs["usd"] <= estimate.cost_usd
+
+
 def test_a_ledger_of_format_1_resumes_from_its_files_alone(braket):
     shutil.copytree(DATA / "ledger-1", runs_folder() / "sample")
     result = pace.resume()
