@@ -61,7 +61,9 @@ def trainability(problems, out):
 def ablation(problems, out):
     table = saved(pace.studies.ablation(problems, seeds=[1, 2], cell_time=1, **BRIEF), out)
     sizes = ["qubits", "terms", "depth", "two_qubit_gates", "two_qubit_gates_ratio"]
-    show(table[["case", "formulation", *sizes, *RATES[-2:], "gap", "seconds", "status"]])
+    show(
+        table[["case", "formulation", *sizes, *RATES[:2], *RATES[-2:], "gap", "seconds", "status"]]
+    )
 
 
 def noise(problems, out):
@@ -70,6 +72,7 @@ def noise(problems, out):
     for label, problem in problems.items():
         layers, shots = PUBLISHED[label]
         options = {"devices": ["pace.exact", CHIP], "layers": layers, "shots": shots}
+        options["mitigate"] = layers == 1  # on the two widest circuits it changes nothing
         found.append(saved(pace.studies.noise(problem, training_time=20, **options), out / label))
     table = pd.concat(found)
     labels = ["case", "device", "mitigate"]

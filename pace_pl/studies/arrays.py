@@ -39,7 +39,7 @@ def as_dataset(
         for index, row in enumerate(rows):
             if name in row:
                 corner = tuple(slice(size) for size in np.shape(row[name]))
-                array[index, *corner] = row[name]
+                array[index, ...][corner] = row[name]
         attrs = {"long_name": long_name, "units": units}
         data[name] = (outer + dims, array.reshape(shape + array.shape[1:]), attrs)
     return xr.Dataset(data, coords)

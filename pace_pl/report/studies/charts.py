@@ -115,7 +115,7 @@ def logarithmic(ax: Any, which: str = "y") -> None:
 
 
 def _number(value: float) -> str:
-    if not value or 1e-3 <= abs(value) < 1e5:
+    if not value or 1e-3 <= abs(value) < 1e6:
         return f"{value:,g}".replace("-", "−")
     digits, power = f"{value:.1e}".split("e")
     factor = {"1.0": "", "-1.0": "−"}.get(digits, f"{float(digits):g}×")

@@ -105,7 +105,7 @@ def sensitivity(table: pd.DataFrame, manifest: dict[str, Any]) -> dict[str, Any]
     made = {}
     cells = table.dropna(subset="gradient").groupby(["case", "formulation"], sort=False)
     for number, ((case, name), rows) in enumerate(cells, 1):
-        figure, (left, right) = charts.panels(2, size=(4.0, 3.7))
+        figure, (left, right) = charts.panels(2, size=(4.0, 3.7), sharex=True)
         branches, others = rows[rows["kind"] == "branch"], rows[rows["kind"] != "branch"]
         _effects(left, branches, "Branch flows")
         _effects(right, others, "Penalty weights and angles")
@@ -163,8 +163,10 @@ def sweep(table: pd.DataFrame, manifest: dict[str, Any]) -> dict[str, Any]:
         panels[-1].set_ylim(bottom=0)
         charts.heading(
             figure,
-            "Means over the sweep's other axes, with bars from the least to the greatest."
-            + f" {failed} of {len(table)} points failed, and are left out." * bool(failed),
+            "Means over the sweep's other axes, with bars from the least to the greatest. "
+            "The time of each worker's first point includes its start-up."
+            + f" {failed} of {len(table)} points failed, and are left out."
+            * bool(failed),
         )
         keys = (charts.control_key(), *charts.status_keys(means))
         charts.legend(figure, charts.looks(means["case"]), *keys)

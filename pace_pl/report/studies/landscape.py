@@ -68,7 +68,9 @@ def _gallery(data: xr.Dataset, labels: list[str], terms: str) -> Any:
     figure.colorbar(
         image, ax=axes, label="Normalised cost", aspect=18 * (len(axes) / columns) ** 0.7, pad=0.015
     )
-    charts.heading(figure, f"Cost: {terms}. Each panel runs from its least cost (0) to its greatest (1).")
+    charts.heading(
+        figure, f"Cost: {terms}. Each panel runs from its least cost (0) to its greatest (1)."
+    )
     _path_legend(figure, data)
     return figure
 
