@@ -180,7 +180,8 @@ class Surface:
         multipliers = jax.numpy.asarray(self.multipliers)
         both = jax.value_and_grad(lambda angles: objective.loss(angles, multipliers)[0])
         batches = np.array_split(points * self.stretch, -(-len(points) * numbers // _BATCH_NUMBERS))
-        values, gradients = map(np.concatenate, zip(*map(jax.vmap(both), batches), strict=True))
+        found = map(jax.jit(jax.vmap(both)), batches)
+        values, gradients = map(np.concatenate, zip(*found, strict=True))
         return self.unit * values, self.unit * self.stretch * gradients
 
     def _sample(self, tapes: Any) -> list[Samples]:
