@@ -46,7 +46,7 @@ def figures(data: xr.Dataset, manifest: dict[str, Any]) -> dict[str, Any]:
 def _variance(data: xr.Dataset, table: pd.DataFrame, across: str, unit: str) -> Any:
     """Against qubits, with a panel for each depth; or against depth, with one for each grid."""
     x, panel = ("qubits", "layers") if across == "qubit" else ("layers", "case")
-    figure, axes = charts.panels(data.sizes[panel], sharey=True, size=(3.0, 2.8))
+    figure, axes = charts.panels(data.sizes[panel], size=(3.0, 3.0), sharex=True, sharey=True)
     for ax, (value, rows) in zip(axes, table.groupby(panel, sort=False), strict=True):
         styles = charts.looks(table["formulation"])
         for index, (name, style) in enumerate(styles.items()):
@@ -59,6 +59,7 @@ def _variance(data: xr.Dataset, table: pd.DataFrame, across: str, unit: str) -> 
             ax.plot(sizes + aside, np.exp(level - rate * sizes), "--", lw=1, color=style["color"])
         ax.set_title(f"Depth {value}" if across == "qubit" else charts.short(value))
         ax.set_xlabel("Qubits" if across == "qubit" else "Depth p")
+        ax.tick_params(labelbottom=True)
         ax.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True, min_n_ticks=1))
         if rows["variance"].isna().all():
             charts.blank(ax, "out of reach")
