@@ -167,6 +167,8 @@ class Settings:
         defaults = dict(PRESETS[preset])
         if not str(options.get("formulation", cls.formulation)).startswith("e2"):
             defaults.pop("separators", None)  # so that a preset suits every formulation
+        if options.get("presolve_level") == "full":
+            defaults["presolve"] = True
         return cls(**defaults | options)
 
     def to_dict(self) -> dict[str, Any]:

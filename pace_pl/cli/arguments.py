@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from pace_pl.settings import OPTIONS, Settings
 
 if TYPE_CHECKING:
+    from pace_pl.grid.model import Grid
     from pace_pl.islanding.problem import Problem
 
 
@@ -30,21 +31,28 @@ def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
 
 def load_problem(case: str, args: argparse.Namespace) -> "tuple[Problem, Any]":
     """The Problem, and the coherency analysis if that is what gave its groups."""
+    from pace_pl.islanding.problem import Problem
+
+    grid, groups, coherency = load_inputs(case, args)
+    return Problem(grid, groups, min_size=args.min_size), coherency
+
+
+def load_inputs(case: str, args: argparse.Namespace) -> "tuple[Grid, Any, Any]":
+    """The grid, its groups as `Problem` takes them, and any coherency analysis."""
     from pace_pl.errors import InputError
     from pace_pl.grid.load import load_grid
-    from pace_pl.islanding.problem import Problem
 
     if args.machines and args.islands is None:
         raise InputError("--machines is only used to find groups. Add --islands K.")
     grid = load_grid(case, flow=args.flow)
     if args.islands is None:
-        return Problem(grid, args.groups, min_size=args.min_size), None
+        return grid, args.groups, None
     from pace_pl.cli.console import say
     from pace_pl.grid.coherency import find_groups
 
     coherency = find_groups(grid, args.islands, machines=args.machines)
     say(f"{coherency}\n")
-    return Problem(grid, coherency.groups, min_size=args.min_size), coherency
+    return grid, coherency.groups, coherency
 
 
 def add_setting_arguments(parser: argparse.ArgumentParser, names: Iterable[str]) -> None:

@@ -4,10 +4,11 @@ import argparse
 import json
 from dataclasses import replace
 
-from pace_pl.cli.arguments import given_settings, load_problem
+from pace_pl.cli.arguments import given_settings, load_inputs
 from pace_pl.cli.console import confirmation, progress_bar, say
-from pace_pl.errors import InfeasibleError
+from pace_pl.errors import InfeasibleError, InputError
 from pace_pl.grid.model import Grid
+from pace_pl.islanding.problem import Problem, resolve_groups
 from pace_pl.settings import Settings
 from pace_pl.solver.pipeline import estimate, solve
 from pace_pl.solver.result import GridMap, Result
@@ -16,10 +17,12 @@ from pace_pl.solver.result import GridMap, Result
 def run(args: argparse.Namespace) -> int:
     options = given_settings(args)
     settings = Settings.resolve(**options)
+    if args.dry_run and args.out is not None:
+        raise InputError("--dry-run makes no result to write. Leave out --out.")
     check_out(args)
-    problem = None
+    grid, groups, coherency = load_inputs(args.case, args)
     try:
-        problem, coherency = load_problem(args.case, args)
+        problem = Problem(grid, groups, min_size=args.min_size)
         if args.dry_run:
             plan = estimate(problem, device=args.device, **options)
             print(json.dumps({"format": 1} | plan.to_dict()) if args.json else plan)
@@ -30,18 +33,21 @@ def run(args: argparse.Namespace) -> int:
                 problem, device=args.device, confirm=confirm, progress=progress, **options
             )
     except InfeasibleError as error:
-        if not args.dry_run:
-            none = Result(
-                case=args.case, method=settings.method, status="infeasible", notes=(str(error),)
-            )
-            if problem:
-                none = replace(none, groups=problem.groups, grid=GridMap.of(problem.grid))
-            if args.json:
-                print(none.to_json())
-            # Written too, so that no old switching list remains.
-            _write(none, problem.grid if problem else None, args)
+        none = Result(
+            case=grid.name,
+            method=settings.method,
+            status="infeasible",
+            groups=resolve_groups(grid, groups),
+            min_size=args.min_size,
+            settings=settings.to_dict(),
+            notes=(str(error),),
+            grid=GridMap.of(grid),
+        )
+        if args.json:
+            print(none.to_json())
+        _write(none, grid, args)  # so that no old switching list remains
         raise
-    return deliver(replace(result, coherency=coherency and coherency.to_dict()), problem.grid, args)
+    return deliver(replace(result, coherency=coherency and coherency.to_dict()), grid, args)
 
 
 def check_out(args: argparse.Namespace) -> None:
@@ -62,7 +68,7 @@ def deliver(result: Result, grid: Grid, args: argparse.Namespace) -> int:
     return 0 if result.feasible and not rejected else 1
 
 
-def _write(result: Result, grid: Grid | None, args: argparse.Namespace) -> None:
+def _write(result: Result, grid: Grid, args: argparse.Namespace) -> None:
     if args.out is not None:
         from pace_pl.report.output import write_output
 

@@ -146,7 +146,7 @@ def _heads_columns(title: Row, rows: list[Row]) -> bool:
         return True
     raise InputError(
         f"{title.where} names no known bus, and as a header it is ambiguous: a group could be a "
-        f"row or a column. {_ADD_HEADER}"
+        f"row or a column. If each is a column, head them Group 1, Group 2. {_ADD_HEADER}"
     )
 
 

@@ -47,7 +47,7 @@ class Problem:
                 f"got {min_size!r}."
             )
         _check_grid(grid)
-        resolved = _resolve_groups(grid, groups)
+        resolved = resolve_groups(grid, groups)
         _check_groups(grid, resolved)
         working = _merge_connected_groups(physical_graph(grid, resolved, int(min_size)))
         screen(working)
@@ -160,7 +160,8 @@ def _check_grid(grid: Grid) -> None:
             )
 
 
-def _resolve_groups(grid: Grid, spec: Any) -> BusSets:
+def resolve_groups(grid: Grid, spec: Any) -> BusSets:
+    """The sorted bus numbers of each group that `spec` gives, or of the built-in ones."""
     from pace_pl.grid.builtin import builtin_groups
     from pace_pl.grid.groups import read_groups
 

@@ -91,6 +91,11 @@ def qaoa_energy(
     `hessian` work on it. `device` is a string or a PennyLane device that runs without shots.
     """
     layers = check_setting("layers", layers)
+    if not isinstance(formulation, Formulation):
+        raise InputError(
+            f"qaoa_energy needs a formulation, and got a {type(formulation).__name__}. "
+            "Make one with formulate(problem)."
+        )
     if not formulation.qubits:
         raise InputError("This formulation has no qubits: every node's island is already fixed.")
     qnode = energy_qnode(formulation, open_backend(device).pennylane_device(formulation.qubits))

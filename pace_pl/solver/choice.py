@@ -31,9 +31,10 @@ def choose(
                 f"it, starting with a cut of {best['cut_mw']:.3f} MW."
             )
             return other
+    more = ", or try more with --candidates" if len(others) + 1 == settings.candidates else ""
     notes.append(
         f"No candidate passes the AC checks ({len(others) + 1} tried), so this is the first. "
-        "Allow some load shedding with --max-shed, or try more with --candidates."
+        f"Allow some load shedding with --max-shed{more}."
     )
     return best
 

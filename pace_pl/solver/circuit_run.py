@@ -13,8 +13,6 @@ from pace_pl.devices.budget import authorise
 from pace_pl.devices.ledger import Ledger
 from pace_pl.devices.resolve import open_backend
 from pace_pl.encoding.formulation import formulate_with
-from pace_pl.errors import InputError
-from pace_pl.islanding.alternatives import alternatives
 from pace_pl.qaoa.circuit import circuit_tape, outline_tape
 from pace_pl.qaoa.history import Training
 from pace_pl.qaoa.separation import find_separators
@@ -34,8 +32,6 @@ class CircuitRun:
 
     def __init__(self, run: Run, device: Any) -> None:
         settings = run.settings
-        if settings.method == "exact" or not run.has_choices:
-            raise InputError("This solve runs no circuit, so there is nothing to estimate.")
         self.run = run
         self.backend = open_backend(
             device, seed=settings.seed, chip_aware=settings.chip_aware, mitigate=settings.mitigate
@@ -105,7 +101,7 @@ class CircuitRun:
             control = assess(formulation, uniform, run.optimum_mw)
         run.seconds["device"] = self.backend.device_seconds
         return run.result(
-            alternatives(run.problem.working, outcome.splits),
+            run.around(outcome.splits),
             **vars(outcome.rates),
             control=control.rates,
             qubits=formulation.qubits,

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from pace_pl.islanding.problem import Problem
-from pace_pl.solver.run import Progress, Run, resolve_settings
+from pace_pl.solver.run import NO_CHOICES, Progress, Run, resolve_settings
 
 if TYPE_CHECKING:
     from pace_pl.devices.backend import Estimate
@@ -45,6 +45,11 @@ def solve(
 
 def estimate(problem: Problem, *, device: Any = None, **options: Any) -> "Estimate":
     """Check what `solve` would send to `device`, and price it. Nothing is sent."""
+    from pace_pl.devices.backend import Estimate, Resources
     from pace_pl.solver.circuit_run import CircuitRun
 
-    return CircuitRun(Run(problem, resolve_settings(options)), device).estimate()
+    run = Run(problem, resolve_settings(options))
+    if run.settings.method == "qaoa" and run.has_choices:
+        return CircuitRun(run, device).estimate()
+    reason = NO_CHOICES if run.settings.method == "qaoa" else "The exact method runs no circuit."
+    return Estimate("none", 0, 0, 0, False, 0.0, Resources("no circuit", 0, 0, 0, 0, 0), (reason,))

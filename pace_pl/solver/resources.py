@@ -29,10 +29,11 @@ def resources(
     `note` that says why. `terms` is None where there are over a million.
     """
     layers = check_setting("layers", layers)
+    presolve = presolve or check_setting("presolve_level", presolve_level) == "full"
     if presolve:
         from pace_pl.islanding.presolve import presolve as reduce
 
-        problem = reduce(problem, level=check_setting("presolve_level", presolve_level))
+        problem = reduce(problem, level=presolve_level)
     backend = None
     if device is not None:
         from pace_pl.devices.resolve import open_backend

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from pace_pl.errors import InfeasibleError, InputError, PaceWarning
+from pace_pl.islanding.alternatives import alternatives
 from pace_pl.islanding.problem import Problem
 from pace_pl.qaoa.angles import as_schedule
 from pace_pl.settings import Settings
@@ -19,6 +20,7 @@ from pace_pl.solver.choice import choose
 from pace_pl.solver.result import GridMap, Result, is_optimal, load_result
 
 Progress = Callable[[str, int, int], Any]
+NO_CHOICES = "The groups or presolve fix every node's island, so no circuit is needed."
 
 
 def resolve_settings(options: dict[str, Any]) -> Settings:
@@ -108,9 +110,18 @@ class Run:
         """The MILP's split, or the only one that there is."""
         labels = self.certify()
         if self.settings.method == "exact":
-            return self.result(self._next_best(labels))
-        self.notes.append("Every node's island is already fixed, so no circuit was run.")
-        return self.result([self.problem.working.group], qubits=0)
+            return self.result([] if labels is None else self._next_best(self._lifted(labels)))
+        self.notes.append(NO_CHOICES)
+        return self.result(self.around(self.problem.working.group[None]), qubits=0)
+
+    def around(self, splits: np.ndarray) -> Iterator[np.ndarray]:
+        """Labellings of `problem`, and then those near them, as candidates for `result`."""
+        return alternatives(self.original.working, self._lifted(splits))
+
+    def _lifted(self, labels: np.ndarray) -> np.ndarray:
+        """Labellings of the original problem, since presolve keeps the optimum but not the rest."""
+        node_of = {bus: i for i, buses in enumerate(self.problem.working.members) for bus in buses}
+        return labels[..., [node_of[buses[0]] for buses in self.original.working.members]]
 
     def _next_best(self, labels: np.ndarray | None) -> Iterator[np.ndarray]:
         """The MILP's splits in order of cut, for as long as the time limit allows."""
@@ -122,13 +133,13 @@ class Run:
             seen.append(labels)
             if (left := deadline - time.perf_counter()) <= 0:
                 return
-            labels = milp.solve_exact(self.problem.working, time_limit=left, exclude=seen).labels
+            labels = milp.solve_exact(self.original.working, time_limit=left, exclude=seen).labels
 
-    def result(self, splits: Iterable[np.ndarray], **circuit: Any) -> Result:
-        """The Result for the best of `splits`, which come in order, with the `circuit` fields."""
-        grid = self.problem.grid
+    def result(self, candidates: Iterable[np.ndarray], **circuit: Any) -> Result:
+        """The Result for the best of `candidates`, which come best first and label `original`."""
+        grid = self.original.grid
         with self.stage("checks"):
-            chosen = choose(self.problem, splits, self.settings, self.notes)
+            chosen = choose(self.original, candidates, self.settings, self.notes)
         status, gap = (
             self._standing(chosen["cut_mw"]) if chosen["feasible"] else ("not_found", None)
         )

@@ -9,7 +9,7 @@ _LISTED = 40  # buses or branches shown before the rest is only counted
 
 
 def summarise(result: Result) -> str:
-    sections = [_verdict(result), _islands(result), _switching(result)]
+    sections = [_verdict(result), _groups(result), _islands(result), _switching(result)]
     if result.training:
         sections += [_circuit(result), _rates(result)]
     sections.append(f"Note: {printable(note)}" for note in result.notes)
@@ -18,6 +18,9 @@ def summarise(result: Result) -> str:
 
 def _verdict(result: Result) -> Iterator[str]:
     case = printable(result.case)
+    if result.status == "infeasible":
+        yield f"{case}: no split exists"
+        return
     if result.feasible:
         yield f"{case}: feasible, {len(result.islands)} islands, cut {result.cut_mw:.3f} MW"
     else:
@@ -32,6 +35,15 @@ def _verdict(result: Result) -> Iterator[str]:
         yield "No certificate: the gap to the optimum is unknown"
 
 
+def _groups(result: Result) -> Iterator[str]:
+    return _bus_lists("Group", result.groups)
+
+
+def _bus_lists(noun: str, lists: Sequence[Sequence[int]]) -> Iterator[str]:
+    for number, buses in enumerate(lists, 1):
+        yield f"{noun} {number}: {' '.join(map(str, buses[:_LISTED]))}{_rest(buses)}"
+
+
 def _islands(result: Result) -> Iterator[str]:
     if not result.feasible:
         return
@@ -40,8 +52,7 @@ def _islands(result: Result) -> Iterator[str]:
         for k, (buses, m) in enumerate(zip(result.islands, result.margins, strict=True), 1)
     ]
     yield table(["Island", "Buses", "Imbalance MW", "ΔP MW", "ΔQ MVAr"], rows)
-    for k, buses in enumerate(result.islands, 1):
-        yield f"Island {k}: {' '.join(map(str, buses[:_LISTED]))}{_rest(buses)}"
+    yield from _bus_lists("Island", result.islands)
     for k, check in enumerate(result.checks, 1):
         yield f"AC check of island {k}: {check.verdict}"
 

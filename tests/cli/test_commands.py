@@ -45,7 +45,14 @@ def test_solve_prints_the_documented_json(pace_pl):
 def test_solve_prints_a_summary(pace_pl):
     code, out, _ = pace_pl(f"solve case9 {QUICK}")
     assert code == 0
-    for expected in ("cut 100.948 MW", "gap 0.00%", "Island 1: 1 4 5", "Raw optimal", "Random"):
+    for expected in (
+        "cut 100.948 MW",
+        "gap 0.00%",
+        "Group 2: 2 3",
+        "Island 1: 1 4 5",
+        "Raw optimal",
+        "Random",
+    ):
         assert expected in out
 
 
@@ -73,7 +80,7 @@ def test_groups_keep_the_order_that_they_are_given_in(pace_pl):
         ("case14 --shots 0", "shots must be"),
         ("case14 --machines m.csv", "--islands"),
         ("case14 --device pace.exatc", "pace.exact"),
-        ("case14 --method exact --dry-run", "no circuit"),
+        ("case14 --dry-run --out plan", "--out"),
         ("case57 --device pace.exact?method=dense", "GiB|PiB|TiB"),
     ],
 )
@@ -111,11 +118,19 @@ def test_rules_that_cannot_be_met_exit_1(pace_pl):
         "infeasible",
     )
     assert "buses" in err
+    assert json.loads(out)["groups"] == [[1], [2, 3]]
 
 
 def test_a_dry_run_counts_what_training_on_the_device_would_send(pace_pl):
     _, out, _ = pace_pl(f"solve case9 --dry-run --json --train spsa --rounds 2 --shots 10 {QUICK}")
     assert json.loads(out)["shots"] == (2 * 3 * 2 + 1) * 10
+
+
+def test_full_presolve_needs_no_other_flag_and_can_leave_nothing_to_send(pace_pl):
+    code, out, _ = pace_pl("solve case14 --presolve-level full --dry-run --json")
+    assert (code, json.loads(out)["circuits"]) == (0, 0)
+    counts = json.loads(pace_pl("resources case14 --presolve-level full --json")[1])
+    assert counts["formulations"]["e2-lagrangian"]["qubits"] == 0
 
 
 def test_resources_and_cases(pace_pl):

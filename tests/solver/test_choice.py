@@ -9,8 +9,10 @@ from tests.cases import builtin
 from tests.strategies import feasible_splits, make_grid
 
 
+@pytest.mark.parametrize("presolve", [{}, {"presolve": True}, {"presolve_level": "full"}])
 @pytest.mark.parametrize("options", [{"method": "exact"}, {"layers": 1, "steps": 0, "seed": 1}])
-def test_the_best_split_that_passes_is_the_one_that_enumeration_finds(options):
+def test_the_best_split_that_passes_is_the_one_that_enumeration_finds(options, presolve):
+    options = options | presolve
     problem = pace.Problem(builtin("case9").grid, [[1, 3], [2]])
     passing = [
         cut
