@@ -75,14 +75,14 @@ def speed(sizes, layers):
         peer, expected = best_time(
             compiled_step(model, lightning, diff_method="adjoint"), model.angles
         )
-        cells, difference = [str(qubits), f"{1e3 * peer:.4g} ms"], 0.0
+        cells, difference = [str(qubits), f"{1e3 * peer:,.2f} ms"], 0.0
         for method in ("dense", "auto"):
             device = ExactDevice(qubits, method=method)
             step = compiled_step(model, device)
             jax.block_until_ready(step(model.angles))  # Numba compiles or loads its kernels
             seconds, found = best_time(step, model.angles)
             chosen = f" ({device.last_plan.method})" if method == "auto" else ""
-            cells += [f"{1e3 * seconds:.4g} ms{chosen}", f"{peer / seconds:.0f}×"]
+            cells += [f"{1e3 * seconds:,.2f} ms{chosen}", f"{peer / seconds:.0f}×"]
             errors = (np.abs(a - b).max() for a, b in zip(found, expected, strict=True))
             difference = max(difference, *errors)
         print("|", " | ".join(cells), f"| {difference:.0e} |", flush=True)

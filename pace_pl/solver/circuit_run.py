@@ -95,6 +95,7 @@ class CircuitRun:
         with run.stage("sampling"):
             (samples,) = self._sample([tape], ledger)
         with run.stage("repair"):
+            run.await_repair()
             outcome = assess(formulation, samples, run.optimum_mw)
         with run.stage("control"):
             uniform = uniform_samples(formulation, run.settings.shots, run.settings.seed)

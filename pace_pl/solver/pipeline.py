@@ -31,6 +31,7 @@ def solve(
     if run.settings.method == "exact" or not run.has_choices:
         return run.finish_without_circuit()
 
+    run.precompile_repair()
     from pace_pl.solver.circuit_run import CircuitRun
 
     circuit = CircuitRun(run, device)

@@ -13,6 +13,7 @@ import numpy as np
 
 from pace_pl.errors import InfeasibleError, InputError, PaceWarning
 from pace_pl.islanding.alternatives import alternatives
+from pace_pl.islanding.precompile import precompile_repair
 from pace_pl.islanding.problem import Problem
 from pace_pl.qaoa.angles import as_schedule
 from pace_pl.settings import Settings
@@ -61,6 +62,7 @@ class Run:
         self.seconds: dict[str, float] = {}
         self.optimum_mw: float | None = None
         self.bound_mw: float | None = None
+        self.await_repair: Callable[[], None] = lambda: None
         self._began = time.perf_counter()
         self.original = self.problem = problem
         if settings.presolve:
@@ -84,6 +86,10 @@ class Run:
         yield
         self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - began
 
+    def precompile_repair(self) -> None:
+        """Begin any first compile of repair. Call `await_repair` before it is needed."""
+        self.await_repair = precompile_repair(self.problem.working)
+
     def warn(self, note: str) -> None:
         self.notes.append(note)
         warnings.warn(note, PaceWarning, stacklevel=2)
@@ -96,6 +102,7 @@ class Run:
 
         limit = self.settings.time_limit
         with self.stage("certificate"):
+            self.await_repair()  # the MILP starts from repaired splits
             certificate = milp.solve_exact(self.problem.working, time_limit=limit)
         if certificate.status == "infeasible":
             raise InfeasibleError(milp.explain_infeasible(self.original, time_limit=limit))
