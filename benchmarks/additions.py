@@ -9,8 +9,11 @@ import argparse
 import warnings
 
 import numpy as np
+from pypower.idx_bus import PD, QD
 
 import pace_pl as pace
+from pace_pl.grid.builtin import case_paths
+from pace_pl.grid.matlab.statements import read_case_fields
 
 CASES = ["case14", "case24_ieee_rts", "case30", "case57", "case_RTS_GMLC"]
 SHOTS = 4000
@@ -24,14 +27,28 @@ ROWS = {
     "deep + valid mixer": DEEP | {"mixer": "valid"},
     "deep + CVaR": DEEP | {"cvar": 0.2, "mean_share": 0.005},
     "deep + grow": DEEP | {"grow": True},
+    "deep + connectivity + grow": DEEP | {"connectivity": True, "grow": True},
     "deep, untrained ramp": DEEP | {"steps": 0},
-    "deep, untrained transfer": DEEP | {"steps": 0, "layers": 8},
+    "deep, untrained, angles from another grid": DEEP | {"steps": 0, "layers": 8},
+    "deep, untrained, angles from other loads": DEEP | {"steps": 0, "layers": 8},
     "tuned": {"preset": "tuned"},
+    "tuned + grow": {"preset": "tuned", "grow": True},
 }
 
 
 def solve(problem, options, seed):
     return pace.solve(problem, seed=seed, shots=SHOTS, check=False, **options)
+
+
+def donor(row, problem):
+    """Where transferred angles are trained: case57 (for itself, case30), or with loads ±10%."""
+    case = problem.grid.name
+    if "another grid" in row:
+        return pace.Problem(pace.load_grid("case30" if case == "case57" else "case57"))
+    fields = read_case_fields(case_paths()[case].read_text(), case)
+    buses = fields["bus"]
+    buses[:, [PD, QD]] *= np.random.default_rng(0).uniform(0.9, 1.1, (len(buses), 1))
+    return pace.Problem(pace.load_grid(fields), problem.groups)
 
 
 def cell(results):
@@ -47,10 +64,12 @@ def main(cases, seeds, wanted):
     for name, options in ROWS.items():
         if wanted and not any(text in name for text in wanted):
             continue
-        if "transfer" in name:
-            donor = pace.Problem(pace.load_grid("case_ieee30"), [[1, 2], [11, 13]])
-            options = options | {"initial_angles": solve(donor, DEEP, 0)}
-        runs = [[solve(problem, options, seed) for seed in range(seeds)] for problem in problems]
+        runs = []
+        for problem in problems:
+            start = (
+                {"initial_angles": solve(donor(name, problem), DEEP, 0)} if "from" in name else {}
+            )
+            runs.append([solve(problem, options | start, seed) for seed in range(seeds)])
         print(f"| {name} | " + " | ".join(map(cell, runs)) + " |", flush=True)
         if name == "tuned":
             uniform = (
