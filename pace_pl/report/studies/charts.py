@@ -167,7 +167,7 @@ def dots(
         if f"control_{y}" in rows:
             ax.hlines(rows[f"control_{y}"], places - step / 2, places + step / 2, INK, lw=1.2)
     categories(ax, names, {"case": "Grid", "layers": "Depth p"}.get(x, x))
-    ax.set_ylabel(label)
+    ax.set_ylabel(textwrap.fill(label, 20))  # slanted case names leave a short panel
     if table[y].isna().all():
         blank(ax, "not measured")
 
