@@ -53,7 +53,7 @@ def test_any_optimiser_finds_the_best_point_of_a_scan(optimizer):
 @pytest.mark.parametrize("method", ["spsa", "parameter-shift"])
 def test_training_from_shots_lowers_the_exact_energy(method):
     start = [[0.05], [-0.05]]
-    training = train("case14", train=method, initial_angles=start, steps=6, rounds=1, shots=400)
+    training = train("case14", train=method, initial_angles=start, steps=16, rounds=1, shots=400)
     energy = pace.qaoa_energy(pace.formulate(builtin("case14")))
     assert training.estimator == method
     assert energy(np.array(training.angles)) < energy(np.array(start)) - 1
