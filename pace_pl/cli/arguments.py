@@ -29,12 +29,12 @@ def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def load_problem(case: str, args: argparse.Namespace) -> "tuple[Problem, Any]":
-    """The Problem, and the coherency analysis if that is what gave its groups."""
+def load_problem(case: str, args: argparse.Namespace) -> "Problem":
+    """The Problem that `case` and the problem arguments describe."""
     from pace_pl.islanding.problem import Problem
 
-    grid, groups, coherency = load_inputs(case, args)
-    return Problem(grid, groups, min_size=args.min_size), coherency
+    grid, groups, _ = load_inputs(case, args)
+    return Problem(grid, groups, min_size=args.min_size)
 
 
 def load_inputs(case: str, args: argparse.Namespace) -> "tuple[Grid, Any, Any]":

@@ -12,7 +12,7 @@ _COMPILED = {"depth": "Depth", "two_qubit_gates": "Two-qubit gates", "gates": "G
 
 
 def run(args: argparse.Namespace) -> int:
-    problem, _ = load_problem(args.case, args)
+    problem = load_problem(args.case, args)
     counts = resources(problem, device=args.device, **given_settings(args))
     print(json.dumps(counts) if args.json else _as_text(counts))
     return 0

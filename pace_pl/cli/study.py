@@ -48,4 +48,4 @@ def _problems(args: argparse.Namespace) -> list[Any] | None:
         raise InputError("--groups, --islands and --machines need a CASE to apply to.")
     from pace_pl.studies.inputs import standard_cases
 
-    return [load_problem(case, args)[0] for case in args.cases or standard_cases()]
+    return [load_problem(case, args) for case in args.cases or standard_cases()]

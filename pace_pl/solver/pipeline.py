@@ -28,7 +28,7 @@ def solve(
     Raises InfeasibleError where it is proven that no split meets the rules.
     """
     run = Run(problem, resolve_settings(options), progress)
-    if run.settings.method == "exact" or not run.has_choices:
+    if not run.needs_circuit:
         return run.finish_without_circuit()
 
     run.precompile_repair()
@@ -50,7 +50,7 @@ def estimate(problem: Problem, *, device: Any = None, **options: Any) -> "Estima
     from pace_pl.solver.circuit_run import CircuitRun
 
     run = Run(problem, resolve_settings(options))
-    if run.settings.method == "qaoa" and run.has_choices:
+    if run.needs_circuit:
         return CircuitRun(run, device).estimate()
     reason = NO_CHOICES if run.settings.method == "qaoa" else "The exact method runs no circuit."
     return Estimate("none", 0, 0, 0, False, 0.0, Resources("no circuit", 0, 0, 0, 0, 0), (reason,))

@@ -78,6 +78,10 @@ class Run:
             "e2"
         )
 
+    @property
+    def needs_circuit(self) -> bool:
+        return self.settings.method == "qaoa" and self.has_choices
+
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
         """Announce a stage, and time it."""

@@ -104,7 +104,7 @@ def _price(point: Point, spending: Spending) -> CircuitRun | dict[str, Any]:
     """The circuit, with its estimate added; or the outcome, where nothing is to be sent."""
     try:
         run = Run(point.case.problem, resolve_settings(point.options))
-        if run.settings.method == "exact" or not run.has_choices:
+        if not run.needs_circuit:
             return success(run.finish_without_circuit())
         circuit = CircuitRun(run, point.device)
         estimate = circuit.estimate()
