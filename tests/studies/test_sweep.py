@@ -1,5 +1,7 @@
 import json
+import os
 import shutil
+from unittest import mock
 
 import pandas as pd
 import psutil
@@ -105,6 +107,7 @@ def test_the_stored_sample_opens(run, tmp_path):
         run(text)
 
 
+@mock.patch.dict(os.environ)  # Dask leaves OMP_NUM_THREADS=1 behind, for every later test
 def test_a_cluster_that_loses_a_worker_gives_the_serial_table(tmp_path):
     from distributed import LocalCluster
 
@@ -127,3 +130,11 @@ def test_a_cluster_that_loses_a_worker_gives_the_serial_table(tmp_path):
     assert not psutil.pid_exists(killed[0])
     assert set(serial.status) == {"exact"}
     pd.testing.assert_frame_equal(parallel.drop(columns="seconds"), serial.drop(columns="seconds"))
+
+
+def test_a_local_cluster_leaves_this_process_its_threads(tmp_path, monkeypatch):
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    monkeypatch.setenv("MKL_NUM_THREADS", "3")
+    table = pace.studies.sweep({"cases": "case9", "layers": 1, "steps": 0}, tmp_path, workers=1)
+    assert table.status.tolist() == ["exact"]
+    assert (os.getenv("OMP_NUM_THREADS"), os.getenv("MKL_NUM_THREADS")) == (None, "3")

@@ -1,6 +1,7 @@
 """Running points on Dask: a cluster of our own on this machine, or the user's."""
 
 import logging
+import os
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -78,6 +79,7 @@ def _client(scheduler: Any, workers: int) -> Iterator[Any]:
     else:
         with (
             _without_main(),
+            _environment_restored(),
             LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,
@@ -100,3 +102,18 @@ def _without_main() -> Iterator[None]:
         yield
     finally:
         sys.modules["__main__"] = main
+
+
+@contextmanager
+def _environment_restored() -> Iterator[None]:
+    """Dask sets its workers' variables in this process too, which would leave it one thread."""
+    import dask
+
+    names = [*dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED"]
+    before = {name: os.environ[name] for name in names if name in os.environ}
+    try:
+        yield
+    finally:
+        for name in names:
+            os.environ.pop(name, None)
+        os.environ.update(before)
