@@ -8,8 +8,9 @@ import pennylane as qml
 import pytest
 
 from pace_pl.errors import CapacityError, PaceWarning
-from pace_pl.simulator import queries
+from pace_pl.simulator import execution, planner, queries
 from pace_pl.simulator.device import ExactDevice
+from pace_pl.simulator.tensor import workers
 from tests.simulator.circuits import qnode, ramp, random_model
 
 RING = random_model(60)
@@ -124,3 +125,18 @@ def test_poor_fidelity_is_reported_and_warned_of_under_jit():
     assert 0 < device.last_plan.fidelity < 0.9
     sample(ramp(3) * 1e-3)
     assert device.last_plan.fidelity > 0.99
+
+
+@pytest.mark.parametrize(
+    ("model", "layers", "measure", "shots"),
+    [(complete(90), 1, None, None), (RING, 7, None, None), (RING, 3, qml.sample, 2000)],
+)
+def test_the_choice_does_not_follow_the_machines_cores(monkeypatch, model, layers, measure, shots):
+    chosen = set()
+    for cores in 1, 2, 16:
+        monkeypatch.setattr(workers, "thread_count", lambda cores=cores: cores)
+        planner._instance.cache_clear()
+        execution._query.cache_clear()
+        made = plan(model, layers, measure, shots)
+        chosen.add((made.method, made.seconds))
+    assert len(chosen) == 1

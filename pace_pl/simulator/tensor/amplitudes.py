@@ -25,7 +25,7 @@ from pace_pl.simulator.tensor.program import (
     seconds_needed,
 )
 from pace_pl.simulator.tensor.tree import Tree, affordable_tries, eliminate, improve
-from pace_pl.simulator.tensor.workers import in_threads, share, threads_for
+from pace_pl.simulator.tensor.workers import assumed_threads, in_threads, share, threads_for
 
 _PLANNED_SHOTS = 1000  # the search for an order may take as long as this many shots
 _PLANNING_SECONDS = 0.6  # and no longer than this
@@ -81,10 +81,10 @@ class Amplitudes(Method):
             tree = self._plan(depth)[1]
             if tree is None:
                 return HOPELESS
-            threads = self._threads(tree, task.shots)
-            needed = seconds_needed(tree, task.shots) / threads
+            serial, most = self._shareable(tree, task.shots)
+            needed = serial / assumed_threads(serial, most)
             seconds += needed if task.kind == "sample" or depth == layers else 0
-            workspace = max(workspace, threads * bytes_needed(tree))
+            workspace = max(workspace, threads_for(serial, most) * bytes_needed(tree))
             if depth < layers and tree.work() > _NO_DEEPER:
                 return HOPELESS
         return Cost(seconds, held + workspace)
@@ -113,7 +113,7 @@ class Amplitudes(Method):
 
     def _run(self, depth: int, jobs: Jobs, table: np.ndarray) -> np.ndarray:
         program, shots = self._prefix(depth).program, len(jobs.digits)
-        threads = self._threads(program.tree, shots)
+        threads = threads_for(*self._shareable(program.tree, shots))
 
         def work(thread: int) -> np.ndarray:
             slopes = np.zeros_like(table)
@@ -122,9 +122,10 @@ class Amplitudes(Method):
 
         return np.sum(in_threads(work, threads), axis=0)
 
-    def _threads(self, tree: Tree, shots: int) -> int:
+    def _shareable(self, tree: Tree, shots: int) -> tuple[float, int]:
+        """One thread's seconds, and the most threads that could share them."""
         fitting = self.limits.max_memory // (2 * bytes_needed(tree))
-        return threads_for(seconds_needed(tree, shots), min(fitting, math.ceil(shots / LANES)))
+        return seconds_needed(tree, shots), min(fitting, math.ceil(shots / LANES))
 
     def _plan(self, depth: int) -> tuple[Network, Tree | None]:
         if depth not in self._plans:

@@ -17,7 +17,7 @@ from numba import njit
 
 from pace_pl.simulator.circuit import Angles
 from pace_pl.simulator.method import Cost, Method, Outcome, Pairs, Task
-from pace_pl.simulator.tensor.workers import in_threads, kernel_helper, threads_for
+from pace_pl.simulator.tensor.workers import assumed_threads, in_threads, kernel_helper, threads_for
 
 _SECONDS_PER_FACTOR = 2e-8
 
@@ -34,7 +34,8 @@ class ClosedForm(Method):
         seconds = self._seconds(len(task.pairs))
         threads = threads_for(seconds, self.structure.qubits)
         numbers = 3 * self.structure.qubits + len(self.structure.edges) + len(task.pairs)
-        return Cost(2e-5 + seconds / threads, (120 + 16 * threads) * numbers)
+        seconds /= assumed_threads(seconds, self.structure.qubits)
+        return Cost(2e-5 + seconds, (120 + 16 * threads) * numbers)
 
     def expectation(self, angles: Angles, pairs: Pairs, weights: np.ndarray | None) -> Outcome:
         qubits, edges = self.structure.qubits, len(self.structure.edges)

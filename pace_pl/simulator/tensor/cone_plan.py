@@ -11,7 +11,7 @@ from pace_pl.simulator.tensor.gates import table_cost
 from pace_pl.simulator.tensor.lanes import LANES
 from pace_pl.simulator.tensor.program import HOPELESS, Network, bytes_needed, seconds_needed
 from pace_pl.simulator.tensor.tree import Tree, affordable_tries, eliminate, improve
-from pace_pl.simulator.tensor.workers import threads_for
+from pace_pl.simulator.tensor.workers import assumed_threads, threads_for
 
 _PLANNED_CALLS = 20  # the search for better orders may take as long as this many calls
 _PLANNING_SECONDS = 2.0  # and no longer than this
@@ -94,8 +94,9 @@ def plan_cones(blocks: Blocks, pairs: Pairs, limits: Limits) -> ConePlan:
 
     costs = [family.cost() for family in families]
     serial, largest = sum(cost.seconds for cost in costs), max(cost.bytes for cost in costs)
-    threads = threads_for(serial - _CALL_SECONDS * len(costs), room // largest)
-    cost = Cost(seconds + serial / threads, held + threads * largest)
+    shareable = serial - _CALL_SECONDS * len(costs), room // largest
+    threads = threads_for(*shareable)
+    cost = Cost(seconds + serial / assumed_threads(*shareable), held + threads * largest)
     return ConePlan(cost, centres, families, threads)
 
 

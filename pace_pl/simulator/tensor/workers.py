@@ -9,6 +9,7 @@ from pace_pl.cores import thread_count
 from pace_pl.simulator.threads import share_out
 
 _WORTH_A_THREAD = 2e-3  # seconds
+_ASSUMED_CORES = 2
 
 T = TypeVar("T")
 
@@ -20,6 +21,15 @@ kernel_helper = njit(error_model="numpy", no_cpython_wrapper=True, _nrt=False)
 def threads_for(seconds: float, most: int) -> int:
     """Threads for work of this length, from 1 to `most`."""
     return max(1, int(min(thread_count(), most, seconds / _WORTH_A_THREAD)))
+
+
+def assumed_threads(seconds: float, most: int) -> int:
+    """The threads that a time estimate counts on.
+
+    Estimates choose the method and the depth. If they followed the machine's cores, a seed would
+    give another run on another machine, or on a Dask worker.
+    """
+    return max(1, int(min(_ASSUMED_CORES, most, seconds / _WORTH_A_THREAD)))
 
 
 def in_threads(work: Callable[[int], T], threads: int) -> list[T]:
