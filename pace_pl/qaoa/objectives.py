@@ -115,12 +115,16 @@ class Sampled(Objective):
 
     On wide grids no shot may break a rule for many steps. After such a draw the next is made
     only by chance, and weighted up to match, which saves most of the time and adds no bias.
+
+    Where draws are slow, only a random `share` of the steps looks at the penalties at all. Their
+    gradient is weighted up in the same way. Their value is carried over from the latest look, so
+    that a start cannot win by not having been looked at.
     """
 
     name = "sampled"
     exact = False
 
-    def __init__(self, cost: Cost, device: Any, shots: int) -> None:
+    def __init__(self, cost: Cost, device: Any, shots: int, share: float = 1.0) -> None:
         super().__init__(cost)
         formulation = cost.formulation
         measure = partial(qml.sample, wires=range(formulation.qubits))
@@ -128,17 +132,25 @@ class Sampled(Objective):
         self._score = jax.jit(jax.grad(build_qnode(formulation, device, log_likelihood)))
         self._energy = Energy(cost, device) if cost.follows_energy else None
         self._rng = np.random.default_rng(cost.settings.seed or 0)
-        self._chance = 1.0
+        self._share, self._chance = share, 1.0
+        self._latest: Evaluation | None = None
 
     def evaluate(self, angles: np.ndarray, multipliers: np.ndarray) -> Evaluation:
         if self._energy is None:
             return self._estimate(angles, multipliers)
         value, gradient, _ = self._energy.evaluate(angles, multipliers)
+        share = 1.0 if self._latest is None else self._share
+        if self._latest is None or share == 1 or self._rng.random() < share:
+            self._latest = self._penalty(angles, multipliers)
+            gradient = gradient + self._latest.gradient / share
+        return Evaluation(value + self._latest.value, gradient, self._latest.violations)
+
+    def _penalty(self, angles: np.ndarray, multipliers: np.ndarray) -> Evaluation:
         if self._rng.random() >= self._chance:
-            return Evaluation(value, gradient, np.zeros(len(multipliers)))
+            return Evaluation(0.0, np.zeros_like(angles), np.zeros(len(multipliers)))
         penalty = Evaluation(*(part / self._chance for part in self._estimate(angles, multipliers)))
         self._chance = 1.0 if penalty.violations.any() else _CHANCE_WHEN_CLEAN
-        return Evaluation(value + penalty.value, gradient + penalty.gradient, penalty.violations)
+        return penalty
 
     def _estimate(self, angles: np.ndarray, multipliers: np.ndarray) -> Evaluation:
         """The part of the objective that is not taken exactly, from one draw."""

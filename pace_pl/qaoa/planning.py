@@ -18,6 +18,7 @@ _MAX_ENUMERATED_BITS = 16
 _PENALTY_SHOTS = 64  # enough beside an exact ⟨H⟩
 _WHOLE_COST_SHOTS = 256
 _FEWEST_SHOTS = 32
+_LEAST_SHARE = 1 / 8  # of steps that draw; Adam's momentum forgets a rarer draw before the next
 # A depth is a default only if a step and the final sampling are this quick.
 _QUICK_STEP_SECONDS = 0.15
 _QUICK_SAMPLING_SECONDS = 20.0
@@ -58,20 +59,35 @@ class Planner:
             return lambda: Enumerated(cost, device)
 
         if cost.follows_energy:
-            seconds -= self._seconds(layers, qml.expval(cost.formulation.hamiltonian))
+            seconds -= self._energy_seconds(layers)
         shots = _PENALTY_SHOTS if cost.follows_energy else _WHOLE_COST_SHOTS
         needed = self._score_seconds(layers, shots)
         # Fewer shots only add variance, which is a better price than a slow step.
-        while shots > _FEWEST_SHOTS and _QUICK_STEP_SECONDS < needed < math.inf:
+        while shots > _FEWEST_SHOTS and min(seconds, _QUICK_STEP_SECONDS) < needed < math.inf:
             shots //= 2
             needed = self._score_seconds(layers, shots)
         return (lambda: Sampled(cost, device, shots)) if needed <= seconds else None
 
+    def thinned_objective(self, layers: int, seconds: float) -> Callable[[], Objective] | None:
+        """Where `full_objective` does not fit: the same, with draws at only some steps."""
+        if not self.cost.follows_energy:
+            return None
+        seconds -= self._energy_seconds(layers)
+        if seconds <= 0:
+            return None
+        share = seconds / self._score_seconds(layers, _FEWEST_SHOTS)
+        if share < _LEAST_SHARE:
+            return None
+        return lambda: Sampled(self.cost, self.device, _FEWEST_SHOTS, share)
+
     def energy_alone(self, layers: int, seconds: float) -> Callable[[], Objective] | None:
         """What makes `⟨H⟩` the objective, if a step of it fits in `seconds`."""
-        if self._seconds(layers, qml.expval(self.cost.formulation.hamiltonian)) <= seconds:
+        if self._energy_seconds(layers) <= seconds:
             return lambda: Energy(self.cost, self.device)
         return None
+
+    def _energy_seconds(self, layers: int) -> float:
+        return self._seconds(layers, qml.expval(self.cost.formulation.hamiltonian))
 
     def _score_seconds(self, layers: int, shots: int) -> float:
         """The time to draw shots, and to differentiate their likelihood."""

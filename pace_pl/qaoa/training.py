@@ -123,7 +123,8 @@ class Course:
         limit = f"in the training time of {self.settings.training_time:g} s"
         for layers in range(self.layers, 0, -1):
             full = planner.full_objective(layers, seconds)
-            make = full or planner.energy_alone(layers, seconds)
+            thinned = None if full else planner.thinned_objective(layers, seconds)
+            make = full or thinned or planner.energy_alone(layers, seconds)
             if make is None:
                 continue
             if layers < self.layers:
@@ -132,10 +133,15 @@ class Course:
                     f"trained at depth {layers}"
                     + ("." if self.settings.grow else " and stretched.")
                 )
-            if full is None:
+            if thinned:
                 notes.append(
-                    f"Exact samples at every step do not fit {limit}, so the angles were trained "
-                    "on the mean of H alone. Repair still enforces every rule."
+                    f"Exact samples at every step do not fit {limit}, so the rules were sampled at "
+                    "a random share of the steps. The gradient is unbiased, but noisier."
+                )
+            elif not full:
+                notes.append(
+                    f"Exact samples do not fit {limit}, so the angles were trained on the mean of "
+                    "H alone. Repair still enforces every rule."
                 )
             return layers, make()
         notes.append(f"No exact gradient fits {limit}, so the angles are the untrained start.")

@@ -99,6 +99,22 @@ def test_the_sampled_gradient_is_unbiased_where_the_rules_bind(case, min_size, o
     assert (np.abs(truth.gradient - energy_alone) > 8 * error).any()
 
 
+def test_draws_at_a_share_of_the_steps_leave_the_gradient_unbiased(monkeypatch):
+    cost = cost_of(builtin("case9", min_size=4))
+    nu, drawn, measure = multipliers(cost), [], Cost.measure
+    truth = Enumerated(cost, exact()).evaluate(ANGLES, nu)
+    monkeypatch.setattr(Cost, "measure", lambda *given: drawn.append(1) or measure(*given))
+    thinned = Sampled(cost, exact(), shots=32, share=0.25)
+    steps = [thinned.evaluate(ANGLES, nu) for _ in range(1200)]
+    assert len(drawn) == pytest.approx(300, abs=50)
+    gradients = np.array([step.gradient for step in steps])
+    error = gradients.std(axis=0) / np.sqrt(len(steps))
+    assert (np.abs(gradients.mean(axis=0) - truth.gradient) < 4 * error).all()
+    assert (np.abs(truth.gradient - np.median(gradients, axis=0)) > 8 * error).any()
+    # A step without a draw must not look as if it broke no rule.
+    assert min(step.violations[0] for step in steps) > 0
+
+
 def test_rules_that_the_anchors_meet_leave_the_energy_alone():
     cost = cost_of(builtin("case14"))
     assert cost.is_energy

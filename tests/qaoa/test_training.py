@@ -6,6 +6,7 @@ import pytest
 
 import pace_pl as pace
 from pace_pl.qaoa.objectives import Enumerated
+from pace_pl.qaoa.planning import Planner
 from tests.cases import builtin
 
 
@@ -96,6 +97,17 @@ def test_angles_transfer_to_another_grid_and_depth(tmp_path):
     gain = formulation.ising.constant - pace.qaoa_energy(formulation, 3)(np.array(moved.angles))
     assert (moved.history, len(moved.angles[0])) == ((), 3)
     assert gain > 5
+
+
+def test_slow_samples_are_drawn_at_fewer_steps_before_the_rules_are_dropped(monkeypatch):
+    monkeypatch.setattr(Planner, "_score_seconds", lambda *_: 1.0)
+    options = {"starts": 1, "rounds": 2, "steps": 30, "check": False}
+    with pytest.warns(pace.PaceWarning, match="a random share of the steps"):
+        thinned = train("case39", 12, training_time=15, **options)
+    with pytest.warns(pace.PaceWarning, match="H alone"):
+        dropped = train("case39", 12, training_time=5, **options)
+    assert (thinned.estimator, dropped.estimator) == ("sampled", "energy")
+    assert thinned.multipliers["size"] > dropped.multipliers["size"] == 10
 
 
 def test_a_depth_past_the_training_time_is_trained_shallower_and_says_so():
