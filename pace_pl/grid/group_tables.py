@@ -167,7 +167,21 @@ def _rows_as_groups(rows: list[Row], finder: BusFinder) -> list[Members]:
                 f"{row.where} is ambiguous: it mixes two separators, so it could be one group "
                 "or several. Write one group to a line."
             )
-    return [_row_members(row, finder) for row in rows]
+    groups = [_row_members(row, finder) for row in rows]
+    _warn_if_shaped_like_columns(rows, groups)
+    return groups
+
+
+def _warn_if_shaped_like_columns(rows: list[Row], groups: list[Members]) -> None:
+    """Many small groups, each no longer than the last, is also how a few columns look."""
+    widths = [len(row.cells) for row in rows]
+    if 1 < widths[0] < len(rows) and sorted(widths, reverse=True) == list(map(len, groups)):
+        warnings.warn(
+            f"{rows[0].where} starts a table with no header, read as {len(rows)} groups, one to a "
+            "row. If each column is a group, head them Group 1, Group 2.",
+            PaceWarning,
+            stacklevel=2,
+        )
 
 
 def _label_column(rows: list[Row], finder: BusFinder) -> int | None:

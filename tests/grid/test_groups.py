@@ -142,6 +142,11 @@ def test_bad_groups(case14, spec, message):
         read_groups(spec, case14)
 
 
+def test_a_tall_table_with_no_header_says_how_it_was_read(case14, save):
+    with pytest.warns(PaceWarning, match="read as 3 groups, one to a row"):
+        assert read_groups(save("1,6\n3,8\n2,\n", "groups.csv"), case14) == ((1, 6), (3, 8), (2,))
+
+
 def test_a_shared_name_is_ambiguous(ring):
     twins = dataclasses.replace(ring, buses=(Bus(1, "Mill"), Bus(2, "MILL"), Bus(3, "Dam")))
     assert read_groups("Mill;dam", twins) == ((1,), (3,))
