@@ -7,7 +7,7 @@ import matplotlib
 import pytest
 
 from pace_pl.grid.coherency import find_groups
-from pace_pl.islanding.checks.findings import IslandCheck, Overload, VoltageViolation
+from pace_pl.islanding.checks.findings import IslandCheck, Overload, Shedding, VoltageViolation
 from pace_pl.report.heat import margin_cells
 from pace_pl.report.island_map import island_map
 from pace_pl.report.page import render_report
@@ -85,6 +85,7 @@ def test_names_stay_text(exact):
         converged=True,
         voltages=(VoltageViolation(1, AWKWARD, 0.8, 0.9, None),),
         overloads=(Overload("line", 1, AWKWARD, 1, -1, 10.0, 120.0, None),),
+        shedding=(Shedding(1, 10.0, 4.0),),
         notes=(AWKWARD,),
     )
     buses = tuple(replace(bus, name=AWKWARD + "\x00\u202e") for bus in exact.grid.buses)
@@ -98,7 +99,7 @@ def test_names_stay_text(exact):
     )
     page = Page(named)
     assert not {"script", "img"} & set(page.tags) and not {"\x00", "\u202e"} & set(page.html)
-    assert page.text.count(AWKWARD) == 2 + 14 + 3 + 9 + 6 + 1
+    assert page.text.count(AWKWARD) == 2 + 14 + 3 + 9 + 8 + 1
     assert f"Map of {AWKWARD}" in page.values("aria-label")
     titles = ElementTree.fromstring(island_map(named)).iterfind(".//{*}title")
     assert sum(AWKWARD in title.text for title in titles) == 14 + 3

@@ -22,6 +22,7 @@ from pace_pl.islanding.checks.findings import (
     Overload,
     Redispatch,
     SetPoint,
+    Shedding,
     VoltageViolation,
 )
 from pace_pl.islanding.checks.flow import PowerFlow, State
@@ -95,8 +96,9 @@ def _check(grid: Grid, split: Baseline, buses: list[int]) -> IslandCheck:
         return replace(
             unsolved,
             converged=True,
-            cleared=0 if final.response.shed else int(cleared.sum()),
+            cleared=0 if final.response.shed_mw else int(cleared.sum()),
             redispatch=tuple(_redispatch(grid, network, final)),
+            shedding=tuple(_shedding(network, final)),
             set_points=tuple(_set_points(flow.network, final)),
             **_balance(flow, final),
             **_voltages(grid, network, limits, np.abs(final.voltage)),
@@ -132,10 +134,9 @@ def _new_violations(flow: PowerFlow, limits: Limits, state: State) -> np.ndarray
 
 def _balance(flow: PowerFlow, state: State) -> dict[str, Any]:
     network, setting = flow.network, state.setting
-    dropped = network.bus[:, PD] - setting.load.real
     amounts = {
-        "shed_mw": dropped.clip(0).sum(),
-        "curtailed_mw": (-dropped).clip(0).sum(),
+        "shed_mw": state.shed_mw(),
+        "curtailed_mw": (-state.dropped_mw()).clip(0).sum(),
         "unmet_mw": setting.unmet,
         "unmet_mvar": state.unmet_mvar,
         "losses_mw": flow.power(state.voltage).real.sum(),
@@ -143,7 +144,7 @@ def _balance(flow: PowerFlow, state: State) -> dict[str, Any]:
     least = _NEGLIGIBLE * network.base_mva
     return {name: float(mw) if abs(mw) > least else 0.0 for name, mw in amounts.items()} | {
         "slack_bus": int(network.numbers[state.response.control.slack]),
-        "collapses": state.response.shed > 0,
+        "collapses": state.response.shed_mw > 0,
     }
 
 
@@ -153,6 +154,12 @@ def _redispatch(grid: Grid, network: Network, state: State) -> Iterator[Redispat
     for row in _largest_first(change, (change > _NEGLIGIBLE * network.base_mva) | tripped):
         unit, was, now = grid.generators[network.units[row]], float(before[row]), float(after[row])
         yield Redispatch(unit.element, unit.index, unit.bus, was, now, bool(tripped[row]))
+
+
+def _shedding(network: Network, state: State) -> Iterator[Shedding]:
+    dropped = state.dropped_mw()
+    for row in _largest_first(dropped, dropped > _NEGLIGIBLE * network.base_mva):
+        yield Shedding(int(network.numbers[row]), float(network.bus[row, PD]), float(dropped[row]))
 
 
 def _set_points(network: Network, state: State) -> Iterator[SetPoint]:

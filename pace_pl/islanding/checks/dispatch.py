@@ -52,11 +52,12 @@ class Response:
 
     To raise: units in proportion to their headroom, then every load by the same share.
     To lower: units in proportion to their room above Pmin, then negative loads by the same share.
-    What is still wanted after those is `unmet`. `shed` is a share of load dropped beforehand.
+    What is still wanted after those is `unmet`. `shed` is each bus's share dropped beforehand.
     """
 
-    def __init__(self, network: Network, shed: float = 0.0) -> None:
-        self.network, self.shed = network, shed
+    def __init__(self, network: Network, shed: np.ndarray | float = 0.0) -> None:
+        self.network, self.shed = network, np.full(len(network.bus), shed)
+        self.shed_mw = float(network.bus[:, PD].clip(0) @ self.shed)
         self.control, self._at = VoltageControl.of(network), network.unit_buses
         self.floor, self.ceiling = _limits(network)
         load = network.bus[:, PD] + 1j * network.bus[:, QD]

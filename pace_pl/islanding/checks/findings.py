@@ -42,6 +42,15 @@ class Redispatch:
 
 
 @dataclass(frozen=True)
+class Shedding:
+    """A bus that sheds part of its load, at constant power factor."""
+
+    bus: int
+    load_mw: float
+    shed_mw: float
+
+
+@dataclass(frozen=True)
 class SetPoint:
     """A generator bus whose voltage set point changes."""
 
@@ -54,8 +63,8 @@ class SetPoint:
 class IslandCheck:
     """The steady state of one island after redispatch and load shedding.
 
-    Every load sheds `shed_share` of itself. `voltages` and `overloads` are what the split caused
-    or made worse; the `earlier_` ones were there before it. Worst come first.
+    `voltages` and `overloads` are what the split caused or made worse; the `earlier_` ones were
+    there before it. Worst come first.
     """
 
     converged: bool
@@ -73,6 +82,7 @@ class IslandCheck:
     highest_pu: float | None = None
     highest_loading_percent: float | None = None
     redispatch: tuple[Redispatch, ...] = ()
+    shedding: tuple[Shedding, ...] = ()
     set_points: tuple[SetPoint, ...] = ()
     cleared: int = 0  # new violations that balancing alone would have left
     voltages: tuple[VoltageViolation, ...] = ()

@@ -6,11 +6,13 @@ along a `Response` until the island balances.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from pypower.idx_brch import BR_STATUS, RATE_A
-from pypower.idx_bus import VA, VM
+from pypower.idx_bus import GS, PD, VA, VM
+from pypower.idx_gen import PG
 from pypower.makeYbus import makeYbus
 from scipy import sparse
 from scipy.sparse.linalg import splu
@@ -40,6 +42,13 @@ class State:
     def setting(self) -> Setting:
         return self.response.setting(self.effort)
 
+    def dropped_mw(self) -> np.ndarray:
+        """The load that each bus loses, for any reason. It is negative where one is curtailed."""
+        return self.response.network.bus[:, PD] - self.setting.load.real
+
+    def shed_mw(self) -> float:
+        return float(self.dropped_mw().clip(0).sum())
+
 
 class PowerFlow:
     """The equations of one network. Ratings limit current if `by_current`, and otherwise MVA."""
@@ -61,6 +70,13 @@ class PowerFlow:
         bus = self.network.bus
         return np.where(bus[:, VM] > 0, bus[:, VM], 1) * np.exp(1j * np.radians(bus[:, VA]))
 
+    @cached_property
+    def idle_voltage(self) -> np.ndarray:
+        """A flat start, with the angles that transformers and phase shifters alone would give."""
+        idle = self.network.copy()
+        idle.bus[:, [PD, GS, VA]] = idle.gen[:, PG] = idle.fixed[:] = 0
+        return np.exp(1j * np.radians((idle.solve(dc=True) or idle).bus[:, VA]))
+
     def power(self, voltage: np.ndarray) -> np.ndarray:
         """The MVA that each bus sends into its branches and shunts."""
         return voltage * (self._admittance @ voltage).conj() * self.network.base_mva
@@ -76,6 +92,18 @@ class PowerFlow:
     def _end_loadings(self, voltage: np.ndarray) -> np.ndarray:
         currents = np.abs(self._into_ends @ voltage).reshape(2, -1)
         return currents * self._percent * (1 if self._by_current else abs(voltage)[self._ends.T])
+
+    def balance(self, response: Response, voltage: np.ndarray) -> State | None:
+        """The steady state from these voltages, with any units tripped that a surplus calls for."""
+        losses = float(self.power(voltage).real.sum())
+        response = response.after_trips(response.effort_for(losses)) or response
+        while True:
+            start = State(response, voltage, response.effort_for(losses), np.zeros(len(voltage)))
+            state = self.solve(start)
+            # The true losses may call for another trip.
+            if state is None or (fewer := response.after_trips(state.effort)) is None:
+                return state
+            response = fewer
 
     def solve(self, start: State) -> State | None:
         """The steady state, or None if Newton's method finds none even without reactive limits.

@@ -36,7 +36,8 @@ def island_case(grid, buses, check):
         gen[move.index - 1, [idx_gen.PG, idx_gen.GEN_STATUS]] = move.after_mw, not move.tripped
     for change in check.set_points:
         gen[gen[:, 0] == change.bus, idx_gen.VG] = change.after_pu
-    bus[bus[:, idx_bus.PD] > 0, idx_bus.PD : idx_bus.QD + 1] *= 1 - check.shed_share
+    for shed in check.shedding:
+        bus[bus[:, 0] == shed.bus, idx_bus.PD : idx_bus.QD + 1] *= 1 - shed.shed_mw / shed.load_mw
     bus[bus[:, idx_bus.BUS_TYPE] == idx_bus.REF, idx_bus.BUS_TYPE] = idx_bus.PV
     return {
         "bus": bus[np.isin(bus[:, 0], buses)],
@@ -93,6 +94,19 @@ def test_pypower_reaches_the_reported_state(name):
         percent = 100 * mva.max(axis=1) / rated[:, idx_brch.RATE_A]
         reported = sorted(o.loading_percent for o in check.overloads + check.earlier_overloads)
         assert reported == approx(sorted(percent[percent > 100.01]), abs=1e-2)
+
+
+def test_pypower_agrees_that_the_shedding_against_collapse_is_enough():
+    grid = load_grid("case300")
+    islands = best_islands(grid)
+    checked = zip(islands, check_islands(grid, islands), strict=True)
+    ((buses, check),) = (pair for pair in checked if pair[1].collapses)
+    case = island_case(grid, buses, check)
+    planned = case["gen"][:, idx_gen.PG].copy()
+    solved = solve_within_reactive_limits(case)
+    assert solved["gen"][:, idx_gen.PG] == approx(planned, abs=1e-3)
+    assert solved["bus"][:, idx_bus.VM].min() == approx(check.lowest_pu, abs=1e-5)
+    assert check.shed_share < 0.03  # an equal share would be 10%
 
 
 @pytest.mark.parametrize("name", ["case14", "case30", "case89pegase", "case300"])
@@ -155,8 +169,9 @@ def test_pandapower_reaches_the_reported_state(islands):
     checks = check_islands(grid, islands)
     island_of = {bus: k for k, buses in enumerate(islands) for bus in buses}
     net = split_net(grid.source, grid.branches_between(island_of), [])
-    for buses, check in zip(islands, checks, strict=True):
-        net.load.loc[net.load.bus.isin(buses), "scaling"] = 1 - check.shed_share
+    for check in checks:
+        for shed in check.shedding:
+            net.load.loc[net.load.bus == shed.bus, "scaling"] = 1 - shed.shed_mw / shed.load_mw
         for move in check.redispatch:
             net[move.element].loc[move.index, "p_mw"] = move.after_mw
         for change in check.set_points:

@@ -79,6 +79,20 @@ def test_a_load_past_the_nose_is_shed_down_to_it():
     assert 200 - 121 <= check.shed_mw <= 200 - 121 + 200 / 64
 
 
+def test_only_the_load_behind_the_weak_line_is_shed():
+    check = check_alone([0, 200, 500], [unit(1)], [line(1, 2, x=0.5), line(1, 3)], flow="dc")
+    (shed,) = check.shedding
+    assert (shed.bus, shed.load_mw, shed.shed_mw) == (2, 200, approx(check.shed_mw))
+    assert 200 - 121 <= check.shed_mw <= 200 - 121 + 2
+
+
+def test_a_lack_of_reactive_power_sheds_the_worst_power_factor_first():
+    # 70 MVAr are wanted and 40 given. Bus 3 frees one for each MW, and bus 2 only a fifth.
+    lines = [line(1, 2, x=1e-4), line(1, 3, x=1e-4)]
+    check = check_alone([0, 100 + 20j, 50 + 50j], [unit(1, mvar=40, pu=0.9995)], lines, tie=1)
+    assert [(shed.bus, shed.shed_mw) for shed in check.shedding] == [(3, approx(30, abs=0.7))]
+
+
 def test_a_unit_tripped_while_load_was_shed_comes_back_with_the_load():
     # Only half the load solves at first, which is below the two minimums together.
     units = [unit(1, 60, least=60, most=100), unit(1, 60, least=50, most=100)]
@@ -168,6 +182,13 @@ def test_a_grid_with_no_ac_solution_is_still_checked():
     check = check_alone([0, 200], [unit(1)], lines, tie=1, flow="dc")
     assert check.collapses and "no AC solution before the split" in check.notes[0]
     assert check.voltages[0].before_pu is None
+
+
+def test_an_absurd_load_in_one_island_does_not_fail_the_other():
+    units, lines = [unit(1, 10), unit(4, 10)], [line(1, 2, x=0.1), line(2, 3), line(3, 4)]
+    grid = grid_beside_a_strong_one([0, 10, 0, 60_000], units, lines, tie=1, flow="dc")
+    sound, absurd = check_islands(grid, [[1, 2, 91, 92], [3, 4]])
+    assert sound.passed and absurd.shed_mw == approx(59_000)
 
 
 @pytest.fixture
