@@ -149,7 +149,9 @@ def _balance(flow: PowerFlow, state: State) -> dict[str, Any]:
 
 
 def _redispatch(grid: Grid, network: Network, state: State) -> Iterator[Redispatch]:
-    before, after = network.gen[:, PG] * network.online, state.setting.output
+    # What the flow needed past a unit's limits is reported as unmet, and is no order to the unit.
+    after = state.setting.output.clip(state.response.floor, state.response.ceiling)
+    before = network.gen[:, PG] * network.online
     tripped, change = network.online & ~state.response.network.online, np.abs(after - before)
     for row in _largest_first(change, (change > _NEGLIGIBLE * network.base_mva) | tripped):
         unit, was, now = grid.generators[network.units[row]], float(before[row]), float(after[row])

@@ -68,7 +68,7 @@ def test_tripping_the_slack_hands_its_role_on():
 def test_a_surplus_that_nothing_can_absorb_fails():
     check = check_alone([-10, 30], [unit(1, 100, least=50)], [line(1, 2)])
     assert check.curtailed_mw == approx(10)
-    assert check.unmet_mw == approx(-20)
+    assert check.unmet_mw == approx(-20) and outputs(check) == approx({1: 50})
     assert not check.secure and "cannot absorb 20.0 MW" in check.verdict
 
 
