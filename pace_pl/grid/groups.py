@@ -9,6 +9,7 @@ from typing import Any
 
 from pace_pl.errors import InputError, PaceWarning
 from pace_pl.grid.buses import NAME_PREFIX, BusFinder
+from pace_pl.grid.coherency import Coherency
 from pace_pl.grid.files import WORKBOOK_MARK, decode, parse_json, read_bytes
 from pace_pl.grid.group_tables import TITLES, Members, by_label, groups_in_tables, split_members
 from pace_pl.grid.model import Grid, Groups
@@ -21,8 +22,8 @@ _FORM = 'Write one list of buses for each group, as in "1,2,3;6,8" or [[1, 2, 3]
 def read_groups(spec: Any, grid: Grid) -> Groups:
     """The bus numbers of each group.
 
-    `spec` is text such as `1,2,3;6,8`, the path of a text, CSV, JSON or Excel file, or nested
-    sequences. A bus is given by its number or its name.
+    `spec` is text such as `1,2,3;6,8`, the path of a text, CSV, JSON or Excel file, nested
+    sequences, or what `find_groups` returns. A bus is given by its number or its name.
     """
     finder = BusFinder(grid)
     if isinstance(spec, os.PathLike) or (isinstance(spec, str) and _is_path(spec)):
@@ -30,7 +31,9 @@ def read_groups(spec: Any, grid: Grid) -> Groups:
     elif isinstance(spec, str):
         groups = _from_text(spec, finder)
     else:
-        groups = _from_data(spec, "The groups", finder)
+        groups = _from_data(
+            spec.groups if isinstance(spec, Coherency) else spec, "The groups", finder
+        )
     if not groups:
         raise InputError(f"No groups are given. {_FORM}")
     for number, members in enumerate(groups, 1):

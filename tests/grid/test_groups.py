@@ -6,6 +6,7 @@ import openpyxl
 import pytest
 
 from pace_pl.errors import InputError, PaceWarning
+from pace_pl.grid.coherency import find_groups
 from pace_pl.grid.groups import read_groups
 from pace_pl.grid.load import load_grid
 from pace_pl.grid.model import Bus, Generator, Grid
@@ -145,6 +146,11 @@ def test_bad_groups(case14, spec, message):
 def test_a_tall_table_with_no_header_says_how_it_was_read(case14, save):
     with pytest.warns(PaceWarning, match="read as 3 groups, one to a row"):
         assert read_groups(save("1,6\n3,8\n2,\n", "groups.csv"), case14) == ((1, 6), (3, 8), (2,))
+
+
+def test_found_groups_can_be_passed_as_they_are(case14):
+    found = find_groups(case14, 2)
+    assert read_groups(found, case14) == found.groups
 
 
 def test_a_shared_name_is_ambiguous(ring):
