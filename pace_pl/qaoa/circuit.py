@@ -98,7 +98,13 @@ def qaoa_energy(
         )
     if not formulation.qubits:
         raise InputError("This formulation has no qubits: every node's island is already fixed.")
-    qnode = energy_qnode(formulation, open_backend(device).pennylane_device(formulation.qubits))
+    runner = open_backend(device).pennylane_device(formulation.qubits)
+    if runner and runner.wires and not set(range(formulation.qubits)) <= set(runner.wires):
+        raise InputError(
+            f"The circuit is on wires 0 to {formulation.qubits - 1}, and the device has other "
+            f"labels. Make it with wires={formulation.qubits}."
+        )
+    qnode = energy_qnode(formulation, runner)
 
     def energy(angles: Any) -> jax.Array:
         schedule = jnp.asarray(angles, dtype=float)

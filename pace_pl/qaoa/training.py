@@ -37,7 +37,8 @@ class Course:
         make_optimizer(settings.optimizer, settings.learning_rate)  # a bad one fails here, early
         local, layers = settings.train == "local", settings.layers
         if settings.initial_angles is not None and not (layers or settings.grow):
-            layers = as_schedule(settings.initial_angles).shape[1]
+            given = as_schedule(settings.initial_angles).shape[1]
+            layers = min(given, settings.max_layers or given)
         layers = layers or Planner(Cost(formulation, settings), simulator).default_layers()
         steps = settings.steps if settings.steps is not None else 40 if local else 5
         starts = settings.starts or (4 if local and settings.initial_angles is None else 1)

@@ -89,3 +89,9 @@ def test_interpolation_keeps_a_schedule_and_follows_a_ramp():
     np.testing.assert_allclose(interpolate(ANGLES, 2), ANGLES)
     deep, shallow = (ramps(layers, 1, np.random.default_rng(0))[0] for layers in (8, 4))
     np.testing.assert_allclose(interpolate(deep, 4), shallow)
+
+
+def test_a_device_with_other_wire_labels_is_refused():
+    device = qml.device("default.qubit", wires=list("abcdef"))
+    with pytest.raises(pace.InputError, match="Make it with wires=6"):
+        pace.qaoa_energy(pace.formulate(builtin("case9")), device=device)

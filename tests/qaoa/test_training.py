@@ -99,6 +99,13 @@ def test_angles_transfer_to_another_grid_and_depth(tmp_path):
     assert gain > 5
 
 
+def test_max_layers_caps_the_depth_of_given_angles():
+    given = [[0.1, 0.2, 0.3], [-0.3, -0.2, -0.1]]
+    for cap, depth in (2, 2), (5, 3), (None, 3):
+        training = train(layers=None, initial_angles=given, max_layers=cap, steps=0)
+        assert len(training.angles[0]) == depth
+
+
 def test_slow_samples_are_drawn_at_fewer_steps_before_the_rules_are_dropped(monkeypatch):
     monkeypatch.setattr(Planner, "_score_seconds", lambda *_: 1.0)
     options = {"starts": 1, "rounds": 2, "steps": 30, "check": False}
