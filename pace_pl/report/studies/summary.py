@@ -47,10 +47,16 @@ def summarise(result: Any) -> str:
         lines.append(f"and {len(whole) - len(rows):,} more rows, in {study}.csv")
     notes = whole[whole["note"] != ""].groupby("note", sort=False)
     for note, cells in list(notes)[:_ROWS]:
-        where = ", ".join(str(cells.iloc[0][name]) for name in labels if name != "parameter")
+        where = ", ".join(
+            _label(name, cells.iloc[0][name]) for name in labels if name != "parameter"
+        )
         others = len(cells.drop_duplicates([name for name in labels if name != "parameter"])) - 1
         lines.append(printable(f"Note on {where}{f' and {others} more' * bool(others)}: {note}"))
     return "\n".join(lines)
+
+
+def _label(name: str, value: Any) -> str:
+    return value if isinstance(value, str) else f"{name}={value}"
 
 
 def _cell(value: Any) -> str:
