@@ -112,7 +112,8 @@ def energy_rows(name, patience):
 
 def energy(patience):
     small = reference("case14-p2")  # both sides load their compiled code before any timing
-    jax.jit(energy_function(small, ExactDevice(method="light-cone")))(small.angles)
+    for method in "light-cone", "dense":
+        jax.jit(energy_function(small, ExactDevice(method=method)))(small.angles)
     peers.quimb_energies(small, False, patience=1)
     heading(
         "Energy at depth 2",
