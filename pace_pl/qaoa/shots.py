@@ -1,6 +1,6 @@
 """Gradients from a device's shots alone. Each step is one batch of circuits."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,9 @@ from pace_pl.simulator.samples import Samples
 Sampler = Callable[[Sequence[Any]], list[Samples]]
 # A circuit, and what its mean cost adds to the gradient.
 Probe = tuple[Angles, np.ndarray]
+# One gate in an Angles: its part (fields, couplings or mixers), its layer and its column.
+Place = tuple[int, int, int]
+_MIXERS = Angles._fields.index("mixers")
 
 
 class ShotObjective(Objective):
@@ -74,10 +77,7 @@ class Spsa(ShotObjective):
 
 
 class ParameterShift(ShotObjective):
-    """`Δ/2 · (f(θ + π/2Δ) - f(θ - π/2Δ))` for each gate, whose generator has the one gap Δ.
-
-    It is unbiased, and takes two circuits a gate.
-    """
+    """`gate_shifts` on every gate that moves. It is unbiased, and takes two circuits a gate."""
 
     name = "parameter-shift"
     centred = 1
@@ -91,16 +91,32 @@ class ParameterShift(ShotObjective):
         gates = gate_angles(formulation, angles)
         yield gates, np.zeros_like(angles)
         rates = gate_angles(formulation, np.ones_like(angles))  # d(gate angle) / d(γ or β)
-        mixer_gaps = [len(site.states) / 2 for site in sites(formulation)]
-        for kind, rate in zip(Angles._fields, rates, strict=True):
-            is_mixer = kind == "mixers"
-            for layer, gate in np.argwhere(rate):
-                gap = mixer_gaps[gate] if is_mixer else 1.0
-                for sign in (1, -1):
-                    shifted, slope = getattr(gates, kind).copy(), np.zeros_like(angles)
-                    shifted[layer, gate] += sign * np.pi / (2 * gap)
-                    slope[int(is_mixer), layer] = sign * gap / 2 * rate[layer, gate]
-                    yield gates._replace(**{kind: shifted}), slope
+        moving = (
+            (part, layer, gate)
+            for part, rate in enumerate(rates)
+            for layer, gate in np.argwhere(rate)
+        )
+        for (part, layer, gate), shifted, weight in gate_shifts(formulation, gates, moving):
+            slope = np.zeros_like(angles)
+            slope[int(part == _MIXERS), layer] = weight * rates[part][layer, gate]
+            yield shifted, slope
+
+
+def gate_shifts(
+    formulation: Formulation, gates: Angles, places: Iterable[Place]
+) -> Iterator[tuple[Place, Angles, float]]:
+    """Two circuits for each place, and the weight of each in the derivative in that gate's angle.
+
+    The rule is `Δ/2 · (f(θ + π/2Δ) - f(θ - π/2Δ))`, for a generator with the one gap Δ.
+    """
+    mixer_gaps = [len(site.states) / 2 for site in sites(formulation)]
+    for part, layer, gate in places:
+        gap = mixer_gaps[gate] if part == _MIXERS else 1.0
+        for sign in (1, -1):
+            moved = gates[part].copy()
+            moved[layer, gate] += sign * np.pi / (2 * gap)
+            shifted = gates._replace(**{Angles._fields[part]: moved})
+            yield (part, layer, gate), shifted, sign * gap / 2
 
 
 SHOT_OBJECTIVES: dict[str, type[ShotObjective]] = {"spsa": Spsa, "parameter-shift": ParameterShift}

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
-from itertools import product
+from itertools import chain, product, tee
 from typing import Any
 
 import jax
@@ -13,7 +13,8 @@ import pennylane as qml
 
 from pace_pl.devices.ledger import Ledger
 from pace_pl.encoding.formulation import Formulation
-from pace_pl.qaoa.circuit import apply_gates, build_tape, gate_angles, sites
+from pace_pl.qaoa.circuit import apply_gates, build_tape, gate_angles
+from pace_pl.qaoa.shots import gate_shifts
 from pace_pl.settings import DEFAULT_FORMULATION, check_setting
 from pace_pl.simulator.circuit import Angles
 from pace_pl.simulator.device import ExactDevice
@@ -129,28 +130,27 @@ def _by_autodiff(
 def _by_shifts(
     circuit: Formulation, gates: Angles, cut: np.ndarray, surface: Surface
 ) -> tuple[np.ndarray, Angles]:
-    """The same from shots: `Δ/2 · (f(θ + π/2Δ) - f(θ - π/2Δ))` for a generator with the gap Δ."""
-    mixer_gaps = [len(site.states) / 2 for site in sites(circuit)]
-    flat = np.hstack(gates)
-    gaps = np.broadcast_to(np.r_[np.ones(len(cut) - 1), mixer_gaps], flat.shape)
-    borders = [circuit.qubits, len(cut) - 1]
-
-    def tapes() -> Iterator[Any]:
-        yield build_tape(circuit, gates)
-        for gate, sign in product(np.ndindex(flat.shape), (1, -1)):
-            shifted = flat.copy()
-            shifted[gate] += sign * np.pi / (2 * gaps[gate])
-            yield build_tape(circuit, Angles(*np.hsplit(shifted, borders)))
+    """The same from shots, by parameter shift."""
+    places = [
+        (part, layer, gate)
+        for layer in range(surface.layers)
+        for part, angles in enumerate(gates)
+        for gate in range(angles.shape[1])
+    ]
+    to_send, to_weigh = tee(gate_shifts(circuit, gates, places))
+    circuits = chain([gates], (shifted for _, shifted, _ in to_send))
+    tapes = (build_tape(circuit, one) for one in circuits)
 
     def word_means(samples: Any) -> np.ndarray:
         spins = 1.0 - 2.0 * samples.bits
         pairs = spins[:, circuit.ising.edges].prod(axis=-1)
         return np.r_[1.0, samples.shares @ spins, samples.shares @ pairs]
 
-    means = map(word_means, surface.sample_all(tapes(), 1 + 2 * flat.size))
-    centre = next(means)
-    ahead, behind = np.reshape([cut @ one for one in means], (-1, 2)).T
-    return centre, Angles(*np.hsplit(gaps / 2 * (ahead - behind).reshape(flat.shape), borders))
+    means = map(word_means, surface.sample_all(tapes, 1 + 2 * len(places)))
+    centre, by_gate = next(means), Angles(*map(np.zeros_like, gates))
+    for ((part, layer, gate), _, weight), mean in zip(to_weigh, means, strict=True):
+        by_gate[part][layer, gate] += weight * (cut @ mean)
+    return centre, by_gate
 
 
 def _branch_rows(
