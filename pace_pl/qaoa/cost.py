@@ -52,6 +52,10 @@ class Cost:
             (groups @ counts >= least).all() for counts, least in count_rules(y.working).values()
         )
 
+    @property
+    def first_multipliers(self) -> np.ndarray:
+        return np.full(len(self.rules), min(self.settings.multiplier, self.settings.max_multiplier))
+
     def measure(self, bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """c(z), and the violation of each of `rules`, for each row of `bits`."""
         working = self.formulation.problem.working
@@ -67,6 +71,12 @@ class Cost:
     def penalty(self, broken: Any, multipliers: Any) -> Any:
         """`Σ_r ν_r·v_r + (ρ/2)·Σ_r v_r²` for each row of `broken`."""
         return broken @ multipliers + self.settings.quadratic_penalty / 2 * (broken**2).sum(axis=-1)
+
+    def under_cvar(self, costs: Any, shares: Any) -> Any:
+        """Values whose mean is the objective: the costs themselves, or their CVaR `utility`."""
+        if self.settings.cvar == 1:
+            return costs
+        return self.utility(costs, self.threshold(costs, shares))
 
     def threshold(self, costs: Any, shares: Any) -> Any:
         """The cost below which the best `cvar` of the distribution lies."""

@@ -15,6 +15,7 @@ from pace_pl.qaoa.circuit import build_qnode, energy_qnode
 from pace_pl.qaoa.cost import Cost
 from pace_pl.simulator.measurements import log_likelihood
 
+MAX_ENUMERATED_BITS = 16
 _TRUSTED_STEP = 0.1  # radians
 _CHANCE_WHEN_CLEAN = 1 / 8
 
@@ -101,9 +102,7 @@ class Enumerated(ExactObjective):
     def loss(self, angles: Any, multipliers: Any) -> tuple[Any, Any]:
         shares = self._probabilities(angles)
         costs = self._base + self.cost.penalty(self._broken, multipliers)
-        if self.cost.settings.cvar < 1:
-            threshold = self.cost.threshold(costs, jax.lax.stop_gradient(shares))
-            costs = self.cost.utility(costs, threshold)
+        costs = self.cost.under_cvar(costs, jax.lax.stop_gradient(shares))
         return shares @ costs, shares @ self._broken
 
 
@@ -158,9 +157,7 @@ class Sampled(Objective):
         shots = len(bits)
         base, broken = self.cost.measure(bits)
         costs = self.cost.penalty(broken, multipliers) + (0 if self._energy else base)
-        if self.cost.settings.cvar < 1:
-            threshold = self.cost.threshold(costs, np.full(shots, 1 / shots))
-            costs = self.cost.utility(costs, float(threshold))
+        costs = self.cost.under_cvar(costs, np.full(shots, 1 / shots))
         gradient = np.zeros_like(angles)
         if np.ptp(costs) > 0:
             gradient = np.asarray(self._score(angles, bits, (costs - costs.mean()) / (shots - 1)))

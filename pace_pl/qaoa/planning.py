@@ -11,10 +11,9 @@ import pennylane as qml
 from pace_pl.errors import CapacityError
 from pace_pl.qaoa.circuit import outline_tape
 from pace_pl.qaoa.cost import Cost
-from pace_pl.qaoa.objectives import Energy, Enumerated, Objective, Sampled
+from pace_pl.qaoa.objectives import MAX_ENUMERATED_BITS, Energy, Enumerated, Objective, Sampled
 from pace_pl.simulator.measurements import log_likelihood
 
-_MAX_ENUMERATED_BITS = 16
 _PENALTY_SHOTS = 64  # enough beside an exact ⟨H⟩
 _WHOLE_COST_SHOTS = 256
 _FEWEST_SHOTS = 32
@@ -55,7 +54,7 @@ class Planner:
         probabilities = qml.probs(wires=range(width))
         # Slack registers can make even a few node bits slow to enumerate.
         quick = min(seconds, _QUICK_STEP_SECONDS)
-        if width <= _MAX_ENUMERATED_BITS and self._seconds(layers, probabilities) <= quick:
+        if width <= MAX_ENUMERATED_BITS and self._seconds(layers, probabilities) <= quick:
             return lambda: Enumerated(cost, device)
 
         if cost.follows_energy:

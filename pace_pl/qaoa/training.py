@@ -80,9 +80,8 @@ class Course:
 
         # One compiled function serves every depth, since JAX traces again for each shape.
         trainer = Trainer(objective, self.steps, history, on_step)
-        multiplier = min(self.settings.multiplier, self.settings.max_multiplier)
         first = min(self.depths[0], layers)
-        point = trainer.best_of(self._starts(first, rng), np.full(len(cost.rules), multiplier))
+        point = trainer.best_of(self._starts(first, rng), cost.first_multipliers)
         point = trainer.tighten(_deepen(trainer, point, layers, history[0].objective))
 
         multipliers = dict(zip(cost.rules, point.multipliers.tolist(), strict=True))

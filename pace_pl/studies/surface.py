@@ -14,7 +14,14 @@ import pennylane as qml
 from pace_pl.devices.ledger import Ledger
 from pace_pl.qaoa.circuit import circuit_tape
 from pace_pl.qaoa.cost import Cost
-from pace_pl.qaoa.objectives import Energy, Enumerated, ExactObjective, Objective, Sampled
+from pace_pl.qaoa.objectives import (
+    MAX_ENUMERATED_BITS,
+    Energy,
+    Enumerated,
+    ExactObjective,
+    Objective,
+    Sampled,
+)
 from pace_pl.qaoa.shots import ParameterShift
 from pace_pl.settings import Settings
 from pace_pl.simulator.device import ExactDevice
@@ -24,7 +31,6 @@ from pace_pl.studies.inputs import checked
 from pace_pl.studies.reach import plan_of, require_time, sampling_seconds
 from pace_pl.studies.words import COSTS, SAMPLED, SCALES
 
-_MAX_ENUMERATED_BITS = 16
 _BATCH_NUMBERS = 2**22  # gate angles or probabilities in one batch of points
 _CIRCUITS_PER_JOB = 256
 _CIRCUITS_PER_LOCAL_CALL = 4
@@ -90,8 +96,7 @@ class Surface:
         self.cost = Cost(self.formulation, settings)
         if view.cost == "energy":
             self.cost = EnergyCost(self.formulation, replace(settings, cvar=1.0))
-        first = min(settings.multiplier, settings.max_multiplier)
-        self.multipliers = np.full(len(self.cost.rules), first)
+        self.multipliers = self.cost.first_multipliers
         self.unit = self.formulation.scale if view.scale == "mw" else 1.0
         self.stretch = np.array([[self.unit], [1.0]])  # from this scale's angles to the circuit's
         self._ledger: Ledger | None = None
@@ -108,9 +113,7 @@ class Surface:
     def _plan(self) -> tuple[bool, float | None]:
         """Whether the cost is analytic here, and the time of one circuit where that is known."""
         width = self.formulation.indicators.node_bits
-        analytic = self.device is not None and (
-            self.cost.is_energy or width <= _MAX_ENUMERATED_BITS
-        )
+        analytic = self.device is not None and (self.cost.is_energy or width <= MAX_ENUMERATED_BITS)
         if analytic and isinstance(self.device, ExactDevice):
             if self.cost.is_energy:
                 plan = plan_of(self._circuit, qml.expval(self.formulation.hamiltonian))
@@ -193,9 +196,7 @@ class Surface:
     def _mean(self, samples: Samples) -> float:
         base, broken = self.cost.measure(samples.bits)
         costs = base + self.cost.penalty(broken, self.multipliers)
-        if self.cost.settings.cvar < 1:
-            costs = self.cost.utility(costs, float(self.cost.threshold(costs, samples.shares)))
-        return float(samples.shares @ costs)
+        return float(samples.shares @ self.cost.under_cvar(costs, samples.shares))
 
     def timed(self, steps: Any, work: str) -> Iterator[Any]:
         """Each of `steps`. Where the device gives no estimate, the clock stands in for one."""
