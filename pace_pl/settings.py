@@ -57,6 +57,13 @@ class Option:
         lower = "above 0" if self.positive else f"of at least {self.least:g}"
         return f"{noun} {lower}" + (f" and at most {self.most:,}" if self.most < math.inf else "")
 
+    def checked(self, name: str, value: Any) -> Any:
+        if self.kind is None:
+            return value
+        if not self.accepts(value):
+            raise InputError(f"{name} must be {self.expected}, but is {value!r}.")
+        return self.kind(value)
+
     def accepts(self, value: Any) -> bool:
         if self.choices:
             return isinstance(value, str) and value in self.choices
@@ -185,11 +192,9 @@ OPTIONS: dict[str, Option] = {entry.name: entry.metadata["option"] for entry in 
 def check_setting(name: str, value: Any) -> Any:
     """`value` as the plain type that the setting takes, or an error that says what it takes."""
     option = OPTIONS[name]
-    if option.kind is None or (value is None and getattr(Settings, name) is None):
+    if value is None and getattr(Settings, name) is None:
         return value
-    if not option.accepts(value):
-        raise InputError(f"{name} must be {option.expected}, but is {value!r}.")
-    return option.kind(value)
+    return option.checked(name, value)
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

@@ -135,10 +135,7 @@ def check_names(options: Iterable[str], own: Collection[str]) -> None:
 
 def checked(name: str, value: Any, kind: type, **limits: Any) -> Any:
     """One of a study's own arguments, held to the same rules as a setting."""
-    option = Option("study", "", kind, **limits)
-    if not option.accepts(value):
-        raise InputError(f"{name} must be {option.expected}, but is {value!r}.")
-    return kind(value)
+    return Option("study", "", kind, **limits).checked(name, value)
 
 
 def interval(name: str, value: Any) -> tuple[float, float]:
