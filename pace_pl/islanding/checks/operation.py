@@ -4,13 +4,11 @@ from pace_pl.islanding.checks.baseline import Limits
 from pace_pl.islanding.checks.dispatch import Response
 from pace_pl.islanding.checks.flow import PowerFlow, State
 from pace_pl.islanding.checks.relief import relieve
-from pace_pl.islanding.checks.shedding import restored, stands
+from pace_pl.islanding.checks.shedding import least_shed, stands
 from pace_pl.islanding.checks.steering import steered
 
 # Not round numbers: those put a textbook case on its very point of collapse, which is singular.
 _TRIAL_SHARES = (0, 0.061, 0.233, 0.487, 0.739, 0.941)
-_RESTORATIONS = 4
-_WORTHWHILE = 0.98  # a restoration that leaves more than this share of the shedding is the last
 
 
 def operate(flow: PowerFlow, limits: Limits) -> tuple[State, State] | None:
@@ -22,7 +20,7 @@ def operate(flow: PowerFlow, limits: Limits) -> tuple[State, State] | None:
             continue
         relieved = relieve(flow, limits, first)
         if stands(relieved):
-            return first, _least_shed(flow, limits, first, relieved) if share else relieved
+            return first, least_shed(flow, limits, first, relieved) if share else relieved
         short = short or (first, relieved)
     return short
 
@@ -35,17 +33,3 @@ def _first_state(flow: PowerFlow, response: Response) -> State | None:
     state = flow.balance(other, voltage) if other else None
     # The stored angles may carry power that only another island wanted.
     return state or flow.balance(response, flow.idle_voltage)
-
-
-def _least_shed(flow: PowerFlow, limits: Limits, first: State, relieved: State) -> State:
-    """Give back as much load as the island will carry, relieve it, and try again."""
-    state, origins = relieved, [relieved] + [first] * (first is not relieved and stands(first))
-    for _ in range(_RESTORATIONS):
-        heavier = min((restored(flow, origin) for origin in origins), key=State.shed_mw)
-        if heavier is state:
-            break
-        before, state = state, relieve(flow, limits, heavier)
-        if state.shed_mw() > _WORTHWHILE * before.shed_mw():
-            break
-        origins = [state]
-    return state

@@ -9,13 +9,16 @@ import numpy as np
 from pypower.idx_bus import PD, QD
 from pypower.idx_gen import GEN_STATUS
 
+from pace_pl.islanding.checks.baseline import Limits
 from pace_pl.islanding.checks.dispatch import Response
 from pace_pl.islanding.checks.flow import PowerFlow, State, factorise
+from pace_pl.islanding.checks.relief import relieve
 
+_RESTORATIONS = 4
 _HALVINGS = 6
 _MOVES = 8
 _MOVED_SHARES = (1, 1 / 2, 1 / 4)
-_WORTHWHILE = 0.98  # a move that leaves more than this share of the shedding is the last
+_WORTHWHILE = 0.98  # a round that leaves more than this share of the shedding is the last
 
 
 def stands(state: State) -> bool:
@@ -23,7 +26,21 @@ def stands(state: State) -> bool:
     return not state.unmet_mvar or (state.unmet_mvar < 0 and not state.response.shed_mw)
 
 
-def restored(flow: PowerFlow, state: State) -> State:
+def least_shed(flow: PowerFlow, limits: Limits, first: State, relieved: State) -> State:
+    """Give back as much load as the island will carry, relieve it, and try again."""
+    state, origins = relieved, [relieved] + [first] * (first is not relieved and stands(first))
+    for _ in range(_RESTORATIONS):
+        heavier = min((_restored(flow, origin) for origin in origins), key=State.shed_mw)
+        if heavier is state:
+            break
+        before, state = state, relieve(flow, limits, heavier)
+        if state.shed_mw() > _WORTHWHILE * before.shed_mw():
+            break
+        origins = [state]
+    return state
+
+
+def _restored(flow: PowerFlow, state: State) -> State:
     """The least shedding found with these set points: scale it down, move it, and repeat."""
     state = _scaled_down(flow, state)
     for _ in range(_MOVES):
