@@ -44,13 +44,10 @@ def split(circuit: Circuit) -> tuple[Component, ...]:
     for e, (a, _) in enumerate(whole.edges):
         edges[joined[site_of[a]]].append(e)
     groups = sorted(map(sorted, joined.subsets()))
-    first_edge = whole.qubits
-    return tuple(
-        _component(circuit, sites, edges[joined[sites[0]]], first_edge) for sites in groups
-    )
+    return tuple(_component(circuit, sites, edges[joined[sites[0]]]) for sites in groups)
 
 
-def _component(circuit: Circuit, sites: list[int], edges: list[int], first_edge: int) -> Component:
+def _component(circuit: Circuit, sites: list[int], edges: list[int]) -> Component:
     whole = circuit.structure
     members = [whole.sites[s] for s in sites]
     local = {q: i for i, q in enumerate(sorted(q for site in members for q in site.qubits))}
@@ -59,6 +56,7 @@ def _component(circuit: Circuit, sites: list[int], edges: list[int], first_edge:
         tuple((local[whole.edges[e][0]], local[whole.edges[e][1]]) for e in edges),
         max(circuit.depths[s] for s in sites),
     )
+    first_edge = whole.qubits
     first_site = first_edge + len(whole.edges)
     columns = [*local, *(first_edge + e for e in edges), *(first_site + s for s in sites)]
     starts = np.arange(structure.layers) * (first_site + len(whole.sites))

@@ -46,11 +46,10 @@ def summarise(result: Any) -> str:
     if len(whole) > len(rows):
         lines.append(f"and {len(whole) - len(rows):,} more rows, in {study}.csv")
     notes = whole[whole["note"] != ""].groupby("note", sort=False)
+    of_cell = [name for name in labels if name != "parameter"]
     for note, cells in list(notes)[:_ROWS]:
-        where = ", ".join(
-            _label(name, cells.iloc[0][name]) for name in labels if name != "parameter"
-        )
-        others = len(cells.drop_duplicates([name for name in labels if name != "parameter"])) - 1
+        where = ", ".join(_label(name, cells.iloc[0][name]) for name in of_cell)
+        others = len(cells.drop_duplicates(of_cell)) - 1
         lines.append(printable(f"Note on {where}{f' and {others} more' * bool(others)}: {note}"))
     return "\n".join(lines)
 

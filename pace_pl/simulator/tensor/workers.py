@@ -20,7 +20,7 @@ kernel_helper = njit(error_model="numpy", no_cpython_wrapper=True, _nrt=False)
 
 def threads_for(seconds: float, most: int) -> int:
     """Threads for work of this length, from 1 to `most`."""
-    return max(1, int(min(thread_count(), most, seconds / _WORTH_A_THREAD)))
+    return _worth_starting(seconds, min(thread_count(), most))
 
 
 def assumed_threads(seconds: float, most: int) -> int:
@@ -29,7 +29,11 @@ def assumed_threads(seconds: float, most: int) -> int:
     Estimates choose the method and the depth. If they followed the machine's cores, a seed would
     give another run on another machine, or on a Dask worker.
     """
-    return max(1, int(min(_ASSUMED_CORES, most, seconds / _WORTH_A_THREAD)))
+    return _worth_starting(seconds, min(_ASSUMED_CORES, most))
+
+
+def _worth_starting(seconds: float, most: int) -> int:
+    return max(1, int(min(most, seconds / _WORTH_A_THREAD)))
 
 
 def in_threads(work: Callable[[int], T], threads: int) -> list[T]:
