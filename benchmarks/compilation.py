@@ -4,9 +4,10 @@ python benchmarks/compilation.py [gates|noise] [CASE ...]
 """
 
 import sys
-import time
 
 import numpy as np
+from measuring import row, timed
+from published import PUBLISHED
 
 from pace_pl.devices.resolve import open_backend
 from pace_pl.grid.load import load_grid
@@ -17,23 +18,16 @@ from pace_pl.solver.circuit_run import CircuitRun
 from pace_pl.solver.run import Run, resolve_settings
 
 DEVICE = "ibm:fake_marrakesh"
-# The published depth p, and the published two-qubit gates on IBM Marrakesh.
-PUBLISHED = {
-    "case14": (1, 27),
-    "case24_ieee_rts": (1, 248),
-    "case30": (1, 127),
-    "case39": (2, 2227),
-    "case57": (2, 638),
-}
+CASES = [case for case in PUBLISHED if case != "case9"]
 MODELS = {"published": {}, "presolve": {"presolve": True}, "tuned": {"preset": "tuned"}}
 SHOTS = 1000
 TOO_SLOW = {("case39", "published"), ("case39", "tuned")}
 
 
 def tapes(cases):
-    """Each case at its published depth: as published, model, and as the tuned preset has it."""
+    """Each case at its published depth: as published, presolved, and as the tuned preset has it."""
     for case in cases:
-        problem, layers = Problem(load_grid(case)), PUBLISHED[case][0]
+        problem, layers = Problem(load_grid(case)), PUBLISHED[case].layers
         angles = ramps(layers, 1, np.random.default_rng(1))[0]
         for model, options in MODELS.items():
             settings = resolve_settings({"layers": layers, "seed": 1, "steps": 0} | options)
@@ -41,17 +35,8 @@ def tapes(cases):
             yield case, model, circuit_tape(formulation, angles)
 
 
-def timed(work, *arguments):
-    start = time.perf_counter()
-    return work(*arguments), time.perf_counter() - start
-
-
 def header(*names):
     print(f"\n| {' | '.join(names)} |\n|{' --- |' * len(names)}")
-
-
-def row(*cells):
-    print(f"| {' | '.join(map(str, cells))} |", flush=True)
 
 
 def gates(cases):
@@ -62,8 +47,8 @@ def gates(cases):
         *("Depth, level 3", "Depth, chip-aware", "Seconds"),
     )
     for case, model, tape in tapes(cases):
-        layers, published = PUBLISHED[case]
-        peer, (found, seconds) = qiskit.compiled(tape), timed(ours.compiled, tape)
+        layers, _, published = PUBLISHED[case]
+        peer, (seconds, found) = qiskit.compiled(tape), timed(ours.compiled, tape)
         row(
             *(case, layers, model, len(tape.wires), published),
             *(
@@ -81,12 +66,12 @@ def noise(cases):
         if (case, model) not in TOO_SLOW:
             backend = open_backend(DEVICE, seed=1, chip_aware=model == "tuned")
             backend.compiled(tape)
-            _, seconds = timed(backend.sample, [tape], SHOTS)
+            seconds, _ = timed(backend.sample, [tape], SHOTS)
             engines = "; ".join(backend.simulation["engines"])
             row(case, model, len(tape.wires), engines, f"{seconds:.1f}")
 
 
 if __name__ == "__main__":
-    chosen = [word for word in sys.argv[1:] if word in PUBLISHED] or list(PUBLISHED)
+    chosen = [word for word in sys.argv[1:] if word in CASES] or CASES
     for part in [part for part in (gates, noise) if part.__name__ in sys.argv] or (gates, noise):
         part(chosen)

@@ -8,12 +8,12 @@ Both devices run under jax.jit, in double precision, with compilation left out o
 
 import argparse
 import threading
-import time
 
 import jax
 import numpy as np
 import pennylane as qml
 import psutil
+from measuring import timed
 
 from pace_pl.cores import thread_count
 from pace_pl.simulator.device import ExactDevice
@@ -58,9 +58,8 @@ def best_time(function, argument, patience=2.0):
     """The least time of as many calls as fit the patience, and the result."""
     times = []
     while sum(times) < patience and len(times) < 200:
-        start = time.perf_counter()
-        result = jax.block_until_ready(function(argument))
-        times.append(time.perf_counter() - start)
+        seconds, result = timed(function, argument)
+        times.append(seconds)
     return min(times), result
 
 

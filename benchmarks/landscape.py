@@ -7,22 +7,16 @@ values alone, at a few of the same points, and must agree.
 """
 
 import argparse
-import time
 
 import numpy as np
 import pennylane as qml
+from measuring import timed
 
 import pace_pl as pace
 from pace_pl.qaoa.circuit import circuit_tape
 
 FORMULATION = "e2-lagrangian"
 REPEATS = 3
-
-
-def timed(work):
-    start = time.perf_counter()
-    result = work()
-    return time.perf_counter() - start, result
 
 
 def ours(problem, points, **options):

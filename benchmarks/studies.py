@@ -14,19 +14,11 @@ import warnings
 from pathlib import Path
 
 import pandas as pd
+from published import PUBLISHED
 
 import pace_pl as pace
 from pace_pl.report.studies.tables import plain_rows, tables
 
-# The depth and shots that the published run of each grid used.
-PUBLISHED = {
-    "case9": (1, 100),
-    "case14": (1, 100),
-    "case24_ieee_rts": (1, 1000),
-    "case30": (1, 300),
-    "case39": (2, 2000),
-    "case57": (2, 1500),
-}
 CHIP = "ibm:fake_marrakesh"
 BRIEF = {"steps": 20, "starts": 2, "rounds": 2}
 RATES = [
@@ -70,7 +62,7 @@ def noise(problems, out):
     """The published circuits: ideal, and under the noise model of the chip that they ran on."""
     found = []
     for label, problem in problems.items():
-        layers, shots = PUBLISHED[label]
+        layers, shots, _ = PUBLISHED[label]
         options = {"devices": ["pace.exact", CHIP], "layers": layers, "shots": shots}
         options["mitigate"] = layers == 1  # on the two widest circuits it changes nothing
         found.append(saved(pace.studies.noise(problem, training_time=20, **options), out / label))

@@ -9,7 +9,6 @@ Every pace.exact figure goes through a QNode.
 
 import argparse
 import json
-import time
 import tracemalloc
 from pathlib import Path
 
@@ -18,6 +17,7 @@ import numpy as np
 import pennylane as qml
 import psutil
 import wide_peers as peers
+from measuring import row, timed
 
 import pace_pl as pace
 from pace_pl.grid.coherency import find_groups
@@ -62,12 +62,6 @@ def energy_function(model, device, terms=None):
     return qnode(model, device, lambda: qml.expval(hamiltonian))
 
 
-def timed(function, *arguments):
-    start = time.perf_counter()
-    result = jax.block_until_ready(function(*arguments))
-    return time.perf_counter() - start, result
-
-
 def repeated(function, angles):
     """The median of some calls, each at new angles."""
     times = []
@@ -80,10 +74,6 @@ def heading(title, *columns):
     print(f"\n## {title}\n")
     row(*columns)
     row("---", *["---:"] * (len(columns) - 1))
-
-
-def row(*cells):
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
 def energy_rows(name, patience):
