@@ -1,6 +1,6 @@
 """The working graph as arrays: the form that encodings, repair and the MILP all read."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pace_pl.errors import InputError
+from pace_pl.islanding.rule_table import COUNTING, RuleTable
 
 FREE = -1
 
@@ -36,6 +37,7 @@ class WorkingGraph:
     group: np.ndarray  # (N,) an anchor's group, or FREE
     islands: int  # K
     min_size: int  # N_min, in buses
+    added: RuleTable | None = None  # the rows of `rules` after the three that count
 
     @property
     def nodes(self) -> int:
@@ -45,6 +47,22 @@ class WorkingGraph:
     def sizes(self) -> np.ndarray:
         """Physical buses in each node."""
         return np.array([len(buses) for buses in self.members], dtype=np.int64)
+
+    @cached_property
+    def rules(self) -> RuleTable:
+        """Every linear rule: "size", "generator" and "load", then the operating rules."""
+        amounts = [self.sizes, self.is_generator, self.is_load]
+        counting = RuleTable.of(COUNTING, amounts, least=[self.min_size, 1, 1])
+        return counting if self.added is None else counting + self.added
+
+    @cached_property
+    def operating(self) -> RuleTable:
+        """The rows of `rules` after the three that count. Their amounts may have either sign."""
+        return self.rules[len(COUNTING) :]
+
+    def with_rows(self, rows: RuleTable) -> "WorkingGraph":
+        """The same graph under further rules."""
+        return replace(self, added=self.operating + rows)
 
     @property
     def free(self) -> np.ndarray:
@@ -128,4 +146,5 @@ class WorkingGraph:
             group=group,
             islands=self.islands,
             min_size=self.min_size,
+            added=None if self.added is None else self.added.contract(node, count),
         )

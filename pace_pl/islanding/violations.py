@@ -9,7 +9,8 @@ With `n_k`, `g_k` and `l_k` the buses, generator nodes and load nodes in island 
     connectivity  Σ_k max(0, components of island k - 1)
     coherency     Σ_c max(0, islands that group c spans - 1) + Σ_k max(0, groups in island k - 1)
 
-Node i is in island k where `Y[i, k] > 0`.
+Node i is in island k where `Y[i, k] > 0`. The first three are rows of `WorkingGraph.rules`, whose
+`excess` also measures the operating rules.
 """
 
 import numpy as np
@@ -17,8 +18,9 @@ from numba import njit
 
 from pace_pl.errors import InputError
 from pace_pl.islanding.graph import FREE, WorkingGraph
+from pace_pl.islanding.rule_table import COUNTING
 
-NAMES = ("size", "generator", "load", "validity", "connectivity", "coherency")
+NAMES = (*COUNTING, "validity", "connectivity", "coherency")
 SIZE, GENERATOR, LOAD, VALIDITY, CONNECTIVITY, COHERENCY = range(len(NAMES))
 
 
@@ -31,10 +33,9 @@ def violations(working: WorkingGraph, indicators: np.ndarray) -> np.ndarray:
             f"got {indicators.shape}."
         )
     found = np.zeros((len(indicators), len(NAMES)), dtype=np.int64)
-    amounts = np.column_stack([working.sizes, working.is_generator, working.is_load])
     group = np.array(working.group, dtype=np.int64)
     edges = np.array(working.edges, dtype=np.int64, order="C")
-    _count_shortfalls(indicators, amounts, working.min_size, found)
+    found[:, : len(COUNTING)] = working.rules.excess(indicators)[:, : len(COUNTING)]
     _count_misplaced(indicators, group, np.empty((working.islands,) * 2, dtype=np.int64), found)
     _count_pieces(indicators, edges, np.empty(working.nodes, dtype=np.int64), found)
     return found
@@ -45,22 +46,9 @@ def feasible(working: WorkingGraph, labels: np.ndarray) -> np.ndarray:
     labels = np.asarray(labels)
     indicators = labels.reshape(-1, working.nodes, 1) == np.arange(working.islands)
     broken = violations(working, indicators.view(np.int8)).sum(axis=1)
+    if len(working.operating):
+        broken += working.operating.excess(indicators).any(axis=1)
     return broken.reshape(labels.shape[:-1]) == 0
-
-
-@njit(cache=True, nogil=True)
-def _count_shortfalls(y: np.ndarray, amounts: np.ndarray, min_size: int, found: np.ndarray) -> None:
-    for shot in range(y.shape[0]):
-        for island in range(y.shape[2]):
-            size = generators = loads = 0
-            for node in range(y.shape[1]):
-                inside = y[shot, node, island] > 0
-                size += amounts[node, SIZE] * inside
-                generators += amounts[node, GENERATOR] * inside
-                loads += amounts[node, LOAD] * inside
-            found[shot, SIZE] += max(0, min_size - size)
-            found[shot, GENERATOR] += max(0, 1 - generators)
-            found[shot, LOAD] += max(0, 1 - loads)
 
 
 @njit(cache=True, nogil=True)

@@ -1,0 +1,83 @@
+"""Linear rules as one table, which training, violations, repair, presolve and the MILP read."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+COUNTING = ("size", "generator", "load")  # the first rows of every working graph's table
+ROUNDING = 1e-11  # of the sum of a row's magnitudes
+CHUNK = 1 << 16  # indicators turned into floats at a time
+
+
+@dataclass(frozen=True, eq=False)
+class RuleTable:
+    """R rows over N nodes. Each means `least ≤ Σ_i amounts[i]·Y[i, k] ≤ most` for every island k.
+
+    A rule may take several rows, which then share its name.
+    """
+
+    names: tuple[str, ...]  # (R,)
+    amounts: np.ndarray  # (R, N)
+    least: np.ndarray  # (R,) -inf where open
+    most: np.ndarray  # (R,) inf where open
+    tolerance: np.ndarray  # (R,) how far rounding may carry a total past a bound
+
+    @classmethod
+    def of(
+        cls,
+        names: Sequence[str],
+        amounts: ArrayLike,
+        least: ArrayLike = -np.inf,
+        most: ArrayLike = np.inf,
+    ) -> "RuleTable":
+        """A table from (R, N) amounts. A bound may be one number for all rows."""
+        amounts = np.array(amounts, dtype=np.float64)
+        least, most = (np.full(len(names), bound, dtype=np.float64) for bound in (least, most))
+        return cls(tuple(names), amounts, least, most, ROUNDING * np.abs(amounts).sum(axis=1))
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __getitem__(self, rows: slice | Sequence[int] | np.ndarray) -> "RuleTable":
+        """The table of some rows, given as a slice, as indices or as a mask."""
+        kept = np.arange(len(self))[rows]
+        names = tuple(self.names[row] for row in kept)
+        return RuleTable(names, *(column[kept] for column in self._columns))
+
+    def __add__(self, other: "RuleTable") -> "RuleTable":
+        columns = map(np.concatenate, zip(self._columns, other._columns, strict=True))
+        return RuleTable(self.names + other.names, *columns)
+
+    @property
+    def _columns(self) -> tuple[np.ndarray, ...]:
+        return self.amounts, self.least, self.most, self.tolerance
+
+    def contract(self, node: np.ndarray, count: int) -> "RuleTable":
+        """The same rows over `count` nodes, where old node i has become part of `node[i]`."""
+        amounts = np.zeros((count, len(self)))
+        np.add.at(amounts, node, self.amounts.T)
+        return RuleTable(self.names, amounts.T.copy(), *self._columns[1:])
+
+    def totals(self, indicators: np.ndarray) -> np.ndarray:
+        """Each row's sum over each island, (shots, R, K), for indicators `Y` of (shots, N, K)."""
+        shots, nodes, islands = indicators.shape
+        totals = np.empty((shots, len(self), islands))
+        step = 1 + CHUNK // (nodes * islands)
+        for first in range(0, shots, step):
+            inside = indicators[first : first + step] > 0
+            totals[first : first + step] = self.amounts @ inside.astype(np.float64)
+        return totals
+
+    def outside(self, totals: np.ndarray) -> np.ndarray:
+        """How far each of `totals`, (..., R, K), lies outside its row's bounds."""
+        distance = np.maximum(self.least[:, None] - totals, totals - self.most[:, None])
+        return np.where(distance > self.tolerance[:, None], distance, 0.0)
+
+    def excess(self, indicators: np.ndarray) -> np.ndarray:
+        """The distance outside each row's bounds, summed over the islands: (shots, R).
+
+        Node i is in island k where `indicators[shot, i, k] > 0`. A row that is met gives exactly 0.
+        """
+        return self.outside(self.totals(np.asarray(indicators))).sum(axis=-1)
