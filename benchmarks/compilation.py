@@ -13,9 +13,9 @@ from pace_pl.devices.resolve import open_backend
 from pace_pl.grid.load import load_grid
 from pace_pl.islanding.problem import Problem
 from pace_pl.qaoa.angles import ramps
-from pace_pl.qaoa.circuit import circuit_tape
-from pace_pl.solver.circuit_run import CircuitRun
-from pace_pl.solver.run import Run, resolve_settings
+from pace_pl.solver.circuit import plan_circuit
+from pace_pl.solver.journal import Journal
+from pace_pl.solver.task import prepare, resolve_settings
 
 DEVICE = "ibm:fake_marrakesh"
 CASES = [case for case in PUBLISHED if case != "case9"]
@@ -31,8 +31,9 @@ def tapes(cases):
         angles = ramps(layers, 1, np.random.default_rng(1))[0]
         for model, options in MODELS.items():
             settings = resolve_settings({"layers": layers, "seed": 1, "steps": 0} | options)
-            formulation = CircuitRun(Run(problem, settings, None), "pace.exact").formulation
-            yield case, model, circuit_tape(formulation, angles)
+            task = prepare(problem, settings, Journal())
+            ansatz = plan_circuit(task, "pace.exact", Journal()).ansatz
+            yield case, model, ansatz.tape(ansatz.gates(angles))
 
 
 def header(*names):

@@ -13,7 +13,6 @@ import pennylane as qml
 from measuring import timed
 
 import pace_pl as pace
-from pace_pl.qaoa.circuit import circuit_tape
 
 FORMULATION = "e2-lagrangian"
 REPEATS = 3
@@ -34,7 +33,9 @@ def peer(problem, surface, count):
     times, errors = [], []
     for row, column in np.random.default_rng(1).integers(1, surface.sizes["beta"] - 1, (count, 2)):
         angles = np.array([[surface.gamma[column]], [surface.beta[row]]])
-        tape = circuit_tape(formulation, angles).copy(measurements=[measurement])
+        tape = qml.tape.make_qscript(pace.QAOA(formulation))(angles).copy(
+            measurements=[measurement]
+        )
         seconds, (energy,) = timed(lambda tape=tape: qml.execute([tape], device, diff_method=None))
         times.append(seconds)
         errors.append(abs(energy - surface.cost[row, column].item()))

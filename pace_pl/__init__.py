@@ -17,38 +17,73 @@ from pace_pl.errors import (
 
 if TYPE_CHECKING:
     from pace_pl import studies
-    from pace_pl.encoding.formulation import formulate
+    from pace_pl.algebra.polynomial import Constraint, Polynomial
+    from pace_pl.encoding.formulation import Formulation, formulate
+    from pace_pl.encoding.indicators import Indicators, indicators
     from pace_pl.grid.coherency import find_groups
     from pace_pl.grid.load import load_grid
     from pace_pl.islanding.checks.check import check_islands
     from pace_pl.islanding.presolve import presolve
     from pace_pl.islanding.problem import Problem
-    from pace_pl.qaoa.circuit import qaoa_energy
+    from pace_pl.qaoa.ansatz import QAOA
+    from pace_pl.qaoa.losses import Lagrangian, lagrangian, qaoa_energy
+    from pace_pl.qaoa.mixers import Mixer, ValidMixer, WarmStart, XMixer
+    from pace_pl.qaoa.multipliers import MultiplierMethod, multiplier_method
+    from pace_pl.qaoa.parameters import (
+        FourierAngles,
+        LinearRamp,
+        MultiAngle,
+        Parameters,
+        SharedAngles,
+    )
+    from pace_pl.qaoa.training import Trained, train
     from pace_pl.report.island_map import island_map
     from pace_pl.report.output import write_output
     from pace_pl.report.studies.figures import plot_study
     from pace_pl.report.studies.files import save_study
+    from pace_pl.solver.assessment import assess
     from pace_pl.solver.pipeline import estimate, solve
     from pace_pl.solver.resources import resources
     from pace_pl.solver.result import Result, load_result
     from pace_pl.solver.resume import resume
 
 __all__ = [
+    "QAOA",
     "CapacityError",
+    "Constraint",
+    "Formulation",
+    "FourierAngles",
+    "Indicators",
     "InfeasibleError",
     "InputError",
     "JobError",
+    "Lagrangian",
+    "LinearRamp",
+    "Mixer",
+    "MultiAngle",
+    "MultiplierMethod",
     "PaceError",
     "PaceWarning",
+    "Parameters",
+    "Polynomial",
     "Problem",
     "Result",
+    "SharedAngles",
+    "Trained",
+    "ValidMixer",
+    "WarmStart",
+    "XMixer",
+    "assess",
     "check_islands",
     "estimate",
     "find_groups",
     "formulate",
+    "indicators",
     "island_map",
+    "lagrangian",
     "load_grid",
     "load_result",
+    "multiplier_method",
     "plot_study",
     "presolve",
     "qaoa_energy",
@@ -57,26 +92,49 @@ __all__ = [
     "save_study",
     "solve",
     "studies",
+    "train",
     "write_output",
 ]
 
 _MODULES = {
+    "Constraint": "algebra.polynomial",
+    "Formulation": "encoding.formulation",
+    "FourierAngles": "qaoa.parameters",
+    "Indicators": "encoding.indicators",
+    "Lagrangian": "qaoa.losses",
+    "LinearRamp": "qaoa.parameters",
+    "Mixer": "qaoa.mixers",
+    "MultiAngle": "qaoa.parameters",
+    "MultiplierMethod": "qaoa.multipliers",
+    "Parameters": "qaoa.parameters",
+    "Polynomial": "algebra.polynomial",
     "Problem": "islanding.problem",
+    "QAOA": "qaoa.ansatz",
     "Result": "solver.result",
+    "SharedAngles": "qaoa.parameters",
+    "Trained": "qaoa.training",
+    "ValidMixer": "qaoa.mixers",
+    "WarmStart": "qaoa.mixers",
+    "XMixer": "qaoa.mixers",
+    "assess": "solver.assessment",
     "check_islands": "islanding.checks.check",
     "estimate": "solver.pipeline",
     "find_groups": "grid.coherency",
     "formulate": "encoding.formulation",
+    "indicators": "encoding.indicators",
     "island_map": "report.island_map",
+    "lagrangian": "qaoa.losses",
     "load_grid": "grid.load",
     "load_result": "solver.result",
+    "multiplier_method": "qaoa.multipliers",
     "plot_study": "report.studies.figures",
     "presolve": "islanding.presolve",
-    "qaoa_energy": "qaoa.circuit",
+    "qaoa_energy": "qaoa.losses",
     "resources": "solver.resources",
     "resume": "solver.resume",
     "save_study": "report.studies.files",
     "solve": "solver.pipeline",
+    "train": "qaoa.training",
     "write_output": "report.output",
 }
 

@@ -1,23 +1,15 @@
 """Every option of a solve, declared once for the library, the command line and sweeps."""
 
-import difflib
-import math
-import numbers
+import dataclasses
 from collections.abc import Iterable
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any
 
+from pace_pl.checking import Option
+from pace_pl.encoding.names import DEFAULT_FORMULATION, FORMULATIONS, MIXERS
 from pace_pl.errors import InputError
+from pace_pl.text import suggest
 
-DEFAULT_FORMULATION = "e2-lagrangian"
-FORMULATIONS = (
-    "onehot-slack",
-    "onehot-lagrangian",
-    "e1-slack",
-    "e2-slack",
-    "e1-lagrangian",
-    DEFAULT_FORMULATION,
-)
 PRESETS: dict[str, dict[str, Any]] = {
     "published": {},
     "tuned": {
@@ -33,48 +25,6 @@ PRESETS: dict[str, dict[str, Any]] = {
         "chip_aware": True,
     },
 }
-
-
-@dataclass(frozen=True)
-class Option:
-    """What a setting accepts, and how to describe it. A `kind` of None takes any object."""
-
-    topic: str
-    help: str
-    kind: type | None
-    choices: tuple[str, ...] = ()
-    least: float = 0
-    positive: bool = False
-    most: float = math.inf
-
-    @property
-    def expected(self) -> str:
-        if self.choices:
-            return "one of " + ", ".join(self.choices)
-        if self.kind is bool:
-            return "true or false"
-        noun = "a whole number" if self.kind is int else "a number"
-        lower = "above 0" if self.positive else f"of at least {self.least:g}"
-        return f"{noun} {lower}" + (f" and at most {self.most:,}" if self.most < math.inf else "")
-
-    def checked(self, name: str, value: Any) -> Any:
-        if self.kind is None:
-            return value
-        if not self.accepts(value):
-            raise InputError(f"{name} must be {self.expected}, but is {value!r}.")
-        return self.kind(value)
-
-    def accepts(self, value: Any) -> bool:
-        if self.choices:
-            return isinstance(value, str) and value in self.choices
-        if self.kind is bool or isinstance(value, bool):
-            return self.kind is bool and value in (True, False)
-        return (
-            isinstance(value, numbers.Integral if self.kind is int else numbers.Real)
-            and self.least <= float(value) <= self.most
-            and math.isfinite(value)
-            and not (self.positive and value == 0)
-        )
 
 
 def _setting(default: Any, topic: str, kind: type | None, text: str, **limits: Any) -> Any:
@@ -107,12 +57,16 @@ class Settings:
         None, "circuit", int, "cap on that default (default: 2; 8 with --grow)", least=1, most=1000
     )
     shots: int = _setting(1000, "circuit", int, "samples to draw", least=1, most=10**7)
-    mixer: str = _choice("x", "circuit", ("x", "valid"), "'valid' keeps each node in one island")
+    mixer: str = _choice("x", "circuit", MIXERS, "'valid' keeps each node in one island")
     separators: bool = _setting(False, "circuit", bool, "penalise separators that samples violate")
     validity_weight: float | None = _setting(None, "circuit", float, "λ_U in MW")
     coherency_weight: float | None = _setting(None, "circuit", float, "α_G in MW")
     neighbour_weight: float | None = _setting(None, "circuit", float, "α_c in MW")
     slack_weight: float | None = _setting(None, "circuit", float, "weight of slack blocks, in MW")
+    fields: bool = _setting(True, "circuit", bool, "put operating rules' multipliers in the phase")
+    repair_effort: float = _setting(
+        1.0, "circuit", float, "scales repair's search for a lower cut; 0 only mends each shot"
+    )
 
     train: str = _choice(
         "local",
@@ -185,8 +139,25 @@ class Settings:
             values["optimizer"] = "custom"
         return values
 
+    def identity(self) -> dict[str, Any]:
+        """What a study hashes to find its job ledgers. A later option counts only if set."""
+        return {
+            name: value
+            for name, value in (self.to_dict() | {"budget": None}).items()
+            if name in _OF_FORMAT_1 or value != getattr(Settings, name)
+        }
 
-OPTIONS: dict[str, Option] = {entry.name: entry.metadata["option"] for entry in fields(Settings)}
+
+_OF_FORMAT_1 = frozenset(
+    """method preset seed presolve presolve_level certificate time_limit formulation layers
+    max_layers shots mixer separators validity_weight coherency_weight neighbour_weight slack_weight
+    train optimizer learning_rate steps rounds starts initial_angles grow cvar mean_share
+    connectivity multiplier multiplier_step quadratic_penalty max_multiplier training_time
+    chip_aware mitigate budget count_offline check max_shed require_passing candidates""".split()  # noqa: SIM905
+)
+OPTIONS: dict[str, Option] = {
+    entry.name: entry.metadata["option"] for entry in dataclasses.fields(Settings)
+}
 
 
 def check_setting(name: str, value: Any) -> Any:
@@ -195,9 +166,3 @@ def check_setting(name: str, value: Any) -> Any:
     if value is None and getattr(Settings, name) is None:
         return value
     return option.checked(name, value)
-
-
-def suggest(word: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known word, or nothing."""
-    nearest = difflib.get_close_matches(word, list(known), n=1)
-    return f" Did you mean {nearest[0]!r}?" if nearest else ""

@@ -10,8 +10,9 @@ from pace_pl.errors import InfeasibleError, InputError
 from pace_pl.grid.model import Grid
 from pace_pl.islanding.problem import Problem, resolve_groups
 from pace_pl.settings import Settings
+from pace_pl.solver.findings import GridMap
 from pace_pl.solver.pipeline import estimate, solve
-from pace_pl.solver.result import GridMap, Result
+from pace_pl.solver.result import Result
 
 
 def run(args: argparse.Namespace) -> int:

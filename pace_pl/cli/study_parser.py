@@ -67,7 +67,7 @@ OWN_FLAGS: dict[str, dict[str, dict[str, Any]]] = {
         "directions": {
             "nargs": 2,
             "metavar": ("X", "Y"),
-            "help": "of a slice: gamma, beta, gamma2, random, or numbers such as 1,0,0,-1",
+            "help": "of a slice: gamma, beta, gamma2, random, hessian1, or numbers as 1,0,0,-1",
         },
         "x_range": _range("of γ, or of the first offset"),
         "y_range": _range("of β, or of the second offset"),
@@ -79,6 +79,7 @@ OWN_FLAGS: dict[str, dict[str, dict[str, Any]]] = {
         "samples": _count("random angles in each cell (default: 200; 10 from shots)"),
         "gamma_range": _range("(default: 0 to π)"),
         "beta_range": _range("(default: -π/2 to π/2)"),
+        "metric": {"action": argparse.BooleanOptionalAction, "help": "the Fubini-Study spectrum"},
         **_VIEW | _cell_time(15) | _DEVICE,
     },
     "ablation": {

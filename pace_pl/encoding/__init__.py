@@ -1,1 +1,1 @@
-"""The indicator algebra, and the Hamiltonians that it builds."""
+"""Where grids meet qubits: the indicators Y, the published terms and the six formulations."""

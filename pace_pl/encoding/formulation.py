@@ -7,23 +7,26 @@ from typing import Any
 
 import numpy as np
 
-from pace_pl.encoding import terms
-from pace_pl.encoding.indicators import Indicators
-from pace_pl.encoding.ising import Ising
+from pace_pl.algebra.ising import Ising
+from pace_pl.algebra.polynomial import MAX_TERMS, Polynomial
+from pace_pl.checking import checked
+from pace_pl.encoding.indicators import Indicators, indicators
+from pace_pl.encoding.names import DEFAULT_FORMULATION, FORMULATIONS, MIXERS
 from pace_pl.encoding.penalties import Penalties, derive_penalties
 from pace_pl.encoding.separators import Separator
-from pace_pl.errors import CapacityError, InputError
+from pace_pl.errors import CapacityError
 from pace_pl.islanding.graph import FREE
 from pace_pl.islanding.problem import Problem
-from pace_pl.settings import DEFAULT_FORMULATION, Settings
-
-# A Hamiltonian past this size takes gigabytes to build, and no device could run it.
-MAX_TERMS = 20_000_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Formulation:
-    """A problem written on qubits. Make one with `formulate`."""
+    """A problem written on qubits. Make one with `formulate`.
+
+    Attributes:
+        indicators: Its `Y`, for terms and rules of your own.
+        penalties: The weight of each penalty term, in MW.
+    """
 
     problem: Problem
     name: str
@@ -43,17 +46,17 @@ class Formulation:
     @property
     def terms(self) -> int:
         """Pauli terms in the Hamiltonian, the identity left out."""
-        return self._in_mw.terms
+        return self.polynomial.ising.terms
 
     @property
     def scale(self) -> float:
         """The MW in one unit of `hamiltonian`, chosen so that good angles are of order 1."""
-        return self._in_mw.local_field or 1.0
+        return float(self.polynomial.scale)
 
     @cached_property
     def ising(self) -> Ising:
         """The coefficients of `hamiltonian`, as arrays."""
-        return self._in_mw.divided_by(self.scale)
+        return self.polynomial.ising.divided_by(self.scale)
 
     @cached_property
     def hamiltonian(self) -> Any:
@@ -62,13 +65,7 @@ class Formulation:
 
     def decode(self, bits: Any) -> np.ndarray:
         """Each working node's island for each row of `bits`; -1 where a node's bits are invalid."""
-        rows = np.atleast_2d(bits)
-        if rows.shape[1:] != (self.qubits,) or not np.isin(rows, (0, 1)).all():
-            raise InputError(
-                f"bits must be rows of {self.qubits} zeros and ones, but is {rows.dtype} of "
-                f"shape {rows.shape}."
-            )
-        return self.indicators.decode(rows)
+        return self.indicators.decode(bits)
 
     @property
     def term_estimate(self) -> int:
@@ -80,24 +77,24 @@ class Formulation:
         return int((len(y.working.edges) + coupled**2 // 2) * per_pair)
 
     @cached_property
-    def _in_mw(self) -> Ising:
+    def polynomial(self) -> Polynomial:
+        """H in MW."""
         if self.term_estimate > MAX_TERMS:
             raise CapacityError(
                 f"{self.name} would have about {self.term_estimate:,} terms on this grid, and the "
                 f"limit is {MAX_TERMS:,}. Use {DEFAULT_FORMULATION}, or --method exact."
             )
         y, weight = self.indicators, self.penalties
-        form = (
-            terms.cut(y, y.working.weights)
-            + weight.coherency * terms.coherency(y)
-            + weight.neighbours * terms.neighbours(y)
-            + weight.separator * terms.separated(y, self.separators)
-        )
+        bus = [buses[0] for buses in y.working.members]  # any bus of a node stands for it
+        total = y.cut() - y.working.weights.sum()
+        total += weight.coherency * y.coherency() + weight.neighbours * y.neighbours()
+        for one in self.separators:
+            total += weight.separator * y.separator([bus[node] for node in one.nodes], one.island)
         if self.mixer == "x":
-            form += terms.validity(y, weight.validity)
+            total += y.validity(dict(zip(bus, weight.validity, strict=True)))
         if self.uses_slack:
-            form += weight.slack * terms.slack(y)
-        return Ising.from_quadratic(form)
+            total += weight.slack * y.slack()
+        return total
 
     def __repr__(self) -> str:
         return f"Formulation({self.name!r} of {self.problem.grid.name}: {self.qubits} qubits)"
@@ -112,32 +109,39 @@ def formulate(
     coherency_weight: float | None = None,
     neighbour_weight: float | None = None,
     slack_weight: float | None = None,
+    separators: Sequence[Separator] = (),
 ) -> Formulation:
     """Write `problem` as `H = H_f + λ_U·H_U + α_G·H_G + α_c·H_c`, plus any slack blocks.
 
-    The weights are in MW, and each is derived from the flows unless given. With
-    `mixer="valid"` the circuit never leaves the valid strings, and `H_U` is left out.
+    Each weight is in MW, and is derived from the flows unless given.
+
+    Args:
+        problem: The problem, presolved or not.
+        name: `onehot`, `e1` or `e2`, followed by `-slack` or `-lagrangian`.
+        mixer: With `"valid"` the circuit never leaves the valid strings, and `H_U` is left out.
+        validity_weight: λ_U.
+        coherency_weight: α_G.
+        neighbour_weight: α_c.
+        slack_weight: The weight of the slack blocks.
+        separators: Those of another formulation of this problem, to penalise again.
+
+    Returns:
+        The formulation, whose `hamiltonian` is `H / scale`.
+
+    Example:
+        >>> formulation = pace.formulate(pace.Problem(pace.load_grid("case14")))
+        >>> formulation.qubits, formulation.terms
+        (9, 17)
     """
-    settings = Settings(
-        formulation=name,
-        mixer=mixer,
-        validity_weight=validity_weight,
-        coherency_weight=coherency_weight,
-        neighbour_weight=neighbour_weight,
-        slack_weight=slack_weight,
-    )
-    return formulate_with(problem, settings)
-
-
-def formulate_with(
-    problem: Problem, settings: Settings, separators: Sequence[Separator] = ()
-) -> Formulation:
-    """The formulation that `settings` describe, with a penalty on each of `separators`."""
-    encoding, handling = settings.formulation.split("-")
-    working = problem.working
-    spare = working.islands * sum(terms.slack_widths(working)) if handling == "slack" else 0
-    y = Indicators(working, encoding, spare)
-    penalties = derive_penalties(y, settings, separators)
-    return Formulation(
-        problem, settings.formulation, settings.mixer, y, penalties, tuple(separators)
-    )
+    encoding, handling = checked("formulation", name, str, choices=FORMULATIONS).split("-")
+    mixer = checked("mixer", mixer, str, choices=MIXERS)
+    given = {
+        "validity_weight": validity_weight,
+        "coherency_weight": coherency_weight,
+        "neighbour_weight": neighbour_weight,
+        "slack_weight": slack_weight,
+    }
+    weights = (None if w is None else checked(key, w, float) for key, w in given.items())
+    y = indicators(problem, encoding, slack=handling == "slack")
+    penalties = derive_penalties(y, separators, *weights)
+    return Formulation(problem, name, mixer, y, penalties, tuple(separators))

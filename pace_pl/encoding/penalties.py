@@ -8,10 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pace_pl.encoding.indicators import Indicators
+from pace_pl.encoding.register import Register
 from pace_pl.encoding.separators import Separator
 from pace_pl.islanding.graph import FREE
-from pace_pl.settings import Settings
 
 _MARGIN = 1.05  # turns each bound into a strict inequality
 _NEIGHBOUR_SHARE = 0.005  # H_c then adds 1% of the mean weight to each cut edge
@@ -29,11 +28,14 @@ class Penalties:
 
 
 def derive_penalties(
-    y: Indicators, settings: Settings, separators: Sequence[Separator]
+    y: Register,
+    separators: Sequence[Separator],
+    validity: float | None,
+    coherency: float | None,
+    neighbours: float | None,
+    slack: float | None,
 ) -> Penalties:
-    """Fill in each weight that `settings` leaves open, given those before it."""
-    validity, coherency = settings.validity_weight, settings.coherency_weight
-    neighbours, slack = settings.neighbour_weight, settings.slack_weight
+    """Fill in each weight that is None, given those before it."""
     working = y.working
     unit = float(working.weights.mean()) or 1.0
     if neighbours is None:

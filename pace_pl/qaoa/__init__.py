@@ -1,1 +1,1 @@
-"""The QNode, its objectives, and the loops that train it."""
+"""The ansatz, the losses and the loops, for any diagonal Hamiltonian."""

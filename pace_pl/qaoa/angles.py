@@ -7,20 +7,28 @@ import numpy as np
 from pace_pl.errors import InputError
 
 # Peak γ and β of the first ramp. β is negative because |+…+⟩ is the top state of ΣX.
-_PEAKS = np.array([0.9, -0.7])
+PEAKS = np.array([0.9, -0.7])
+# Other ramps stretch γ by this range of octaves, and β by this range of factors.
+STRETCHES = np.array([[-1.5, 2.0], [0.6, 1.2]])
 
 
 def _times(layers: int) -> np.ndarray:
     return (np.arange(layers) + 0.5) / layers
 
 
+def ramp_shape(layers: int) -> np.ndarray:
+    """A ramp whose peaks are 1."""
+    return np.stack([_times(layers), 1 - _times(layers)])
+
+
 def ramps(layers: int, count: int, rng: np.random.Generator) -> list[np.ndarray]:
     """Linear ramps, γ rising and |β| falling: one fixed, then others of random height."""
-    shape = np.stack([_times(layers), 1 - _times(layers)])
+    (low, high), factors = STRETCHES
     # One draw from each slice of the range of γ, so that few starts still cover it.
-    octaves = -1.5 + 3.5 * (np.arange(count - 1) + rng.random(count - 1)) / max(count - 1, 1)
-    heights = [(1.0, 1.0), *((2.0**octave, rng.uniform(0.6, 1.2)) for octave in octaves)]
-    return [(_PEAKS * height)[:, None] * shape for height in heights]
+    places = np.arange(count - 1) + rng.random(count - 1)
+    octaves = low + (high - low) * places / max(count - 1, 1)
+    heights = [(1.0, 1.0), *((2.0**octave, rng.uniform(*factors)) for octave in octaves)]
+    return [(PEAKS * height)[:, None] * ramp_shape(layers) for height in heights]
 
 
 def interpolate(angles: np.ndarray, layers: int) -> np.ndarray:

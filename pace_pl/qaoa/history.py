@@ -23,7 +23,9 @@ class Training:
     """The trained angles, `[gammas, betas]`, and every step that led to them.
 
     `estimator` names how the objective was evaluated. `trained_layers` is below the depth of
-    `angles` where a shallower circuit was trained and its schedule stretched.
+    `angles` where a shallower circuit was trained and its schedule stretched. Where operating rules
+    act as fields, `row_multipliers` has ν for each of their bounds on each island, after those of
+    the other rules, and `fields` is what they add to each qubit's Z coefficient in the phase.
     """
 
     angles: Schedule
@@ -35,6 +37,8 @@ class Training:
     saturated: tuple[str, ...]
     history: tuple[Step, ...]
     notes: tuple[str, ...] = ()
+    row_multipliers: tuple[float, ...] = ()
+    fields: tuple[float, ...] = ()
 
     def __repr__(self) -> str:
         depth, steps = len(self.angles[0]), len(self.history)

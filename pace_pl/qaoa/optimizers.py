@@ -1,12 +1,13 @@
 """Optax optimisers, by name or as the user's own object."""
 
 import inspect
+from functools import lru_cache
 from typing import Any
 
 import optax
 
 from pace_pl.errors import InputError
-from pace_pl.settings import suggest
+from pace_pl.text import suggest
 
 
 def _by_name() -> dict[str, Any]:
@@ -21,20 +22,30 @@ def _by_name() -> dict[str, Any]:
     return found
 
 
-def make_optimizer(choice: Any, learning_rate: float) -> optax.GradientTransformationExtraArgs:
-    """The optimiser, able to take the extra arguments that a line search needs."""
+@lru_cache(maxsize=64)  # the same object again, so that compiled loops are found again
+def _named(name: str, learning_rate: float) -> optax.GradientTransformation:
+    known = _by_name()
+    if name not in known:
+        raise InputError(
+            f"Optax has no optimiser {name!r}.{suggest(name, known)} "
+            f"The names are {', '.join(known)}."
+        )
+    # L-BFGS finds its own step length.
+    return optax.lbfgs() if name == "lbfgs" else known[name](learning_rate)
+
+
+def make_optimizer(choice: Any, learning_rate: float | None = None) -> Any:
+    """An Optax object as it is, or the one of that name at `learning_rate`."""
     if isinstance(choice, str):
-        known = _by_name()
-        if choice not in known:
-            raise InputError(
-                f"Optax has no optimiser {choice!r}.{suggest(choice, known)} "
-                f"The names are {', '.join(known)}."
-            )
-        # L-BFGS finds its own step length.
-        choice = optax.lbfgs() if choice == "lbfgs" else known[choice](learning_rate)
+        return _named(choice, 0.05 if learning_rate is None else learning_rate)
     if not (hasattr(choice, "init") and hasattr(choice, "update")):
         raise InputError(
             "optimizer must be a name or an Optax optimiser such as optax.adam(0.05), "
             f"but is {choice!r}."
         )
-    return optax.with_extra_args_support(choice)
+    if learning_rate is not None:
+        raise InputError(
+            "An Optax object has a learning rate of its own. Leave out learning_rate, or give the "
+            "optimiser by name."
+        )
+    return choice

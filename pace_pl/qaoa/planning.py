@@ -1,4 +1,4 @@
-"""Which objective, and what depth, the local simulator can afford. It goes by estimates alone."""
+"""Which estimator the local simulator can afford. It goes by estimates, never by the clock."""
 
 import math
 from collections.abc import Callable
@@ -9,99 +9,87 @@ import numpy as np
 import pennylane as qml
 
 from pace_pl.errors import CapacityError
-from pace_pl.qaoa.circuit import outline_tape
+from pace_pl.qaoa.ansatz import QAOA
 from pace_pl.qaoa.cost import Cost
-from pace_pl.qaoa.objectives import MAX_ENUMERATED_BITS, Energy, Enumerated, Objective, Sampled
-from pace_pl.simulator.measurements import log_likelihood
+from pace_pl.qaoa.estimators import (
+    MAX_ENUMERATED_BITS,
+    PENALTY_SHOTS,
+    WHOLE_COST_SHOTS,
+    Energy,
+    Enumerated,
+    Estimator,
+    Sampled,
+)
+from pace_pl.simulator.measurements import log_likelihood, z_sum
 
-_PENALTY_SHOTS = 64  # enough beside an exact ⟨H⟩
-_WHOLE_COST_SHOTS = 256
+QUICK_STEP_SECONDS = 0.15
 _FEWEST_SHOTS = 32
 _LEAST_SHARE = 1 / 8  # of steps that draw; Adam's momentum forgets a rarer draw before the next
-# A depth is a default only if a step and the final sampling are this quick.
-_QUICK_STEP_SECONDS = 0.15
-_QUICK_SAMPLING_SECONDS = 20.0
-_DEFAULT_LAYERS = 2
-_GROWN_LAYERS = 8
+
+Choice = Callable[[], Estimator] | None  # made late, since enumerating takes a moment
 
 
 @dataclass(frozen=True)
 class Planner:
-    """Asks a `pace.exact` device what each way of training would take."""
+    """Asks a `pace.exact` device what each way of training one circuit would take."""
 
+    ansatz: QAOA
     cost: Cost
     device: Any
 
-    def default_layers(self) -> int:
-        """The greatest default depth that is exact and quick, or else 1."""
-        settings = self.cost.settings
-        ceiling = settings.max_layers or (_GROWN_LAYERS if settings.grow else _DEFAULT_LAYERS)
-        layers = 1
-        while (
-            layers < ceiling
-            and self._sampling_seconds(layers + 1, settings.shots) <= _QUICK_SAMPLING_SECONDS
-            and self.full_objective(layers + 1, _QUICK_STEP_SECONDS)
-        ):
-            layers += 1
-        return layers
-
-    def full_objective(self, layers: int, seconds: float) -> Callable[[], Objective] | None:
-        """What makes the whole objective, if a step of it fits in `seconds`."""
+    def whole(self, seconds: float) -> Choice:
+        """What estimates the whole cost, if a step of it fits in `seconds`."""
         cost, device = self.cost, self.device
         if cost.is_energy:
-            return self.energy_alone(layers, seconds)
-        width = cost.formulation.indicators.node_bits
-        probabilities = qml.probs(wires=range(width))
+            return self.energy_alone(seconds)
         # Slack registers can make even a few node bits slow to enumerate.
-        quick = min(seconds, _QUICK_STEP_SECONDS)
-        if width <= MAX_ENUMERATED_BITS and self._seconds(layers, probabilities) <= quick:
-            return lambda: Enumerated(cost, device)
+        quick, wires = min(seconds, QUICK_STEP_SECONDS), range(cost.width)
+        if cost.width <= MAX_ENUMERATED_BITS and self._seconds(qml.probs(wires=wires)) <= quick:
+            return lambda: Enumerated(device, cost)
 
         if cost.follows_energy:
-            seconds -= self._energy_seconds(layers)
-        shots = _PENALTY_SHOTS if cost.follows_energy else _WHOLE_COST_SHOTS
-        needed = self._score_seconds(layers, shots)
+            seconds -= self._energy_seconds()
+        shots = PENALTY_SHOTS if cost.follows_energy else WHOLE_COST_SHOTS
+        needed = self._score_seconds(shots)
         # Fewer shots only add variance, which is a better price than a slow step.
-        while shots > _FEWEST_SHOTS and min(seconds, _QUICK_STEP_SECONDS) < needed < math.inf:
+        while shots > _FEWEST_SHOTS and min(seconds, QUICK_STEP_SECONDS) < needed < math.inf:
             shots //= 2
-            needed = self._score_seconds(layers, shots)
-        return (lambda: Sampled(cost, device, shots)) if needed <= seconds else None
+            needed = self._score_seconds(shots)
+        return (lambda: Sampled(device, shots)) if needed <= seconds else None
 
-    def thinned_objective(self, layers: int, seconds: float) -> Callable[[], Objective] | None:
-        """Where `full_objective` does not fit: the same, with draws at only some steps."""
+    def thinned(self, seconds: float) -> Choice:
+        """Where `whole` does not fit: the same, with draws at only some steps."""
         if not self.cost.follows_energy:
             return None
-        seconds -= self._energy_seconds(layers)
+        seconds -= self._energy_seconds()
         if seconds <= 0:
             return None
-        share = seconds / self._score_seconds(layers, _FEWEST_SHOTS)
+        share = seconds / self._score_seconds(_FEWEST_SHOTS)
         if share < _LEAST_SHARE:
             return None
-        return lambda: Sampled(self.cost, self.device, _FEWEST_SHOTS, share)
+        return lambda: Sampled(self.device, _FEWEST_SHOTS, share)
 
-    def energy_alone(self, layers: int, seconds: float) -> Callable[[], Objective] | None:
-        """What makes `⟨H⟩` the objective, if a step of it fits in `seconds`."""
-        if self._energy_seconds(layers) <= seconds:
-            return lambda: Energy(self.cost, self.device)
-        return None
+    def energy_alone(self, seconds: float) -> Choice:
+        """What estimates the polynomial part alone, if a step of it fits in `seconds`."""
+        return (lambda: Energy(self.device)) if self._energy_seconds() <= seconds else None
 
-    def _energy_seconds(self, layers: int) -> float:
-        return self._seconds(layers, qml.expval(self.cost.formulation.hamiltonian))
+    def sampling_seconds(self, shots: int) -> float:
+        return self._seconds(qml.sample(wires=range(self.ansatz.qubits)), shots)
 
-    def _score_seconds(self, layers: int, shots: int) -> float:
+    def _energy_seconds(self) -> float:
+        basis = self.cost.basis
+        return self._seconds(z_sum(basis.words, np.ones(len(basis))))
+
+    def _score_seconds(self, shots: int) -> float:
         """The time to draw shots, and to differentiate their likelihood."""
-        bits = np.zeros((shots, self.cost.formulation.qubits), dtype=np.uint8)
-        likelihood = self._seconds(layers, log_likelihood(bits, np.ones(shots)))
-        return self._sampling_seconds(layers, shots) + likelihood
+        bits = np.zeros((shots, self.ansatz.qubits), dtype=np.uint8)
+        return self.sampling_seconds(shots) + self._seconds(log_likelihood(bits, np.ones(shots)))
 
-    def _sampling_seconds(self, layers: int, shots: int) -> float:
-        return self._seconds(layers, qml.sample(wires=range(self.cost.formulation.qubits)), shots)
-
-    def _seconds(self, layers: int, measurement: Any, shots: int | None = None) -> float:
+    def _seconds(self, measurement: Any, shots: int | None = None) -> float:
         """The time for an exact answer, which is infinite where there is none."""
-        circuit = outline_tape(self.cost.formulation, layers)
+        tape = self.ansatz.outline().copy(measurements=[measurement], shots=shots)
         try:
-            plan = self.device.plan(circuit.copy(measurements=[measurement], shots=shots))
+            plan = self.device.plan(tape)
         except CapacityError:
             return math.inf
         return plan.seconds if plan.exact else math.inf

@@ -1,158 +1,173 @@
-"""From a formulation to trained angles: the starts, the depths and the objective at each."""
+"""`train`: the steps of a method on a loss, as one `lax.scan`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
+from jax.flatten_util import ravel_pytree
 
-from pace_pl.encoding.formulation import Formulation
-from pace_pl.qaoa.angles import as_schedule, interpolate, ramps
-from pace_pl.qaoa.cost import Cost
-from pace_pl.qaoa.history import Step, Training, as_tuples
-from pace_pl.qaoa.loops import Point, Trainer
-from pace_pl.qaoa.objectives import Objective
-from pace_pl.qaoa.optimizers import make_optimizer
-from pace_pl.qaoa.planning import Planner
-from pace_pl.qaoa.shots import SHOT_OBJECTIVES, Sampler
-from pace_pl.settings import Settings
+from pace_pl.checking import checked
+from pace_pl.errors import InputError
+from pace_pl.qaoa.ansatz import QAOA
+from pace_pl.qaoa.losses import as_floats, as_loss
+from pace_pl.qaoa.multipliers import MultiplierMethod, MultiplierState, multiplier_method
+from pace_pl.qaoa.nodes import Node, has_tracer
 
-# A layer pays if it adds this share of all that training has gained.
-_WORTHWHILE_GAIN = 0.005
+_TRUSTED_STEP = 0.1  # radians
 
 
-@dataclass(frozen=True)
-class Course:
-    """How a formulation will be trained, with every open setting filled in."""
+class History(NamedTuple):
+    """Where each step began, and what it found there. Every array has a first axis of steps."""
 
-    cost: Cost
-    layers: int
-    steps: int
-    starts: int
-    simulator: Any
+    params: Any
+    multipliers: Any
+    value: Any
+    gradient: Any
+    violations: Any
 
-    @classmethod
-    def plan(cls, formulation: Formulation, settings: Settings, simulator: Any) -> "Course":
-        """Fill in the defaults. `simulator` is the `pace.exact` device for local training."""
-        make_optimizer(settings.optimizer, settings.learning_rate)  # a bad one fails here, early
-        local, layers = settings.train == "local", settings.layers
-        if settings.initial_angles is not None and not (layers or settings.grow):
-            given = as_schedule(settings.initial_angles).shape[1]
-            layers = min(given, settings.max_layers or given)
-        layers = layers or Planner(Cost(formulation, settings), simulator).default_layers()
-        steps = settings.steps if settings.steps is not None else 40 if local else 5
-        starts = settings.starts or (4 if local and settings.initial_angles is None else 1)
-        settings = replace(settings, layers=layers, steps=steps, starts=starts)
-        return cls(Cost(formulation, settings), layers, steps, starts, simulator)
 
-    @property
-    def settings(self) -> Settings:
-        return self.cost.settings
+class Trained(Node):
+    """What `train` returns. It is a JAX pytree, so `jax.tree.map` picks one run of a batch.
 
-    @property
-    def depths(self) -> range:
-        return range(1 if self.settings.grow else self.layers, self.layers + 1)
+    Attributes:
+        params: After the last step.
+        multipliers: After their last update.
+        history: The `params`, `multipliers`, `value`, `gradient` and `violations` of every step.
+        ansatz: With the fields of the final multipliers.
 
-    @property
-    def total_steps(self) -> int:
-        """The most evaluations of the objective that training can make."""
-        return self.steps * (self.starts + len(self.depths) + self.settings.rounds - 2)
+    Example:
+        >>> ansatz = pace.QAOA(qml.Z(0))
+        >>> trained = pace.train(pace.lagrangian(ansatz), optax.sgd(0.1), ansatz.init(), steps=40)
+        >>> @qml.qnode(qml.device("pace.exact"))
+        ... def shares():
+        ...     trained.circuit()
+        ...     return qml.probs()
+        >>> shares().round(3).tolist()
+        [0.0, 1.0]
+    """
 
-    @property
-    def batches(self) -> list[tuple[int, int]]:
-        """At most these (circuits, shots) go to the device, the final sampling included."""
-        shots, on_device = self.settings.shots, SHOT_OBJECTIVES.get(self.settings.train)
-        if on_device is None:
-            return [(1, shots)]
-        step = on_device.circuits_per_step(self.cost.formulation, self.layers)
-        return [(step, shots)] * self.total_steps + [(1, shots)]
+    leaves = ("params", "multipliers", "history", "ansatz")
 
-    def train(self, sample: Sampler, on_step: Callable[[], Any]) -> Training:
-        """Run the loops. `sample` is used only to train on the device."""
-        rng = np.random.default_rng(self.settings.seed)
-        cost = self.cost
-        history: list[Step] = []
-        notes: list[str] = []
-        layers, objective = self._objective(cost, sample, rng, notes)
-        if objective is None:
-            start = as_tuples(self._starts(self.layers, rng)[0])
-            return Training(start, None, "none", 0, 0, {}, (), (), tuple(notes))
+    def __init__(
+        self, params: Any, multipliers: Any, history: History, ansatz: QAOA | None
+    ) -> None:
+        self.params, self.multipliers = params, multipliers
+        self.history, self.ansatz = history, ansatz
 
-        # One compiled function serves every depth, since JAX traces again for each shape.
-        trainer = Trainer(objective, self.steps, history, on_step)
-        first = min(self.depths[0], layers)
-        point = trainer.best_of(self._starts(first, rng), cost.first_multipliers)
-        point = trainer.tighten(_deepen(trainer, point, layers, history[0].objective))
+    def circuit(self) -> None:
+        """Queue the trained circuit, in any QNode."""
+        if self.ansatz is None:
+            raise InputError("This loss was a plain function. Call your ansatz on trained.params.")
+        # Plugins for hardware take NumPy angles.
+        tree = (self.ansatz, self.params)
+        ansatz, params = tree if has_tracer(tree) else jax.tree.map(np.asarray, tree)
+        ansatz(params)
 
-        multipliers = dict(zip(cost.rules, point.multipliers.tolist(), strict=True))
-        saturated = tuple(r for r, nu in multipliers.items() if nu >= self.settings.max_multiplier)
-        if saturated:
-            notes.append(
-                f"The multiplier of {' and '.join(saturated)} reached its cap: the depth or the "
-                "shots fall short."
-            )
-        angles = point.angles if self.settings.grow else interpolate(point.angles, self.layers)
-        return Training(
-            angles=as_tuples(angles),
-            objective=point.value,
-            estimator=objective.name,
-            trained_layers=point.angles.shape[1],
-            best_start=point.start,
-            multipliers=multipliers,
-            saturated=saturated,
-            history=tuple(history),
-            notes=tuple(notes),
+    def __repr__(self) -> str:
+        return f"Trained({self.ansatz!r}, history of shape {np.shape(self.history.value)})"
+
+
+def train(
+    loss: Any,
+    method: Any,
+    params: Any,
+    steps: int = 100,
+    *,
+    multipliers: Any = None,
+    key: Any = None,
+    callback: Callable[[History], Any] | None = None,
+) -> Trained:
+    """Take `steps` of a method on a loss. It works under `jit` and `vmap`, and `grad` if exact.
+
+    The loop is a `lax.scan`. With a `callback`, or a loss from a device's shots, the same step
+    runs in a Python loop. An optimiser that searches along a line sees an exact loss itself, and
+    otherwise a local model that limits a step to about 0.1.
+
+    Args:
+        loss: From `lagrangian` or `qaoa_energy`. A function of your own is called as
+            `loss(params)`, or as a Lagrangian is if you give `multipliers`.
+        method: From `multiplier_method`. A bare Optax optimiser leaves the multipliers fixed.
+        params: Where to start, such as `ansatz.init(key)`.
+        steps: The number of gradients to take.
+        multipliers: Where they start. The default is `loss.multipliers`.
+        key: The JAX key of a loss that draws samples. The default is `jax.random.key(0)`.
+        callback: Is given each step's row of the history, and returns True to stop.
+
+    Returns:
+        The `params`, the `multipliers`, the `history`, and `circuit()`.
+
+    Example:
+        >>> a, b = pace.Polynomial.bits(2)
+        >>> ansatz = pace.QAOA(-2 * a - b, layers=2)
+        >>> loss = pace.lagrangian(ansatz, [a + b <= 1], fields=True)
+        >>> method = pace.multiplier_method(optax.adam(0.05), every=10, step=0.5)
+        >>> trained = pace.train(loss, method, ansatz.init(), steps=200)
+        >>> bool(1 < trained.multipliers[0] < 2), trained.history.value.shape
+        (True, (200,))
+    """
+    loss, params = as_loss(loss, multipliers), as_floats(params)
+    steps = checked("steps", steps, int)
+    if not isinstance(method, MultiplierMethod):
+        method = multiplier_method(method, step=0.0)
+    key = jax.random.key(0) if key is None else key
+    carry = _Carry(params, method.init(params, loss.checked(multipliers)), loss.first_memory())
+    if steps and (callback or loss.in_python):
+        carry, history = _loop(loss, method, key, carry, steps, callback)
+    else:
+        carry, history = _scan(loss, method, key, carry, steps)
+    multipliers = carry.state.multipliers
+    return Trained(carry.params, multipliers, history, loss.ansatz_at(multipliers))
+
+
+class _Carry(NamedTuple):
+    params: Any
+    state: MultiplierState
+    memory: Any
+
+
+def _step(loss: Any, method: MultiplierMethod, key: Any, carry: _Carry) -> tuple[_Carry, History]:
+    params, state, memory = carry
+    multipliers, key = state.multipliers, jax.random.fold_in(key, state.count)
+    here, memory = loss.evaluate(params, multipliers, key, memory)
+
+    def nearby(trial: Any) -> Any:
+        if loss.exact:
+            return loss(trial, multipliers, key)[0]
+        # Shots cannot be drawn inside a line search.
+        slope, move = (
+            ravel_pytree(here.gradient)[0],
+            ravel_pytree(trial)[0] - ravel_pytree(params)[0],
         )
+        return here.value + (slope + jnp.linalg.norm(slope) / _TRUSTED_STEP / 2 * move) @ move
 
-    def _starts(self, layers: int, rng: np.random.Generator) -> list[np.ndarray]:
-        starts = ramps(layers, self.starts, rng)
-        if self.settings.initial_angles is None:
-            return starts
-        return [interpolate(as_schedule(self.settings.initial_angles), layers), *starts[:-1]]
-
-    def _objective(
-        self, cost: Cost, sample: Sampler, rng: np.random.Generator, notes: list[str]
-    ) -> tuple[int, Objective | None]:
-        """The greatest depth that can be trained in time, and the best objective there."""
-        if not self.steps:
-            return 0, None
-        if self.settings.train in SHOT_OBJECTIVES:
-            return self.layers, SHOT_OBJECTIVES[self.settings.train](cost, sample, rng)
-        planner = Planner(cost, self.simulator)
-        seconds = self.settings.training_time / self.total_steps
-        limit = f"in the training time of {self.settings.training_time:g} s"
-        for layers in range(self.layers, 0, -1):
-            full = planner.full_objective(layers, seconds)
-            thinned = None if full else planner.thinned_objective(layers, seconds)
-            make = full or thinned or planner.energy_alone(layers, seconds)
-            if make is None:
-                continue
-            if layers < self.layers:
-                notes.append(
-                    f"Exact gradients at depth {self.layers} do not fit {limit}. The angles were "
-                    f"trained at depth {layers}"
-                    + ("." if self.settings.grow else " and stretched.")
-                )
-            if thinned:
-                notes.append(
-                    f"Exact samples at every step do not fit {limit}, so the rules were sampled at "
-                    "a random share of the steps. The gradient is unbiased, but noisier."
-                )
-            elif not full:
-                notes.append(
-                    f"Exact samples do not fit {limit}, so the angles were trained on the mean of "
-                    "H alone. Repair still enforces every rule."
-                )
-            return layers, make()
-        notes.append(f"No exact gradient fits {limit}, so the angles are the untrained start.")
-        return 0, None
+    extra = {"value": here.value, "grad": here.gradient, "value_fn": nearby}
+    updates, state = method.update(here.gradient, state, params, here.violations, **extra)
+    moved = optax.apply_updates(params, updates)
+    return _Carry(moved, state, memory), History(params, multipliers, *here)
 
 
-def _deepen(trainer: Trainer, point: Point, layers: int, untrained: float) -> Point:
-    """Add one layer at a time, up to `layers`, until one no longer pays."""
-    for depth in range(point.angles.shape[1] + 1, layers + 1):
-        deeper = trainer.best_of([interpolate(point.angles, depth)], point.multipliers)
-        if point.value - deeper.value <= _WORTHWHILE_GAIN * abs(untrained - deeper.value):
+_compiled_step = jax.jit(_step)
+
+
+@partial(jax.jit, static_argnames="steps")
+def _scan(loss: Any, method: Any, key: Any, carry: _Carry, steps: int) -> tuple[_Carry, History]:
+    return jax.lax.scan(lambda now, _: _step(loss, method, key, now), carry, length=steps)
+
+
+def _loop(
+    loss: Any, method: Any, key: Any, carry: _Carry, steps: int, callback: Any
+) -> tuple[_Carry, History]:
+    step, rows = _step, []
+    if not loss.in_python:
+        step, (loss, method, carry) = _compiled_step, jax.device_put((loss, method, carry))
+    for _ in range(steps):
+        carry, row = step(loss, method, key, carry)
+        rows.append(row if has_tracer(row) else jax.tree.map(np.asarray, row))
+        if callback and callback(rows[-1]):
             break
-        point = deeper
-    return point
+    stack = jnp.stack if has_tracer(rows[-1]) else np.stack
+    return carry, jax.tree.map(lambda *column: stack(column), *rows)

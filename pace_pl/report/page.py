@@ -84,7 +84,8 @@ def _optimality(result: Result) -> tuple[str, str]:
 def _samples_label(result: Result) -> str:
     if result.simulation["exact"]:
         return "exact simulation"
-    return "hardware" if result.simulation["method"] == "hardware" else "approximate simulation"
+    labels = {"hardware": "hardware", "given": "given shots"}
+    return labels.get(result.simulation["method"], "approximate simulation")
 
 
 def _caveats(result: Result) -> Iterator[str]:
@@ -94,7 +95,7 @@ def _caveats(result: Result) -> Iterator[str]:
     simulation, training = result.simulation, result.training
     if _samples_label(result) == "hardware":
         yield "The samples come from noisy quantum hardware."
-    elif not simulation["exact"]:
+    elif not simulation["exact"] and simulation["method"] != "given":
         fidelity = simulation.get("fidelity")
         quality = "" if fidelity is None else f", estimated fidelity {fidelity:.3g}"
         yield (

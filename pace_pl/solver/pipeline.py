@@ -1,56 +1,89 @@
-"""`solve`: problem, formulation, angles, samples, splits, result."""
+"""`solve`, as a chain of stages: task, circuit, certificate, training, shots, Result."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from pace_pl.devices.estimate import Estimate, Resources
+from pace_pl.islanding.precompile import precompile_repair
 from pace_pl.islanding.problem import Problem
-from pace_pl.solver.run import NO_CHOICES, Progress, Run, resolve_settings
-
-if TYPE_CHECKING:
-    from pace_pl.devices.backend import Estimate
-    from pace_pl.solver.result import Result
+from pace_pl.solver.certificate import certify
+from pace_pl.solver.conclusion import solve_without_circuit
+from pace_pl.solver.journal import Journal, Progress
+from pace_pl.solver.result import Result
+from pace_pl.solver.task import NO_CHOICES, prepare, resolve_settings
 
 
 def solve(
     problem: Problem,
     *,
     device: Any = None,
-    confirm: "Callable[[Estimate], bool] | None" = None,
+    confirm: Callable[[Estimate], bool] | None = None,
     progress: Progress | None = None,
     **options: Any,
-) -> "Result":
-    """Split the grid. docs/solving.md lists the `options`.
+) -> Result:
+    """Split the grid: formulate, train, sample, repair, and check each island.
 
-    `device` is a string or a PennyLane device; the default is $PACE_DEVICE, or else `pace.exact`.
-    A paid device needs a `budget`, or a `confirm` that is shown the estimate and returns True.
-    `progress(stage, done, total)` is called as the work advances.
+    Args:
+        problem: The grid, its groups and its rules.
+        device: A string or a PennyLane device. The default is $PACE_DEVICE, or else `pace.exact`.
+        confirm: Is shown the estimate of a paid run, and returns True to go on. A paid device
+            needs this or a `budget`.
+        progress: Is called as `progress(stage, done, total)`.
+        **options: The options that docs/solving.md lists.
 
-    Raises InfeasibleError where it is proven that no split meets the rules.
+    Returns:
+        The best split, with its gap, its rates and a random control.
+
+    Raises:
+        InfeasibleError: Where it is proven that no split meets the rules.
+
+    Example:
+        >>> result = pace.solve(pace.Problem(pace.load_grid("case14")), layers=1, seed=1)
+        >>> round(result.cut_mw, 1), result.gap
+        (88.2, 0.0)
     """
-    run = Run(problem, resolve_settings(options), progress)
-    if not run.needs_circuit:
-        return run.finish_without_circuit()
+    journal = Journal(progress)
+    task = prepare(problem, resolve_settings(options), journal)
+    if not task.needs_circuit:
+        return solve_without_circuit(task, journal)
 
-    run.precompile_repair()
-    from pace_pl.solver.circuit_run import CircuitRun
+    await_repair = precompile_repair(task.problem.working)
+    from pace_pl.solver.circuit import plan_circuit, price
+    from pace_pl.solver.execution import open_ledger, run_circuit
 
-    circuit = CircuitRun(run, device)
-    plan = circuit.estimate()
-    run.certify()  # before anything is paid for; training and repair never see its answer
-    with circuit.open_ledger(plan, confirm) as ledger:
-        result = circuit.finish(ledger)
+    circuit = plan_circuit(task, device, journal)
+    plan = price(task, circuit)
+    if task.settings.certificate:
+        await_repair()  # the MILP starts from repaired splits
+    certificate = certify(task, journal)  # before anything is paid for
+    with open_ledger(task, circuit, plan, confirm) as ledger:
+        result = run_circuit(task, circuit, certificate, journal, ledger, await_repair)
         if ledger:
             ledger.finish()
     return result
 
 
-def estimate(problem: Problem, *, device: Any = None, **options: Any) -> "Estimate":
-    """Check what `solve` would send to `device`, and price it. Nothing is sent."""
-    from pace_pl.devices.backend import Estimate, Resources
-    from pace_pl.solver.circuit_run import CircuitRun
+def estimate(problem: Problem, *, device: Any = None, **options: Any) -> Estimate:
+    """Check what `solve` would send to `device`, and price it. Nothing is sent.
 
-    run = Run(problem, resolve_settings(options))
-    if run.needs_circuit:
-        return CircuitRun(run, device).estimate()
-    reason = NO_CHOICES if run.settings.method == "qaoa" else "The exact method runs no circuit."
+    Args:
+        problem: As for `solve`.
+        device: As for `solve`.
+        **options: As for `solve`.
+
+    Returns:
+        The tasks, circuits and shots, the most that they can cost, and the compiled circuit's size.
+
+    Example:
+        >>> plan = pace.estimate(pace.Problem(pace.load_grid("case14")), layers=1, shots=500)
+        >>> plan.shots, plan.paid, plan.compiled.qubits
+        (500, False, 9)
+    """
+    journal = Journal()
+    task = prepare(problem, resolve_settings(options), journal)
+    if task.needs_circuit:
+        from pace_pl.solver.circuit import plan_circuit, price
+
+        return price(task, plan_circuit(task, device, journal))
+    reason = NO_CHOICES if task.settings.method == "qaoa" else "The exact method runs no circuit."
     return Estimate("none", 0, 0, 0, False, 0.0, Resources("no circuit", 0, 0, 0, 0, 0), (reason,))

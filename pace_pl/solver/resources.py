@@ -1,11 +1,13 @@
 """What each formulation of a problem needs, without solving it."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from pace_pl.encoding.formulation import Formulation, formulate
+from pace_pl.encoding.separators import Separator
 from pace_pl.errors import CapacityError
 from pace_pl.islanding.problem import Problem
-from pace_pl.settings import FORMULATIONS, check_setting
+from pace_pl.settings import FORMULATIONS, Settings, check_setting
 
 FORMAT = 1
 # Past these sizes a count would take more than a moment.
@@ -57,6 +59,14 @@ def resources(
     }
 
 
+def formulation_of(
+    problem: Problem, settings: Settings, separators: Sequence[Separator] = ()
+) -> Formulation:
+    weights = ("validity_weight", "coherency_weight", "neighbour_weight", "slack_weight")
+    given = {name: getattr(settings, name) for name in ("mixer", *weights)}
+    return formulate(problem, settings.formulation, separators=separators, **given)
+
+
 def count_resources(formulation: Formulation, backend: Any, layers: int) -> dict[str, Any]:
     """One formulation's entry. `backend` may be None."""
     countable = formulation.term_estimate <= _MAX_COUNTED_TERMS
@@ -65,13 +75,13 @@ def count_resources(formulation: Formulation, backend: Any, layers: int) -> dict
 
 
 def _compile(formulation: Formulation, backend: Any, layers: int) -> dict[str, Any]:
-    from pace_pl.qaoa.circuit import outline_tape
+    from pace_pl.qaoa.ansatz import QAOA
 
     if not formulation.qubits:
         return {"compiled": None, "note": "no circuit is needed"}
     if formulation.term_estimate > _MAX_COMPILED_TERMS:
         return {"compiled": None, "note": "too many terms to compile quickly"}
     try:
-        return {"compiled": backend.compiled(outline_tape(formulation, layers)).to_dict()}
+        return {"compiled": backend.compiled(QAOA(formulation, layers).outline()).to_dict()}
     except CapacityError as error:
         return {"compiled": None, "note": str(error)}

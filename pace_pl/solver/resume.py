@@ -6,10 +6,13 @@ from typing import Any
 from pace_pl.devices.ledger import Ledger
 from pace_pl.errors import InputError
 from pace_pl.grid.model import Grid
-from pace_pl.solver.circuit_run import CircuitRun
+from pace_pl.solver.certificate import certify
+from pace_pl.solver.circuit import plan_circuit
+from pace_pl.solver.execution import run_circuit
+from pace_pl.solver.journal import Journal, Progress
 from pace_pl.solver.request import read_request
 from pace_pl.solver.result import Result
-from pace_pl.solver.run import Progress, Run, resolve_settings
+from pace_pl.solver.task import prepare, resolve_settings
 
 
 def resume(
@@ -51,9 +54,10 @@ def resume_with_grid(
                     f"Python: pace_pl.resume({ledger.id!r}, optimizer=...)."
                 )
             options = options | {"optimizer": optimizer}
-        solving = Run(problem, resolve_settings(options), progress)
-        circuit = CircuitRun(solving, ledger.device)
-        solving.certify()
-        result = circuit.finish(ledger)
+            del options["learning_rate"]
+        journal = Journal(progress)
+        task = prepare(problem, resolve_settings(options), journal)
+        circuit = plan_circuit(task, ledger.device, journal)
+        result = run_circuit(task, circuit, certify(task, journal), journal, ledger)
         ledger.finish()
     return result, problem.grid

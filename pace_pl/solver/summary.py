@@ -2,21 +2,23 @@
 
 from collections.abc import Iterator, Sequence
 
-from pace_pl.solver.result import Rates, Result
+from pace_pl.solver.findings import Findings, Rates
 from pace_pl.text import printable, table
 
 _LISTED = 40  # buses or branches shown before the rest is only counted
 
 
-def summarise(result: Result) -> str:
+def summarise(result: Findings) -> str:
     sections = [_verdict(result), _groups(result), _islands(result), _switching(result)]
     if result.training:
-        sections += [_circuit(result), _rates(result)]
+        sections.append(_circuit(result))
+    if result.control:
+        sections.append(_rates(result))
     sections.append(f"Note: {printable(note)}" for note in result.notes)
     return "\n\n".join(text for lines in sections if (text := "\n".join(lines)))
 
 
-def _verdict(result: Result) -> Iterator[str]:
+def _verdict(result: Findings) -> Iterator[str]:
     case = printable(result.case)
     if result.status == "infeasible":
         yield f"{case}: no split exists"
@@ -35,7 +37,7 @@ def _verdict(result: Result) -> Iterator[str]:
         yield "No certificate: the gap to the optimum is unknown"
 
 
-def _groups(result: Result) -> Iterator[str]:
+def _groups(result: Findings) -> Iterator[str]:
     return _bus_lists("Group", result.groups)
 
 
@@ -44,7 +46,7 @@ def _bus_lists(noun: str, lists: Sequence[Sequence[int]]) -> Iterator[str]:
         yield f"{noun} {number}: {' '.join(map(str, buses[:_LISTED]))}{_rest(buses)}"
 
 
-def _islands(result: Result) -> Iterator[str]:
+def _islands(result: Findings) -> Iterator[str]:
     if not result.feasible:
         return
     rows = [
@@ -57,7 +59,7 @@ def _islands(result: Result) -> Iterator[str]:
         yield f"AC check of island {k}: {check.verdict}"
 
 
-def _switching(result: Result) -> Iterator[str]:
+def _switching(result: Findings) -> Iterator[str]:
     if not result.feasible:
         return
     rows = [
@@ -71,7 +73,7 @@ def _rest(items: Sequence[object]) -> str:
     return f" and {len(items) - _LISTED} more (see --json)" if len(items) > _LISTED else ""
 
 
-def _circuit(result: Result) -> Iterator[str]:
+def _circuit(result: Findings) -> Iterator[str]:
     settings, simulation = result.settings, result.simulation
     yield (
         f"Circuit: {settings['formulation']}, {result.qubits} qubits, depth {result.layers}, "
@@ -90,7 +92,7 @@ def _circuit(result: Result) -> Iterator[str]:
     yield f"Time: {seconds['total']:.1f} s, of which {seconds['device']:.1f} s on the device"
 
 
-def _rates(result: Result) -> Iterator[str]:
+def _rates(result: Findings) -> Iterator[str]:
     def row(name: str, rates: Rates) -> list[str]:
         shares = (
             rates.raw_feasible_rate,
@@ -99,8 +101,9 @@ def _rates(result: Result) -> Iterator[str]:
             rates.optimal_rate,
         )
         best = f"{rates.cuts[0][0]:.3f}" if rates.cuts else "-"
-        return [name, *("-" if share is None else f"{share:.1%}" for share in shares), best]
+        met = (f"{rates.raw_met[rule]:.1%}" for rule in result.raw_met)
+        return [name, *met, *("-" if share is None else f"{share:.1%}" for share in shares), best]
 
     rows = [row("Circuit", result)] + ([row("Random", result.control)] if result.control else [])
-    headers = ["Shots", "Raw feasible", "Raw optimal", "Repaired feasible", "Repaired optimal"]
-    yield table([*headers, "Best MW"], rows)
+    headers = ["Raw feasible", "Raw optimal", "Repaired feasible", "Repaired optimal", "Best MW"]
+    yield table(["Shots", *(f"Raw {rule}" for rule in result.raw_met), *headers], rows)

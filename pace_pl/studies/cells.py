@@ -12,16 +12,18 @@ from pace_pl.devices.backend import Backend
 from pace_pl.devices.ledger import Ledger
 from pace_pl.errors import CapacityError, InputError, PaceWarning
 from pace_pl.islanding.problem import Problem
-from pace_pl.qaoa.circuit import outline_tape
 from pace_pl.settings import OPTIONS, Settings, check_setting
 from pace_pl.simulator.wrapped_errors import unwrap_errors
-from pace_pl.solver.circuit_run import CircuitRun
-from pace_pl.solver.run import Progress, Run, resolve_settings
+from pace_pl.solver.certificate import Certificate, certify
+from pace_pl.solver.circuit import Circuit, plan_circuit
+from pace_pl.solver.journal import Journal, Progress
+from pace_pl.solver.task import Task, prepare, resolve_settings
 from pace_pl.studies.inputs import Case, as_cases, check_names, digest, with_defaults
 from pace_pl.studies.manifest import with_manifest
+from pace_pl.studies.models import Model
 from pace_pl.studies.reach import limited
 from pace_pl.studies.spending import Confirm, Spending
-from pace_pl.studies.words import APPROXIMATE, EXACT, NO_CIRCUIT, OUT_OF_REACH
+from pace_pl.studies.words import APPROXIMATE, EXACT, GIVEN, NO_CIRCUIT, OUT_OF_REACH
 from pace_pl.text import printable
 
 _log = logging.getLogger("pace_pl.studies")
@@ -31,13 +33,15 @@ _log = logging.getLogger("pace_pl.studies")
 class Cell:
     """One case under one choice of settings, and what came of it."""
 
-    case: Case
+    case: Case | Model
     labels: dict[str, Any]
     settings: Settings
     status: str = EXACT
     notes: list[str] = field(default_factory=list)
     values: dict[str, Any] = field(default_factory=dict)
-    circuit: CircuitRun = field(init=False)
+    journal: Journal = field(default_factory=Journal)
+    task: Task = field(init=False)
+    circuit: Circuit = field(init=False)
 
     @property
     def is_alive(self) -> bool:
@@ -65,16 +69,25 @@ class Cell:
 
     def open(self, device: Any) -> None:
         """Presolve, formulate and plan the training."""
+        if isinstance(self.case, Model) != (self.labels["formulation"] == GIVEN):
+            self.status = NO_CIRCUIT
+            self.notes.append("Only a grid has formulations, and nothing else is given.")
+            return
         with self.attempt():
-            run = Run(self.case.problem, self.settings)
-            if not run.has_choices:
-                self.status, self.values["qubits"] = NO_CIRCUIT, 0
-                self.notes.append("Every node's island is already fixed.")
-                return
-            self.circuit = CircuitRun(run, device)
-            formulation, self.settings = self.circuit.formulation, self.circuit.course.settings
-            self.values["qubits"] = formulation.qubits
-            self.values |= {"terms": formulation.terms, "scale_mw": formulation.scale}
+            if isinstance(self.case, Model):
+                if self.case.is_function:
+                    return
+                self.circuit = self.case.circuit(self.settings, device)
+            else:
+                self.task = prepare(self.case.problem, self.settings, self.journal)
+                if not self.task.has_choices:
+                    self.status, self.values["qubits"] = NO_CIRCUIT, 0
+                    self.notes.append("Every node's island is already fixed.")
+                    return
+                self.circuit = plan_circuit(self.task, device, self.journal)
+                self.values["scale_mw"] = self.circuit.formulation.scale
+            ansatz, self.settings = self.circuit.ansatz, self.circuit.settings
+            self.values |= {"qubits": ansatz.qubits, "terms": ansatz.layout.terms}
 
     def record_simulation(self, backend: Backend) -> None:
         """Say how the latest samples were made, unless that was exact."""
@@ -101,6 +114,7 @@ class Study:
         confirm: Confirm | None,
         progress: Progress | None,
         retry_failed: bool,
+        takes_models: bool = False,
     ) -> None:
         check_names(options, inspect.signature(function).parameters)
         self.name = name
@@ -110,12 +124,12 @@ class Study:
         if self.settings.method != "qaoa":
             raise InputError(f"The {name} study is about circuits, so method must be qaoa.")
         self._options: dict[str, Any] = options | {"seed": self.settings.seed}
-        self.cases = as_cases(cases)
+        self.cases: list[Any] = cases if takes_models else as_cases(cases)
         self.cells: list[Cell] = []
         self.spending = Spending(name, self.settings.budget, confirm, retry_failed)
         self._progress = progress or (lambda stage, done, total: None)
         self._devices: list[str] = []
-        self._optima: dict[Problem, tuple[float | None, float | None]] = {}
+        self._certificates: dict[Problem, Certificate] = {}
 
     def pin(self, device: Any) -> Any:
         """Check a device, and settle what its name stands for."""
@@ -131,9 +145,9 @@ class Study:
         is_open = settings.grow or settings.max_layers or settings.initial_angles is not None
         return check_setting("layers", layers) or (None if is_open else 1)
 
-    def add(self, case: Case, labels: dict[str, Any], device: Any, **defaults: Any) -> Cell:
+    def add(self, case: Case | Model, labels: dict[str, Any], device: Any, **defaults: Any) -> Cell:
         """Open a cell with the study's options, but for `labels` that are settings."""
-        varied = {name: value for name, value in labels.items() if name in OPTIONS}
+        varied = {k: value for k, value in labels.items() if k in OPTIONS and value != GIVEN}
         options, notes = with_defaults(self._options | varied, **defaults), []
         formulation = options.get("formulation", self.settings.formulation)
         if self.settings.separators and not formulation.startswith("e2"):
@@ -149,15 +163,14 @@ class Study:
         """Price the (circuits, shots) that a cell will send, if its device is remote."""
         circuit = cell.circuit
         if circuit.backend.remote and batches:
-            tape = outline_tape(circuit.formulation, circuit.course.layers)
+            tape = circuit.objective.loss.outline()
             self.spending.add(self._part(cell), circuit.backend.estimate(tape, batches))
 
-    def certify(self, run: Run) -> None:
-        """Give a run the optimum of its case, which is proven once for the whole study."""
-        if run.original not in self._optima:
-            run.certify()
-            self._optima[run.original] = run.optimum_mw, run.bound_mw
-        run.optimum_mw, run.bound_mw = self._optima[run.original]
+    def certificate(self, cell: Cell) -> Certificate:
+        """The optimum of a cell's case, which is proven once for the whole study."""
+        if cell.task.original not in self._certificates:
+            self._certificates[cell.task.original] = certify(cell.task, cell.journal)
+        return self._certificates[cell.task.original]
 
     def run(self, work: Callable[[Cell, Ledger | None], None]) -> None:
         """Get leave to spend, and do `work` on each cell that is within reach."""
@@ -195,6 +208,5 @@ class Study:
         )
 
     def _part(self, cell: Cell) -> str:
-        settings = cell.settings.to_dict() | {"budget": None}
-        case = cell.case.describe()
+        case, settings = cell.case.describe(), cell.settings.identity()
         return digest([case, cell.labels, settings, self.arguments, self._devices])

@@ -1,24 +1,28 @@
-"""The cost over a plane of angles, with the optimiser's path."""
+"""The cost over a plane of params, with the optimiser's path."""
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from pace_pl.checking import checked
 from pace_pl.devices.ledger import Ledger
-from pace_pl.qaoa.circuit import sites
+from pace_pl.errors import InputError
 from pace_pl.qaoa.history import Training
-from pace_pl.settings import FORMULATIONS, check_setting
-from pace_pl.solver.run import Progress
+from pace_pl.qaoa.mixers import ValidMixer, XMixer
+from pace_pl.settings import check_setting
+from pace_pl.solver.journal import Progress
 from pace_pl.studies import planes
 from pace_pl.studies.arrays import SIZES, Variable, as_dataset
 from pace_pl.studies.cells import Cell, Study
-from pace_pl.studies.inputs import axis, checked, interval
-from pace_pl.studies.planes import Plane
+from pace_pl.studies.curvature import hessian
+from pace_pl.studies.inputs import interval
+from pace_pl.studies.models import as_subjects, formulation_axis, space_of
+from pace_pl.studies.planes import Plane, Space
 from pace_pl.studies.spending import Confirm
-from pace_pl.studies.surface import Surface, View
+from pace_pl.studies.surface import CircuitSurface, Surface, View, surface_of
 
 _POINTS, _POINTS_FROM_SHOTS = 64, 12
 
@@ -28,6 +32,7 @@ def landscape(
     *,
     formulations: Any = None,
     layers: int | None = None,
+    params: Any = None,
     points: int | None = None,
     directions: Any = None,
     x_range: tuple[float, float] | None = None,
@@ -41,45 +46,91 @@ def landscape(
     retry_failed: bool = False,
     **options: Any,
 ) -> xr.Dataset:
-    """The cost of each formulation of each case, at `points` by `points` angles.
+    """The cost of each case in each formulation, over a plane, with the optimiser's path.
 
-    At depth 1 the plane is (γ, β). At a greater depth, or with `directions`, it is a slice
-    through the trained angles. The path descends the cost that is drawn; `steps=0` leaves it
-    out. `options` are the settings of `solve`.
+    With two params the plane is (γ, β). With more, or with `directions`, it is a slice through
+    the trained params. The path descends the cost that is drawn; `steps=0` leaves it out.
+
+    Args:
+        cases: One, a list, or a mapping from labels. Each is a Problem or a case's name; or, taken
+            as given, a `qml.Hamiltonian`, a polynomial, an ansatz, a loss or a function of params.
+        formulations: Those of each grid. The default is all six.
+        layers: The depth. The default is that of an ansatz or of `initial_angles`, or else 1.
+        params: Where a function's training starts, if its params are not `[gammas, betas]`.
+        points: Along each axis. The default is 64, or 12 from shots.
+        directions: Two of `"gamma"`, `"beta"`, a name such as `"beta2"` or `"param3"`, `"random"`,
+            numbers, or an eigenvector of the Hessian: `"hessian1"` has the greatest eigenvalue and
+            `"hessian-1"` the least. `"hessian"` alone means the first two.
+        x_range: Of γ, or of the first offset.
+        y_range: Of β, or of the second offset.
+        cost: `"energy"` for `⟨H⟩`, or `"objective"` for what is trained.
+        scale: `"mw"` leaves a grid's H in MW.
+        cell_time: The estimated seconds allowed for each stage of a panel.
+        device: As for `solve`.
+        confirm: As for `solve`.
+        progress: As for `solve`.
+        retry_failed: Send again the jobs that failed in an earlier run of this study.
+        **options: The options of `solve`.
+
+    Returns:
+        A Dataset by case and formulation, whose `cost` holds the planes.
+
+    Example:
+        >>> data = pace.studies.landscape(qml.Z(0), points=5, steps=0)  # sin 2γ · sin 2β
+        >>> round(float(data["cost"].min()), 6)
+        -1.0
     """
-    names = axis("formulations", formulations, "formulation", options, FORMULATIONS)
-    study = Study("landscape", cases, options, landscape, confirm, progress, retry_failed)
-    given = study.settings.initial_angles
-    layers = check_setting("layers", layers) or (1 if given is None else len(given[0]))
-    is_slice = layers > 1 or directions is not None
+    subjects = as_subjects(cases, params)
+    names = formulation_axis(subjects, formulations, options)
+    study = Study(
+        "landscape",
+        subjects,
+        options,
+        landscape,
+        confirm,
+        progress,
+        retry_failed,
+        takes_models=True,
+    )
+    given, layers = study.settings.initial_angles, check_setting("layers", layers)
+    usual_depth = 1 if given is None else len(given[0])
+    depths = {s: layers or getattr(s, "layers", None) or usual_depth for s in subjects}
+    spaces = [space_of(subject, depth) for subject, depth in depths.items()]
+    is_slice = directions is not None or any(space.size != 2 for space in spaces)
     usual = [planes.OFFSET_RANGE] * 2 if is_slice else [planes.GAMMA_RANGE, planes.BETA_RANGE]
-    view, device = View.choose(cost, scale, cell_time, study.settings), study.pin(device)
+    view, device = View.choose(cost, scale, cell_time, study), study.pin(device)
     if points is None:
         points = _POINTS if study.is_analytic else _POINTS_FROM_SHOTS
     points = checked("points", points, int, least=2, most=4096)
     x = np.linspace(*interval("x_range", usual[0] if x_range is None else x_range), points)
     y = np.linspace(*interval("y_range", usual[1] if y_range is None else y_range), points)
-    pair = ("gamma", "beta") if directions is None else directions
-    vectors = planes.unit_directions(pair, layers, np.random.default_rng(study.settings.seed))
-    study.arguments = vars(view) | {
+    if directions is None:
+        has_betas = all(space.is_beta.any() for space in spaces)
+        directions = ("gamma", "beta") if has_betas else ("param1", "param2")
+    sheet = _Sheet(x, y, planes.as_pair(directions), is_slice, study.settings.seed)
+    shared = [sheet.directions(space) for space in spaces]  # bad ones fail before any work
+    study.arguments = view.arguments | {
         "points": points,
         "x_range": x[[0, -1]],
         "y_range": y[[0, -1]],
-        "directions": pair if is_slice else None,
+        "directions": sheet.pair if is_slice else None,
     }
 
-    defaults = {"layers": layers, "training_time": view.cell_time}
+    defaults: dict[str, Any] = {"training_time": view.cell_time}
     if view.cost == "energy":
         defaults["rounds"] = 1  # it has no multipliers to change between rounds
-    sheet, surfaces = _Sheet(x, y, vectors, is_slice), {}
-    for case in study.cases:
+    surfaces = {}
+    for subject, depth in depths.items():
         for name in names:
-            cell = study.add(case, {"formulation": name}, device, **defaults)
+            cell = study.add(subject, {"formulation": name}, device, layers=depth, **defaults)
             if cell.is_alive:
                 with cell.attempt():
                     surfaces[cell] = sheet.plan(study, cell, view)
     study.run(lambda cell, ledger: sheet.draw(cell, surfaces.pop(cell), ledger))
-    return study.finish(sheet.dataset(study, names, view))
+    dataset = sheet.dataset(study, names, view, spaces)
+    if not planes.follows_hessian(sheet.pair) and all(np.array_equal(d, shared[0]) for d in shared):
+        dataset["direction"] = (("axis", "angle"), shared[0])
+    return study.finish(dataset)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,23 +139,42 @@ class _Sheet:
 
     x: np.ndarray
     y: np.ndarray
-    directions: np.ndarray
+    pair: Any
     is_slice: bool
+    seed: int | None
+
+    def directions(self, space: Space, axes: np.ndarray | None = None) -> np.ndarray:
+        stand_in = np.eye(space.size) + 0.5 / space.size  # for axes that are not yet known
+        return planes.unit_directions(
+            self.pair, space, self.seed, stand_in if axes is None else axes
+        )
 
     def plan(self, study: Study, cell: Cell, view: View) -> Surface:
-        surface, circuit = Surface(cell, view), cell.circuit
-        circuit.course = replace(circuit.course, cost=surface.cost)
+        surface = surface_of(cell, view)
+        if planes.follows_hessian(self.pair) and not surface.is_analytic:
+            raise InputError(
+                "The Hessian's directions need exact gradients, and these are from shots."
+            )
         count = len(self.x) * len(self._rows(surface))
         surface.require(count, f"{count:,} points")
-        study.order(cell, circuit.course.batches[:-1] + surface.value_batches(count))
+        if isinstance(surface, CircuitSurface):
+            study.order(cell, surface.circuit.batches[:-1] + surface.value_batches(count))
         return surface
 
     def draw(self, cell: Cell, surface: Surface, ledger: Ledger | None) -> None:
         surface.begin(ledger)
-        training = cell.circuit.train(ledger)
+        training, axes = surface.train(), None
         cell.notes += training.notes
-        trained = planes.padded(training.angles, surface.layers) / surface.stretch
-        plane = Plane(trained * self.is_slice, self.directions)
+        trained = surface.space.vector(training.angles)
+        if planes.follows_hessian(self.pair):
+            curved = hessian(surface, trained)
+            axes = np.linalg.eigh(curved)[1].T[::-1]
+            axes *= np.sign(np.take_along_axis(axes, np.abs(axes).argmax(axis=1)[:, None], 1))
+        plane = Plane(
+            trained / surface.stretch * self.is_slice, self.directions(surface.space, axes)
+        )
+        if axes is not None:
+            cell.values["curvature"] = np.diag(plane.directions @ curved @ plane.directions.T)
         values, slopes = self._evaluate(cell, surface, plane)
         spread = float(np.ptp(values))
         cell.values |= {
@@ -112,7 +182,8 @@ class _Sheet:
             "normalised": (values - values.min()) / (spread or 1.0),
             "rms_slope": np.sqrt((slopes**2).sum(axis=-1).mean()),
             "cost_range": spread,
-            "angles": trained.ravel(),
+            "angles": trained / surface.stretch,
+            "direction": plane.directions,
         }
         if training.history:
             cell.values |= _paths(training, surface, plane)
@@ -123,12 +194,12 @@ class _Sheet:
         """The cost as (y, x), and its slopes as (y, x, 2)."""
         rows = self._rows(surface)
         points = plane.points(self.x, rows)
-        if not surface.is_analytic:
+        if isinstance(surface, CircuitSurface) and not surface.is_analytic:
             cell.notes.append("The slope is from differences between points, with their noise.")
             values = surface.values(points).reshape(len(rows), -1)
             return values, np.stack(np.gradient(values, self.y, self.x), axis=-1)
         values, gradients = surface.batched_gradients(points)
-        table = np.column_stack([values, plane.slopes(gradients)]).reshape(len(rows), -1)
+        table = np.column_stack([values, gradients @ plane.directions.T]).reshape(len(rows), -1)
         if rows is not self.y:
             waves = _beta_frequencies(surface)
             known, wanted = (np.exp(1j * np.outer(betas, waves)) for betas in (rows, self.y))
@@ -138,25 +209,27 @@ class _Sheet:
 
     def _rows(self, surface: Surface) -> np.ndarray:
         """The y to evaluate: few at depth 1, where `⟨H⟩` is a short Fourier series in β."""
-        if self.is_slice or not (surface.is_analytic and surface.cost.is_energy):
-            return self.y
-        waves = _beta_frequencies(surface)
-        if len(waves) >= len(self.y):
+        waves = () if self.is_slice else _beta_frequencies(surface)
+        if not 0 < len(waves) < len(self.y):
             return self.y
         return np.linspace(0, 2 * np.pi / (waves[1] - waves[0]), len(waves), endpoint=False)
 
-    def dataset(self, study: Study, names: list[str], view: View) -> xr.Dataset:
+    def dataset(
+        self, study: Study, names: list[str], view: View, spaces: list[Space]
+    ) -> xr.Dataset:
         x, y = ("x", "y") if self.is_slice else ("gamma", "beta")
-        layers = self.directions.shape[-1]
         walked = [np.shape(cell.values.get("path_cost", np.empty((0, 0)))) for cell in study.cells]
         starts, steps = np.max(walked, axis=0)
+        is_alike = len({tuple(space.names) for space in spaces}) == 1
         coords = {
             "case": [case.label for case in study.cases],
             "formulation": names,
             x: self.x,
             y: self.y,
             "axis": [x, y],
-            "angle": planes.angle_names(layers),
+            "angle": spaces[0].names
+            if is_alike
+            else planes.param_names(max(s.size for s in spaces)),
             "start": range(starts),
             "step": range(steps),
         }
@@ -169,11 +242,15 @@ class _Sheet:
             "path": Variable("optimiser's paths", view.angle_units, ("start", "step", "axis")),
             "path_cost": Variable("cost along the paths", view.units, ("start", "step")),
             "best_start": Variable("the start that gave the trained angles"),
+            "direction": Variable("unit vector along each axis", "1", ("axis", "angle")),
         }
+        if planes.follows_hessian(self.pair):
+            bend = f"{view.units} per unit of angle²"
+            variables["curvature"] = Variable("second derivative at the centre", bend, ("axis",))
         dataset = as_dataset(study.cells, coords, variables)
         dataset[x].attrs["units"] = view.angle_units
         dataset[y].attrs["units"] = view.angle_units if self.is_slice else "rad"
-        return dataset.assign(direction=(("axis", "angle"), self.directions.reshape(2, -1)))
+        return dataset
 
 
 def _paths(training: Training, surface: Surface, plane: Plane) -> dict[str, Any]:
@@ -182,13 +259,22 @@ def _paths(training: Training, surface: Surface, plane: Plane) -> dict[str, Any]
     paths = np.full((len(lengths), max(lengths.values()), 3), np.nan)
     for start, length in lengths.items():
         steps = [step for step in training.history if step.start == start]
-        angles = np.array([planes.padded(step.angles, surface.layers) for step in steps])
-        paths[start, :length, :2] = plane.project(angles / surface.stretch)
+        vectors = np.array([surface.space.vector(step.angles) for step in steps])
+        paths[start, :length, :2] = plane.project(vectors / surface.stretch)
         paths[start, :length, 2] = [surface.unit * step.objective for step in steps]
     return {"path": paths[..., :2], "path_cost": paths[..., 2], "best_start": training.best_start}
 
 
-def _beta_frequencies(surface: Surface) -> np.ndarray:
-    """A site of d states turns at frequency d, and a term of H touches at most two sites."""
-    gaps = [len(site.states) for site in sites(surface.formulation)]
-    return np.arange(-2 * max(gaps), 2 * max(gaps) + 1, np.gcd.reduce(gaps))
+def _beta_frequencies(surface: Surface) -> Any:
+    """A site of d states turns at frequency d, and a term touches as many sites as it has qubits.
+
+    There are none where the cost is not known to be such a series.
+    """
+    if not (isinstance(surface, CircuitSurface) and surface.is_analytic and surface.cost.is_energy):
+        return ()
+    ansatz = surface.ansatz
+    if not surface.space.is_schedule or type(ansatz.mixer) not in (XMixer, ValidMixer):
+        return ()
+    gaps = np.array(ansatz.mixer.gaps(ansatz.qubits), int)
+    highest = surface.cost.basis.rows.shape[1] * gaps.max()
+    return np.arange(-highest, highest + 1, np.gcd.reduce(gaps))

@@ -1,31 +1,31 @@
 """The gradient of the expected cut in the branch weights, the penalty weights and the angles."""
 
-from collections.abc import Iterator
-from functools import partial
-from itertools import chain, product, tee
+from itertools import product
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-import pennylane as qml
 
+from pace_pl.algebra.polynomial import Polynomial
+from pace_pl.checking import checked
 from pace_pl.devices.ledger import Ledger
 from pace_pl.encoding.formulation import Formulation
-from pace_pl.qaoa.circuit import apply_gates, build_tape, gate_angles
-from pace_pl.qaoa.shots import gate_shifts
+from pace_pl.qaoa.ansatz import QAOA
+from pace_pl.qaoa.cost import Cost
+from pace_pl.qaoa.estimators import Energy
+from pace_pl.qaoa.losses import Lagrangian
+from pace_pl.qaoa.shots import ParameterShift
 from pace_pl.settings import DEFAULT_FORMULATION, check_setting
-from pace_pl.simulator.circuit import Angles
-from pace_pl.simulator.device import ExactDevice
-from pace_pl.solver.run import Progress
+from pace_pl.solver.execution import trained_angles
+from pace_pl.solver.journal import Progress
 from pace_pl.studies import rows
 from pace_pl.studies.cells import Cell, Study
-from pace_pl.studies.inputs import axis, checked
-from pace_pl.studies.linear_model import LinearModel
+from pace_pl.studies.inputs import axis
 from pace_pl.studies.planes import angle_names
 from pace_pl.studies.spending import Confirm
-from pace_pl.studies.surface import Surface, View
+from pace_pl.studies.surface import CircuitSurface, View
 
 _LABELS = ("case", "formulation", "kind", "parameter")
 _NUMBERS = ("value", "gradient", "direct", "through_circuit", "effect_mw", "expected_cut_mw")
@@ -65,108 +65,83 @@ def sensitivity(
         if cell.is_alive:
             with cell.attempt():
                 plans[cell] = _plan(study, cell, view)
-    study.run(lambda cell, ledger: _differentiate(cell, *plans.pop(cell), ledger))
+    study.run(lambda cell, ledger: _differentiate(cell, plans.pop(cell), ledger))
     found = (cell.row | row for cell in study.cells for row in cell.values.get("rows", [{}]))
     table = rows.as_table(found, _LABELS, _NUMBERS + _IDENTITY, _TEXTS)
     return study.finish(table.astype(dict.fromkeys(_IDENTITY, "Int64")))
 
 
-def _plan(study: Study, cell: Cell, view: View) -> tuple[Surface, LinearModel]:
-    surface, model = Surface(cell, view), LinearModel.of(cell.circuit.formulation)
-    gates = gate_angles(model.circuit, np.ones((2, surface.layers)))
-    circuits = 1 if surface.is_analytic else 1 + 2 * sum(part.size for part in gates)
+def _plan(study: Study, cell: Cell, view: View) -> CircuitSurface:
+    surface, formulation = CircuitSurface(cell, view), cell.circuit.formulation
+    circuits = 1
+    if not surface.is_analytic:
+        # Every pair that some weight could couple has a gate, even where it carries nothing today.
+        terms = (term for _, term in _penalties(formulation).values())
+        widest = sum(terms, formulation.polynomial) + formulation.indicators.cut(
+            1 + formulation.indicators.weights
+        )
+        gates = len(widest.ising.basis) - 1 + cell.circuit.ansatz.layout.sites
+        circuits += 2 * cell.circuit.ansatz.layers * gates
     surface.require(circuits, f"{circuits:,} circuits")
-    study.order(cell, cell.circuit.course.batches[:-1] + surface.value_batches(circuits))
-    return surface, model
+    study.order(cell, cell.circuit.batches[:-1] + surface.value_batches(circuits))
+    return surface
 
 
-def _differentiate(cell: Cell, surface: Surface, model: LinearModel, ledger: Ledger | None) -> None:
+def _penalties(formulation: Formulation) -> dict[str, tuple[float, Polynomial]]:
+    """The weight and the term of each penalty in H.
+
+    Each node has a validity weight of its own. They move together, and their mean is given.
+    """
+    y, weight = formulation.indicators, formulation.penalties
+    found = {
+        "coherency_weight": (weight.coherency, y.coherency()),
+        "neighbour_weight": (weight.neighbours, y.neighbours()),
+    }
+    if formulation.mixer == "x":
+        found["validity_weight"] = (float(weight.validity[y.encoded].mean()), y.validity())
+    if formulation.uses_slack:
+        found["slack_weight"] = (weight.slack, y.slack())
+    return {name: pair for name, pair in found.items() if pair[1].ising.terms}
+
+
+def _differentiate(cell: Cell, surface: CircuitSurface, ledger: Ledger | None) -> None:
     surface.begin(ledger)
-    training = cell.circuit.train(ledger)
+    training = trained_angles(cell.circuit, cell.journal, ledger)
     cell.notes += training.notes
-    circuit, angles = model.circuit, np.array(training.angles)
-    cut = circuit.problem.working.weights @ model.edges
-    gates = gate_angles(circuit, angles)
-    if surface.is_analytic:
-        means, by_gate = _by_autodiff(circuit, gates, cut, surface.device)
-    else:
+    formulation, angles = cell.circuit.formulation, np.array(training.angles)
+    y, penalties = formulation.indicators, _penalties(formulation)
+    estimator: Any = Energy(surface.device)
+    if not surface.is_analytic:
         cell.notes.append("The gradient is by parameter shift, two circuits a gate.")
-        means, by_gate = _by_shifts(circuit, gates, cut, surface)
+        estimator = ParameterShift(surface.sample_all, cell.settings.shots, by_layer=True)
 
-    # A gate's angle is 2·γ·coefficient / scale, or 2·β: what is left of the chain rule is linear.
-    _, pull_back = jax.vjp(lambda schedule: gate_angles(circuit, schedule), jnp.asarray(angles))
-    (by_angle,) = pull_back(by_gate)
-    by_word = np.r_[0.0, 2 * angles[0] @ np.hstack(by_gate[:2]) / circuit.scale]
-    found = list(_branch_rows(circuit, model.edges @ means, model.edges @ by_word))
-    for name, (value, words) in model.penalties.items():
-        found.append(_row("penalty", name, value, "MW", 0.0, words @ by_word))
-    slopes = zip(angle_names(angles.shape[1]), angles.ravel(), np.ravel(by_angle), strict=True)
-    found += [_row("angle", name, value, "rad", 0.0, slope) for name, value, slope in slopes]
-    cell.values |= {"rows": found, "expected_cut_mw": float(cut @ means)}
+    def expected_cut(in_cut: Any, in_phase: Any, in_penalties: Any, angles: Any) -> Any:
+        """Each of the first three is a change in MW: of the flows, or of the penalty weights."""
+        phase = formulation.polynomial + y.cut(in_phase)
+        phase += sum(
+            by * term for by, (_, term) in zip(in_penalties, penalties.values(), strict=True)
+        )
+        ansatz = QAOA(phase / formulation.scale, angles.shape[1], mixer=cell.circuit.ansatz.mixer)
+        ansatz = ansatz.with_fields(training.fields) if training.fields else ansatz
+        cost = Cost(ansatz, y.cut() + y.cut(in_cut))
+        return Lagrangian(ansatz, cost, estimator, np.zeros(0))(angles)[0]
 
-
-def _by_autodiff(
-    circuit: Formulation, gates: Angles, cut: np.ndarray, device: Any
-) -> tuple[np.ndarray, Angles]:
-    """The mean of each word, and the gradient of `cut @ means` in the angle of each gate."""
-    words = [qml.Z(q) for q in range(circuit.qubits)]
-    words += [qml.Z(a) @ qml.Z(b) for a, b in circuit.ising.edges.tolist()]
-
-    @qml.qnode(device)
-    def weighted(gates: Angles, weights: Any) -> Any:
-        apply_gates(circuit, gates)
-        return qml.expval(qml.Hamiltonian(weights, words))
-
-    by_gate = jax.grad(weighted)(Angles(*map(jnp.asarray, gates)), cut[1:].tolist())
-    if isinstance(device, ExactDevice):
-        # One simulation gives every mean. It is by Autograd, as JAX would compile for each weight.
-        means = qml.grad(partial(weighted, gates))(qml.numpy.array(cut[1:]))
-    else:  # other simulators' adjoint methods do not differentiate an observable
-        tape = build_tape(circuit, gates).copy(measurements=[qml.expval(word) for word in words])
-        (means,) = qml.execute([tape], device)
-    return np.r_[1.0, np.ravel(means)], Angles(*map(np.asarray, by_gate))
-
-
-def _by_shifts(
-    circuit: Formulation, gates: Angles, cut: np.ndarray, surface: Surface
-) -> tuple[np.ndarray, Angles]:
-    """The same from shots, by parameter shift."""
-    places = [
-        (part, layer, gate)
-        for layer in range(surface.layers)
-        for part, angles in enumerate(gates)
-        for gate in range(angles.shape[1])
-    ]
-    to_send, to_weigh = tee(gate_shifts(circuit, gates, places))
-    circuits = chain([gates], (shifted for _, shifted, _ in to_send))
-    tapes = (build_tape(circuit, one) for one in circuits)
-
-    def word_means(samples: Any) -> np.ndarray:
-        spins = 1.0 - 2.0 * samples.bits
-        pairs = spins[:, circuit.ising.edges].prod(axis=-1)
-        return np.r_[1.0, samples.shares @ spins, samples.shares @ pairs]
-
-    means = map(word_means, surface.sample_all(tapes, 1 + 2 * len(places)))
-    centre, by_gate = next(means), Angles(*map(np.zeros_like, gates))
-    for ((part, layer, gate), _, weight), mean in zip(to_weigh, means, strict=True):
-        by_gate[part][layer, gate] += weight * (cut @ mean)
-    return centre, by_gate
-
-
-def _branch_rows(
-    circuit: Formulation, direct: np.ndarray, through: np.ndarray
-) -> Iterator[dict[str, Any]]:
-    """Parallel branches share an edge, and a branch inside a merged node is never cut."""
-    working = circuit.problem.working
-    node = {bus: index for index, buses in enumerate(working.members) for bus in buses}
-    slopes = dict(
-        zip(map(tuple, working.edges.tolist()), zip(direct, through, strict=True), strict=True)
+    both = jax.value_and_grad(expected_cut, argnums=(0, 1, 2, 3))
+    still = jnp.zeros(len(y.weights))
+    cut, slopes = (jax.jit(both) if surface.is_analytic else both)(
+        still, still, jnp.zeros(len(penalties)), angles
     )
-    for branch in circuit.problem.grid.branches:
-        pair = tuple(sorted((node[branch.from_bus], node[branch.to_bus])))
+    direct, through, by_penalty, by_angle = (np.ravel(part).tolist() for part in slopes)
+    found = []
+    for branch, *parts in zip(formulation.problem.grid.branches, direct, through, strict=True):
         label = f"{branch.element} {branch.index} ({branch.from_bus}–{branch.to_bus})"
         identity = {name: getattr(branch, name) for name in ("element", "name", *_IDENTITY)}
-        yield _row("branch", label, branch.flow_mw, "MW", *slopes.get(pair, (0.0, 0.0))) | identity
+        found.append(_row("branch", label, branch.flow_mw, "MW", *parts) | identity)
+    for (name, (value, _)), slope in zip(penalties.items(), by_penalty, strict=True):
+        found.append(_row("penalty", name, value, "MW", 0.0, slope))
+    for name, value, slope in zip(angle_names(angles.shape[1]), angles.flat, by_angle, strict=True):
+        found.append(_row("angle", name, value, "rad", 0.0, slope))
+    cell.values |= {"rows": found, "expected_cut_mw": float(cut)}
 
 
 def _row(

@@ -1,26 +1,27 @@
 """One trained circuit, sampled on several devices."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pace_pl.checking import checked
 from pace_pl.devices.ledger import Ledger
 from pace_pl.devices.resolve import DEFAULT, open_backend
 from pace_pl.devices.strings import DeviceString
 from pace_pl.encoding.formulation import Formulation
 from pace_pl.errors import CapacityError, InputError
-from pace_pl.qaoa.circuit import circuit_tape
 from pace_pl.qaoa.history import Training
 from pace_pl.settings import DEFAULT_FORMULATION, check_setting
 from pace_pl.simulator.samples import Samples
-from pace_pl.solver.circuit_run import CircuitRun
-from pace_pl.solver.outcome import assess, uniform_samples
-from pace_pl.solver.run import Progress
+from pace_pl.solver.circuit import Circuit
+from pace_pl.solver.execution import trained_angles
+from pace_pl.solver.journal import Progress
+from pace_pl.solver.outcome import rank, uniform_samples
 from pace_pl.studies import rows
 from pace_pl.studies.cells import Cell, Study
-from pace_pl.studies.inputs import Case, as_list, axis, checked
+from pace_pl.studies.inputs import Case, as_list, axis
 from pace_pl.studies.reach import sampling_seconds
 from pace_pl.studies.spending import Confirm
 from pace_pl.studies.words import PUBLISHED_CHIP
@@ -97,7 +98,8 @@ def _variants(device: Any, mitigate: bool) -> list[tuple[Any, bool]]:
 class _Comparison:
     """The cells of one circuit. The first that is within reach trains it for all."""
 
-    first: CircuitRun | None = None
+    first: Circuit | None = None
+    optimum_mw: float | None = None
     training: Training | None = None
     control: dict[str, Any] = field(default_factory=dict)
 
@@ -119,26 +121,26 @@ class _Comparison:
             if not cell.is_alive:
                 continue
             with cell.attempt():
-                circuit = cell.circuit
                 if first := comparison.first:
-                    circuit.formulation, circuit.course = first.formulation, first.course
-                sampling_seconds(circuit, cell_time)
-                study.order(cell, circuit.course.batches[-1 if first else 0 :])
-                study.certify(circuit.run)
-                comparison.first = first or circuit
+                    cell.circuit = replace(first, backend=cell.circuit.backend)
+                sampling_seconds(cell.circuit, cell_time)
+                study.order(cell, cell.circuit.batches[-1 if first else 0 :])
+                comparison.optimum_mw = study.certificate(cell).optimum_mw
+                comparison.first = first or cell.circuit
         return comparison
 
     def run(self, cell: Cell, ledger: Ledger | None) -> None:
         circuit, shots = cell.circuit, cell.settings.shots
-        formulation, backend, optimum = circuit.formulation, circuit.backend, circuit.run.optimum_mw
+        formulation, backend, optimum = circuit.formulation, circuit.backend, self.optimum_mw
+        y, effort = formulation.indicators, cell.settings.repair_effort
         if circuit is self.first:
-            self.training = circuit.train(ledger)
-            uniform = uniform_samples(formulation, shots, cell.settings.seed)
-            self.control = vars(assess(formulation, uniform, optimum).rates)
+            self.training = trained_angles(circuit, cell.journal, ledger)
+            uniform = uniform_samples(y, formulation.mixer, shots, cell.settings.seed)
+            self.control = vars(rank(y, uniform, optimum, effort).rates)
             self.control = self.control | {"energy_mw": _energy(formulation, uniform)[0]}
         if self.training is None:
             raise CapacityError("The circuit could not be trained on the first device.")
-        tape = circuit_tape(formulation, np.array(self.training.angles))
+        tape = circuit.tape(self.training)
         cell.notes += self.training.notes
         cell.values |= rows.gate_columns(backend.compiled(tape).to_dict())
         before = backend.device_seconds
@@ -146,7 +148,7 @@ class _Comparison:
         cell.record_simulation(backend)
         energies = (*_energy(formulation, samples), self.control["energy_mw"])
         cell.values |= {
-            **rows.outcome_columns(vars(assess(formulation, samples, optimum).rates), self.control),
+            **rows.outcome_columns(vars(rank(y, samples, optimum, effort).rates), self.control),
             **dict(zip(_ENERGIES, energies, strict=True)),
             "layers": len(self.training.angles[0]),
             "optimum_mw": optimum,

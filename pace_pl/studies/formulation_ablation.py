@@ -1,21 +1,24 @@
 """The six formulations side by side: what each costs, and what it finds."""
 
+from functools import partial
 from importlib.util import find_spec
 from itertools import product
 from typing import Any
 
 import pandas as pd
 
+from pace_pl.checking import checked
 from pace_pl.devices.backend import Backend
 from pace_pl.devices.ledger import Ledger
 from pace_pl.devices.resolve import open_backend
 from pace_pl.records import to_plain
 from pace_pl.settings import DEFAULT_FORMULATION, FORMULATIONS
+from pace_pl.solver.execution import run_circuit
+from pace_pl.solver.journal import Progress
 from pace_pl.solver.resources import count_resources
-from pace_pl.solver.run import Progress
 from pace_pl.studies import rows
 from pace_pl.studies.cells import Cell, Study
-from pace_pl.studies.inputs import axis, checked
+from pace_pl.studies.inputs import axis
 from pace_pl.studies.reach import sampling_seconds
 from pace_pl.studies.spending import Confirm
 from pace_pl.studies.words import APPROXIMATE, EXACT, NO_CIRCUIT, OUT_OF_REACH, PUBLISHED_CHIP
@@ -59,12 +62,12 @@ def ablation(
     for case, name, seed in product(study.cases, names, seeds):
         cell = study.add(case, {"formulation": name, "seed": seed}, device, **defaults)
         if cell.is_alive:
-            cell.values["layers"] = cell.circuit.course.layers
+            cell.values["layers"] = cell.circuit.ansatz.layers
             with cell.attempt():
                 sampling_seconds(cell.circuit, cell_time)
-                study.order(cell, cell.circuit.course.batches)
-                study.certify(cell.circuit.run)
-    study.run(_solve)
+                study.order(cell, cell.circuit.batches)
+                study.certificate(cell)
+    study.run(partial(_solve, study))
     _count_gates(study.cells, compiler)
 
     numbers = ("layers", *_SIZES, *_MEASURED, "optimum_mw", "fidelity")
@@ -97,8 +100,8 @@ def _count_gates(cells: list[Cell], compiler: Backend) -> None:
             cell.notes.append(f"Not compiled: {reason[0].lower()}{reason[1:].rstrip('.')}.")
 
 
-def _solve(cell: Cell, ledger: Ledger | None) -> None:
-    result = cell.circuit.finish(ledger)
+def _solve(study: Study, cell: Cell, ledger: Ledger | None) -> None:
+    result = run_circuit(cell.task, cell.circuit, study.certificate(cell), cell.journal, ledger)
     cell.record_simulation(cell.circuit.backend)
     stages = ("presolve", "planning", "training", "sampling", "repair")
     cell.values |= rows.result_columns(result.to_dict()) | {"layers": result.layers}

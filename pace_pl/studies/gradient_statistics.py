@@ -1,6 +1,6 @@
 """How trainable each circuit is: its gradients at random angles, its optimum and its starts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
@@ -8,25 +8,25 @@ import numpy as np
 import xarray as xr
 from scipy.optimize import minimize
 
+from pace_pl.checking import checked
 from pace_pl.devices.ledger import Ledger
 from pace_pl.errors import CapacityError
-from pace_pl.qaoa.angles import as_schedule, interpolate, ramps
-from pace_pl.qaoa.loops import Trainer
-from pace_pl.settings import FORMULATIONS
-from pace_pl.solver.run import Progress
-from pace_pl.studies import planes, statistics
+from pace_pl.solver.journal import Progress
+from pace_pl.solver.loops import Loops, flat
+from pace_pl.solver.objective import Objective
+from pace_pl.studies import curvature, planes, statistics
 from pace_pl.studies.arrays import SIZES, Variable, as_dataset
 from pace_pl.studies.cells import Cell, Study
-from pace_pl.studies.inputs import axis, checked, interval
+from pace_pl.studies.inputs import axis, interval
+from pace_pl.studies.models import as_subjects, formulation_axis, space_of
 from pace_pl.studies.spending import Confirm
-from pace_pl.studies.surface import Surface, View
+from pace_pl.studies.surface import CircuitSurface, Surface, View, surface_of
 
 _SAMPLES, _SAMPLES_FROM_SHOTS = 200, 10
 _DEPTHS = (1, 2, 3)
 _TRAINING = {"starts": 10, "steps": 100}
 _SUCCESS = 0.99  # of the best gain on the circuit with no layers
 _POLISH_STEPS = 100
-_HESSIAN_STEP = 1e-5  # rad
 
 
 def trainability(
@@ -34,9 +34,11 @@ def trainability(
     *,
     formulations: Any = None,
     depths: Any = None,
+    params: Any = None,
     samples: int | None = None,
     gamma_range: tuple[float, float] = planes.GAMMA_RANGE,
     beta_range: tuple[float, float] = planes.BETA_RANGE,
+    metric: bool = True,
     cost: str | None = None,
     scale: str = "normalised",
     cell_time: float = 15.0,
@@ -46,123 +48,165 @@ def trainability(
     retry_failed: bool = False,
     **options: Any,
 ) -> xr.Dataset:
-    """Gradients at `samples` uniformly random angles, for each case, formulation and depth.
+    """Gradients at uniformly random params, for each case, formulation and depth.
 
-    With them come the variance and its decay in qubits and in depth, the Hessian's eigenvalues at
-    the best optimum found, and the share of random `starts` that reach it in `steps`. Intervals
-    are at 95%. `options` are the settings of `solve`.
+    With them come the variance and its decay in qubits and in depth, the share of random `starts`
+    that reach the best optimum found in `steps`, and there the eigenvalues of the Hessian and of
+    the Fubini-Study metric. Intervals are at 95%.
+
+    Args:
+        cases: As for `landscape`: grids, Hamiltonians, polynomials, ansätze, losses or functions.
+        formulations: Those of each grid. The default is all six.
+        depths: The default is 1, 2 and 3; or, if no case can take any depth, their own.
+        params: An example of a function's params, if they are not `[gammas, betas]`.
+        samples: Random points in each cell. The default is 200, or 10 from shots.
+        gamma_range: The range of each γ, and of any param that is not a β.
+        beta_range: The range of each β.
+        metric: Whether to take the metric, where the states fit in memory and in `cell_time`.
+            Without an optimum, it is taken at the first random point.
+        cost: As for `landscape`.
+        scale: As for `landscape`.
+        cell_time: The estimated seconds allowed for each stage of a cell.
+        device: As for `solve`.
+        confirm: As for `solve`.
+        progress: As for `solve`.
+        retry_failed: Send again the jobs that failed in an earlier run of this study.
+        **options: The options of `solve`. Here `starts` is 10 and `steps` 100 unless given.
+
+    Returns:
+        A Dataset by case, formulation and `layers`. Params lie along `kind` and `layer`, or along
+        `parameter` if some are not `[gammas, betas]`.
+
+    Example:
+        >>> data = pace.studies.trainability(qml.Z(0), depths=1, samples=50, starts=2)
+        >>> data["hessian"].values.round(4).ravel().tolist()  # of sin 2γ · sin 2β
+        [4.0, 4.0]
     """
-    names = axis("formulations", formulations, "formulation", options, FORMULATIONS)
+    subjects = as_subjects(cases, params)
+    names = formulation_axis(subjects, formulations, options)
     has_depths = depths is not None or "layers" in options
-    depths = sorted(axis("depths", depths, "layers", options, _DEPTHS))
-    study = Study("trainability", cases, options, trainability, confirm, progress, retry_failed)
-    view, device = View.choose(cost, scale, cell_time, study.settings), study.pin(device)
+    own = [1 if getattr(s, "is_function", False) else getattr(s, "layers", None) for s in subjects]
+    depths = sorted(axis("depths", depths, "layers", options, own if all(own) else _DEPTHS))
+    study = Study(
+        "trainability",
+        subjects,
+        options,
+        trainability,
+        confirm,
+        progress,
+        retry_failed,
+        takes_models=True,
+    )
+    view, device = View.choose(cost, scale, cell_time, study), study.pin(device)
     depths = depths if has_depths or study.is_analytic else depths[:1]
     if samples is None:
         samples = _SAMPLES if study.is_analytic else _SAMPLES_FROM_SHOTS
     box = np.array([interval("gamma_range", gamma_range), interval("beta_range", beta_range)])
-    probe = _Probe(checked("samples", samples, int, least=3, most=10**6), box)
-    study.arguments = vars(view) | {"samples": samples, "gamma_range": box[0], "beta_range": box[1]}
+    spaces = [space_of(subject, depths[-1]) for subject in subjects]
+    samples = checked("samples", samples, int, least=3, most=10**6)
+    by_layer, size = all(space.is_schedule for space in spaces), max(s.size for s in spaces)
+    probe = _Probe(samples, box, by_layer, checked("metric", metric, bool))
+    study.arguments = view.arguments | {
+        "samples": samples,
+        "gamma_range": box[0],
+        "beta_range": box[1],
+    }
 
     surfaces = {}
-    for case, name, layers in product(study.cases, names, depths):
-        cell = study.add(case, {"formulation": name, "layers": layers}, device, **_TRAINING)
+    for subject, name, layers in product(subjects, names, depths):
+        cell = study.add(subject, {"formulation": name, "layers": layers}, device, **_TRAINING)
         if cell.is_alive:
             with cell.attempt():
                 surfaces[cell] = probe.plan(study, cell, view)
     study.run(lambda cell, ledger: probe.measure(cell, surfaces.pop(cell), ledger))
+    schedule = {"kind": ["gamma", "beta"], "layer": range(1, depths[-1] + 1)}
+    along = schedule if by_layer else {"parameter": range(1, size + 1)}
     coords = {
         "case": [case.label for case in study.cases],
         "formulation": names,
         "layers": depths,
         "sample": range(samples),
-        "kind": ["gamma", "beta"],
-        "layer": range(1, depths[-1] + 1),
-        "eigenvalue": range(1, 2 * depths[-1] + 1),
+        **along,
+        "eigenvalue": range(1, size + 1),
     }
-    return study.finish(_with_decay(as_dataset(study.cells, coords, _variables(view))))
+    dataset = as_dataset(study.cells, coords, _variables(view, tuple(along)))
+    return study.finish(_with_decay(dataset))
 
 
 @dataclass(frozen=True, eq=False)
 class _Probe:
-    """How many angles to draw, and from what range of γ and of β."""
+    """How many params to draw, and from what range of γ and of β."""
 
     samples: int
     box: np.ndarray
+    by_layer: bool
+    takes_metric: bool
 
     def plan(self, study: Study, cell: Cell, view: View) -> Surface:
-        ising = cell.circuit.formulation.ising
-        cell.values["mean_weight"] = (ising.terms + len(ising.edges)) / max(ising.terms, 1)
-        surface = Surface(cell, view)
+        surface = surface_of(cell, view)
         circuits = surface.circuits_per_gradient
-        surface.require(self.samples * circuits, f"{self.samples:,} gradients")
-        study.order(cell, [(circuits, cell.settings.shots)] * self.samples)
+        if isinstance(surface, CircuitSurface):
+            ansatz = surface.ansatz
+            weights = np.array([len(word) for word in ansatz.basis.words[1:]])[ansatz.present]
+            cell.values["mean_weight"] = weights.sum() / max(len(weights), 1)
+            surface.require(self.samples * circuits, f"{self.samples:,} gradients")
+            study.order(cell, [(circuits, cell.settings.shots)] * self.samples)
         return surface
 
     def measure(self, cell: Cell, surface: Surface, ledger: Ledger | None) -> None:
         surface.begin(ledger)
-        rng = np.random.default_rng([cell.settings.seed or 0, surface.layers])
-        points = self._draw(self.samples, surface.layers, rng)
+        rng = np.random.default_rng([cell.settings.seed or 0, cell.labels["layers"]])
+        points = self._draw(self.samples, surface, rng)
         _, gradients = surface.gradients(points)
-        variance = statistics.mean_variance(gradients.reshape(self.samples, -1), rng)
-        cell.values |= {"point": points, "gradient": gradients} | _named("variance", variance)
+        cell.values |= {"point": self._shaped(points), "gradient": self._shaped(gradients)}
+        cell.values |= _named("variance", statistics.mean_variance(gradients, rng))
+        centre = points[0] * surface.stretch
         if not surface.is_analytic:
             cell.notes.append(
                 "The variance includes that of the shots. The Hessian and the success rate need "
                 "analytic gradients, and are left out."
             )
-        elif cell.circuit.course.steps:
+        elif cell.settings.steps:
             try:
-                self._optimise(cell, surface, rng)
+                centre = self._optimise(cell, surface, rng)
             except CapacityError as error:
                 cell.notes.append(f"The Hessian and the success rate are left out. {error}")
+        if self.takes_metric and isinstance(surface, CircuitSurface):
+            try:
+                cell.values["metric"] = np.linalg.eigvalsh(curvature.metric(surface, centre))
+                cell.values["metric_point"] = self._shaped(centre / surface.stretch)
+            except CapacityError as error:
+                cell.notes.append(f"The metric is left out. {error}")
 
-    def _draw(self, count: int, layers: int, rng: np.random.Generator) -> np.ndarray:
-        return rng.uniform(self.box[:, :1], self.box[:, 1:], (count, 2, layers))
+    def _draw(self, count: int, surface: Surface, rng: np.random.Generator) -> np.ndarray:
+        low, high = self.box[surface.space.is_beta.astype(int)].T
+        return rng.uniform(low, high, (count, surface.space.size))
 
-    def _optimise(self, cell: Cell, surface: Surface, rng: np.random.Generator) -> None:
-        """Descend from random starts. The solver's own starts only help to find the best."""
-        course, objective, multipliers = cell.circuit.course, surface.objective, surface.multipliers
-        own = ramps(surface.layers, 1, rng)
-        if cell.settings.initial_angles is not None:
-            own.append(interpolate(as_schedule(cell.settings.initial_angles), surface.layers))
-        starts = [*self._draw(course.starts, surface.layers, rng) * surface.stretch, *own]
-        work = f"Training from {course.starts} starts"
-        surface.require(len(starts) * course.steps, work)
-        trainer = Trainer(objective, course.steps, [], lambda: None)
-        ends = [trainer.best_of([start], multipliers) for start in surface.timed(starts, work)]
-        best, least = _polish(surface, min(ends, key=lambda end: end.value).angles)
-        untrained = objective.evaluate(np.zeros_like(best), multipliers).value
-        goal = untrained - _SUCCESS * (untrained - least)
-        successes = sum(end.value <= goal for end in ends[: course.starts])
-        cell.values |= _named("success_rate", statistics.proportion(successes, course.starts)) | {
-            "optimum": best / surface.stretch,
-            "least_cost": surface.unit * least,
-            "hessian": _hessian_spectrum(surface, best),
+    def _shaped(self, vectors: np.ndarray) -> np.ndarray:
+        return vectors.reshape(*vectors.shape[:-1], 2, -1) if self.by_layer else vectors
+
+    def _optimise(self, cell: Cell, surface: Surface, rng: np.random.Generator) -> np.ndarray:
+        """Descend from random starts, to the best params. A solver's own starts only help."""
+        count, steps = cell.settings.starts or 1, cell.settings.steps or 0
+        drawn = self._draw(count, surface, rng) * surface.stretch
+        starts = [*map(surface.space.params, drawn), *surface.own_starts()]
+        work = f"Training from {count} starts"
+        surface.require(len(starts) * steps, work)
+        loops = Loops(Objective(surface.loss), replace(cell.settings, multiplier_step=0.0))
+        ends = [loops.descend(0, 0, s, surface.multipliers) for s in surface.timed(starts, work)]
+        # On to the stationary point, where alone the Hessian says what kind of point it is.
+        limits = {"gtol": 1e-8, "maxiter": _POLISH_STEPS}
+        nearly = flat(min(ends, key=lambda end: end.value).params)
+        best = minimize(surface.at, nearly, jac=True, method="BFGS", options=limits)
+        untrained = surface.at(np.zeros_like(best.x))[0]
+        goal = untrained - _SUCCESS * (untrained - best.fun)
+        successes = sum(end.value <= goal for end in ends[:count])
+        cell.values |= _named("success_rate", statistics.proportion(successes, count)) | {
+            "optimum": self._shaped(best.x / surface.stretch),
+            "least_cost": surface.unit * best.fun,
+            "hessian": np.linalg.eigvalsh(curvature.hessian(surface, best.x)),
         }
-
-
-def _polish(surface: Surface, angles: np.ndarray) -> tuple[np.ndarray, float]:
-    """On to the stationary point, where alone the Hessian says what kind of point it is."""
-
-    def cost(flat: np.ndarray) -> tuple[float, np.ndarray]:
-        here = surface.objective.evaluate(flat.reshape(angles.shape), surface.multipliers)
-        return here.value, here.gradient.ravel()
-
-    limits = {"gtol": 1e-8, "maxiter": _POLISH_STEPS}
-    found = minimize(cost, angles.ravel(), jac=True, method="BFGS", options=limits)
-    return found.x.reshape(angles.shape), float(found.fun)
-
-
-def _hessian_spectrum(surface: Surface, angles: np.ndarray) -> np.ndarray:
-    """Central differences of the exact gradient, since few devices differentiate twice."""
-    moves = np.eye(angles.size).reshape(-1, *angles.shape) * _HESSIAN_STEP
-    _, gradients = surface.gradients(np.r_[angles + moves, angles - moves] / surface.stretch)
-    ahead, behind = gradients.reshape(2, angles.size, angles.size)
-    hessian = (
-        (ahead - behind) / (2 * _HESSIAN_STEP) * np.repeat(surface.stretch, surface.layers)[:, None]
-    )
-    return np.linalg.eigvalsh((hessian + hessian.T) / 2)
+        return best.x
 
 
 def _named(name: str, estimate: statistics.Estimate) -> dict[str, float]:
@@ -177,8 +221,8 @@ def _with_interval(name: str, variable: Variable) -> dict[str, Variable]:
     return {name: variable} | ends
 
 
-def _variables(view: View) -> dict[str, Variable]:
-    slope, schedule = f"{view.units} per unit of angle", ("kind", "layer")
+def _variables(view: View, schedule: tuple[str, ...]) -> dict[str, Variable]:
+    slope = f"{view.units} per unit of angle"
     variance = Variable(f"variance of a partial derivative of {view.label}", f"({slope})²")
     return {
         **SIZES,
@@ -190,6 +234,8 @@ def _variables(view: View) -> dict[str, Variable]:
         "optimum": Variable("best angles found", view.angle_units, schedule),
         "least_cost": Variable(f"{view.label} at the optimum", view.units),
         "hessian": Variable("Hessian eigenvalues at the optimum", f"{slope}²", ("eigenvalue",)),
+        "metric": Variable("Fubini-Study eigenvalues", "1 per unit of angle²", ("eigenvalue",)),
+        "metric_point": Variable("where the metric is taken", view.angle_units, schedule),
     }
 
 

@@ -15,7 +15,8 @@ from pace_pl.grid.builtin import BUILTIN_CASES
 from pace_pl.grid.load import load_grid
 from pace_pl.islanding.problem import Problem
 from pace_pl.records import to_plain
-from pace_pl.settings import OPTIONS, PRESETS, Option, Settings, check_setting, suggest
+from pace_pl.settings import OPTIONS, PRESETS, Settings, check_setting
+from pace_pl.text import suggest
 
 SEED = 1  # a study must repeat, so its seed is fixed unless given
 _LARGE_CASES = ("case1354pegase", "case2869pegase")
@@ -65,14 +66,19 @@ def as_cases(cases: Any) -> list[Case]:
 
     A case is a Problem, or anything that `load_grid` opens and that has built-in groups.
     """
+    problems = [(label, as_problem(case)) for label, case in labelled(cases)]
+    return label_apart((label or problem.grid.name, problem) for label, problem in problems)
+
+
+def labelled(cases: Any) -> list[tuple[str | None, Any]]:
+    """Each thing to study, after its label if it has one."""
     if type(cases) is dict and "bus" not in cases:  # a PYPOWER case is a dict too
-        labelled = [(str(label), _as_problem(case)) for label, case in cases.items()]
+        found: list[tuple[str | None, Any]] = [(str(label), case) for label, case in cases.items()]
     else:
-        problems = map(_as_problem, cases if isinstance(cases, list | tuple) else [cases])
-        labelled = [(problem.grid.name, problem) for problem in problems]
-    if not labelled:
+        found = [(None, case) for case in (cases if isinstance(cases, list | tuple) else [cases])]
+    if not found:
         raise InputError("A study needs at least one case.")
-    return label_apart(labelled)
+    return found
 
 
 def standard_cases() -> list[str]:
@@ -80,19 +86,24 @@ def standard_cases() -> list[str]:
     return [name for name in BUILTIN_CASES if name not in _LARGE_CASES]
 
 
-def label_apart(labelled: Iterable[tuple[str, Problem]]) -> list[Case]:
+def label_apart(named: Iterable[tuple[str, Problem]]) -> list[Case]:
+    names, problems = zip(*named, strict=True)
+    return list(map(Case, distinct_labels(names), problems))
+
+
+def distinct_labels(names: Iterable[str]) -> list[str]:
     """Number the labels that repeat."""
-    found: dict[str, Case] = {}
-    for name, problem in labelled:
+    found: list[str] = []
+    for name in names:
         label, copy = name, 1
         while label in found:
             copy += 1
             label = f"{name} ({copy})"
-        found[label] = Case(label, problem)
-    return list(found.values())
+        found.append(label)
+    return found
 
 
-def _as_problem(case: Any) -> Problem:
+def as_problem(case: Any) -> Problem:
     return case if isinstance(case, Problem) else Problem(load_grid(case))
 
 
@@ -131,11 +142,6 @@ def check_names(options: Iterable[str], own: Collection[str]) -> None:
     """Refuse what is neither a setting nor one of the study's `own` arguments."""
     for name in sorted(set(options) - OPTIONS.keys()):
         raise InputError(f"There is no option {name!r}.{suggest(name, [*own, *OPTIONS])}")
-
-
-def checked(name: str, value: Any, kind: type, **limits: Any) -> Any:
-    """One of a study's own arguments, held to the same rules as a setting."""
-    return Option("study", "", kind, **limits).checked(name, value)
 
 
 def interval(name: str, value: Any) -> tuple[float, float]:

@@ -11,7 +11,6 @@ from typing import Any
 
 from pace_pl.errors import InputError
 from pace_pl.records import to_plain
-from pace_pl.studies.inputs import Case
 
 FORMAT = 1
 _PACKAGES = (
@@ -31,7 +30,7 @@ def versions() -> dict[str, str]:
     return found
 
 
-def with_manifest(result: Any, study: str, cases: Iterable[Case], **fields: Any) -> Any:
+def with_manifest(result: Any, study: str, cases: Iterable[Any], **fields: Any) -> Any:
     """Attach the manifest as JSON text, which pandas and NetCDF files can both carry."""
     document = {
         "format": FORMAT,

@@ -1,68 +1,125 @@
-"""Planes through the space of angles, on which a landscape is drawn."""
+"""The space of params as vectors, and planes through it, on which a landscape is drawn."""
 
 import re
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 
 from pace_pl.errors import InputError
+from pace_pl.solver.loops import flat
 
 GAMMA_RANGE = (0.0, np.pi)  # (-γ, -β) gives the same cost, so negative γ adds nothing
 BETA_RANGE = (-np.pi / 2, np.pi / 2)  # one period of the X mixer
 OFFSET_RANGE = (-np.pi / 2, np.pi / 2)
-_NAMED = re.compile(r"(gamma|beta)([1-9]\d*)?")
+_HESSIAN = re.compile(r"hessian(-?[1-9]\d*)")
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """Params like `example`, as vectors. A *schedule* is `[gammas, betas]`, one of each a layer."""
+
+    example: Any
+    is_schedule: bool
+
+    @property
+    def size(self) -> int:
+        return len(flat(self.example))
+
+    @property
+    def names(self) -> list[str]:
+        return angle_names(self.size // 2) if self.is_schedule else param_names(self.size)
+
+    @property
+    def is_beta(self) -> np.ndarray:
+        """Which entries drive the mixer: those under "betas", or the second half of an array."""
+        example = self.example
+        if isinstance(example, dict):
+            return flat(
+                {
+                    k: jax.tree.map(lambda x, k=k: np.full(np.shape(x), k == "betas"), v)
+                    for k, v in example.items()
+                }
+            )
+        has_halves = getattr(example, "shape", ())[:1] == (2,)
+        return has_halves & (np.arange(self.size) >= self.size / 2)
+
+    def params(self, vector: Any) -> Any:
+        leaves, tree = jax.tree.flatten(self.example)
+        ends = np.cumsum([np.size(leaf) for leaf in leaves])
+        parts = (vector[end - np.size(leaf) : end] for leaf, end in zip(leaves, ends, strict=True))
+        return tree.unflatten([p.reshape(np.shape(x)) for p, x in zip(parts, leaves, strict=True)])
+
+    def vector(self, angles: Any) -> np.ndarray:
+        """From a training's record. A shallower schedule gains layers that do nothing."""
+        rows = np.array(angles, dtype=float)
+        return np.pad(rows, ((0, 0), (0, self.size // len(rows) - rows.shape[1]))).ravel()
 
 
 @dataclass(frozen=True, eq=False)
 class Plane:
-    """The angles `centre + x·directions[0] + y·directions[1]`."""
+    """The vectors `centre + x·directions[0] + y·directions[1]`."""
 
-    centre: np.ndarray  # (2, layers)
-    directions: np.ndarray  # (2, 2, layers), each of length 1
+    centre: np.ndarray
+    directions: np.ndarray  # two rows, each of length 1
 
     def points(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """The angles at every pair, with x varying fastest."""
-        offsets = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
-        return self.centre + np.tensordot(offsets, self.directions, 1)
-
-    def slopes(self, gradients: np.ndarray) -> np.ndarray:
-        """The derivatives along x and y."""
-        return np.tensordot(gradients, self.directions, ((1, 2), (1, 2)))
+        """The vector at every pair, with x varying fastest."""
+        return self.centre + np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2) @ self.directions
 
     def project(self, points: np.ndarray) -> np.ndarray:
         """The (x, y) of the nearest point of the plane."""
-        offsets = (points - self.centre).reshape(len(points), self.centre.size)
-        return offsets @ np.linalg.pinv(self.directions.reshape(2, -1))
+        return (points - self.centre) @ np.linalg.pinv(self.directions)
 
 
-def unit_directions(pair: Any, layers: int, rng: np.random.Generator) -> np.ndarray:
-    """Two directions, each a name or 2·layers numbers."""
+def follows_hessian(pair: Any) -> bool:
+    return any(isinstance(one, str) and _HESSIAN.fullmatch(one) for one in pair)
+
+
+def as_pair(directions: Any) -> Any:
+    pair = (
+        ("hessian1", "hessian2")
+        if isinstance(directions, str) and directions == "hessian"
+        else directions
+    )
     if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
         raise InputError(f"directions must be a pair, such as ('gamma1', 'beta2'), not {pair!r}.")
-    directions = np.array([_direction(one, layers, rng) for one in pair])
+    return pair
+
+
+def unit_directions(pair: Any, space: Space, seed: int | None, axes: np.ndarray) -> np.ndarray:
+    """Two directions, each a name or numbers. `axes` has the Hessian's, the most curved first."""
+    rng = np.random.default_rng(seed)
+    directions = np.array([_direction(one, space, rng, axes) for one in pair])
     if np.linalg.matrix_rank(directions) < 2:
         raise InputError(f"The directions {pair!r} do not span a plane. Give two that differ.")
-    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    return directions.reshape(2, 2, layers)
+    return directions / np.linalg.norm(directions, axis=1, keepdims=True)
 
 
-def _direction(given: Any, layers: int, rng: np.random.Generator) -> np.ndarray:
+def _direction(given: Any, space: Space, rng: np.random.Generator, axes: np.ndarray) -> np.ndarray:
+    names, size = space.names, space.size
     if isinstance(given, str):
         if given == "random":
-            return rng.normal(size=2 * layers)
-        if (named := _NAMED.fullmatch(given)) and int(named[2] or 1) <= layers:
-            chosen = np.zeros((2, layers))
-            chosen[int(named[1] == "beta"), int(named[2]) - 1 if named[2] else slice(None)] = 1
-            return chosen.ravel()
+            return rng.normal(size=size)
+        if given in ("gamma", "beta"):
+            return 1.0 * (space.is_beta == (given == "beta"))
+        for known in (names, param_names(size)):
+            if given in known:
+                return np.eye(size)[known.index(given)]
+        if (ranked := _HESSIAN.fullmatch(given)) and abs(rank := int(ranked[1])) <= size:
+            return axes[rank - (rank > 0)]
     try:
-        vector = np.array(given.split(",") if isinstance(given, str) else given, float).ravel()
+        numbers = given.split(",") if isinstance(given, str) else flat(given)
+        vector = np.array(numbers, float)
     except (TypeError, ValueError):
         vector = np.empty(0)
-    if len(vector) != 2 * layers or not np.isfinite(vector).all():
+    if len(vector) != size or not np.isfinite(vector).all():
+        where = f"at depth {size // 2}" if space.is_schedule else "here"
+        order = " (the γ, then the β)" * space.is_schedule
         raise InputError(
-            f"A direction at depth {layers} is gamma, beta, random, one angle from gamma1 to "
-            f"beta{layers}, or {2 * layers} numbers (the γ, then the β). Got {given!r}."
+            f"A direction {where} is gamma, beta, random, one angle from {names[0]} to "
+            f"{names[-1]}, hessian1 to hessian{size}, or {size} numbers{order}. Got {given!r}."
         )
     return vector
 
@@ -72,7 +129,5 @@ def angle_names(layers: int) -> list[str]:
     return [f"{kind}{layer}" for kind in ("gamma", "beta") for layer in range(1, layers + 1)]
 
 
-def padded(angles: Any, layers: int) -> np.ndarray:
-    """The same circuit at a greater depth: its further layers do nothing."""
-    angles = np.array(angles, dtype=float)
-    return np.pad(angles, ((0, 0), (0, layers - angles.shape[1])))
+def param_names(size: int) -> list[str]:
+    return [f"param{number}" for number in range(1, size + 1)]

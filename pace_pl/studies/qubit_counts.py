@@ -5,10 +5,11 @@ from typing import Any
 
 import pandas as pd
 
-from pace_pl.encoding.formulation import Formulation, formulate_with
+from pace_pl.encoding.formulation import Formulation
 from pace_pl.settings import FORMULATIONS
-from pace_pl.solver.resources import count_resources
-from pace_pl.solver.run import Progress, Run, resolve_settings
+from pace_pl.solver.journal import Journal, Progress
+from pace_pl.solver.resources import count_resources, formulation_of
+from pace_pl.solver.task import Task, prepare, resolve_settings
 from pace_pl.studies import rows
 from pace_pl.studies.inputs import as_cases, axis, check_names, standard_cases, with_defaults
 from pace_pl.studies.manifest import with_manifest
@@ -45,11 +46,12 @@ def resources(
     for done, case in enumerate(studied):
         if progress:
             progress("resources", done, len(studied))
-        problem = Run(case.problem, settings).problem
+        problem = prepare(case.problem, settings, Journal()).problem
         for name in names:
             separators = settings.separators and name.startswith("e2")
             own = replace(settings, formulation=name, separators=separators, presolve=False)
-            counts = count_resources(_formulate(Run(problem, own)), backend, settings.layers or 1)
+            formulation = _formulate(Task(problem, problem, own))
+            counts = count_resources(formulation, backend, settings.layers or 1)
             row = {
                 "case": case.label,
                 "buses": len(problem.grid.buses),
@@ -72,10 +74,10 @@ def resources(
     )
 
 
-def _formulate(run: Run) -> Formulation:
+def _formulate(task: Task) -> Formulation:
     """Separators come from samples, so only they need a simulator."""
-    if not (run.settings.separators and run.has_choices):
-        return formulate_with(run.problem, run.settings)
-    from pace_pl.solver.circuit_run import CircuitRun
+    if not (task.settings.separators and task.has_choices):
+        return formulation_of(task.problem, task.settings)
+    from pace_pl.solver.circuit import plan_circuit
 
-    return CircuitRun(run, "pace.exact").formulation
+    return plan_circuit(task, "pace.exact", Journal()).formulation

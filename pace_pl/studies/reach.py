@@ -8,10 +8,10 @@ import pennylane as qml
 from pace_pl.devices.resolve import DEFAULT
 from pace_pl.devices.strings import DeviceString
 from pace_pl.errors import CapacityError
-from pace_pl.qaoa.circuit import outline_tape
+from pace_pl.qaoa.ansatz import QAOA
 from pace_pl.simulator.device import ExactDevice
 from pace_pl.simulator.plan import Plan
-from pace_pl.solver.circuit_run import CircuitRun
+from pace_pl.solver.circuit import Circuit
 
 _STATE_VECTOR_SECONDS = 5e-10  # for one gate on one amplitude, at best
 
@@ -23,32 +23,35 @@ def require_time(seconds: float, allowed: float, work: str) -> None:
         )
 
 
-def plan_of(circuit: CircuitRun, measurement: Any, shots: int | None = None) -> Plan:
+def plan_of(circuit: Circuit, measurement: Any, shots: int | None = None) -> Plan:
     """How the circuit's own `pace.exact` device would make a measurement."""
-    formulation = circuit.formulation
-    device: Any = circuit.backend.pennylane_device(formulation.qubits)
-    tape = outline_tape(formulation, circuit.course.layers)
-    return device.plan(tape.copy(measurements=[measurement], shots=shots))
+    device: Any = circuit.backend.pennylane_device(circuit.ansatz.qubits)
+    return device.plan(circuit.ansatz.outline().copy(measurements=[measurement], shots=shots))
 
 
-def sampling_seconds(circuit: CircuitRun, allowed: float) -> float | None:
+def sampling_seconds(circuit: Circuit, allowed: float) -> float | None:
     """The time to sample one circuit, which only `pace.exact` can estimate.
 
     Raises CapacityError where even one circuit would take too long.
     """
-    formulation, backend = circuit.formulation, circuit.backend
-    if isinstance(backend.pennylane_device(formulation.qubits), ExactDevice):
-        seconds = plan_of(circuit, qml.sample(), circuit.course.settings.shots).seconds
+    ansatz, backend = circuit.ansatz, circuit.backend
+    if isinstance(backend.pennylane_device(ansatz.qubits), ExactDevice):
+        seconds = plan_of(circuit, qml.sample(), circuit.settings.shots).seconds
         require_time(seconds, allowed, "Sampling")
         return seconds
     if not backend.remote and backend.simulation["method"] == "state-vector":
-        gates = circuit.course.layers * (formulation.terms + formulation.qubits)
-        amplitudes = 2.0 ** min(formulation.qubits, 100)
-        require_time(_STATE_VECTOR_SECONDS * gates * amplitudes, allowed, "One circuit")
+        require_time(state_vector_seconds(ansatz), allowed, "One circuit")
     elif not backend.remote:
-        tape = outline_tape(formulation, circuit.course.layers)
-        backend.estimate(tape, circuit.course.batches[-1:])  # a noise model checks its own time
+        backend.estimate(
+            ansatz.outline(), circuit.batches[-1:]
+        )  # a noise model checks its own time
     return None
+
+
+def state_vector_seconds(ansatz: QAOA) -> float:
+    """The least that a general simulator takes for one circuit."""
+    gates = ansatz.layers * (ansatz.layout.terms + ansatz.qubits)
+    return _STATE_VECTOR_SECONDS * gates * 2.0 ** min(ansatz.qubits, 100)
 
 
 def limited(device: Any, seconds: float) -> Any:

@@ -1,51 +1,40 @@
-"""A cost as a function of the angles, on any device: analytic where it can be, else from shots."""
+"""A cost as a function of the params, on any device: analytic where it can be, else from shots."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import islice
 from typing import Any
 
 import jax
 import numpy as np
 import pennylane as qml
 
+from pace_pl.checking import checked
 from pace_pl.devices.ledger import Ledger
-from pace_pl.qaoa.circuit import circuit_tape
+from pace_pl.errors import InputError
+from pace_pl.qaoa.angles import interpolate
 from pace_pl.qaoa.cost import Cost
-from pace_pl.qaoa.objectives import (
-    MAX_ENUMERATED_BITS,
-    Energy,
-    Enumerated,
-    ExactObjective,
-    Objective,
-    Sampled,
-)
+from pace_pl.qaoa.estimators import MAX_ENUMERATED_BITS, Energy, Enumerated, Estimator, Sampled
+from pace_pl.qaoa.history import Training
+from pace_pl.qaoa.losses import Lagrangian
 from pace_pl.qaoa.shots import ParameterShift
-from pace_pl.settings import Settings
 from pace_pl.simulator.device import ExactDevice
+from pace_pl.simulator.measurements import z_sum
 from pace_pl.simulator.samples import Samples
-from pace_pl.studies.cells import Cell
-from pace_pl.studies.inputs import checked
+from pace_pl.solver.execution import trained_angles
+from pace_pl.solver.loops import Loops, flat
+from pace_pl.solver.objective import Objective
+from pace_pl.studies.cells import Cell, Study
+from pace_pl.studies.models import Model, space_of
+from pace_pl.studies.planes import Space
 from pace_pl.studies.reach import plan_of, require_time, sampling_seconds
 from pace_pl.studies.words import COSTS, SAMPLED, SCALES
 
 _BATCH_NUMBERS = 2**22  # gate angles or probabilities in one batch of points
 _CIRCUITS_PER_JOB = 256
 _CIRCUITS_PER_LOCAL_CALL = 4
-
-
-@dataclass(frozen=True, eq=False)
-class EnergyCost(Cost):
-    """`H / scale` alone, whatever the formulation trains on."""
-
-    rules = ()
-    follows_energy = True
-    is_energy = True
-
-    def measure(self, bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.formulation.ising.energies(bits), np.zeros((len(bits), 0))
+_FUNCTION_STEPS = 40
 
 
 @dataclass(frozen=True)
@@ -58,20 +47,35 @@ class View:
     cost: str
     scale: str
     cell_time: float
+    is_given: bool = False  # whether something that is no grid is studied, on its own scale
 
     @classmethod
-    def choose(cls, cost: str | None, scale: str, cell_time: float, settings: Settings) -> "View":
-        """By default `⟨H⟩`, unless a setting is on that changes only the training objective."""
+    def choose(cls, cost: str | None, scale: str, cell_time: float, study: Study) -> "View":
+        """By default `⟨H⟩`, unless a loss is given or a setting changes only the objective."""
+        settings, models = study.settings, [c for c in study.cases if isinstance(c, Model)]
         if cost is None:
-            cost = "objective" if settings.cvar < 1 or settings.connectivity else "energy"
+            has_loss = any(model.is_loss for model in models)
+            cost = (
+                "objective" if has_loss or settings.cvar < 1 or settings.connectivity else "energy"
+            )
+        if models and scale == "mw":
+            raise InputError(f"scale='mw' is for grids. {models[0].label} is taken as given.")
         return cls(
             checked("cost", cost, str, choices=COSTS),
             checked("scale", scale, str, choices=SCALES),
             checked("cell_time", cell_time, float, positive=True),
+            bool(models),
         )
 
     @property
+    def arguments(self) -> dict[str, Any]:
+        """For the manifest."""
+        return {name: value for name, value in vars(self).items() if value is not False}
+
+    @property
     def label(self) -> str:
+        if self.is_given:
+            return "⟨H⟩" if self.cost == "energy" else "loss"
         if self.cost == "energy":
             return "⟨H⟩" if self.scale == "mw" else "⟨H⟩ / scale"
         return "training objective" + " × scale" * (self.scale == "mw")
@@ -85,128 +89,191 @@ class View:
         return "1/MW for γ, rad for β" if self.scale == "mw" else "rad"
 
 
-class Surface:
-    """The cost of one cell. Points are arrays of shape (points, 2, layers), on the view's scale."""
+def surface_of(cell: Cell, view: View) -> "Surface":
+    case = cell.case
+    if isinstance(case, Model) and case.is_function:
+        return Surface(cell, view, case.subject, space_of(case, cell.settings.layers or 1))
+    return CircuitSurface(cell, view)
 
-    def __init__(self, cell: Cell, view: View) -> None:
-        circuit = self._circuit = cell.circuit
-        self._cell, self._cell_time = cell, view.cell_time
-        self.formulation, self.layers = circuit.formulation, circuit.course.layers
-        settings = circuit.course.settings
-        self.cost = Cost(self.formulation, settings)
-        if view.cost == "energy":
-            self.cost = EnergyCost(self.formulation, replace(settings, cvar=1.0))
-        self.multipliers = self.cost.first_multipliers
-        self.unit = self.formulation.scale if view.scale == "mw" else 1.0
-        self.stretch = np.array([[self.unit], [1.0]])  # from this scale's angles to the circuit's
-        self._ledger: Ledger | None = None
-        self.device = circuit.backend.pennylane_device(self.formulation.qubits)
-        self.is_analytic, self._seconds = self._plan()
+
+class Surface:
+    """The cost of one cell. Points are rows of flattened params, on the view's scale.
+
+    As it stands it is that of a user's function, which is taken to be exact.
+    """
+
+    is_analytic, is_remote = True, False
+    unit = 1.0
+    seconds: float | None = None  # for one circuit, where that is known
+    circuits_per_gradient = 1
+
+    def __init__(self, cell: Cell, view: View, loss: Any, space: Space) -> None:
+        self.cell, self.cell_time, self.space, self._loss = cell, view.cell_time, space, loss
+        self.multipliers = loss.multipliers
+        # From this scale's params to the circuit's.
+        self.stretch = np.where(space.is_beta, 1.0, self.unit)
+
+    @property
+    def loss(self) -> Any:
+        return self._loss
 
     def begin(self, ledger: Ledger | None) -> None:
-        """Take the ledger of a remote device, and mark the cell if its cost is an estimate."""
-        self._ledger = ledger
-        if not self.is_analytic:
-            self._cell.status = SAMPLED
-            self._cell.notes.append(f"Estimated from {self.cost.settings.shots:,} shots a circuit.")
+        """Called before any work, with the ledger of a remote device."""
 
-    def _plan(self) -> tuple[bool, float | None]:
-        """Whether the cost is analytic here, and the time of one circuit where that is known."""
-        width = self.formulation.indicators.node_bits
-        analytic = self.device is not None and (self.cost.is_energy or width <= MAX_ENUMERATED_BITS)
-        if analytic and isinstance(self.device, ExactDevice):
-            if self.cost.is_energy:
-                plan = plan_of(self._circuit, qml.expval(self.formulation.hamiltonian))
-            else:
-                plan = plan_of(self._circuit, qml.probs(wires=range(width)))
-            if plan.exact:
-                return True, plan.seconds
-            self._cell.notes.append("No exact method of pace.exact fits this circuit.")
-            analytic = False
-        return analytic, sampling_seconds(self._circuit, self._cell_time)
+    def own_starts(self) -> list[Any]:
+        """Where a solver would begin."""
+        given, space = self.cell.settings.initial_angles, self.space
+        if given is None or not space.is_schedule:
+            return [space.example]
+        return [interpolate(np.array(given), space.size // 2), space.example]
+
+    def train(self) -> Training:
+        steps = _FUNCTION_STEPS if self.cell.settings.steps is None else self.cell.settings.steps
+        first = self.own_starts()[0]
+        if not steps:
+            return Training((tuple(flat(first)),), None, "none", 0, 0, {}, (), ())
+        loops = Loops(Objective(self.loss), replace(self.cell.settings, steps=steps))
+        descents = loops.from_each([first], self.multipliers)
+        return loops.record(descents[0], descents)
 
     def require(self, circuits: int, work: str) -> None:
         """Refuse work that is known not to fit in the cell's time."""
-        require_time(circuits * (self._seconds or 0.0), self._cell_time, work)
+        require_time(circuits * (self.seconds or 0.0), self.cell_time, work)
 
-    @cached_property
-    def objective(self) -> Objective:
-        """The value and gradient at one point, in the circuit's own angles."""
-        if self.is_analytic:
-            return (Energy if self.cost.is_energy else Enumerated)(self.cost, self.device)
-        if self._scores_samples:
-            return Sampled(self.cost, self.device, self.cost.settings.shots)
-        return ParameterShift(self.cost, self._sample, np.random.default_rng(0))
-
-    @property
-    def _scores_samples(self) -> bool:
-        backend = self._circuit.backend
-        exact = isinstance(self.device, ExactDevice) and self.device.method != "mps"
-        return exact and not self.cost.is_energy and not backend.remote
-
-    @property
-    def circuits_per_gradient(self) -> int:
-        if self.is_analytic or self._scores_samples:
-            return 1
-        return ParameterShift.circuits_per_step(self.formulation, self.layers)
-
-    def value_batches(self, points: int) -> list[tuple[int, int]]:
-        """The (circuits, shots) that `values` sends to a remote device."""
-        sizes = [min(_CIRCUITS_PER_JOB, points - i) for i in range(0, points, _CIRCUITS_PER_JOB)]
-        return [(size, self.cost.settings.shots) for size in sizes]
-
-    def values(self, points: np.ndarray) -> np.ndarray:
-        """The cost at each point, from shots."""
-        tapes = (circuit_tape(self.formulation, angles) for angles in points * self.stretch)
-        return self.unit * np.array([*map(self._mean, self.sample_all(tapes, len(points)))])
-
-    def sample_all(self, tapes: Iterator[Any], count: int) -> Iterator[Samples]:
-        """The samples of `count` circuits, sent in the batches that `value_batches` gives."""
-        size = _CIRCUITS_PER_JOB if self._circuit.backend.remote else _CIRCUITS_PER_LOCAL_CALL
-        for _ in self.timed(range(0, count, size), f"{count:,} circuits"):
-            yield from self._sample(list(islice(tapes, size)))
+    def at(self, vector: np.ndarray, draw: int = 0) -> tuple[float, np.ndarray]:
+        """The value and the gradient at one point, in the circuit's own params."""
+        key = np.random.SeedSequence([self.cell.settings.seed or 0, draw]).generate_state(2)
+        evaluate = _evaluate if self.loss.in_python else _compiled
+        value, gradient = evaluate(self.loss, self.space.params(vector), self.multipliers, key)
+        return float(value), flat(gradient)
 
     def gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The cost and its gradient at each point, one point at a time."""
         steps = self.timed(points * self.stretch, f"{len(points):,} gradients")
-        found = [self.objective.evaluate(angles, self.multipliers) for angles in steps]
-        values, gradients, _ = zip(*found, strict=True)
+        values, gradients = zip(*(self.at(p, draw) for draw, p in enumerate(steps)), strict=True)
         return self.unit * np.array(values), self.unit * self.stretch * np.array(gradients)
 
     def batched_gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The same, with many points in each call where the device can take them."""
-        objective, formulation = self.objective, self.formulation
-        if not (isinstance(self.device, ExactDevice) and isinstance(objective, ExactObjective)):
-            return self.gradients(points)
-        numbers = self.layers * (formulation.terms + formulation.qubits)
-        numbers += 0 if self.cost.is_energy else 2**formulation.indicators.node_bits
-        multipliers = jax.numpy.asarray(self.multipliers)
-        both = jax.value_and_grad(lambda angles: objective.loss(angles, multipliers)[0])
-        batches = np.array_split(points * self.stretch, -(-len(points) * numbers // _BATCH_NUMBERS))
-        found = map(jax.jit(jax.vmap(both)), batches)
-        values, gradients = map(np.concatenate, zip(*found, strict=True))
-        return self.unit * values, self.unit * self.stretch * gradients
-
-    def _sample(self, tapes: Any) -> list[Samples]:
-        backend = self._circuit.backend
-        batch = backend.sample(tapes, self.cost.settings.shots, ledger=self._ledger)
-        self._cell.record_simulation(backend)
-        return batch
-
-    def _mean(self, samples: Samples) -> float:
-        base, broken = self.cost.measure(samples.bits)
-        costs = base + self.cost.penalty(broken, self.multipliers)
-        return float(samples.shares @ self.cost.under_cvar(costs, samples.shares))
+        return self.gradients(points)
 
     def timed(self, steps: Any, work: str) -> Iterator[Any]:
         """Each of `steps`. Where the device gives no estimate, the clock stands in for one."""
-        planned = self._seconds is not None and self.is_analytic
-        watched = not (planned or self._circuit.backend.remote)
+        planned = self.seconds is not None and self.is_analytic
+        watched = not (planned or self.is_remote)
         quickest = np.inf
         for done, step in enumerate(steps, 1):
             began = time.perf_counter()
             yield step
             quickest = min(quickest, time.perf_counter() - began)
             # The first step also pays for compiling, so it is no guide unless it is very slow.
-            if watched and done < len(steps) and (done > 1 or quickest > self._cell_time):
-                require_time(quickest * len(steps), self._cell_time, work)
+            if watched and done < len(steps) and (done > 1 or quickest > self.cell_time):
+                require_time(quickest * len(steps), self.cell_time, work)
+
+
+class CircuitSurface(Surface):
+    """That of a circuit on the cell's device."""
+
+    def __init__(self, cell: Cell, view: View) -> None:
+        circuit, loss = cell.circuit, cell.circuit.objective.loss
+        if view.cost == "energy":
+            loss = Lagrangian(loss.ansatz, Cost(loss.ansatz), loss.estimator, np.zeros(0))
+            circuit = replace(circuit, objective=Objective(loss))
+        self.circuit, self.ansatz, self.cost = circuit, loss.ansatz, loss.cost
+        self.unit = circuit.formulation.scale if view.scale == "mw" else 1.0
+        super().__init__(cell, view, loss, space_of(cell.case, self.ansatz.layers))
+        self._ledger: Ledger | None = None
+        self.device = circuit.backend.pennylane_device(self.ansatz.qubits)
+        self.is_remote = circuit.backend.remote
+        self.is_analytic, self.seconds = self._plan()
+        exact = isinstance(self.device, ExactDevice) and self.device.method != "mps"
+        self._scores_samples = exact and not self.cost.is_energy
+        if not (self.is_analytic or self._scores_samples):
+            self.circuits_per_gradient = ParameterShift.circuits_per_step(self.ansatz, self.cost)
+
+    def _plan(self) -> tuple[bool, float | None]:
+        """Whether the cost is analytic here, and the time of one circuit where that is known."""
+        cost, basis = self.cost, self.cost.basis
+        analytic = self.device is not None and (cost.is_energy or cost.width <= MAX_ENUMERATED_BITS)
+        if analytic and isinstance(self.device, ExactDevice):
+            if cost.is_energy:
+                plan = plan_of(self.circuit, z_sum(basis.words, np.ones(len(basis))))
+            else:
+                plan = plan_of(self.circuit, qml.probs(wires=range(cost.width)))
+            if plan.exact:
+                return True, plan.seconds
+            self.cell.notes.append("No exact method of pace.exact fits this circuit.")
+            analytic = False
+        return analytic, sampling_seconds(self.circuit, self.cell_time)
+
+    @cached_property
+    def loss(self) -> Lagrangian:
+        shots = self.cell.settings.shots
+        estimator: Estimator = ParameterShift(self._sample, shots)
+        if self.is_analytic:
+            is_energy = self.cost.is_energy
+            estimator = Energy(self.device) if is_energy else Enumerated(self.device, self.cost)
+        elif self._scores_samples:
+            estimator = Sampled(self.device, shots)
+        return self._loss.replace(estimator=estimator)
+
+    def begin(self, ledger: Ledger | None) -> None:
+        self._ledger = ledger
+        if not self.is_analytic:
+            self.cell.status = SAMPLED
+            self.cell.notes.append(f"Estimated from {self.cell.settings.shots:,} shots a circuit.")
+
+    def train(self) -> Training:
+        """Train as `solve` does. The surface is then that of the trained circuit's fields."""
+        training = trained_angles(self.circuit, self.cell.journal, self._ledger)
+        if training.row_multipliers:
+            self.multipliers = np.array(training.row_multipliers)
+        return training
+
+    def value_batches(self, points: int) -> list[tuple[int, int]]:
+        """The (circuits, shots) that `sample_all` sends to a remote device."""
+        sizes = [min(_CIRCUITS_PER_JOB, points - i) for i in range(0, points, _CIRCUITS_PER_JOB)]
+        return [(size, self.cell.settings.shots) for size in sizes]
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        """The cost at each point, from shots."""
+        ansatz, cost, found = self._loss.ansatz_at(self.multipliers), self.cost, []
+        for batch in self._batches(points * self.stretch):
+            tapes = [ansatz.tape(ansatz.gates(self.space.params(point))) for point in batch]
+            for samples in self._sample(tapes):
+                costs = cost.totals(cost.scores(samples.bits), self.multipliers)
+                found.append(float(samples.shares @ cost.under_cvar(costs, samples.shares)))
+        return self.unit * np.array(found)
+
+    def sample_all(self, tapes: Sequence[Any]) -> list[Samples]:
+        return [samples for batch in self._batches(tapes) for samples in self._sample(batch)]
+
+    def batched_gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if not (isinstance(self.device, ExactDevice) and self.is_analytic):
+            return self.gradients(points)
+        numbers = self.ansatz.layers * (self.ansatz.layout.terms + self.ansatz.qubits)
+        numbers += 0 if self.cost.is_energy else 2**self.cost.width
+        loss = self.loss
+        both = jax.value_and_grad(lambda x: loss(self.space.params(x), self.multipliers)[0])
+        batches = np.array_split(points * self.stretch, -(-len(points) * numbers // _BATCH_NUMBERS))
+        found = map(jax.jit(jax.vmap(both)), batches)
+        values, gradients = map(np.concatenate, zip(*found, strict=True))
+        return self.unit * values, self.unit * self.stretch * gradients
+
+    def _batches(self, circuits: Any) -> Iterator[Any]:
+        size = _CIRCUITS_PER_JOB if self.is_remote else _CIRCUITS_PER_LOCAL_CALL
+        for first in self.timed(range(0, len(circuits), size), f"{len(circuits):,} circuits"):
+            yield circuits[first : first + size]
+
+    def _sample(self, tapes: Any) -> list[Samples]:
+        backend = self.circuit.backend
+        batch = backend.sample(tapes, self.cell.settings.shots, ledger=self._ledger)
+        self.cell.record_simulation(backend)
+        return batch
+
+
+def _evaluate(loss: Any, params: Any, multipliers: Any, key: Any) -> tuple[Any, Any]:
+    return loss.evaluate(params, multipliers, key, loss.first_memory())[0][:2]
+
+
+_compiled = jax.jit(_evaluate)

@@ -4,6 +4,7 @@ COSTS = ("energy", "objective")
 SCALES = ("normalised", "mw")
 PUBLISHED_CHIP = "ibm:fake_marrakesh"  # the noise model of the chip that the paper used
 PUBLISHED_CHIP_QUBITS = 156
+GIVEN = "given"  # in place of a formulation, where what is studied is no grid
 
 # What a row or a panel stands on.
 EXACT = "exact"  # an exact simulation; rates still carry the error of their shots

@@ -2,9 +2,7 @@ import numpy as np
 from hypothesis import given, settings
 
 import pace_pl as pace
-from pace_pl.encoding.formulation import formulate_with
 from pace_pl.encoding.separators import Separator, violated_separators
-from pace_pl.settings import Settings
 from tests.encoding.definitions import all_strings
 from tests.strategies import feasible_splits, make_grid, problems
 
@@ -24,7 +22,7 @@ def test_penalties_fall_on_violators_and_never_on_a_feasible_split(problem):
     labels = plain.decode(strings)
     valid = (labels >= 0).all(axis=1)
     separators = sorted(violated_separators(problem.working, labels[valid]))
-    penalised = formulate_with(problem, Settings(), separators)
+    penalised = pace.formulate(problem, separators=separators)
     energies = penalised.ising.energies(strings) * penalised.scale
     extra = (energies - plain.ising.energies(strings) * plain.scale) / penalised.penalties.separator
 

@@ -5,8 +5,8 @@ import pytest
 from pace_pl.grid.load import load_grid
 from pace_pl.islanding.problem import Problem
 from pace_pl.qaoa.history import Step, Training
+from pace_pl.solver.findings import Rates
 from pace_pl.solver.pipeline import solve
-from pace_pl.solver.result import Rates
 
 
 @pytest.fixture(scope="session")

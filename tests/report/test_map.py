@@ -12,7 +12,8 @@ from pace_pl.grid.model import Branch, Bus
 from pace_pl.report.island_map import draw_map, island_map
 from pace_pl.report.layout import plane, schematic
 from pace_pl.report.markup import island_colour
-from pace_pl.solver.result import GridMap, Result
+from pace_pl.solver.findings import GridMap
+from pace_pl.solver.result import Result
 
 
 def halves(buses, edges):

@@ -10,7 +10,7 @@ import pace_pl as pace
 from pace_pl.islanding import milp
 from pace_pl.settings import FORMULATIONS
 from pace_pl.simulator.samples import Samples
-from pace_pl.solver.outcome import assess, uniform_samples
+from pace_pl.solver.outcome import rank, uniform_samples
 from tests.cases import builtin
 from tests.encoding.definitions import all_strings
 from tests.reference import CASES, DATA
@@ -55,7 +55,7 @@ def test_each_formulation_solves_a_small_grid(name):
 def test_raw_rates_count_the_strings_that_brute_force_accepts(problem):
     formulation, optimum = pace.formulate(problem), brute_force(problem)
     strings = all_strings(formulation.qubits)
-    outcome = assess(formulation, Samples.from_shots(strings), optimum)
+    outcome = rank(formulation.indicators, Samples.from_shots(strings), optimum, 1.0)
     cuts = np.array([cut for cut, _ in feasible_splits(problem)])
     assert outcome.rates.raw_feasible_rate == pytest.approx(len(cuts) / len(strings))
     assert outcome.rates.raw_optimal_rate == pytest.approx(sum(cuts == optimum) / len(strings))
@@ -73,7 +73,7 @@ def test_the_circuit_beats_the_control_before_repair():
 
 def test_the_control_of_the_valid_mixer_is_its_own_start():
     formulation = pace.formulate(builtin("case24_ieee_rts"), mixer="valid")
-    samples = uniform_samples(formulation, 3000, seed=1)
+    samples = uniform_samples(formulation.indicators, "valid", 3000, seed=1)
     labels = formulation.decode(samples.bits)[:, formulation.problem.working.free]
     np.testing.assert_allclose(np.bincount(labels.ravel()) / labels.size, 1 / 3, atol=0.01)
 

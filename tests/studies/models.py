@@ -6,7 +6,6 @@ import numpy as np
 import pennylane as qml
 
 import pace_pl as pace
-from pace_pl.qaoa.circuit import circuit_tape
 from tests.strategies import make_grid
 
 QUICK = {"steps": 3, "starts": 1, "rounds": 1}
@@ -34,7 +33,8 @@ def mesh(edges=MESH):
 def distribution(formulation, angles):
     """Every bit string and its probability, from PennyLane's own simulator."""
     width = formulation.qubits
-    tape = circuit_tape(formulation, np.array(angles, dtype=float))
+    ansatz = pace.QAOA(formulation, len(angles[0]))
+    tape = qml.tape.make_qscript(ansatz)(np.array(angles, dtype=float))
     measured = tape.copy(measurements=[qml.probs(wires=range(width))])
     (shares,) = qml.execute([measured], qml.device("default.qubit"))
     return np.arange(2**width)[:, None] >> np.arange(width)[::-1] & 1, shares

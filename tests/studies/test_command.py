@@ -68,7 +68,16 @@ def test_a_name_stays_text(tmp_path):
 
 @pytest.mark.parametrize("name", pace.studies.__all__)
 def test_every_argument_has_a_flag(name):
-    given_otherwise = {"cases", "file", "out", "confirm", "progress", "retry_failed", "options"}
+    given_otherwise = {
+        "cases",
+        "file",
+        "out",
+        "confirm",
+        "progress",
+        "retry_failed",
+        "options",
+        "params",
+    }
     arguments = inspect.signature(getattr(pace.studies, name)).parameters.keys()
     assert arguments - given_otherwise - {"layers", "mitigate"} <= OWN_FLAGS[name].keys()
 

@@ -19,7 +19,8 @@ _ANGLES = {"gamma": "γ", "beta": "β"}
 
 def figures(data: xr.Dataset, manifest: dict[str, Any]) -> dict[str, Any]:
     terms = describe(data["cost"].long_name, manifest)
-    terms = f"{terms}; depth {data.sizes['angle'] // 2}"
+    is_schedule, size = data["angle"].values[0] == "gamma1", data.sizes["angle"]
+    terms += f"; depth {size // 2}" if is_schedule else f"; up to {size} params"
     if "x" in data.dims:
         terms += "; a slice through the trained angles"
     labels = _axis_labels(data, manifest["arguments"])
@@ -33,6 +34,8 @@ def describe(cost: str, manifest: dict[str, Any]) -> str:
     """The cost, the scale of H and the device."""
     in_mw = manifest["arguments"]["scale"] == "mw"
     scale = "H in MW" if in_mw else "H normalised by its RMS local field (the scale)"
+    if manifest["arguments"].get("is_given"):
+        return f"{cost}, as given"
     return f"{cost}, with {scale}, on {charts.short(manifest['devices'][0], 48)}"
 
 
@@ -46,6 +49,8 @@ def _axis_labels(data: xr.Dataset, arguments: dict[str, Any]) -> list[str]:
         name = f"direction {axis}"
         if kind in _ANGLES:
             name = f"all {_ANGLES[kind]}" if kind == direction else direction
+        elif kind in ("hessian", "hessian-", "param"):
+            name = direction.replace("hessian", "eigenvector ")
         unit = {"gamma": "1/MW", "beta": "rad"}.get(kind, "1/MW, rad") if in_mw else "rad"
         labels.append(f"Δ {name.replace('gamma', 'γ').replace('beta', 'β')} ({unit})")
     return labels
@@ -95,7 +100,7 @@ def _one_case(data: xr.Dataset, labels: list[str], terms: str) -> Any:
 def _caption(cell: xr.Dataset) -> str:
     """The panel's width, and its status if a cost is drawn that is not exact."""
     if cell["qubits"].isnull():
-        return "too large"
+        return "a function" if cell["cost"].notnull().any() else "not built"
     is_caveat = cell["status"] != EXACT and cell["cost"].notnull().any()
     return f"{int(cell['qubits'])} qubits" + (f"\n{cell['status'].item()}" if is_caveat else "")
 

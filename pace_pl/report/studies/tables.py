@@ -31,17 +31,24 @@ def tables(result: Any) -> dict[str, pd.DataFrame]:
             "_angles": per_cell(result, (*_PANEL, "angle")).dropna(),
         }
     if study == "trainability":
+        along = result["optimum"].dims[len(_CELL) :]
         return {
             "": per_cell(result, _CELL),
-            "_gradients": per_cell(result, (*_CELL, "sample", "kind", "layer")).dropna(),
-            "_hessian": per_cell(result, (*_CELL, "eigenvalue")).dropna(),
-            "_optima": per_cell(result, (*_CELL, "kind", "layer")).dropna(),
+            "_gradients": per_cell(result, (*_CELL, "sample", *along)).dropna(),
+            "_hessian": _one(result, "hessian"),
+            "_metric": _one(result, "metric"),
+            "_optima": _one(result, "optimum"),
             "_qubit_decay": per_cell(result, ("formulation", "layers")),
             "_depth_decay": per_cell(result, _PANEL),
         }
     if "runs" in result.attrs:
         return {"": result, "_runs": pd.DataFrame(result.attrs["runs"])}
     return {"": result}
+
+
+def _one(data: Any, name: str) -> pd.DataFrame:
+    """A variable's values. A study that was stored before the variable existed has none."""
+    return per_cell(data[[name]], data[name].dims).dropna() if name in data else pd.DataFrame()
 
 
 def plain_rows(table: pd.DataFrame) -> list[list[Any]]:

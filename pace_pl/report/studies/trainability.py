@@ -19,6 +19,7 @@ def figures(data: xr.Dataset, manifest: dict[str, Any]) -> dict[str, Any]:
     table = per_cell(data, _CELL)
     terms = describe(data["least_cost"].long_name.removesuffix(" at the optimum"), manifest)
     unit = "MW/angle" if manifest["arguments"]["scale"] == "mw" else "scale/rad"
+    unit = "1/rad" if manifest["arguments"].get("is_given") else unit
     drawn = f"over {data.sizes['sample']:,} random angles"
     spread = f"Variance of a partial derivative of {terms}, {drawn}. Bars are 95% intervals."
     starts = f"Random starts that get 99% of the best gain in {terms}. Bars are 95% intervals."
@@ -29,10 +30,16 @@ def figures(data: xr.Dataset, manifest: dict[str, Any]) -> dict[str, Any]:
             _distributions(data, unit),
             f"Partial derivatives of {terms}, {drawn}. Boxes hold 50%, and whiskers 98%.",
         ),
-        "hessian": (_hessian(data, unit), f"Hessian at the best optimum found of {terms}."),
+        "hessian": (
+            _spectrum(data, "hessian", f"{unit}²"),
+            f"Hessian at the best optimum found of {terms}.",
+        ),
         "success": (_success(table), starts),
         "terms": (_terms(table), "The Pauli terms of H, without the identity."),
     }
+    if "metric" in data and data["metric"].notnull().any():
+        where = "at the best optimum found, or else at a random point"
+        made["metric"] = (_spectrum(data, "metric", "1/angle²"), f"Fubini-Study metric {where}.")
     is_partial = table[["variance", "success_rate"]].isna().any(axis=None)
     gaps = " What was out of reach is left out." * bool(is_partial)
     fit = charts.key("fit: ln(variance) = a − b·x", ls="--", lw=1, color=MUTED)
@@ -96,13 +103,13 @@ def _distributions(data: xr.Dataset, unit: str) -> Any:
     return figure
 
 
-def _hessian(data: xr.Dataset, unit: str) -> Any:
-    figure, cells = _by_depth(data, f"Eigenvalue ({unit}²)")
+def _spectrum(data: xr.Dataset, name: str, unit: str) -> Any:
+    figure, cells = _by_depth(data, f"Eigenvalue ({unit})")
     for ax, cell, place, style in cells:
-        values = cell["hessian"].values
+        values = cell[name].values
         ax.plot(np.full(len(values), place), values, ls="", ms=3.5, **style)
     for ax, case in zip(figure.axes, data["case"].values, strict=True):
-        values = data["hessian"].sel(case=case)
+        values = data[name].sel(case=case)
         if values.isnull().all():
             charts.blank(ax, "not measured")
         elif values.min() > 1e-6 * values.max():

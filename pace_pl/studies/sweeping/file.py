@@ -9,13 +9,15 @@ from math import prod
 from pathlib import Path
 from typing import Any
 
+from pace_pl.checking import checked
 from pace_pl.errors import InputError
 from pace_pl.grid.files import decode
 from pace_pl.grid.load import load_grid
 from pace_pl.islanding.problem import Problem
-from pace_pl.settings import OPTIONS, check_setting, suggest
-from pace_pl.solver.run import resolve_settings
-from pace_pl.studies.inputs import SEED, Case, as_list, checked, label_apart
+from pace_pl.settings import OPTIONS, check_setting
+from pace_pl.solver.task import resolve_settings
+from pace_pl.studies.inputs import SEED, Case, as_list, label_apart
+from pace_pl.text import suggest
 
 FORMAT = 1
 _MAX_POINTS = 1_000_000

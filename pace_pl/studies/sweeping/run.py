@@ -4,19 +4,25 @@ import json
 import logging
 import os
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from pace_pl.checking import checked
 from pace_pl.errors import InputError, PaceError, PaceWarning
 from pace_pl.settings import Settings, check_setting
-from pace_pl.solver.circuit_run import CircuitRun
-from pace_pl.solver.run import Progress, Run, resolve_settings
+from pace_pl.solver.certificate import certify
+from pace_pl.solver.circuit import plan_circuit, price
+from pace_pl.solver.conclusion import solve_without_circuit
+from pace_pl.solver.execution import run_circuit
+from pace_pl.solver.journal import Journal, Progress
+from pace_pl.solver.task import prepare, resolve_settings
 from pace_pl.studies import rows
-from pace_pl.studies.inputs import checked, with_defaults
+from pace_pl.studies.inputs import with_defaults
 from pace_pl.studies.manifest import with_manifest
 from pace_pl.studies.spending import Confirm, Spending
 from pace_pl.studies.sweeping.cluster import outcomes
@@ -100,25 +106,25 @@ def _run(
         yield point, priced if isinstance(priced, dict) else _send(point, priced, spending)
 
 
-def _price(point: Point, spending: Spending) -> CircuitRun | dict[str, Any]:
-    """The circuit, with its estimate added; or the outcome, where nothing is to be sent."""
+def _price(point: Point, spending: Spending) -> Callable[..., Any] | dict[str, Any]:
+    """What runs the circuit, with its estimate added; or the outcome, if nothing is to be sent."""
     try:
-        run = Run(point.case.problem, resolve_settings(point.options))
-        if not run.needs_circuit:
-            return success(run.finish_without_circuit())
-        circuit = CircuitRun(run, point.device)
-        estimate = circuit.estimate()
-        run.certify()
+        journal = Journal()
+        task = prepare(point.case.problem, resolve_settings(point.options), journal)
+        if not task.needs_circuit:
+            return success(solve_without_circuit(task, journal))
+        circuit = plan_circuit(task, point.device, journal)
+        estimate, certificate = price(task, circuit), certify(task, journal)
     except PaceError as error:
         return failure(error)
     spending.add(point.key, estimate)
-    return circuit
+    return partial(run_circuit, task, circuit, certificate, journal)
 
 
-def _send(point: Point, circuit: CircuitRun, spending: Spending) -> dict[str, Any]:
+def _send(point: Point, run: Callable[..., Any], spending: Spending) -> dict[str, Any]:
     try:
         with spending.ledger(point.key) as ledger:
-            return success(circuit.finish(ledger))
+            return success(run(ledger))
     except PaceError as error:
         return failure(error)
 

@@ -10,11 +10,12 @@ from pace_pl.encoding.formulation import Formulation
 from pace_pl.encoding.separators import Separator, violated_separators
 from pace_pl.islanding.violations import feasible
 from pace_pl.qaoa.angles import ramps
-from pace_pl.qaoa.circuit import build_qnode
+from pace_pl.qaoa.ansatz import QAOA
 
 _ROUNDS = 4
 _SHOTS = 1000
 _STRINGS_EXAMINED = 32
+_RAMP = ramps(1, 1, np.random.default_rng(0))[0]
 
 
 def find_separators(
@@ -28,8 +29,10 @@ def find_separators(
     for _ in range(_ROUNDS):
         formulation = build(sorted(found))
         working = formulation.problem.working
-        draw = build_qnode(formulation, simulator, qml.sample, _SHOTS)
-        bits = np.unique(np.asarray(draw(ramps(1, 1, np.random.default_rng(0))[0])), axis=0)
+        ansatz = QAOA(formulation)
+        measured = {"measurements": [qml.sample(wires=ansatz.wires)], "shots": _SHOTS}
+        (drawn,) = qml.execute([ansatz.tape(ansatz.gates(_RAMP)).copy(**measured)], simulator)
+        bits = np.unique(drawn, axis=0)
         labels = formulation.decode(bits[np.argsort(formulation.ising.energies(bits))])
         tempting = labels[np.cumsum(feasible(working, labels)) == 0][:_STRINGS_EXAMINED]
         new = violated_separators(working, tempting) - found

@@ -1,11 +1,12 @@
 from itertools import groupby, pairwise
 
+import jax
 import numpy as np
 import optax
 import pytest
 
 import pace_pl as pace
-from pace_pl.qaoa.objectives import Enumerated
+from pace_pl.qaoa.estimators import Enumerated
 from pace_pl.qaoa.planning import Planner
 from tests.cases import builtin
 
@@ -16,8 +17,9 @@ def train(case="case9", min_size=2, **options):
 
 
 def test_multipliers_follow_the_update_rule_without_a_recompile(monkeypatch):
-    traces, loss = [], Enumerated.loss
-    monkeypatch.setattr(Enumerated, "loss", lambda *args: traces.append(1) or loss(*args))
+    traces, loss = [], Enumerated.value
+    jax.clear_caches()
+    monkeypatch.setattr(Enumerated, "value", lambda *args: traces.append(1) or loss(*args))
     training = train(min_size=4, starts=1, rounds=3, steps=10)
     rounds = [list(steps) for _, steps in groupby(training.history, lambda step: step.round)]
     assert rounds[0][0].multipliers == {"size": 10, "load": 10}
@@ -43,8 +45,6 @@ def test_a_multiplier_at_its_cap_is_reported():
     ids=["adam", "lbfgs", "rmsprop", "own"],
 )
 def test_any_optimiser_finds_the_best_point_of_a_scan(optimizer):
-    import jax
-
     energy = jax.vmap(pace.qaoa_energy(pace.formulate(builtin("case14"))))
     scan = np.stack(np.meshgrid(np.linspace(0, 1, 21), np.linspace(-0.8, 0, 21)), -1)
     training = train("case14", optimizer=optimizer, starts=1)

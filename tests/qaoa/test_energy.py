@@ -6,9 +6,9 @@ from hypothesis import given, settings
 
 import pace_pl as pace
 from pace_pl.qaoa.angles import interpolate, ramps
-from pace_pl.qaoa.circuit import build_qnode
 from tests.cases import builtin
 from tests.encoding.definitions import all_strings
+from tests.qaoa.oracle import probabilities
 from tests.strategies import problems
 
 ANGLES = np.array([[0.2, 0.5], [-0.6, -0.3]])
@@ -70,8 +70,9 @@ def test_angles_of_the_wrong_shape_are_refused():
 @given(problem=problems(max_buses=4, islands=3, max_min_size=1))
 def test_the_valid_mixer_never_leaves_the_valid_strings(name, problem):
     formulation = pace.formulate(problem, name, mixer="valid")
+    ansatz = pace.QAOA(formulation, layers=2)
     here, there = (
-        np.asarray(build_qnode(formulation, qml.device(d, formulation.qubits), qml.probs)(ANGLES))
+        probabilities(lambda: ansatz(ANGLES), ansatz.wires, d)
         for d in ("pace.exact", "lightning.qubit")
     )
     valid = (formulation.decode(all_strings(formulation.qubits)) >= 0).all(axis=1)

@@ -1,0 +1,1 @@
+"""Polynomials in bits, and the Ising models that they stand for. Nothing here knows of grids."""

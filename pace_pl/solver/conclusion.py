@@ -1,0 +1,70 @@
+"""The last stage: from splits, best first, to a Result."""
+
+import time
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from pace_pl.islanding.alternatives import alternatives
+from pace_pl.solver.certificate import Certificate, certify
+from pace_pl.solver.choice import choose
+from pace_pl.solver.findings import GridMap
+from pace_pl.solver.journal import Journal
+from pace_pl.solver.result import Result
+from pace_pl.solver.task import NO_CHOICES, Task
+
+
+def conclude(
+    task: Task, splits: np.ndarray, certificate: Certificate, journal: Journal, **fields: Any
+) -> Result:
+    """The Result for the best of `splits`, which label `task.problem`, with further `fields`."""
+    problem, grid = task.original, task.original.grid
+    with journal.stage("checks"):
+        chosen = choose(problem, _candidates(task, splits), task.settings, journal.notes)
+    standing = certificate.standing(chosen["cut_mw"]) if chosen["feasible"] else ("not_found", None)
+    return Result(
+        case=grid.name,
+        method=task.settings.method,
+        status=standing[0],
+        gap=standing[1],
+        optimum_mw=certificate.optimum_mw,
+        bound_mw=certificate.bound_mw,
+        groups=problem.groups,
+        min_size=problem.min_size,
+        settings=task.settings.to_dict(),
+        seconds=journal.seconds,
+        notes=tuple(journal.notes),
+        grid=GridMap.of(grid),
+        **fields | chosen,
+    )
+
+
+def solve_without_circuit(task: Task, journal: Journal) -> Result:
+    """The MILP's split, or the only one that there is."""
+    certificate, working = certify(task, journal), task.problem.working
+    if task.settings.method == "qaoa":
+        journal.notes.append(NO_CHOICES)
+        return conclude(task, working.group[None], certificate, journal, qubits=0)
+    splits = working.checked([] if certificate.labels is None else [certificate.labels])
+    return conclude(task, splits, certificate, journal)
+
+
+def _candidates(task: Task, splits: np.ndarray) -> Iterable[np.ndarray]:
+    """Labellings of the original problem: the splits, and then others near them."""
+    if task.settings.method == "qaoa":
+        return alternatives(task.original.working, task.lifted(splits))
+    return _next_best(task, task.lifted(splits[0])) if len(splits) else []
+
+
+def _next_best(task: Task, labels: np.ndarray | None) -> Iterator[np.ndarray]:
+    """The MILP's splits in order of cut, for as long as the time limit allows."""
+    from pace_pl.islanding import milp
+
+    seen, deadline = [], time.perf_counter() + task.settings.time_limit
+    while labels is not None:
+        yield labels
+        seen.append(labels)
+        if (left := deadline - time.perf_counter()) <= 0:
+            return
+        labels = milp.solve_exact(task.original.working, time_limit=left, exclude=seen).labels

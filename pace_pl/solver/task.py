@@ -1,0 +1,85 @@
+"""The first stage: a problem and its options, checked and presolved."""
+
+import secrets
+import warnings
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pace_pl.errors import InputError, PaceWarning
+from pace_pl.islanding.problem import Problem
+from pace_pl.qaoa.angles import as_schedule
+from pace_pl.settings import Settings
+from pace_pl.solver.journal import Journal
+from pace_pl.solver.result import Result, load_result
+
+NO_CHOICES = "The groups or presolve fix every node's island, so no circuit is needed."
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """What is to be solved. `problem` is `original` after any presolve."""
+
+    original: Problem
+    problem: Problem
+    settings: Settings
+
+    @property
+    def has_choices(self) -> bool:
+        """Whether the circuit would have any node to decide."""
+        is_anchored = self.settings.formulation.startswith("e2")
+        return bool(len(self.problem.working.free)) or not is_anchored
+
+    @property
+    def needs_circuit(self) -> bool:
+        return self.settings.method == "qaoa" and self.has_choices
+
+    def lifted(self, labels: np.ndarray) -> np.ndarray:
+        """Labellings of the original problem, since presolve keeps the optimum but not the rest."""
+        node_of = {bus: i for i, buses in enumerate(self.problem.working.members) for bus in buses}
+        return labels[..., [node_of[buses[0]] for buses in self.original.working.members]]
+
+
+def resolve_settings(options: dict[str, Any]) -> Settings:
+    """Settings that repeat the run: with a seed, and any starting angles as numbers."""
+    settings = Settings.resolve(**options)
+    if "learning_rate" in options and not isinstance(settings.optimizer, str):
+        warnings.warn(
+            "learning_rate is not used: an Optax object has its own. Set it there, or give the "
+            "optimiser by name.",
+            PaceWarning,
+            stacklevel=3,
+        )
+    seed = secrets.randbelow(2**31) if settings.seed is None else settings.seed
+    angles = settings.initial_angles
+    if isinstance(angles, str | Path):
+        angles = load_result(angles)
+    if isinstance(angles, Result):
+        if angles.angles is None:
+            raise InputError(f"That result of {angles.case} ran no circuit, so it has no angles.")
+        angles = angles.angles
+    if angles is not None:
+        angles = as_schedule(angles).tolist()
+    return replace(settings, seed=seed, initial_angles=angles)
+
+
+def prepare(problem: Problem, settings: Settings, journal: Journal) -> Task:
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"Expected a Problem, and got a {type(problem).__name__}. "
+            "Make one with Problem(load_grid(case), groups)."
+        )
+    if settings.require_passing and problem.grid.source is None:
+        raise InputError(
+            f"{problem.grid.name} has no impedances, so no island can be checked. "
+            "Load it with load_grid, or drop require_passing."
+        )
+    journal.notes += problem.grid.notes
+    if not settings.presolve:
+        return Task(problem, problem, settings)
+    from pace_pl.islanding.presolve import presolve
+
+    with journal.stage("presolve"):
+        return Task(problem, presolve(problem, level=settings.presolve_level), settings)

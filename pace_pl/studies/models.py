@@ -1,0 +1,119 @@
+"""Things to study that are no grids: Hamiltonians, polynomials, ansätze, losses and functions."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+import pennylane as qml
+
+from pace_pl.errors import InputError
+from pace_pl.qaoa.angles import ramps
+from pace_pl.qaoa.ansatz import QAOA
+from pace_pl.qaoa.losses import Lagrangian, OwnLoss, as_floats, as_loss, lagrangian
+from pace_pl.qaoa.parameters import SharedAngles
+from pace_pl.settings import FORMULATIONS, Settings
+from pace_pl.solver.circuit import Circuit, filled_in, open_devices
+from pace_pl.solver.objective import Objective
+from pace_pl.studies.inputs import Case, as_problem, axis, digest, distinct_labels, labelled
+from pace_pl.studies.planes import Space
+from pace_pl.studies.words import GIVEN
+
+_FOR_GRIDS = ("presolve", "mixer", "separators", "connectivity")
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """`subject` is an ansatz, a Lagrangian, or a function whose `params` may be known."""
+
+    label: str
+    subject: Any
+    layers: int | None  # its own depth, where it has one
+    params: Any = None
+
+    @property
+    def is_function(self) -> bool:
+        return isinstance(self.subject, OwnLoss)
+
+    @property
+    def is_loss(self) -> bool:
+        return not isinstance(self.subject, QAOA)
+
+    def circuit(self, settings: Settings, device: Any) -> Circuit:
+        loss = self.subject
+        if isinstance(loss, QAOA):
+            loss = lagrangian(loss)
+            loss = loss.replace(
+                cost=loss.cost.replace(cvar=settings.cvar, mean_share=settings.mean_share)
+            )
+        backend, simulator = open_devices(device, settings, loss.ansatz.qubits)
+        return filled_in(Circuit(Objective(loss), settings, backend, simulator))
+
+    @cached_property
+    def fingerprint(self) -> str | None:
+        """It changes with the terms, their coefficients and the kind of ansatz."""
+        if self.is_function:
+            return None
+        ansatz = getattr(self.subject, "ansatz", self.subject)
+        numbers = [np.round(leaf, 9) for leaf in jax.tree.leaves(self.subject)]
+        return digest([repr(self.subject), ansatz.basis.rows, numbers])
+
+    def describe(self) -> dict[str, Any]:
+        given = "a function" if self.is_function else repr(self.subject)
+        return {"case": self.label, "given": given, "fingerprint": self.fingerprint}
+
+
+def as_subjects(cases: Any, params: Any = None) -> list[Case | Model]:
+    """As `as_cases`, where each may also be a model. `params` are those of any function."""
+    found = [(label, _read(case)) for label, case in labelled(cases)]
+    labels = distinct_labels(label or name for label, (name, _, _) in found)
+    if params is not None and not any(isinstance(what, OwnLoss) for _, (_, what, _) in found):
+        raise InputError("params gives the shape of a function's argument, and there is none.")
+    return [
+        Model(label, what, layers, params) if callable(what) else Case(label, what)
+        for label, (_, (_, what, layers)) in zip(labels, found, strict=True)
+    ]
+
+
+def _read(case: Any) -> tuple[str, Any, int | None]:
+    """Its name, its subject or its Problem, and its own depth."""
+    if isinstance(case, QAOA):
+        return "ansatz", case, case.layers
+    if isinstance(case, qml.operation.Operator) or hasattr(case, "ising"):
+        is_operator = isinstance(case, qml.operation.Operator)
+        return "Hamiltonian" if is_operator else type(case).__name__.lower(), QAOA(case), None
+    if callable(case):
+        loss = as_loss(case)
+        if isinstance(loss, Lagrangian):
+            return "loss", loss, loss.ansatz.layers
+        return getattr(case, "__name__", "function").strip("<>"), loss, None
+    problem = as_problem(case)
+    return problem.grid.name, problem, None
+
+
+def space_of(subject: Case | Model, layers: int) -> Space:
+    """The params at a depth, before any circuit is built: a schedule, unless they are known not."""
+    if isinstance(subject, Model) and not subject.is_function:
+        ansatz = getattr(subject.subject, "ansatz", subject.subject).with_layers(layers)
+        return Space(ansatz.init(), isinstance(ansatz.parameters, SharedAngles))
+    if isinstance(subject, Model) and subject.params is not None:
+        return Space(as_floats(subject.params), False)
+    return Space(ramps(layers, 1, np.random.default_rng(0))[0], True)
+
+
+def formulation_axis(subjects: Iterable[Any], given: Any, options: dict[str, Any]) -> list[str]:
+    """The formulations of the grids, and one more place for all that is no grid."""
+    kinds = {type(subject) for subject in subjects}
+    if Case in kinds:
+        names = axis("formulations", given, "formulation", options, FORMULATIONS)
+        return names + [GIVEN] * (Model in kinds)
+    weights = [name for name in options if name.endswith("_weight")]
+    for name in (
+        ["formulations"] * (given is not None)
+        + weights
+        + [*options.keys() & {"formulation", *_FOR_GRIDS}]
+    ):
+        raise InputError(f"{name} applies to grids, and none is studied. Build it into the ansatz.")
+    return [GIVEN]
