@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from pypower.idx_brch import BR_R, BR_STATUS, BR_X, F_BUS, PF, PT, QT, T_BUS
-from pypower.idx_bus import BUS_I, BUS_TYPE, NONE, PD, QD, REF, VA, VM
+from pypower.idx_bus import BUS_I, BUS_TYPE, GS, NONE, PD, QD, REF, VA, VM
 from pypower.idx_gen import GEN_BUS, MBASE, PG, PMAX, QMAX
 
 from pace_pl.errors import InputError
@@ -38,13 +38,7 @@ def grid_from_case(fields: Mapping[str, Any], name: str, suffix: str, flow: str)
     case = tables.checked_case(fields, name + suffix)
     network = _energised(_network(case))
     solved = _with_flows(network, case, name, flow)
-    bus_names = dict(zip(case["bus"][:, BUS_I], _texts(case, "bus_name", "bus"), strict=True))
-    buses = tuple(
-        Bus(number, bus_names[number], *load)
-        for number, load in zip(
-            solved.numbers.tolist(), solved.bus[:, [PD, QD]].tolist(), strict=True
-        )
-    )
+    buses = _buses(solved, case)
     notes = (*FLOW_NOTES[flow], *_notes(case, network, solved))
     source = CaseSource(case, suffix, replace(solved, units=np.arange(len(solved.gen))))
     return Grid(name, buses, _branches(solved), _generators(solved, case), flow, notes, source)
@@ -125,12 +119,23 @@ def _with_flows(network: Network, case: Mapping[str, Any], name: str, flow: str)
     return solved
 
 
+def _buses(network: Network, case: Mapping[str, Any]) -> tuple[Bus, ...]:
+    names = dict(zip(case["bus"][:, BUS_I], _texts(case, "bus_name", "bus"), strict=True))
+    bus = network.bus
+    shunts = bus[:, GS] * np.where(bus[:, VM] > 0, bus[:, VM], 1) ** 2
+    columns = network.numbers, bus[:, PD], bus[:, QD], network.fixed, shunts
+    return tuple(
+        Bus(number, names[number], mw, mvar, None, link.real, link.imag, shunt)
+        for number, mw, mvar, link, shunt in zip(*(c.tolist() for c in columns), strict=True)
+    )
+
+
 def _branches(network: Network) -> tuple[Branch, ...]:
-    weights = np.abs(network.branch[:, [PF, PT]]).mean(axis=1).tolist()
+    powers = network.branch[:, [PF, PT]].tolist()
     ends = network.numbers[network.ends].tolist()
     return tuple(
-        Branch(start, end, weight, *element)
-        for (start, end), weight, element in zip(ends, weights, network.elements, strict=True)
+        Branch(start, end, (abs(sent) + abs(back)) / 2, *element, transfer_mw=(sent - back) / 2)
+        for (start, end), (sent, back), element in zip(ends, powers, network.elements, strict=True)
     )
 
 

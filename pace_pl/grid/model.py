@@ -9,13 +9,21 @@ Groups = tuple[tuple[int, ...], ...]
 
 @dataclass(frozen=True, slots=True)
 class Bus:
-    """An energised bus, under the user's own number."""
+    """An energised bus, under the user's own number.
+
+    `link_mw` and `link_mvar` are what DC links deliver to it, negative where they take power
+    away. `shunt_mw` is what its shunts consume at the voltage before the split.
+    """
 
     number: int
     name: str = ""
     load_mw: float = 0.0
     load_mvar: float = 0.0
     position: tuple[float, float] | None = None
+    # Not compared, so that a bus stored without them still equals the one that is read again.
+    link_mw: float = field(default=0.0, compare=False)
+    link_mvar: float = field(default=0.0, compare=False)
+    shunt_mw: float = field(default=0.0, compare=False)
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,6 +33,7 @@ class Branch:
     `element` and `index` identify it in the user's model: `branch` and its row from 1 in a
     MATPOWER case, or a table and its index in a pandapower net. `side` is `hv`, `mv` or `lv` when
     only that winding of a three-winding transformer is meant; `from_bus` is then its bus.
+    `transfer_mw` is the signed flow towards `to_bus`, `(p_from - p_to) / 2`, or None if unknown.
     """
 
     from_bus: int
@@ -34,6 +43,7 @@ class Branch:
     index: int = 0
     name: str = ""
     side: str = ""
+    transfer_mw: float | None = field(default=None, compare=False)  # as for a bus's links
 
 
 @dataclass(frozen=True, slots=True)
@@ -93,7 +103,7 @@ class Grid:
         """Two cut legs meet at the one winding to open. Three mean the whole transformer."""
         flow_mw = sum(leg.flow_mw for leg in legs)
         if len(legs) == 3:
-            return replace(legs[0], flow_mw=flow_mw)
+            return replace(legs[0], flow_mw=flow_mw, transfer_mw=None)
         (bus,) = {legs[0].from_bus, legs[0].to_bus} & {legs[1].from_bus, legs[1].to_bus}
         return replace(self.windings[legs[0].index][bus], flow_mw=flow_mw)
 

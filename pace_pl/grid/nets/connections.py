@@ -1,5 +1,6 @@
 """The closed connections of a solved net as branches, with their flows."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import combinations
 from typing import Any
@@ -20,10 +21,9 @@ SIDES = {
     "impedance": ("from", "to"),
     "tcsc": ("from", "to"),
 }
-_DRAW_SIGNS = dict.fromkeys(("ext_grid", "gen", "sgen", "asymmetric_sgen"), -1) | dict.fromkeys(
-    ("load", "asymmetric_load", "motor", "storage", "shunt", "ward", "xward", "svc", "ssc", "vsc"),
-    1,
-)
+DC_TABLES = ("dcline", "vsc", "vsc_stacked", "vsc_bipolar")
+_SOURCES = ("ext_grid", "gen", "sgen", "asymmetric_sgen")
+_SINKS = ("load", "asymmetric_load", "motor", "storage", "shunt", "ward", "xward", "svc", "ssc")
 
 
 def names(table: pd.DataFrame) -> list[str]:
@@ -51,18 +51,19 @@ def result(net: Any, element: str, name: str, default: Any = 0.0) -> np.ndarray:
     )
 
 
-def drawn(net: Any, quantity: str) -> np.ndarray:
-    """The `p_mw` or `q_mvar` that each bus's elements draw, branches aside.
+def drawn(
+    net: Any, quantity: str, elements: Sequence[str] = (*_SOURCES, *_SINKS, *DC_TABLES)
+) -> np.ndarray:
+    """The `p_mw` or `q_mvar` that these elements draw at each bus; by default, all but branches.
 
     pandapower's own bus results leave out DC lines.
     """
     total = np.zeros(len(net.bus))
-    terminals = [(element, "bus", quantity, sign) for element, sign in _DRAW_SIGNS.items()]
-    for side in ("from", "to"):
-        terminals.append(("dcline", f"{side}_bus", quantity.replace("_", f"_{side}_"), 1))
-    for element, bus, name, sign in terminals:
-        at = net.bus.index.get_indexer(net[element][bus])
-        np.add.at(total, at, sign * result(net, element, name) * column(net[element], "in_service"))
+    for element in (element for element in elements if len(net.get(element, ()))):
+        sign = column(net[element], "in_service") * (-1 if element in _SOURCES else 1)
+        for side in ("from_", "to_") if element == "dcline" else ("",):
+            at = net.bus.index.get_indexer(net[element][f"{side}bus"])
+            np.add.at(total, at, sign * result(net, element, quantity.replace("_", f"_{side}")))
     return total
 
 
@@ -111,11 +112,18 @@ def _legs(whole: Branch, terminals: dict[int, float]) -> list[Branch]:
     """One branch for each pair of terminals.
 
     With three, leg (a, b) weighs (|P_a| + |P_b| - |P_c|) / 2, so the two legs at a winding add
-    up to its flow. Losses can push one leg below zero, where it is held.
+    up to its flow. Losses can push one leg below zero, where it is held. The signed
+    flows at a winding add up to its own, less an equal share of the losses.
     """
     total = sum(map(abs, terminals.values()))
     return [
-        replace(whole, from_bus=a, to_bus=b, flow_mw=max(0.0, abs(p_a) + abs(p_b) - total / 2))
+        replace(
+            whole,
+            from_bus=a,
+            to_bus=b,
+            flow_mw=max(0.0, abs(p_a) + abs(p_b) - total / 2),
+            transfer_mw=(p_a - p_b) / len(terminals),
+        )
         for (a, p_a), (b, p_b) in combinations(terminals.items(), 2)
     ]
 
@@ -141,13 +149,12 @@ def _couplers(net: Any) -> list[Branch]:
     powers = np.transpose([column(results, f"p_{side}_mw", 0) for side in ("from", "to")])
     powers[ideal] = 0
     surplus = _surplus(net) - np.bincount(rows.ravel(), powers.ravel(), len(net.bus))
-    weights = np.abs(powers).mean(axis=1)
-    weights[ideal] = np.abs(_balancing_flows(rows[ideal], surplus))
+    powers[ideal] = np.outer(_balancing_flows(rows[ideal], surplus), [1, -1])
     ends = net.bus.index.to_numpy()[rows].tolist()
     return [
-        Branch(start, end, weight, "switch", index, name)
-        for (start, end), weight, index, name in zip(
-            ends, weights.tolist(), switches.index.tolist(), names(switches), strict=True
+        Branch(*pair, (abs(sent) + abs(back)) / 2, "switch", index, name, "", (sent - back) / 2)
+        for pair, (sent, back), index, name in zip(
+            ends, powers.tolist(), switches.index.tolist(), names(switches), strict=True
         )
     ]
 

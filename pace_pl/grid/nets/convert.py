@@ -15,13 +15,19 @@ from pace_pl.errors import InputError, PaceWarning
 from pace_pl.grid.flows import DC_LINE_NOTE, FLOW_NOTES, listed, no_solution, no_stored_flows
 from pace_pl.grid.model import Branch, Bus, Grid
 from pace_pl.grid.nets.checks import check_net
-from pace_pl.grid.nets.connections import SIDES, connections, coupler_imbalance, names, result
-from pace_pl.grid.nets.injections import Unit, bus_loads, units
+from pace_pl.grid.nets.connections import (
+    DC_TABLES,
+    SIDES,
+    connections,
+    coupler_imbalance,
+    names,
+    result,
+)
+from pace_pl.grid.nets.injections import Unit, bus_loads, link_power, shunt_mw, units
 from pace_pl.grid.nets.source import NetSource
 from pace_pl.grid.network import piece_labels
 
 _BALANCE_TOLERANCE_MW = 1e-3
-_DC_TABLES = ("dcline", "vsc", "vsc_stacked", "vsc_bipolar")
 
 
 def grid_from_net(given: Any, name: str, suffix: str, flow: str) -> Grid:
@@ -29,13 +35,7 @@ def grid_from_net(given: Any, name: str, suffix: str, flow: str) -> Grid:
     branches, windings = connections(net)
     loads, all_units = bus_loads(net), units(net)
     kept = _energised(net, branches, all_units)
-    buses = tuple(
-        Bus(number, bus_name, load.real, load.imag, _position(geo))
-        for number, bus_name, load, geo in zip(
-            net.bus.index.tolist(), names(net.bus), loads.tolist(), _geodata(net), strict=True
-        )
-        if number in kept
-    )
+    buses = tuple(bus for bus in _buses(net) if bus.number in kept)
     dead = [number for number in net.bus.index[net.bus.in_service].tolist() if number not in kept]
     hosts = {unit.generator.bus for unit in all_units if unit.generator.in_service}
     if lost := [number for number in dead if loads[number] or number in hosts]:
@@ -122,8 +122,15 @@ def _energised(net: Any, branches: Sequence[Branch], all_units: Sequence[Unit]) 
     return set(index[net.bus.in_service.to_numpy(bool) & (slack | machine & load)].tolist())
 
 
-def _geodata(net: Any) -> Any:
-    return net.bus.get("geo", [None] * len(net.bus))
+def _buses(net: Any) -> list[Bus]:
+    columns = net.bus.index, bus_loads(net), link_power(net), shunt_mw(net)
+    places = net.bus.get("geo", [None] * len(net.bus))
+    return [
+        Bus(number, name, load.real, load.imag, _position(geo), link.real, link.imag, shunt)
+        for name, geo, number, load, link, shunt in zip(
+            names(net.bus), places, *(values.tolist() for values in columns), strict=True
+        )
+    ]
 
 
 def _position(geo: Any) -> tuple[float, float] | None:
@@ -140,7 +147,7 @@ def _notes(net: Any, dead: list[int], live_units: Sequence[Unit]) -> list[str]:
     notes = []
     if dead:
         notes.append(f"Buses with no path to a slack are left out: {listed(dead)}.")
-    if any(net[table].in_service.any() for table in _DC_TABLES if table in net):
+    if any(net[table].in_service.any() for table in DC_TABLES if table in net):
         notes.append(DC_LINE_NOTE)
     if (imbalance := coupler_imbalance(net)) > _BALANCE_TOLERANCE_MW:
         notes.append(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pace_pl.grid.model import Generator
-from pace_pl.grid.nets.connections import column, result
+from pace_pl.grid.nets.connections import DC_TABLES, column, drawn, result
 
 _UNIT_TABLES = ("ext_grid", "gen", "sgen", "asymmetric_sgen", "storage")
 _LOAD_TABLES = ("load", "asymmetric_load", "motor", "storage", "ward", "xward")
@@ -50,6 +50,20 @@ def bus_loads(net: Any) -> pd.Series:
         counted = table.in_service.to_numpy(bool) & ((power.real > 0) | (element != "storage"))
         np.add.at(loads, net.bus.index.get_indexer(table.bus[counted]), power[counted])
     return pd.Series(loads, index=net.bus.index)
+
+
+def link_power(net: Any) -> np.ndarray:
+    """The complex MVA that DC lines and converters deliver to each bus."""
+    return 0.0 - drawn(net, "p_mw", DC_TABLES) - 1j * drawn(net, "q_mvar", DC_TABLES)
+
+
+def shunt_mw(net: Any) -> np.ndarray:
+    """The MW that shunts, and the constant impedances of wards, consume at each bus."""
+    total, squared = drawn(net, "p_mw", ["shunt"]), result(net, "bus", "vm_pu", 1.0) ** 2
+    for table in (net.ward, net.xward):
+        at = net.bus.index.get_indexer(table.bus)
+        np.add.at(total, at, column(table, "pz_mw", 0) * column(table, "in_service") * squared[at])
+    return total
 
 
 def units(net: Any) -> list[Unit]:
