@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from pace_pl.devices.backend import Estimate, dollars
+from pace_pl.devices.estimate import Estimate, dollars
 from pace_pl.errors import InputError
 
 _log = logging.getLogger(__name__)

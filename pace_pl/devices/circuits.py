@@ -8,7 +8,7 @@ import networkx as nx
 import numpy as np
 import pennylane as qml
 
-from pace_pl.devices.backend import Resources
+from pace_pl.devices.estimate import Resources
 from pace_pl.errors import InputError
 from pace_pl.simulator.samples import Samples
 

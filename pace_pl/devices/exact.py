@@ -6,8 +6,9 @@ from typing import Any
 
 import pennylane as qml
 
-from pace_pl.devices.backend import Estimate, Resources, check_shots
+from pace_pl.devices.backend import check_shots
 from pace_pl.devices.circuits import from_tapes, logical_resources, width
+from pace_pl.devices.estimate import Estimate, Resources
 from pace_pl.simulator.samples import Samples
 
 

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pace_pl.devices import mitigation
-from pace_pl.devices.backend import Estimate, Resources, TooWideError, check_shots
+from pace_pl.devices.backend import TooWideError, check_shots
 from pace_pl.devices.circuits import Circuit, from_tapes
 from pace_pl.devices.compilation.pieces import join, pack
 from pace_pl.devices.compilation.stages import coloured_gates
+from pace_pl.devices.estimate import Estimate, Resources
 from pace_pl.devices.ledger import Ledger, total_usd
 from pace_pl.devices.strings import DeviceString
 from pace_pl.simulator.samples import Samples

@@ -16,8 +16,8 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from pace_pl.devices.backend import dollars
 from pace_pl.devices.budget import Allowance
+from pace_pl.devices.estimate import dollars
 from pace_pl.errors import InputError, JobError, PaceWarning
 from pace_pl.storage import read_document, write_atomic
 

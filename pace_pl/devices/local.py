@@ -9,8 +9,8 @@ from typing import Any
 
 import pennylane as qml
 
-from pace_pl.devices.backend import Resources
 from pace_pl.devices.circuits import Circuit, logical_resources
+from pace_pl.devices.estimate import Resources
 from pace_pl.devices.foreign import foreign_errors
 from pace_pl.devices.gate_backend import GateBackend, Measured
 from pace_pl.devices.strings import DeviceString

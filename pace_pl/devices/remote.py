@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pace_pl.devices.backend import dollars
 from pace_pl.devices.circuits import Circuit, samples_to_counts
+from pace_pl.devices.estimate import dollars
 from pace_pl.devices.foreign import foreign_errors, scrubbed
 from pace_pl.devices.gate_backend import GateBackend, Measured
 from pace_pl.devices.ledger import Attempt, Job, Ledger, total_usd

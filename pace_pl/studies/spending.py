@@ -10,8 +10,9 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-from pace_pl.devices.backend import Backend, Estimate, dollars
+from pace_pl.devices.backend import Backend
 from pace_pl.devices.budget import Allowance, authorise
+from pace_pl.devices.estimate import Estimate, dollars
 from pace_pl.devices.ledger import Ledger, RunSummary, total_usd, unfinished_runs
 from pace_pl.devices.resolve import open_backend
 

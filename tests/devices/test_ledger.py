@@ -2,8 +2,8 @@ import json
 
 import pytest
 
-from pace_pl.devices.backend import Estimate, Resources
 from pace_pl.devices.budget import Allowance, authorise
+from pace_pl.devices.estimate import Estimate, Resources
 from pace_pl.devices.ledger import Ledger, runs_folder, unfinished_runs
 from pace_pl.errors import InputError, PaceWarning
 

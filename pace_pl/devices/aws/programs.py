@@ -9,9 +9,9 @@ from braket.circuits import Circuit as BraketCircuit
 from braket.device_schema import DeviceActionType
 
 from pace_pl.devices.aws.native import chip_of, native_circuit
-from pace_pl.devices.backend import Resources
 from pace_pl.devices.circuits import Circuit, Gate, count_resources
 from pace_pl.devices.compilation.routing import Routed, route
+from pace_pl.devices.estimate import Resources
 from pace_pl.devices.remote import Program
 from pace_pl.errors import InputError
 

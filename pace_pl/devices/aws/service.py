@@ -12,8 +12,8 @@ from braket.program_sets import ProgramSet
 
 from pace_pl.devices.aws.naming import find_device
 from pace_pl.devices.aws.programs import Translator
-from pace_pl.devices.backend import Resources, dollars
 from pace_pl.devices.circuits import Circuit
+from pace_pl.devices.estimate import Resources, dollars
 from pace_pl.devices.foreign import foreign_errors
 from pace_pl.devices.ledger import Attempt
 from pace_pl.devices.remote import Order, Program, RemoteBackend, Report

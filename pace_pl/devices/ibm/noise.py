@@ -12,9 +12,9 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel
 from qiskit_ibm_runtime import fake_provider
 
-from pace_pl.devices.backend import Resources
 from pace_pl.devices.catalogue import unknown_device
 from pace_pl.devices.circuits import Circuit, components
+from pace_pl.devices.estimate import Resources
 from pace_pl.devices.gate_backend import GateBackend, Measured
 from pace_pl.devices.ibm.calibration import Calibration
 from pace_pl.devices.ibm.compiler import COMPILER_OPTIONS, Compiler, Template

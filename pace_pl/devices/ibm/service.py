@@ -10,8 +10,8 @@ from typing import Any
 from qiskit_ibm_runtime import QiskitRuntimeService, SamplerV2
 from requests.adapters import HTTPAdapter, Retry
 
-from pace_pl.devices.backend import Resources
 from pace_pl.devices.circuits import Circuit
+from pace_pl.devices.estimate import Resources
 from pace_pl.devices.foreign import foreign_errors
 from pace_pl.devices.ibm.compiler import COMPILER_OPTIONS, Compiler
 from pace_pl.devices.ledger import Attempt

@@ -1,0 +1,64 @@
+"""What a back end reports before anything is sent: a circuit's size, and a run's cost."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Resources:
+    """The size of one circuit in the gates of `target`, without its measurements.
+
+    Where it is sent as several `circuits`, gates and qubits add up and depth is the greatest.
+    """
+
+    target: str
+    qubits: int
+    depth: int
+    two_qubit_gates: int
+    gates: int
+    circuits: int = 1
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+    def __str__(self) -> str:
+        split = f" in {self.circuits} circuits" if self.circuits > 1 else ""
+        return (
+            f"{self.qubits} qubits{split}, depth {self.depth:,}, {self.two_qubit_gates:,} "
+            f"two-qubit gates of {self.gates:,} ({self.target})"
+        )
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What a run would send. `cost_usd` is an upper bound, or None where it is unknown."""
+
+    device: str
+    tasks: int
+    circuits: int
+    shots: int
+    paid: bool
+    cost_usd: float | None
+    compiled: Resources
+    notes: tuple[str, ...] = ()
+
+    def to_dict(self) -> dict[str, Any]:
+        return {**asdict(self), "notes": list(self.notes)}
+
+    def __str__(self) -> str:
+        cost = "unknown" if self.cost_usd is None else f"at most {dollars(self.cost_usd)}"
+        lines = [
+            f"Device    {self.device}",
+            f"Circuit   {self.compiled}",
+            f"Tasks     {self.tasks:,}",
+            f"Circuits  {self.circuits:,}",
+            f"Shots     {self.shots:,}",
+            f"Cost      {cost if self.paid else 'none: it runs on this machine'}",
+        ]
+        return "\n".join(lines + [f"Note      {note}" for note in self.notes])
+
+
+def dollars(amount: float) -> str:
+    """An amount in cents, or finer where cents would round it."""
+    text = f"{amount:,.4f}"
+    return f"${text[:-2]}{text[-2:].rstrip('0')}"
