@@ -95,7 +95,7 @@ def find_groups(grid: Grid, islands: int, *, machines: Any = None) -> Coherency:
     group_of = {m.bus: k for m, k in zip(found, nearest[-len(found) :].tolist(), strict=True)}
     region_of = {bus.number: int(nearest[row_of[bus.number]]) for bus in grid.buses} | group_of
     corridors = lay_corridors(grid, [found[i].bus for i in references], group_of, region_of)
-    groups, left_out, conflicts = _connectable(corridors, islands)
+    groups, left_out, conflicts = connectable(corridors, islands)
     for conflict in conflicts:
         warnings.warn(conflict, PaceWarning, stacklevel=2)
     return Coherency(groups, (0.0, *eigenvalues[1:].tolist()), left_out, (*notes, *conflicts))
@@ -126,7 +126,7 @@ def _nearest_reference(shapes: np.ndarray, machines: int) -> tuple[np.ndarray, n
     return references, np.linalg.solve(rotors[references].T, shapes.T).argmax(axis=0)
 
 
-def _connectable(corridors: Corridors, islands: int) -> tuple[Groups, tuple[int, ...], list[str]]:
+def connectable(corridors: Corridors, islands: int) -> tuple[Groups, tuple[int, ...], list[str]]:
     """The groups, less the machines that could not be joined to theirs; those; and why."""
     members: list[list[int]] = [[] for _ in range(islands)]
     strays: list[list[int]] = [[] for _ in range(islands)]

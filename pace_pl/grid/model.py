@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 Groups = tuple[tuple[int, ...], ...]
@@ -86,12 +87,22 @@ class Grid:
     origin: str | None = None  # what `load_grid` reopens from any folder; None if from memory
     windings: Mapping[int, Mapping[int, Branch]] = field(default_factory=dict)
 
+    @cached_property
+    def pieces(self) -> tuple[frozenset[int], ...]:
+        """The bus numbers of each part that AC branches hold together, largest first."""
+        from scipy.cluster.hierarchy import DisjointSet
+
+        joined = DisjointSet(bus.number for bus in self.buses)
+        for branch in self.branches:
+            joined.merge(branch.from_bus, branch.to_bus)
+        return tuple(sorted(map(frozenset, joined.subsets()), key=len, reverse=True))
+
     def branches_between(self, island_of: Mapping[int, int]) -> tuple[Branch, ...]:
-        """The elements to open, each once, given each bus number's island."""
+        """The elements to open, each once, given each bus's island. A whole piece may have none."""
         opened: list[Branch] = []
         legs: dict[int, list[Branch]] = {}
         for branch in self.branches:
-            if island_of[branch.from_bus] == island_of[branch.to_bus]:
+            if island_of.get(branch.from_bus) == island_of.get(branch.to_bus):
                 continue
             if branch.element == "trafo3w" and branch.index in self.windings:
                 legs.setdefault(branch.index, []).append(branch)

@@ -1,7 +1,10 @@
 """Small grids of our own."""
 
+from pathlib import Path
+
 import numpy as np
 
+FAULTS = Path(__file__).parents[1] / "data" / "faults"
 RING = """function mpc = ring
 mpc.version = '2';
 mpc.baseMVA = 100;
@@ -45,6 +48,20 @@ def case_of(loads, units, lines):
         "gen": np.array([[n, p, 0, 900, -900, 1.0, 100, 1, 900, 0] for n, p in units.items()]),
         "branch": np.array([[a, b, 0, x, 0, 0, 0, 0, 0, 0, 1, -360, 360] for a, b, x in lines]),
     }  # fmt: skip
+
+
+def chain_net():
+    """Buses 0 to 3 in a row: an external grid, 20 MW of load, a 22 MW unit, 15 MW of load."""
+    import pandapower as pp
+
+    net = pp.create_empty_network(sn_mva=100)
+    pp.create_buses(net, 4, 110)
+    pp.create_ext_grid(net, 0)
+    pp.create_gen(net, 2, 20, max_p_mw=22, slack_weight=1)
+    pp.create_loads(net, [1, 3], [20, 15])
+    for bus in range(3):
+        pp.create_line_from_parameters(net, bus, bus + 1, 10, 0.1, 0.4, 9, 0.6)
+    return net
 
 
 def substation(winding_switch=False):

@@ -1,5 +1,4 @@
 from dataclasses import replace
-from pathlib import Path
 
 import pandapower as pp
 import pytest
@@ -10,9 +9,9 @@ from pace_pl.grid.load import load_grid
 from pace_pl.grid.model import Branch, Bus, Generator, Grid
 from pace_pl.islanding.margins import Margin, exchange_by_bus, margins, reserve_by_bus
 from pace_pl.records import from_plain, to_plain
+from tests.grid.models import FAULTS
 from tests.reference import CASES
 
-FAULTS = Path(__file__).parents[1] / "data" / "faults"
 GRID = Grid(
     "two",
     (Bus(1, load_mw=30, load_mvar=5), Bus(2, load_mw=-4)),

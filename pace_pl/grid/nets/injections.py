@@ -24,6 +24,7 @@ class Unit:
     voltage_pu: float  # NaN unless the unit holds its bus's voltage
     is_slack: bool
     limit_assumed: bool
+    charging: complex = 0j  # MVA of its bus's load that is this storage, which may stop or reverse
 
 
 def _set_points(net: Any, element: str) -> np.ndarray:
@@ -96,16 +97,21 @@ def _units(net: Any, element: str) -> list[Unit]:
     q_min = _limit(table, element, "min_q_mvar", -np.inf if synchronous else power.imag)
     assumed = np.isnan(_limit(table, element, "max_p_mw", np.nan))
     voltage, slack = column(table, "vm_pu"), (column(table, "slack", 0) > 0) | external
+    empty = column(table, "soc_percent") / 100 * column(table, "max_e_mwh") <= column(
+        table, "min_e_mwh", 0
+    )
     found = []
     rows = zip(table.index.tolist(), table.bus.tolist(), table.in_service.tolist(), strict=True)
     for row, (index, bus, on) in enumerate(rows):
+        output, charging = complex(power[row]) if on else 0j, 0j
         if element == "storage" and power[row].real <= 0:
-            continue
-        output = complex(power[row]) if on else 0j
+            if not on or p_max[row] <= 0 or empty[row]:
+                continue
+            output, charging = (0j, -output) if output.real else (output, 0j)
         generator = Generator(
             int(bus), output.real, float(p_max[row]), float(q_max[row]), bool(on),
             element, index, float(rating[row]), synchronous,
         )  # fmt: skip
         limits = (p_min[row], q_min[row], voltage[row], slack[row], assumed[row])
-        found.append(Unit(generator, output.imag, *limits))
+        found.append(Unit(generator, output.imag, *limits, charging))
     return found

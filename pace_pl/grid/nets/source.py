@@ -67,8 +67,10 @@ class NetSource:
         fixed = passive.fixed + bus[:, PD] + 1j * bus[:, QD]
         for values, unit in zip(gen, self.units, strict=True):
             machine, row = unit.generator, row_of[unit.generator.bus]
+            output = complex(machine.p_mw, unit.q_mvar) - unit.charging
+            bus[row, [PD, QD]] -= unit.charging.real, unit.charging.imag
             values[: idx_gen.PMIN + 1] = (
-                row, machine.p_mw, unit.q_mvar, machine.q_max_mvar, unit.q_min_mvar, np.nan,
+                row, output.real, output.imag, machine.q_max_mvar, unit.q_min_mvar, np.nan,
                 machine.rating_mva, machine.in_service, machine.p_max_mw, unit.p_min_mw,
             )  # fmt: skip
             fixed[row] -= complex(machine.p_mw, unit.q_mvar)

@@ -5,8 +5,8 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 from pypower.idx_brch import BR_R, BR_X
-from pypower.idx_bus import VM, VMAX, VMIN
-from pypower.idx_gen import QG, QMAX, QMIN
+from pypower.idx_bus import BUS_TYPE, REF, VM, VMAX, VMIN
+from pypower.idx_gen import PG, PMAX, QG, QMAX, QMIN
 
 from pace_pl.grid.from_case import CaseSource
 from pace_pl.grid.model import Grid
@@ -100,7 +100,20 @@ def _solve(grid: Grid) -> Baseline:
             np.fmax(gen[:, QMAX], gen[:, QG]),
         )
     kept = np.isclose(gen[:, [QMIN, QMAX]], network.gen[:, [QMIN, QMAX]], atol=1e-3).all(axis=1)
-    limits = Limits(*band, *before)
+    limits, gen = Limits(*band, *before), np.column_stack([gen, _demand(grid, network)])
     return Baseline(
         replace(network, gen=gen), limits, bool(solved), network.online & ~kept, by_current
     )
+
+
+def _demand(grid: Grid, network: Network) -> np.ndarray:
+    """The MW that each unit consumes as load. Storage and a generating slack are no loads."""
+    units, at = [grid.generators[unit] for unit in network.units], network.unit_buses
+    is_case = isinstance(grid.source, CaseSource)
+    free = np.array(
+        [u.element in ("ext_grid", "storage") or (is_case and not u.synchronous) for u in units]
+    )
+    online = np.flatnonzero(network.online)
+    first = online[np.unique(at[online], return_index=True)[1]]
+    free[first] |= (network.bus[at[first], BUS_TYPE] == REF) & (network.gen[first, PMAX] > 0)
+    return (-network.gen[:, PG]).clip(0) * (network.online & ~free)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from pypower.idx_brch import BR_STATUS, RATE_A
-from pypower.idx_bus import BS, BUS_TYPE, GS, PD, PQ
+from pypower.idx_bus import BS, BUS_TYPE, GS, PQ
 from pypower.idx_gen import PG, PMAX
 
 from pace_pl.errors import InputError
@@ -16,27 +16,41 @@ from pace_pl.grid.model import Grid
 from pace_pl.grid.network import INNER_NODE, Network
 from pace_pl.islanding import wording
 from pace_pl.islanding.checks.baseline import Baseline, Limits, baseline_of
-from pace_pl.islanding.checks.dispatch import VoltageControl
+from pace_pl.islanding.checks.dispatch import demand_by_bus
 from pace_pl.islanding.checks.findings import (
     IslandCheck,
     Overload,
-    Redispatch,
-    SetPoint,
-    Shedding,
     VoltageViolation,
 )
 from pace_pl.islanding.checks.flow import PowerFlow, State
 from pace_pl.islanding.checks.operation import operate
-
-_NEGLIGIBLE = 1e-7  # per unit
+from pace_pl.islanding.checks.orders import NEGLIGIBLE, largest_first, orders
 
 
 def check_islands(
-    grid: Grid, islands: Iterable[Iterable[int]], *, max_shed: float = 0.0
+    grid: Grid,
+    islands: Iterable[Iterable[int]],
+    *,
+    max_shed: float = 0.0,
+    only: Iterable[int] | None = None,
 ) -> tuple[IslandCheck, ...]:
-    """Check each island, given as bus numbers, with every branch between islands open.
+    """Check each island by AC power flow, with every branch between islands open.
 
-    An island may shed `max_shed` of its load, from 0 to 1, and still pass.
+    Args:
+        grid: A grid from `load_grid`.
+        islands: The bus numbers of each island. Where the grid is already in pieces, a piece may
+            be left out whole.
+        max_shed: The share of its load, from 0 to 1, that an island may shed and still pass.
+        only: The positions of the islands to check, from 0. The default is all of them.
+
+    Returns:
+        What was found in each island, in the same order.
+
+    Example:
+        >>> import pace_pl as pace
+        >>> checks = pace.check_islands(pace.load_grid("case9"), [[1, 4, 5], [2, 3, 6, 7, 8, 9]])
+        >>> [check.shed_mw for check in checks]
+        [0.0, 0.0]
     """
     if grid.source is None:
         raise InputError(
@@ -45,21 +59,32 @@ def check_islands(
     if not (isinstance(max_shed, Real) and 0 <= max_shed <= 1):
         raise InputError(f"max_shed must be a share from 0 to 1, but is {max_shed!r}.")
     members = [list(island) for island in islands]
-    opened = grid.branches_between(_island_of(grid, members))
+    split = _split(grid, _island_of(grid, members))
+    positions = list(range(len(members)) if only is None else only)
+    if not set(positions) <= set(range(len(members))):
+        raise InputError(f"only must hold positions from 0 to {len(members) - 1}, not {positions}.")
+    checks = (_check(grid, split, members[k]) for k in positions)
+    return tuple(replace(check, max_shed=float(max_shed)) for check in checks)
+
+
+def _split(grid: Grid, island_of: dict[int, int]) -> Baseline:
     baseline = baseline_of(grid)
-    switched, network = grid.source.network(opened), baseline.network.copy()
+    switched, network = (
+        grid.source.network(grid.branches_between(island_of)),
+        baseline.network.copy(),
+    )
     network.branch[:, BR_STATUS] = switched.branch[:, BR_STATUS]
     network.bus[:, [GS, BS]] = switched.bus[:, [GS, BS]]
-    split = replace(baseline, network=network)
-    return tuple(replace(_check(grid, split, buses), max_shed=float(max_shed)) for buses in members)
+    return replace(baseline, network=network)
 
 
 def _island_of(grid: Grid, islands: list[list[int]]) -> dict[int, int]:
     known = {bus.number for bus in grid.buses}
     counts = Counter(bus for island in islands for bus in island)
+    touched = {bus for piece in grid.pieces if not piece.isdisjoint(counts) for bus in piece}
     for fault, buses in (
         ("name unknown", counts.keys() - known),
-        ("leave out", known - counts.keys()),
+        ("leave out", (touched or known) - counts.keys()),
         ("repeat", [bus for bus, count in counts.items() if count > 1]),
     ):
         if buses:
@@ -75,7 +100,7 @@ def _check(grid: Grid, split: Baseline, buses: list[int]) -> IslandCheck:
     own = np.unique(pieces[np.isin(whole.numbers, buses)])
     rows = np.isin(pieces, own)
     network = whole.part(rows)
-    unsolved = IslandCheck(converged=False, load_mw=float(network.bus[:, PD].clip(0).sum()))
+    unsolved = IslandCheck(converged=False, load_mw=float(demand_by_bus(network).sum()))
     if len(own) > 1:
         return replace(unsolved, failure=f"it is in {len(own)} pieces")
     if not network.online.any():
@@ -97,9 +122,7 @@ def _check(grid: Grid, split: Baseline, buses: list[int]) -> IslandCheck:
             unsolved,
             converged=True,
             cleared=0 if final.response.shed_mw else int(cleared.sum()),
-            redispatch=tuple(_redispatch(grid, network, final)),
-            shedding=tuple(_shedding(network, final)),
-            set_points=tuple(_set_points(flow.network, final)),
+            **orders(grid, flow, final),
             **_balance(flow, final),
             **_voltages(grid, network, limits, np.abs(final.voltage)),
             **_overloads(network, limits, flow.loading(final.voltage)),
@@ -141,34 +164,11 @@ def _balance(flow: PowerFlow, state: State) -> dict[str, Any]:
         "unmet_mvar": state.unmet_mvar,
         "losses_mw": flow.power(state.voltage).real.sum(),
     }
-    least = _NEGLIGIBLE * network.base_mva
+    least = NEGLIGIBLE * network.base_mva
     return {name: float(mw) if abs(mw) > least else 0.0 for name, mw in amounts.items()} | {
         "slack_bus": int(network.numbers[state.response.control.slack]),
         "collapses": state.response.shed_mw > 0,
     }
-
-
-def _redispatch(grid: Grid, network: Network, state: State) -> Iterator[Redispatch]:
-    # What the flow needed past a unit's limits is reported as unmet, and is no order to the unit.
-    after = state.setting.output.clip(state.response.floor, state.response.ceiling)
-    before = network.gen[:, PG] * network.online
-    tripped, change = network.online & ~state.response.network.online, np.abs(after - before)
-    for row in _largest_first(change, (change > _NEGLIGIBLE * network.base_mva) | tripped):
-        unit, was, now = grid.generators[network.units[row]], float(before[row]), float(after[row])
-        yield Redispatch(unit.element, unit.index, unit.bus, was, now, bool(tripped[row]))
-
-
-def _shedding(network: Network, state: State) -> Iterator[Shedding]:
-    dropped = state.dropped_mw()
-    for row in _largest_first(dropped, dropped > _NEGLIGIBLE * network.base_mva):
-        yield Shedding(int(network.numbers[row]), float(network.bus[row, PD]), float(dropped[row]))
-
-
-def _set_points(network: Network, state: State) -> Iterator[SetPoint]:
-    before, control = VoltageControl.of(network).set_pu, state.response.control
-    change = np.abs(control.set_pu - before) * control.holds
-    for row in _largest_first(change, change > _NEGLIGIBLE):
-        yield SetPoint(int(network.numbers[row]), float(before[row]), float(control.set_pu[row]))
 
 
 def _voltages(grid: Grid, network: Network, limits: Limits, size: np.ndarray) -> dict[str, Any]:
@@ -184,9 +184,9 @@ def _voltages(grid: Grid, network: Network, limits: Limits, size: np.ndarray) ->
     return {
         "lowest_pu": float(real.min()),
         "highest_pu": float(real.max()),
-        "voltages": tuple(map(described, _largest_first(np.abs(beyond), new))),
+        "voltages": tuple(map(described, largest_first(np.abs(beyond), new))),
         "earlier_voltages": tuple(
-            map(described, _largest_first(np.abs(beyond), (beyond != 0) & ~new))
+            map(described, largest_first(np.abs(beyond), (beyond != 0) & ~new))
         ),
     }
 
@@ -201,16 +201,11 @@ def _overloads(network: Network, limits: Limits, loading: np.ndarray) -> dict[st
 
     return {
         "highest_loading_percent": float(loading.max()) if loading.any() else None,
-        "overloads": tuple(map(described, _largest_first(loading, new))),
+        "overloads": tuple(map(described, largest_first(loading, new))),
         "earlier_overloads": tuple(
-            map(described, _largest_first(loading, limits.overloaded(loading) & ~new))
+            map(described, largest_first(loading, limits.overloaded(loading) & ~new))
         ),
     }
-
-
-def _largest_first(values: np.ndarray, chosen: np.ndarray) -> list[int]:
-    rows = np.flatnonzero(chosen)
-    return rows[np.argsort(-values[rows], kind="stable")].tolist()
 
 
 def _known(value: float) -> float | None:

@@ -9,6 +9,9 @@ from pypower.idx_gen import GEN_STATUS, PG, PMAX, PMIN, QG, QMAX, QMIN, VG
 
 from pace_pl.grid.network import Network
 
+# A column added to the gen table: the MW that a unit consumes as load, such as a pump's.
+DEMAND = 21
+
 
 @dataclass(frozen=True, eq=False)
 class VoltageControl:
@@ -45,36 +48,43 @@ class _Measure(NamedTuple):
 
     room: float
     per_mw: Setting
+    sheds: bool = True
 
 
 class Response:
     """Each measure is used up before the next begins.
 
-    To raise: units in proportion to their headroom, then every load by the same share.
+    To raise: units in proportion to their headroom, then the units that are loads, likewise, then
+    every other load by the same share. A unit is free to move from `floor` to `ceiling`, and one
+    that is a load can be shed from there to `utmost`.
     To lower: units in proportion to their room above Pmin, then negative loads by the same share.
     What is still wanted after those is `unmet`. `shed` is each bus's share dropped beforehand.
     """
 
     def __init__(self, network: Network, shed: np.ndarray | float = 0.0) -> None:
         self.network, self.shed = network, np.full(len(network.bus), shed)
-        self.shed_mw = float(network.bus[:, PD].clip(0) @ self.shed)
+        self.shed_mw = float(demand_by_bus(network) @ self.shed)
         self.control, self._at = VoltageControl.of(network), network.unit_buses
-        self.floor, self.ceiling = _limits(network)
+        self.floor, self.ceiling, self.utmost = _limits(network, self.shed)
         load = network.bus[:, PD] + 1j * network.bus[:, QD]
         load = np.where(load.real > 0, load * (1 - shed), load)
         output = np.clip(network.gen[:, PG], self.floor, self.ceiling)
         self._start = Setting(output, load, 0.0)
         steady = np.where(network.online & ~_holds_voltage(network), network.gen[:, QG], 0)
         self._fixed = network.fixed + 1j * np.bincount(self._at, steady, len(load))
-        self._raising = self._measures(self.ceiling - output, load * (load.real > 0))
-        self._lowering = self._measures(output - self.floor, -load * (load.real < 0))
+        consuming = network.gen[:, DEMAND] > 0
+        spare = np.subtract(self.utmost, self.ceiling, np.zeros(len(output)), where=consuming)
+        self._raising = self._measures([self.ceiling - output, spare], load * (load.real > 0))
+        self._lowering = self._measures([output - self.floor], -load * (load.real < 0))
 
-    def _measures(self, room: np.ndarray, load: np.ndarray) -> list[_Measure]:
-        none = Setting(np.zeros(len(room)), np.zeros(len(load)), 0.0)
-        weights = np.isinf(room) if np.isinf(room).any() else room
+    def _measures(self, rooms: list[np.ndarray], load: np.ndarray) -> list[_Measure]:
         online, measures = self.network.online, []
-        if weights.any():
-            measures.append(_Measure(room.sum(), none._replace(output=weights / weights.sum())))
+        none = Setting(np.zeros(len(online)), np.zeros(len(load)), 0.0)
+        for turn, room in enumerate(rooms):
+            weights = np.isinf(room) if np.isinf(room).any() else room
+            if weights.any():
+                per_mw = none._replace(output=weights / weights.sum())
+                measures.append(_Measure(room.sum(), per_mw, sheds=turn > 0))
         if total := load.real.sum():
             measures.append(_Measure(total, none._replace(load=-load / total)))
         return [*measures, _Measure(np.inf, Setting(online / online.sum(), none.load, 1.0))]
@@ -84,25 +94,27 @@ class Response:
 
     def injection(self, effort: float) -> tuple[np.ndarray, np.ndarray]:
         """The MVA into each bus, less the MVAr that holds voltage; and its slope in the effort."""
+        setting, measure = self._follow(effort)
         here, slope = (
-            np.bincount(self._at, s.output, len(s.load)) - s.load for s in self._follow(effort)
+            np.bincount(self._at, s.output, len(s.load)) - s.load for s in (setting, measure.per_mw)
         )
         return here + self._fixed, slope
 
-    def _follow(self, effort: float) -> tuple[Setting, Setting]:
+    def _follow(self, effort: float) -> tuple[Setting, _Measure]:
         here, left = self._start, abs(effort)
-        for room, per_mw in self._raising if effort >= 0 else self._lowering:
+        for measure in self._raising if effort >= 0 else self._lowering:
+            room, per_mw, _ = measure
             used = np.copysign(min(left, room), effort)
             here = Setting(*(now + used * slope for now, slope in zip(here, per_mw, strict=True)))
             if left <= room:
                 break
             left -= room
-        return here, per_mw
+        return here, measure
 
     def measure(self, effort: float) -> int:
         """0 while the units alone make this effort, 1 once loads must, and 2 if it is unmet."""
-        per_mw = self._follow(effort)[1]
-        return 2 if per_mw.unmet else int(per_mw.load.any())
+        measure = self._follow(effort)[1]
+        return 2 if measure.per_mw.unmet else int(measure.sheds)
 
     def effort_for(self, losses_mw: float) -> float:
         """The effort that balances the island if it loses this much."""
@@ -140,9 +152,17 @@ class Response:
         return Response(replace(self.network, gen=gen).with_slacks(), self.shed)
 
 
-def _limits(network: Network) -> tuple[np.ndarray, np.ndarray]:
-    ceiling = np.where(network.online, network.gen[:, PMAX], 0)
-    return np.minimum(np.where(network.online, network.gen[:, PMIN], 0), ceiling), ceiling
+def demand_by_bus(network: Network) -> np.ndarray:
+    """The MW of load at each bus, with that of the units that are loads."""
+    by_units = np.bincount(network.unit_buses, network.gen[:, DEMAND], len(network.bus))
+    return network.bus[:, PD].clip(0) + by_units
+
+
+def _limits(network: Network, shed: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    floor, utmost, demand = np.where(network.online, network.gen[:, [PMIN, PMAX, DEMAND]].T, 0)
+    share = shed[network.unit_buses] * (demand > 0)
+    ceiling = np.where(demand > 0, np.minimum(demand * (share - 1), utmost), utmost)
+    return np.where(share > 0, ceiling, np.minimum(floor, ceiling)), ceiling, utmost
 
 
 def _holds_voltage(network: Network) -> np.ndarray:

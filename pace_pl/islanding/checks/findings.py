@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from pace_pl.grid.operating_point import OperatingPoint
+
 
 @dataclass(frozen=True)
 class VoltageViolation:
@@ -43,11 +45,16 @@ class Redispatch:
 
 @dataclass(frozen=True)
 class Shedding:
-    """A bus that sheds part of its load, at constant power factor."""
+    """A bus that sheds part of its load, at constant power factor.
+
+    With an `element`, the load is that unit's consumption, and its Redispatch is the same order.
+    """
 
     bus: int
     load_mw: float
     shed_mw: float
+    element: str = ""
+    index: int = 0
 
 
 @dataclass(frozen=True)
@@ -90,6 +97,7 @@ class IslandCheck:
     earlier_voltages: tuple[VoltageViolation, ...] = ()
     earlier_overloads: tuple[Overload, ...] = ()
     notes: tuple[str, ...] = ()
+    operating_point: OperatingPoint | None = None
 
     @property
     def shed_share(self) -> float:

@@ -18,7 +18,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from pace_pl.grid.network import Network
-from pace_pl.islanding.checks.dispatch import Response, Setting, VoltageControl
+from pace_pl.islanding.checks.dispatch import DEMAND, Response, Setting, VoltageControl
 
 _ITERATIONS = 20
 _PATIENCE = 4  # iterations without a smaller mismatch
@@ -46,8 +46,13 @@ class State:
         """The load that each bus loses, for any reason. It is negative where one is curtailed."""
         return self.response.network.bus[:, PD] - self.setting.load.real
 
+    def denied_mw(self) -> np.ndarray:
+        """The consumption that each unit loses, if it is a load."""
+        output = np.minimum(self.setting.output, self.response.utmost.clip(max=0))
+        return (self.response.network.gen[:, DEMAND] + output).clip(0)
+
     def shed_mw(self) -> float:
-        return float(self.dropped_mw().clip(0).sum())
+        return float(self.dropped_mw().clip(0).sum() + self.denied_mw().sum())
 
 
 class PowerFlow:

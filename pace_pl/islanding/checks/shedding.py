@@ -10,7 +10,7 @@ from pypower.idx_bus import PD, QD
 from pypower.idx_gen import GEN_STATUS
 
 from pace_pl.islanding.checks.baseline import Limits
-from pace_pl.islanding.checks.dispatch import Response
+from pace_pl.islanding.checks.dispatch import Response, demand_by_bus
 from pace_pl.islanding.checks.flow import PowerFlow, State, factorise
 from pace_pl.islanding.checks.relief import relieve
 
@@ -83,7 +83,7 @@ def _moved(flow: PowerFlow, state: State) -> State | None:
         order = np.argsort(-_relief_per_mw(flow, state), kind="stable")
     except RuntimeError:  # the Jacobian is singular at the very point of collapse
         return None
-    load = flow.network.bus[:, PD].clip(0)
+    load = demand_by_bus(flow.network)
     order, present = order[load[order] > 0], state.response.shed
     aimed = np.zeros(len(load))
     left = state.response.shed_mw - (np.cumsum(load[order]) - load[order])

@@ -1,0 +1,40 @@
+"""A steady state of part of a grid, as plain values that any format's writer can apply."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, slots=True)
+class BusState:
+    """A bus's voltage, and the share of its load that is served, at constant power factor.
+
+    The share of a negative load is what is left of it after curtailment.
+    """
+
+    bus: int
+    voltage_pu: float
+    angle_degrees: float
+    served: float = 1.0
+
+
+@dataclass(frozen=True, slots=True)
+class UnitState:
+    """The output of a unit that ran before the split. `element` and `index` are its Generator's."""
+
+    element: str
+    index: int
+    bus: int
+    p_mw: float
+    q_mvar: float
+    in_service: bool = True
+
+
+@dataclass(frozen=True, repr=False)
+class OperatingPoint:
+    """One island's AC solution. A unit that holds voltage is set to that of its bus."""
+
+    slack_bus: int
+    buses: tuple[BusState, ...]
+    units: tuple[UnitState, ...]
+
+    def __repr__(self) -> str:
+        return f"OperatingPoint({len(self.buses)} buses, {len(self.units)} units)"
