@@ -35,6 +35,8 @@ class Structure:
     sites: tuple[Site, ...]  # they partition qubits 0 … n - 1
     edges: tuple[tuple[int, int], ...]  # qubit pairs, a < b, each once
     layers: int
+    # Layers that hold no coupling gate: their couplings are 0, and their gradient is not read.
+    uncoupled: frozenset[int] = frozenset()
 
     @property
     def qubits(self) -> int:

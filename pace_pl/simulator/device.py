@@ -1,5 +1,6 @@
 """The PennyLane device `pace.exact`. Importing it switches JAX to double precision."""
 
+import copy
 import numbers
 from collections.abc import Hashable
 from dataclasses import replace
@@ -7,7 +8,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import pennylane as qml
 from pennylane.devices.modifiers import simulator_tracking, single_tape_support
 from pennylane.math import Interface
@@ -18,10 +18,20 @@ from pace_pl.simulator.memory import parse_size, total_memory
 from pace_pl.simulator.method import Limits
 from pace_pl.simulator.plan import Plan
 from pace_pl.simulator.planner import METHODS, Options
+from pace_pl.simulator.seeding import Seed
 
 _OWN_GRADIENTS = ("best", "backprop", "adjoint", "device")
 _JAX = (Interface.JAX, Interface.JAX_JIT)
 _TRACEABLE = (Interface.AUTO, Interface.NUMPY, Interface.AUTOGRAD, *_JAX)
+
+
+class _Latest:
+    """The latest run of a device, or of any of its copies."""
+
+    progress: Progress | None = None
+
+    def remember(self, progress: Progress) -> None:
+        self.progress = progress
 
 
 @simulator_tracking
@@ -31,7 +41,8 @@ class ExactDevice(qml.devices.Device):
 
     Args:
         wires: a number of wires, their labels, or None to take them from each circuit.
-        seed: makes the shots repeatable. Anything that `numpy.random.default_rng` takes.
+        seed: makes the shots repeatable. Anything that `numpy.random.default_rng` takes, or a
+            JAX key. A key given inside `jit`, `vmap` or `scan` acts as in `with_seed`.
         method: "auto" picks the quickest exact method for each component, and falls back on
             "mps". Any other name forces a method or a family of them.
         max_memory: bytes, or text like "4GiB". The default is half of what the machine has.
@@ -57,8 +68,8 @@ class ExactDevice(qml.devices.Device):
         if not isinstance(method, str) or method not in METHODS:
             raise InputError(f"method must be one of {', '.join(METHODS)}, but is {method!r}.")
         self._options = Options(method, _limits(max_memory, max_seconds, max_bond))
-        self._rng = _generator(seed)
-        self._latest: Progress | None = None
+        self._seed = Seed(seed)
+        self._latest = _Latest()
 
     @property
     def method(self) -> str:
@@ -69,11 +80,33 @@ class ExactDevice(qml.devices.Device):
     def last_plan(self) -> Plan | None:
         """The plan of the latest simulation, with its fidelity. None before the first."""
         jax.effects_barrier()
-        return self._latest.plan if self._latest else None
+        return self._latest.progress.plan if self._latest.progress else None
+
+    def with_seed(self, seed: Any) -> "ExactDevice":
+        """A copy with another seed, which shares this device's options, plans and `last_plan`.
+
+        Args:
+            seed: as for the device. With a JAX key, which may be traced, the copy's first draw is
+                a pure function of the key and the circuit, and so is each later one.
+
+        Returns:
+            The copy. Make one for each call.
+
+        >>> import jax, pennylane as qml
+        >>> device = qml.device("pace.exact")
+        >>> def shots(key):
+        ...     tape = qml.tape.QuantumScript([qml.H(0)], [qml.sample()], shots=20)
+        ...     return device.with_seed(key).execute(tape)
+        >>> bool((shots(jax.random.key(1)) == jax.jit(shots)(jax.random.key(1))).all())
+        True
+        """
+        twin = copy.copy(self)
+        twin._seed, twin._latest = Seed(seed, pure_key=True), self._latest
+        return twin
 
     def plan(self, tape: Any) -> Plan:
         """How a tape would run. Nothing is simulated; work beyond the limits raises as it would."""
-        progress = Progress(self._remember)
+        progress = Progress(self._latest.remember)
         tapes, _ = self.preprocess_transforms()([tape])
         Execution(tapes[0], self._wire_order(tape), self._options, progress)
         return progress.plan
@@ -93,17 +126,18 @@ class ExactDevice(qml.devices.Device):
         config = config or qml.devices.ExecutionConfig()
         if config.gradient_method in (None, *_OWN_GRADIENTS) and _can_trace(config, circuit):
             return replace(config, gradient_method="backprop", use_device_gradient=True)
-        return config
+        # A traced key cannot enter the callback in which PennyLane would run the circuits.
+        return replace(config, convert_to_numpy=False) if self._seed.pure else config
 
     def preprocess_transforms(self, execution_config: Any = None) -> Any:
         return qml.CompilePipeline(qml.transforms.broadcast_expand)
 
     def execute(self, circuits: Any, execution_config: Any = None) -> tuple[Any, ...]:
         executions = [
-            Execution(tape, self._wire_order(tape), self._options, Progress(self._remember))
+            Execution(tape, self._wire_order(tape), self._options, Progress(self._latest.remember))
             for tape in circuits
         ]
-        results = tuple(execution.run(self._rng) for execution in executions)
+        results = tuple(execution.run(self._seed) for execution in executions)
         config = execution_config
         if config and config.gradient_method == "backprop" and config.interface in _JAX:
             return jax.tree.map(_as_jax, results, is_leaf=lambda leaf: isinstance(leaf, dict))
@@ -111,10 +145,7 @@ class ExactDevice(qml.devices.Device):
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy sent to another process has run nothing yet, and plans afresh."""
-        return vars(self) | {"_latest": None}
-
-    def _remember(self, progress: Progress) -> None:
-        self._latest = progress
+        return vars(self) | {"_latest": _Latest()}
 
     def _wire_order(self, tape: Any) -> Any:
         if self.wires is None:
@@ -149,14 +180,3 @@ def _limits(max_memory: float | str | None, max_seconds: float, max_bond: int) -
     total = total_memory()
     cap = total // 2 if max_memory is None else min(parse_size(max_memory), total)
     return Limits(cap, float(max_seconds), int(max_bond))
-
-
-def _generator(seed: Any) -> np.random.Generator:
-    if isinstance(seed, jax.Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
-        seed = jax.random.key_data(seed)
-    try:
-        return np.random.default_rng(seed.tolist() if isinstance(seed, jax.Array) else seed)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"seed must be None, a whole number from 0 or a generator, but is {seed!r}."
-        ) from None

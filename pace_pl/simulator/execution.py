@@ -14,11 +14,12 @@ from pace_pl.simulator import autograd_bridge, jax_bridge, observables
 from pace_pl.simulator.derivatives import NO_BITS, Evaluator
 from pace_pl.simulator.expectations import Expectations
 from pace_pl.simulator.likelihood import Likelihoods, marked
-from pace_pl.simulator.measurements import LogLikelihoodMP
+from pace_pl.simulator.measurements import LogLikelihoodMP, ZSum
 from pace_pl.simulator.plan import Plan
 from pace_pl.simulator.planner import Options
 from pace_pl.simulator.queries import Probabilities, Query, Sampling, Word
 from pace_pl.simulator.reduction import reduce
+from pace_pl.simulator.seeding import Seed, Stream
 from pace_pl.simulator.tracing import accumulate, constant, is_traced, namespace, real
 
 POOR_FIDELITY = 0.9
@@ -75,13 +76,13 @@ class Execution:
             qubits = tuple(sorted({q for m in tape.measurements for q in self._qubits(m)}))
             self._sampling = self._planned(Sampling, qubits, tape.shots.total_shots)
 
-    def run(self, rng: np.random.Generator) -> Any:
+    def run(self, seed: Seed) -> Any:
         """The results, nested as PennyLane expects."""
         for query in self._progress.plans:
             query.check_memory()
         if not self._shots:
             return _unless_single([result() for result in self._results])
-        bits = self._draw(rng)
+        bits = self._draw(seed.next_stream())
         return _unless_single(
             [
                 _unless_single([result(bits[first:last]) for result in self._results])
@@ -108,6 +109,15 @@ class Execution:
             if measurement.obs is not None:
                 observables.z_terms(measurement.obs, self._qubit)
             return self._probabilities(self._qubits(measurement))
+        if isinstance(measurement.obs, ZSum) and isinstance(measurement, kinds.ExpectationMP):
+            words = measurement.obs.hyperparameters["words"]
+            words = [tuple(sorted(self._qubit[wire] for wire in word)) for word in words]
+            column = {word: i for i, word in enumerate(dict.fromkeys([(), *words]))}
+            if max(map(len, column)) <= 2:
+                targets = np.array([column[word] for word in words], int)
+                weights = accumulate(measurement.obs.data, targets, len(column))
+                evaluator = self._evaluator(Expectations, tuple(column)[1:])
+                return lambda: weights[0] + self._weighted_sum(evaluator, weights[1:], NO_BITS)
         terms = observables.z_terms(measurement.obs, self._qubit)
         if isinstance(measurement, kinds.VarianceMP):
             return self._variance(terms)
@@ -169,22 +179,22 @@ class Execution:
             return jax_bridge.weighted_sum(evaluator, self._angles, weights, bits)
         return (weights * autograd_bridge.values(self._angles, bits, evaluator=evaluator)).sum()
 
-    def _draw(self, rng: np.random.Generator) -> Any:
-        query, report = self._sampling, self._progress.report
-        # Its own stream, so that the order in which XLA runs two draws cannot matter.
-        stream = np.random.default_rng(rng.integers(2**63, size=2))
+    def _draw(self, stream: Stream) -> Any:
+        query, report, open_stream = self._sampling, self._progress.report, stream.open
 
-        def draw(angles: np.ndarray) -> np.ndarray:
+        def draw(angles: np.ndarray, keys: np.ndarray) -> np.ndarray:
             query.check_memory()
             bits = np.empty(angles.shape[:-1] + query.shape, np.uint8)
             for point in np.ndindex(angles.shape[:-1]):
-                bits[point], plan = query.draw(angles[point], stream)
+                bits[point], plan = query.draw(angles[point], open_stream(keys[point]))
                 report(query, plan)
             return bits
 
-        if namespace(self._angles) is jnp or jax_bridge.is_staging():
-            return jax_bridge.staged_draw(draw, constant(self._angles), query.shape).astype(int)
-        return draw(constant(self._angles)).astype(int)
+        angles = constant(self._angles)
+        if namespace(angles, stream.key) is jnp or jax_bridge.is_staging():
+            bits = jax_bridge.staged_draw(draw, angles, stream.key, query.shape, pure=stream.pure)
+            return bits.astype(int)
+        return draw(angles, np.asarray(stream.key)).astype(int)
 
     def _from_shots(self, measurement: Any) -> Callable[[Any], Any]:
         terms = None

@@ -39,15 +39,17 @@ def is_staging() -> bool:
     return isinstance(jax.lax.neg(1), jax.core.Tracer)
 
 
-def staged_draw(draw: Callable[[np.ndarray], np.ndarray], angles: Any, shape: Any) -> Any:
-    """Call `draw` afresh on every run of the compiled function."""
+def staged_draw(
+    draw: Callable[..., np.ndarray], angles: Any, key: Any, shape: Any, *, pure: bool
+) -> Any:
+    """Call `draw(angles, key)`. Unless it is pure, XLA must do so afresh on every run."""
     result = jax.ShapeDtypeStruct(shape, np.uint8)
-    return _on_host(draw, result, jnp.asarray(angles), pure=False)
+    return _on_host(draw, result, jnp.asarray(angles), jnp.asarray(key), pure=pure)
 
 
 def _on_host(function: Callable[..., np.ndarray], result: Any, *args: Any, pure: bool) -> Any:
     if jax.default_backend() != "cpu":
-        call = jax.pure_callback if pure else io_callback
+        call: Any = partial(jax.pure_callback, vmap_method="broadcast_all") if pure else io_callback
         return call(lambda *arrays: function(*map(np.asarray, arrays)), result, *args)
 
     # On a CPU this reads and writes XLA's own buffers: several times quicker than the above.

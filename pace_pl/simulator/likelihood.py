@@ -7,6 +7,7 @@ import numpy as np
 from pace_pl.errors import InputError
 from pace_pl.simulator.components import split
 from pace_pl.simulator.method import Task
+from pace_pl.simulator.plan import Plan
 from pace_pl.simulator.planner import Options
 from pace_pl.simulator.queries import PointByPoint
 from pace_pl.simulator.reduction import Circuit
@@ -34,20 +35,22 @@ class Likelihoods(PointByPoint):
 
     def _point(
         self, angles: np.ndarray, weights: np.ndarray | None, bits: np.ndarray, gradient: np.ndarray
-    ) -> np.ndarray:
+    ) -> tuple[np.ndarray, Plan]:
         values = np.zeros(self.size)
         rows = np.flatnonzero((bits[:, :1] != _SKIPPED).any(axis=1))
         if not len(rows):
-            return values
+            return values, self.plan
         bits = bits[rows]
         self._check(bits)
+        outcomes = []
         for component, method in self._methods.items():
             distinct, which = _distinct(bits[:, list(component.local)])
             merged = None if weights is None else np.bincount(which, weights[rows])
             outcome = method.likelihood(component.angles(angles), distinct, merged)
             component.place(outcome.gradient, gradient)
             values[rows] += outcome.values[which]
-        return values
+            outcomes.append(outcome)
+        return values, self._finished(outcomes)
 
     def _check(self, bits: np.ndarray) -> None:
         if (bits > 1).any():

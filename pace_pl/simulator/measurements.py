@@ -1,5 +1,6 @@
-"""A measurement of how likely given bit strings are, at any width."""
+"""Measurements of pace.exact alone, which take whole arrays and work at any width."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -48,3 +49,39 @@ def log_likelihood(bits: Any, weights: Any) -> LogLikelihoodMP:
             f"but got shapes {np.shape(bits)} and {np.shape(weights)}."
         )
     return LogLikelihoodMP(bits, weights)
+
+
+class ZSum(qml.operation.Operator):
+    """The observable `Σ_t coefficients[t] · Π Z` over the wires of `words[t]`, on pace.exact.
+
+    `qml.Hamiltonian` takes a traced array apart, so JAX traces several operations for each term.
+    This keeps the array whole.
+
+    Args:
+        coefficients: a vector, which may be traced.
+        words: the wires of each term. An empty word is a constant.
+    """
+
+    num_params = 1
+    ndim_params = (1,)
+    is_verified_hermitian = True
+
+    def __init__(self, coefficients: Any, words: Iterable[Iterable[Any]]) -> None:
+        words = tuple(map(tuple, words))
+        if np.shape(coefficients) != (len(words),) or any(len({*w}) < len(w) for w in words):
+            raise InputError(
+                "ZSum takes one coefficient for each word, and no wire twice in a word. It has "
+                f"{len(words)} words and coefficients of shape {np.shape(coefficients)}."
+            )
+        super().__init__(coefficients, wires=list(dict.fromkeys(w for word in words for w in word)))
+        self.hyperparameters["words"] = words
+
+    def queue(self, context: Any = qml.QueuingManager) -> "ZSum":
+        return self  # it is never a gate
+
+    def _flatten(self) -> tuple[Any, Any]:
+        return self.data, self.hyperparameters["words"]
+
+    @classmethod
+    def _unflatten(cls, data: Any, metadata: Any) -> "ZSum":
+        return cls(*data, metadata)

@@ -1,5 +1,6 @@
 """Questions about a whole circuit, answered from its components. NumPy in, NumPy out."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
@@ -39,7 +40,9 @@ class Query:
         self._exact, self._bytes = self.plan.exact, self.plan.bytes
 
     def check_gradient(self) -> None:
-        """A gradient is exact or refused."""
+        """A gradient is exact or refused, unless the approximate method was asked for by name."""
+        if self._options.method == "mps":
+            return
         for component, method in self._methods.items():
             if not method.exact:
                 task = self._tasks[component]
@@ -96,20 +99,21 @@ class Differentiable(Query, ABC):
 
 
 class PointByPoint(Differentiable):
-    """For exact work that is too heavy to gain from batching."""
+    """For work that is too heavy to gain from batching."""
 
     @abstractmethod
     def _point(
         self, angles: np.ndarray, weights: np.ndarray | None, bits: np.ndarray, gradient: np.ndarray
-    ) -> np.ndarray:
-        """Return the values, and fill in the gradient if there are weights."""
+    ) -> tuple[np.ndarray, Plan]:
+        """Return the values and the plan as it ran. Fill in the gradient if there are weights."""
 
     def evaluate(self, angles: np.ndarray, weights: np.ndarray | None, bits: np.ndarray) -> Answer:
         values, gradient = np.empty((len(angles), self.size)), np.zeros_like(angles)
+        plans = [self.plan] * len(angles)
         for i, point in enumerate(angles):
             chosen = None if weights is None else weights[i]
-            values[i] = self._point(point, chosen, bits[i], gradient[i])
-        return Answer(values, gradient, self.plan)
+            values[i], plans[i] = self._point(point, chosen, bits[i], gradient[i])
+        return Answer(values, gradient, min(plans, key=_fidelity))
 
 
 class Probabilities(PointByPoint):
@@ -125,7 +129,7 @@ class Probabilities(PointByPoint):
 
     def _point(
         self, angles: np.ndarray, weights: np.ndarray | None, bits: np.ndarray, gradient: np.ndarray
-    ) -> np.ndarray:
+    ) -> tuple[np.ndarray, Plan]:
         def marginal(component: Component, shares: np.ndarray | None) -> np.ndarray:
             method, asked = self._methods[component], self._asked[component]
             outcome = method.probabilities(component.angles(angles), asked, shares)
@@ -133,7 +137,7 @@ class Probabilities(PointByPoint):
             return outcome.values
 
         if len(self._methods) == 1:
-            return marginal(next(iter(self._methods)), weights)
+            return marginal(next(iter(self._methods)), weights), self.plan
         factors = [
             marginal(component, None).reshape(shape)
             for component, shape in zip(self._methods, self._shapes, strict=True)
@@ -145,7 +149,11 @@ class Probabilities(PointByPoint):
                 shares = reduce(np.multiply, others, weights.reshape(joint.shape))
                 foreign = tuple(axis for axis, n in enumerate(self._shapes[i]) if n == 1)
                 marginal(component, shares.sum(axis=foreign).ravel())
-        return joint.ravel()
+        return joint.ravel(), self.plan
+
+
+def _fidelity(plan: Plan) -> float:
+    return math.inf if (fidelity := plan.fidelity) is None else fidelity
 
 
 def holding(circuit: Circuit, qubits: Sequence[int]) -> list[Component]:

@@ -161,7 +161,9 @@ class _Builder:
         edges = sorted((term[0], term[1]) for term in terms if len(term) == 2)
         depths = tuple(max(track.depth, 1) for track in tracks)
         sites = tuple(track.site for track in tracks)
-        structure = Structure(sites, tuple(edges), max(depths, default=1))
+        layers = max(depths, default=1)
+        coupled = {at for at, what in filter(None, places) if isinstance(what, tuple) and what[1:]}
+        structure = Structure(sites, tuple(edges), layers, frozenset(range(layers)) - coupled)
         columns: list[Any] = [*((q,) for q in qubits), *edges, *tracks]
         column = {what: c for c, what in enumerate(columns)}
         targets = [p[0] * len(column) + column[p[1]] if p else DROPPED for p in places]
