@@ -52,15 +52,7 @@ def log_likelihood(bits: Any, weights: Any) -> LogLikelihoodMP:
 
 
 class ZSum(qml.operation.Operator):
-    """The observable `Σ_t coefficients[t] · Π Z` over the wires of `words[t]`, on pace.exact.
-
-    `qml.Hamiltonian` takes a traced array apart, so JAX traces several operations for each term.
-    This keeps the array whole.
-
-    Args:
-        coefficients: a vector, which may be traced.
-        words: the wires of each term. An empty word is a constant.
-    """
+    """The observable of `z_sum`."""
 
     num_params = 1
     ndim_params = (1,)
@@ -70,8 +62,8 @@ class ZSum(qml.operation.Operator):
         words = tuple(map(tuple, words))
         if np.shape(coefficients) != (len(words),) or any(len({*w}) < len(w) for w in words):
             raise InputError(
-                "ZSum takes one coefficient for each word, and no wire twice in a word. It has "
-                f"{len(words)} words and coefficients of shape {np.shape(coefficients)}."
+                "z_sum takes one weight for each word, and no wire twice in a word. It has "
+                f"{len(words)} words and weights of shape {np.shape(coefficients)}."
             )
         super().__init__(coefficients, wires=list(dict.fromkeys(w for word in words for w in word)))
         self.hyperparameters["words"] = words
@@ -85,3 +77,25 @@ class ZSum(qml.operation.Operator):
     @classmethod
     def _unflatten(cls, data: Any, metadata: Any) -> "ZSum":
         return cls(*data, metadata)
+
+
+def z_sum(words: Iterable[Iterable[Any]], weights: Any) -> Any:
+    """`Σ_t weights[t] · ⟨Π Z⟩` over the wires of `words[t]`, on pace.exact.
+
+    `qml.Hamiltonian` takes a traced array apart, so JAX traces several operations for each term.
+    This keeps the array whole. One simulation gives the gradient in angles and weights.
+
+    Args:
+        words: the wires of each term. An empty word is the constant 1.
+        weights: a vector, which may be traced.
+
+    Returns:
+        The measurement.
+
+    >>> import pennylane as qml
+    >>> from pace_pl.simulator.measurements import z_sum
+    >>> tape = qml.tape.QuantumScript([qml.X(0)], [z_sum([(), (0, 1)], [0.5, 2.0])])
+    >>> round(float(qml.device("pace.exact").execute(tape)), 9)
+    -1.5
+    """
+    return qml.expval(ZSum(weights, words))

@@ -6,7 +6,7 @@ import pytest
 from pace_pl.errors import InputError
 from pace_pl.simulator.dense.method import Dense
 from pace_pl.simulator.device import ExactDevice
-from pace_pl.simulator.measurements import ZSum, log_likelihood
+from pace_pl.simulator.measurements import log_likelihood, z_sum
 from pace_pl.simulator.operations import ValidState
 from tests.simulator.circuits import qaoa, qnode, ramp, random_model
 
@@ -82,11 +82,11 @@ def test_a_z_sum_is_the_hamiltonian_of_its_words():
     words, coefficients = [(0,), (3, 0), (), (0, 3), (1, 2)], np.arange(1.5, 6.0)
     terms = [qml.prod(*map(qml.Z, word)) if word else qml.I(0) for word in words]
 
-    def energy(device, observable):
-        return lambda angles, c: qnode(MODEL, device, lambda: qml.expval(observable(c)))(angles)
+    def energy(device, measure):
+        return lambda angles, c: qnode(MODEL, device, lambda: measure(c))(angles)
 
-    ours = energy(ExactDevice(), lambda c: ZSum(c, words))
-    theirs = energy(qml.device("default.qubit"), lambda c: qml.dot(c, terms))
+    ours = energy(ExactDevice(), lambda c: z_sum(words, c))
+    theirs = energy(qml.device("default.qubit"), lambda c: qml.expval(qml.dot(c, terms)))
     value, slopes = jax.jit(jax.value_and_grad(ours, (0, 1)))(ANGLES, coefficients)
     assert value == pytest.approx(theirs(ANGLES, coefficients), abs=1e-12)
     expected = qml.grad(theirs)(qml.numpy.array(ANGLES), qml.numpy.array(coefficients))
