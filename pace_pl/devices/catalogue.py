@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from pace_pl.devices.extras import install_command, installed
 from pace_pl.errors import InputError
-from pace_pl.settings import suggest
+from pace_pl.text import suggest
 
 
 class Vendor(NamedTuple):

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pace_pl.errors import InputError
-from pace_pl.settings import suggest
+from pace_pl.text import suggest
 
 # The string is stored in results and ledgers, so it may not carry a credential.
 SECRET_NAME = re.compile(r"token|key|secret|password|credential", re.IGNORECASE)

@@ -18,8 +18,8 @@ from pace_pl.devices.ledger import Attempt
 from pace_pl.devices.remote import Order, Program, RemoteBackend, Report
 from pace_pl.devices.strings import DeviceString
 from pace_pl.errors import InputError
-from pace_pl.settings import suggest
 from pace_pl.simulator.samples import Samples
+from pace_pl.text import suggest
 
 _OPTIONS = (*COMPILER_OPTIONS, "account", "instance", "fractional", "timeout", "usd_per_minute")
 _CIRCUITS_PER_JOB, _SHOTS_PER_JOB = 300, 10_000_000
