@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -59,6 +60,13 @@ class WorkingGraph:
     def operating(self) -> RuleTable:
         """The rows of `rules` after the three that count. Their amounts may have either sign."""
         return self.rules[len(COUNTING) :]
+
+    @cached_property
+    def binding(self) -> RuleTable:
+        """The operating rows that some split could break. Any such row voids several shortcuts."""
+        held = self.group[:, None] == np.arange(self.islands)
+        span = self.operating.span(held, np.broadcast_to(self.group[:, None] == FREE, held.shape))
+        return self.operating[self.operating.outside(span).any(axis=(0, 2))]
 
     def with_rows(self, rows: RuleTable) -> "WorkingGraph":
         """The same graph under further rules."""
@@ -123,6 +131,29 @@ class WorkingGraph:
         tails, heads = self.edges[kept].T
         links = coo_array((np.ones(len(tails)), (tails, heads)), shape=(self.nodes, self.nodes))
         return csgraph.connected_components(links, directed=False)[1]
+
+    def anchored_pieces(self) -> "WorkingGraph":
+        """The graph without the pieces that hold no anchor."""
+        piece = self.components(np.ones(len(self.edges), dtype=bool))
+        kept = np.isin(piece, piece[self.group != FREE])
+        if kept.all():
+            return self
+        inside = kept[self.edges[:, 0]]
+        return replace(
+            self,
+            members=tuple(compress(self.members, kept)),
+            edges=(np.cumsum(kept) - 1)[self.edges[inside]],
+            weights=self.weights[inside],
+            is_generator=self.is_generator[kept],
+            is_load=self.is_load[kept],
+            group=self.group[kept],
+            added=None if self.added is None else self.added.of_nodes(kept),
+        )
+
+    def nodes_holding(self, other: "WorkingGraph") -> list[int]:
+        """For each node of `other`, a graph of the same buses, the node here with its first bus."""
+        node_of = {bus: node for node, buses in enumerate(self.members) for bus in buses}
+        return [node_of[buses[0]] for buses in other.members]
 
     def contract(self, parts: np.ndarray) -> "WorkingGraph":
         """Merge the nodes that share a value in `parts`. Nodes stay in order of their first bus."""

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from pace_pl.errors import InfeasibleError, InputError
 from pace_pl.islanding.exact.branching import BranchAndCut
 from pace_pl.islanding.exact.diagnosis import diagnose
+from pace_pl.islanding.exact.limits import diagnose_rules
 from pace_pl.islanding.graph import WorkingGraph
 from pace_pl.islanding.problem import Problem, physical_graph
 from pace_pl.islanding.reduction.rules import reduce_fully
@@ -52,9 +54,9 @@ def solve_exact(
     except InfeasibleError:
         return Certificate(None, None, math.inf, "infeasible")
     search = BranchAndCut(core, deadline, excluded)
-    search.offer_repaired(starts[:, _nodes_holding(working, core)])
+    search.offer_repaired(starts[:, working.nodes_holding(core)])
     finished = search.run()
-    found = [] if search.labels is None else [search.labels[_nodes_holding(core, working)]]
+    found = [] if search.labels is None else [search.labels[core.nodes_holding(working)]]
     if core is not working:  # presolve may have had no room for the start
         found += list(starts[feasible(working, starts)])
     if not found:
@@ -69,16 +71,15 @@ def solve_exact(
 def explain_infeasible(problem: Problem, *, time_limit: float = 60.0) -> str:
     """Say which groups conflict, or which rule no split can meet, and what to change."""
     physical = physical_graph(problem.grid, problem.groups, problem.min_size)
-    return diagnose(physical, _deadline(time_limit))
+    deadline = _deadline(time_limit)
+    return (
+        diagnose(physical, deadline)
+        or diagnose_rules(problem.all_rules, partial(problem.under, working=physical), deadline)
+        or "A split that meets every rule exists."
+    )
 
 
 def _deadline(time_limit: float) -> float:
     if not time_limit > 0:
         raise InputError(f"The time limit must be a positive number of seconds, not {time_limit}.")
     return time.monotonic() + time_limit
-
-
-def _nodes_holding(holder: WorkingGraph, other: WorkingGraph) -> list[int]:
-    """For each node of `other`, the node of `holder` that has its first bus."""
-    node_of = {bus: node for node, buses in enumerate(holder.members) for bus in buses}
-    return [node_of[buses[0]] for buses in other.members]

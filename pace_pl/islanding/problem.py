@@ -3,7 +3,7 @@
 import copy
 import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
@@ -15,7 +15,12 @@ from pace_pl.errors import InputError
 from pace_pl.grid.model import Grid
 from pace_pl.islanding import wording
 from pace_pl.islanding.graph import FREE, WorkingGraph
-from pace_pl.islanding.screening import screen
+from pace_pl.islanding.plain_rules import read_rules, rows_at, write_rules
+from pace_pl.islanding.points import Loaded, generator_buses, load_buses, with_mean_flows
+from pace_pl.islanding.rule_table import RuleTable
+from pace_pl.islanding.rules import PairRule, Rule
+from pace_pl.islanding.screening import screen, screen_pairs
+from pace_pl.islanding.verdict import broken_basics
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -28,30 +33,116 @@ class Problem:
     """Split `grid` into one island around each group, cutting the least power.
 
     Every island must be connected and have at least `min_size` buses, a generator bus and a
-    load bus. `groups` holds lists of bus numbers, text such as "1,2,3;6,8", or a file's path.
-    Without it the grid's built-in groups are used.
+    load bus. Where the grid is already in pieces, those without a group are left as they are.
 
-    Raises InputError for unusable groups, and InfeasibleError where it is evident that no split
-    meets the rules.
+    Args:
+        grid: From `load_grid`.
+        groups: Lists of bus numbers, text such as "1,2,3;6,8", or a file's path. Without it the
+            grid's built-in groups are used.
+        min_size: The fewest buses in an island.
+        rules: Operating rules, such as `MaxExchange(40)`, or their JSON form.
+        points: Further operating points of the same network. The mean cut over `grid` and these
+            is then minimised, and every rule holds at each.
+
+    Attributes:
+        grid: The given grid. With several points, each branch's `flow_mw` is its mean.
+        points: Every operating point as given, `grid` first.
+        untouched: The buses in pieces that hold no group. They belong to no island.
+        notes: What a reader of the result should know about this problem.
+
+    Raises:
+        InputError: The groups, rules or points cannot be used.
+        InfeasibleError: It is evident that no split meets the rules.
+
+    Example:
+        >>> import pace_pl as pace
+        >>> pace.Problem(pace.load_grid("case14"), "1,2,3;6,8", rules=[pace.KeepClosed("4-9")])
+        Problem('case14': 14 buses, 2 islands, 12 nodes of which 9 free, min_size=2, 4-9 closed)
     """
 
     grid: Grid
     groups: BusSets
     min_size: int
+    rules: tuple[Rule, ...]
+    points: tuple[Grid, ...]
+    untouched: tuple[int, ...]
+    notes: tuple[str, ...]
     working: WorkingGraph
 
-    def __init__(self, grid: Grid, groups: Any = None, *, min_size: int = 2) -> None:
+    def __init__(
+        self,
+        grid: Grid,
+        groups: Any = None,
+        *,
+        min_size: int = 2,
+        rules: Iterable[Rule | Mapping[str, Any]] = (),
+        points: Iterable[Grid] = (),
+    ) -> None:
         if isinstance(min_size, bool) or not isinstance(min_size, Integral) or min_size < 1:
             raise InputError(
                 f"The minimum island size must be a whole number of buses, at least 1; "
                 f"got {min_size!r}."
             )
-        _check_grid(grid)
-        resolved = resolve_groups(grid, groups)
-        _check_groups(grid, resolved)
+        several = isinstance(points, Iterable) and not isinstance(points, str)
+        given = (grid, *points) if several else (grid, points)
+        for point in given:
+            _check_grid(point)
+        grid, resolved = with_mean_flows(given), resolve_groups(grid, groups)
+        for point in given:
+            _check_groups(point, resolved)
         working = _merge_connected_groups(physical_graph(grid, resolved, int(min_size)))
         screen(working)
-        vars(self).update(grid=grid, groups=resolved, min_size=int(min_size), working=working)
+        untouched = {bus.number for bus in grid.buses}.difference(*working.members)
+        vars(self).update(grid=grid, groups=resolved, min_size=int(min_size), points=given)
+        vars(self).update(rules=read_rules(rules), untouched=tuple(sorted(untouched)))
+        vars(self).update(working=self.under(self.all_rules, working))
+        screen_pairs(self.rules, resolved, untouched)
+        vars(self).update(notes=tuple(self._notes()))
+
+    @property
+    def all_rules(self) -> tuple[Rule, ...]:
+        """`rules`, and the load rule again where the points differ in which buses have load."""
+        differ = any(load_buses(point) != load_buses(self.grid) for point in self.points[1:])
+        return (Loaded(), *self.rules) if differ else self.rules
+
+    @property
+    def plain_rules(self) -> list[dict[str, Any]]:
+        """`rules` as JSON values, which `Problem` also takes."""
+        return write_rules(self.rules, self.points)
+
+    def under(self, rules: Iterable[Rule], working: WorkingGraph) -> WorkingGraph:
+        """`working`, a graph of this grid, with a row for each of `rules` at each point."""
+        rows = [row for rule in rules for row in rows_at(rule, self.points)]
+        if not rows:
+            return working
+        node_of = {bus: node for node, buses in enumerate(working.members) for bus in buses}
+        amounts = np.zeros((len(rows), working.nodes))
+        for by_node, row in zip(amounts, rows, strict=True):
+            if unknown := set(row.amounts).difference(node_of, self.untouched):
+                raise InputError(
+                    f"The rule {row.name!r} names unknown {wording.buses(unknown)}. "
+                    f"Use the numbers of energised buses in {self.grid.name}."
+                )
+            for bus in row.amounts.keys() & node_of.keys():
+                by_node[node_of[bus]] += row.amounts[bus]
+        bounds = np.array([(row.least, row.most, row.tolerance) for row in rows]).T
+        return working.with_rows(RuleTable(tuple(row.name for row in rows), amounts, *bounds))
+
+    def _notes(self) -> Iterator[str]:
+        if self.untouched:
+            yield (
+                f"{self.grid.name} is already in pieces. The pieces without a group are left as "
+                f"they are, in no island and unchecked: {wording.buses(self.untouched)}."
+            )
+        if len(self.points) > 1:
+            yield f"The cut and each branch's flow are means over {len(self.points)} points."
+        pairs = [pair for rule in self.rules if isinstance(rule, PairRule) for pair in rule.pairs]
+        joined = [{b.from_bus, b.to_bus} for b in self.grid.branches] if pairs else []
+        if apart := [f"{a}-{b}" for a, b in pairs if {a, b} not in joined]:
+            yield (
+                f"No branch in service joins {', '.join(apart)}. "
+                "The rule still decides whether those buses share an island."
+            )
 
     @property
     def islands(self) -> int:
@@ -106,39 +197,24 @@ class Problem:
 
         It reads the physical grid, not the working graph, so it checks every solver afresh.
         """
-        import networkx as nx
-
-        network = nx.Graph((branch.from_bus, branch.to_bus) for branch in self.grid.branches)
         split = [set(island) for island in islands]
-        generators, loads = _generator_buses(self.grid), _load_buses(self.grid)
-        broken = _broken_cover(self.grid, split) + _broken_coherency(self.groups, split)
-        for number, island in enumerate(split, 1):
-            pieces = nx.number_connected_components(network.subgraph(island))
-            faults = {
-                f"is in {pieces} pieces": pieces > 1,
-                f"has {len(island)} of the {self.min_size} buses that it needs": (
-                    len(island) < self.min_size
-                ),
-                "has no generator bus": island.isdisjoint(generators),
-                "has no load bus": island.isdisjoint(loads),
-            }
-            broken += [f"Island {number} {fault}." for fault, found in faults.items() if found]
-        return broken
+        broken = broken_basics(self.grid, self.groups, self.min_size, self.untouched, split)
+        for rule in self.all_rules:
+            found = [rule.faults(point, split) for point in self.points]
+            if all(faults == found[0] for faults in found):
+                broken += found[0]
+            else:
+                broken += [
+                    f"At point {n}: {f}" for n, faults in enumerate(found, 1) for f in faults
+                ]
+        return list(dict.fromkeys(broken))
 
     def __repr__(self) -> str:
         return (
             f"Problem({self.grid.name!r}: {len(self.grid.buses)} buses, {self.islands} islands, "
             f"{self.working.nodes} nodes of which {len(self.working.free)} free, "
-            f"min_size={self.min_size})"
+            f"{', '.join([f'min_size={self.min_size}', *map(str, self.rules)])})"
         )
-
-
-def _generator_buses(grid: Grid) -> set[int]:
-    return {unit.bus for unit in grid.generators if unit.in_service}
-
-
-def _load_buses(grid: Grid) -> set[int]:
-    return {bus.number for bus in grid.buses if bus.load_mw > 0}
 
 
 def _check_grid(grid: Grid) -> None:
@@ -180,7 +256,7 @@ def _check_groups(grid: Grid, groups: BusSets) -> None:
             f"A split needs at least two groups, and got {len(groups)}. "
             'Separate groups with semicolons, as in "1,2,3;6,8".'
         )
-    known, generators = {bus.number for bus in grid.buses}, _generator_buses(grid)
+    known, generators = {bus.number for bus in grid.buses}, generator_buses(grid)
     owner: dict[int, int] = {}
     for index, group in enumerate(groups):
         if unknown := set(group) - known:
@@ -205,7 +281,7 @@ def _check_groups(grid: Grid, groups: BusSets) -> None:
 
 
 def physical_graph(grid: Grid, groups: BusSets, min_size: int) -> WorkingGraph:
-    """One node for each bus, in order of number."""
+    """One node for each bus in a piece that holds a group, in order of number."""
     numbers = np.sort([bus.number for bus in grid.buses])
     group = np.full(len(numbers), FREE)
     for index, members in enumerate(groups):
@@ -215,20 +291,14 @@ def physical_graph(grid: Grid, groups: BusSets, min_size: int) -> WorkingGraph:
         members=tuple((number,) for number in numbers.tolist()),
         edges=np.searchsorted(numbers, ends),
         weights=np.array([branch.flow_mw for branch in grid.branches], dtype=np.float64),
-        is_generator=np.isin(numbers, list(_generator_buses(grid))),
-        is_load=np.isin(numbers, list(_load_buses(grid))),
+        is_generator=np.isin(numbers, list(generator_buses(grid))),
+        is_load=np.isin(numbers, list(load_buses(grid))),
         group=group,
         islands=len(groups),
         min_size=min_size,
     )
-    piece = physical.components(np.ones(len(ends), dtype=bool))
-    if piece.max() > 0:
-        apart = numbers[piece != np.bincount(piece).argmax()]
-        raise InputError(
-            f"{grid.name} is already in {piece.max() + 1} pieces: no branch in service leads from "
-            f"the largest to {wording.buses(apart)}. Connect them, or split each piece on its own."
-        )
-    return physical.contract(np.arange(len(numbers)))  # adds up parallel branches
+    # Contracting adds up parallel branches.
+    return physical.contract(np.arange(len(numbers))).anchored_pieces()
 
 
 def _merge_connected_groups(physical: WorkingGraph) -> WorkingGraph:
@@ -237,28 +307,3 @@ def _merge_connected_groups(physical: WorkingGraph) -> WorkingGraph:
     piece = physical.components((tails == heads) & (tails != FREE))
     whole = [k for k in range(physical.islands) if np.ptp(piece[group == k]) == 0]
     return physical.contract(np.where(np.isin(group, whole), -1 - group, np.arange(len(group))))
-
-
-def _broken_cover(grid: Grid, split: list[set[int]]) -> list[str]:
-    known = {bus.number for bus in grid.buses}
-    seen = Counter(bus for island in split for bus in island)
-    faults = {
-        "No island holds": known - seen.keys(),
-        "The grid does not have": seen.keys() - known,
-        "More than one island holds": {bus for bus, count in seen.items() if count > 1},
-    }
-    return [f"{fault} {wording.buses(found)}." for fault, found in faults.items() if found]
-
-
-def _broken_coherency(groups: BusSets, split: list[set[int]]) -> list[str]:
-    broken = []
-    if len(split) != len(groups):
-        broken.append(f"There must be {len(groups)} islands, not {len(split)}.")
-    for number, group in enumerate(groups, 1):
-        if not any(island.issuperset(group) for island in split):
-            broken.append(f"Group {number} does not lie in one island.")
-    for number, island in enumerate(split, 1):
-        held = [index for index, group in enumerate(groups) if not island.isdisjoint(group)]
-        if len(held) > 1:
-            broken.append(f"Island {number} is shared by {wording.groups(held)}.")
-    return broken

@@ -60,6 +60,23 @@ class RuleTable:
         np.add.at(amounts, node, self.amounts.T)
         return RuleTable(self.names, amounts.T.copy(), *self._columns[1:])
 
+    def of_nodes(self, kept: np.ndarray) -> "RuleTable":
+        """The same rows over the nodes marked in `kept`."""
+        return RuleTable(self.names, self.amounts[:, kept], *self._columns[1:])
+
+    def span(self, held: np.ndarray, optional: np.ndarray) -> np.ndarray:
+        """The lowest and highest total, (2, R, K), of islands that hold some nodes and may others.
+
+        `held` and `optional` are (N, K), and mark different nodes.
+        """
+        extremes = np.stack([self.amounts.clip(max=0), self.amounts.clip(min=0)])
+        return self.amounts @ held + extremes @ optional
+
+    def missed(self, lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
+        """Whether every total from `lowest` to `highest`, each (..., R, K), is out of bounds."""
+        gap = np.maximum(lowest - self.most[:, None], self.least[:, None] - highest)
+        return gap > self.tolerance[:, None]
+
     def totals(self, indicators: np.ndarray) -> np.ndarray:
         """Each row's sum over each island, (shots, R, K), for indicators `Y` of (shots, N, K)."""
         shots, nodes, islands = indicators.shape

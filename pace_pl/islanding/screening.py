@@ -1,10 +1,15 @@
 """Quick proofs that no split exists, made before any solver runs."""
 
+from collections.abc import Collection, Sequence
+from itertools import combinations, pairwise
+
 import numpy as np
 
-from pace_pl.errors import InfeasibleError
+from pace_pl.errors import InfeasibleError, InputError
+from pace_pl.grid.model import Groups
 from pace_pl.islanding import wording
 from pace_pl.islanding.graph import FREE, WorkingGraph
+from pace_pl.islanding.rules import KeepClosed, MustOpen, Rule
 
 
 def reachable(working: WorkingGraph, island: int) -> np.ndarray:
@@ -16,9 +21,76 @@ def reachable(working: WorkingGraph, island: int) -> np.ndarray:
 
 def screen(working: WorkingGraph) -> None:
     """Raise InfeasibleError if counting or reachability alone rules out every split."""
+    _screen_pieces(working)
     _screen_totals(working)
     for island in range(working.islands):
         _screen_island(working, island)
+
+
+def screen_rows(working: WorkingGraph, reach: np.ndarray | None = None) -> None:
+    """Raise InfeasibleError if an island breaks an operating row whichever nodes it takes.
+
+    `reach`, (N, K), marks the nodes that each island may hold.
+    """
+    rows = working.binding
+    if not len(rows):
+        return
+    if reach is None:
+        reach = np.column_stack([reachable(working, k) for k in range(working.islands)])
+    held = working.group[:, None] == np.arange(working.islands)
+    for row, island in np.argwhere(rows.missed(*rows.span(held, reach & ~held))):
+        raise InfeasibleError(
+            f"No split exists: the island of {wording.groups([island])} breaks the rule "
+            f"{rows.names[row]!r}, whichever buses it takes. Ease or drop the rule."
+        )
+
+
+def screen_pairs(rules: Sequence[Rule], groups: Groups, untouched: Collection[int]) -> None:
+    """Raise InfeasibleError where pairs kept closed join two groups, or a pair that must open."""
+    closed, opened = (
+        [pair for rule in rules if isinstance(rule, kind) for pair in rule.pairs]
+        for kind in (KeepClosed, MustOpen)
+    )
+    if not closed + opened:
+        return
+    import networkx as nx
+
+    for a, b in closed + opened:
+        if a in untouched or b in untouched:
+            raise InputError(
+                f"The pair {a}-{b} has a bus in a piece of the grid that holds no group, and so is "
+                "not split. Drop the pair, or give that piece a group."
+            )
+    hubs = [(index,) for index in range(len(groups))]  # tuples, to differ from every bus
+    ties = nx.Graph([*closed, *((hub, bus) for hub in hubs for bus in groups[hub[0]])])
+    for a, b in [*combinations(hubs, 2), *opened]:
+        if a in ties and b in ties and nx.has_path(ties, a, b):
+            path = nx.shortest_path(ties, a, b)
+            kept = [f"{i}-{j}" for i, j in pairwise(path) if i not in hubs and j not in hubs]
+            held = [node[0] for node in path if node in hubs]
+            if a in hubs:
+                raise InfeasibleError(
+                    f"No split exists: keeping {', '.join(kept)} closed joins "
+                    f"{wording.groups(held)}. Let one such pair open, or merge the groups."
+                )
+            causes = [f"keeping {', '.join(kept)} closed"] * bool(kept)
+            causes += [wording.groups([index]) for index in held]
+            raise InfeasibleError(
+                f"No split exists: {a}-{b} must open, but its buses are held together by "
+                f"{' and '.join(causes)}. Drop one of these."
+            )
+
+
+def _screen_pieces(working: WorkingGraph) -> None:
+    piece = working.components(np.ones(len(working.edges), dtype=bool))
+    for island in range(working.islands):
+        anchors = np.flatnonzero(working.group == island)
+        for node in anchors[piece[anchors] != piece[anchors[0]]]:
+            raise InfeasibleError(
+                f"No split exists: the grid is already in pieces, and {wording.groups([island])} "
+                f"has bus {working.members[anchors[0]][0]} in one and bus "
+                f"{working.members[node][0]} in another. Make a group for each piece."
+            )
 
 
 def _screen_totals(working: WorkingGraph) -> None:
@@ -59,6 +131,11 @@ def _screen_island(working: WorkingGraph, island: int) -> None:
         return
     border = working.edges[reach[working.edges].sum(axis=1) == 1]
     blocking = set(working.group[border[~reach[border]]].tolist())
+    if not blocking:
+        raise InfeasibleError(
+            f"No split exists: {wording.groups([island])} {cause} in its piece of the grid. "
+            "Leave the group out, and that piece stays as it is."
+        )
     raise InfeasibleError(
         f"No split exists: {wording.groups([island])} {cause} without passing through "
         f"{wording.groups(blocking)}. {fix}"

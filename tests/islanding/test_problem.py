@@ -67,7 +67,6 @@ def test_is_immutable_and_survives_pickling():
         (GRID, "1;6", 0, "at least 1"),
         (GRID, "1;6", 2.5, "whole number"),
         ("case9", "1;2", 2, "load_grid"),
-        (make_grid(LINE[:3] + LINE[4:], {1, 6}, {2, 5}), "1;6", 2, "2 pieces.*buses 5 and 6"),
         (make_grid([*LINE, (1, 6, math.nan)], {1, 6}, {2, 5}), "1;6", 2, "finite weight"),
         (replace(GRID, buses=GRID.buses + GRID.buses[:1]), "1;6", 2, "bus 1 more than once"),
     ],

@@ -114,11 +114,19 @@ class BranchAndCut:
             stalled = len(bounds) > window and bounds[-1] <= bounds[-1 - window] * 1.002
             if stalled and (x.max(axis=1) <= 1 - WHOLE).any():
                 return x
-            # The split that strays would fall back to may be an excluded one.
-            strict = len(self.excluded) > 0
+            # The split that strays would fall back to may be excluded, or break an operating rule.
+            strict = len(self.excluded) > 0 or len(self.working.binding) > 0
             broken = broken_separators(self.working, x, self.deadline, every_stray=strict)
-            if not self.relaxation.add(broken):
+            if not self.relaxation.add(broken) and not self._exclude_near_miss(x):
                 return x
+
+    def _exclude_near_miss(self, x: np.ndarray) -> bool:
+        """Bar a whole x that meets the operating rules only within HiGHS's tolerance."""
+        whole = x > 1 - WHOLE
+        missed = whole.any(axis=1).all() and self.working.binding.excess(whole[None]).any()
+        if missed:
+            self.relaxation.exclude(x.argmax(axis=1))
+        return bool(missed)
 
     def _choose(self, allowed: np.ndarray, x: np.ndarray) -> tuple[int, int, np.ndarray]:
         """The x to branch on and its children's bounds, by past gains where there are any."""

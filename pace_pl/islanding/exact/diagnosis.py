@@ -14,40 +14,45 @@ from pace_pl.islanding.reduction.rules import reduce_fully
 UNDECIDED = "The time ran out before a cause was found. Raise the time limit."
 
 
-def diagnose(physical: WorkingGraph, deadline: float) -> str:
-    """Name a cause and a fix, given a graph with one node for each bus."""
-    # Without weights the first split found is optimal, and the search ends there.
-    strict = replace(physical, weights=np.zeros_like(physical.weights))
-    any_size = replace(strict, min_size=1)
-    connected = replace(any_size, is_load=np.ones(strict.nodes, dtype=bool))
+def diagnose(physical: WorkingGraph, deadline: float) -> str | None:
+    """Name a cause and a fix, given a graph with one node for each bus. None if a split exists."""
+    any_size = replace(physical, min_size=1)
+    connected = replace(any_size, is_load=np.ones(physical.nodes, dtype=bool))
     try:
         if not _has_split(connected, deadline):
             return _crossing(connected, deadline)
         if not _has_split(any_size, deadline):
             return _unloaded(any_size, deadline)
-        if not _has_split(strict, deadline):
-            return _too_small(strict, deadline)
+        if not _has_split(physical, deadline):
+            return _too_small(physical, deadline)
     except OutOfTime:
         return UNDECIDED
-    return "A split that meets every rule exists."
+    return None
+
+
+def any_split(working: WorkingGraph, deadline: float) -> np.ndarray | None:
+    """A feasible labelling, or None if there is none. Raises OutOfTime at the deadline."""
+    check_clock(deadline)
+    try:
+        # Without weights the first split found is optimal, and the search ends there.
+        core = reduce_fully(replace(working, weights=np.zeros_like(working.weights)))
+    except InfeasibleError:
+        return None
+    search = BranchAndCut(core, deadline)
+    if not search.run():
+        raise OutOfTime
+    return None if search.labels is None else search.labels[core.nodes_holding(working)]
 
 
 def _has_split(working: WorkingGraph, deadline: float) -> bool:
-    check_clock(deadline)
-    try:
-        search = BranchAndCut(reduce_fully(working), deadline)
-    except InfeasibleError:
-        return False
-    if not search.run():
-        raise OutOfTime
-    return search.labels is not None
+    return any_split(working, deadline) is not None
 
 
 def _with_anchors(working: WorkingGraph, anchors: list[int]) -> WorkingGraph:
     """The graph with every other anchor set free. A group with none left has no island."""
     group = np.full(working.nodes, FREE)
     kept, group[anchors] = np.unique(working.group[anchors], return_inverse=True)
-    return replace(working, group=group, islands=len(kept))
+    return replace(working, group=group, islands=len(kept)).anchored_pieces()
 
 
 def _shrink(working: WorkingGraph, blocks: list[list[int]], deadline: float) -> list[int]:

@@ -20,6 +20,7 @@ from pace_pl.islanding.graph import FREE, WorkingGraph
 Status = highspy.HighsModelStatus
 STEEPEST_EDGE = 2
 IDLE_SOLVES = 30  # a separator that has been slack for this long is dropped
+TINY = 1e-7  # of a row's largest amount
 
 
 class OutOfTime(Exception):
@@ -50,7 +51,7 @@ class Relaxation:
         self.shape = working.nodes, working.islands
         self.highs = _build(working)
         for labels in excluded[(excluded >= 0).all(axis=1)]:
-            _add_rows(self.highs, -np.eye(working.islands)[labels].reshape(1, -1), 1 - len(labels))
+            _bar(self.highs, labels, working.islands)
         self.base_rows = self.highs.getNumRow()
         self.allowed = np.ones(self.shape, dtype=bool)
         self.idle = np.zeros(0, dtype=np.int64)
@@ -104,6 +105,11 @@ class Relaxation:
         self.idle = np.append(self.idle, np.zeros(added, dtype=np.int64))
         return int(added)
 
+    def exclude(self, labels: np.ndarray) -> None:
+        """Add a row that only this labelling breaks. Like a separator, it goes once idle."""
+        _bar(self.highs, labels, self.shape[1])
+        self.idle = np.append(self.idle, 0)
+
     def drop_idle_rows(self) -> None:
         stale = self.idle > IDLE_SOLVES
         if stale.sum() > 50:
@@ -136,7 +142,23 @@ def _build(working: WorkingGraph) -> highspy.Highs:
             # No node counts for more than is lacking, which tightens the relaxation.
             share = np.minimum(amount * ~fixed, lacking[island])
             _add_rows(highs, sparse.kron(share[None], np.eye(count)[[island]]), lacking[island])
+    rows = working.binding
+    for amounts, least, most, spare in zip(
+        rows.amounts, rows.least, rows.most, rows.tolerance, strict=True
+    ):
+        unit = np.abs(amounts[~fixed]).max(initial=0) or np.abs(amounts).max() or 1.0
+        # HiGHS would drop tiny entries unasked. Widening by them keeps every split in the model.
+        kept = np.where(fixed | (np.abs(amounts) < TINY * unit), 0.0, amounts)
+        spare += np.abs(amounts - kept)[~fixed].sum()
+        for island, held in enumerate(np.bincount(working.group[fixed], amounts[fixed])):
+            bounds = (least - held - spare) / unit, (most - held + spare) / unit
+            row = sparse.kron(kept[None] / unit, np.eye(count)[[island]])
+            _add_rows(highs, row, *np.clip(bounds, -working.nodes - 1, working.nodes + 1))
     return highs
+
+
+def _bar(highs: highspy.Highs, labels: np.ndarray, islands: int) -> None:
+    _add_rows(highs, -np.eye(islands)[labels].reshape(1, -1), 1 - len(labels))
 
 
 def _anchor_costs(working: WorkingGraph) -> np.ndarray:

@@ -52,6 +52,9 @@ class _Shrinking:
         self.links: list[dict[int, float]] = [{} for _ in self.leader]
         for (i, j), weight in zip(working.edges.tolist(), working.weights.tolist(), strict=True):
             self.links[i][j] = self.links[j][i] = weight
+        # Where operating rules bind, an island may need a node, or be unable to take one more.
+        self.ruled = len(working.binding) > 0
+        self.counted: list[bool] = working.binding.amounts.any(axis=0).tolist()
         self.reach: list[list[bool]] = []  # [k][i]: island k may hold node i
         self.enough: list[list[bool]] = []  # [k][i]: if it does, it has its buses and a load
         self.solid: list[bool] = []  # [k]: group k is one node that meets every rule alone
@@ -86,13 +89,16 @@ class _Shrinking:
         mates = [i for i in self.links[node] if i != leader and self.reach[island][i]]
         if gain < sum(self.links[node][mate] for mate in mates):
             return False
-        return self.solid[island] or (
+        if mates and self.counted[node]:
+            return False
+        return (self.solid[island] and not self.ruled) or (
             all(self.enough[island][mate] for mate in mates)
             and all(j in self.links[i] for i, j in combinations(mates, 2))
         )
 
     def merge(self, node: int, leader: int) -> None:
         self.leader[node] = leader
+        self.counted[leader] |= self.counted[node]
         for other, weight in self.links[node].items():
             del self.links[other][node]
             if other != leader:

@@ -1,4 +1,4 @@
-"""Rules that hold in every feasible split, because islands must be connected."""
+"""Rules that hold in every feasible split, because of connectivity or an operating rule."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from scipy.sparse import csgraph
 from pace_pl.errors import InfeasibleError
 from pace_pl.islanding import wording
 from pace_pl.islanding.graph import FREE, WorkingGraph
-from pace_pl.islanding.screening import reachable, screen
+from pace_pl.islanding.screening import reachable, screen, screen_rows
 
 
 class _Tree(NamedTuple):
@@ -71,19 +71,40 @@ def anchor_forced_nodes(working: WorkingGraph) -> WorkingGraph:
             f"{error} (Each group is counted here with the buses that presolve gave it.)"
         ) from None
     reach = np.column_stack([reachable(working, k) for k in range(working.islands)])
-    forced = reach & (reach.sum(axis=1, keepdims=True) == 1)
+    screen_rows(working, reach)
+    needed, barred = _decided_by_rows(working, reach)
+    allowed = reach & ~barred
+    for node in np.flatnonzero(~allowed.any(axis=1)):
+        raise InfeasibleError(
+            f"No split exists: no island can take {wording.buses(working.members[node])} and "
+            "meet the operating rules. Ease or drop one of them."
+        )
+    forced = needed | (allowed & (allowed.sum(axis=1, keepdims=True) == 1))
     for island in range(working.islands):
         forced[:, island] |= _indispensable(working, island, reach[:, island])
     for node in np.flatnonzero(forced.sum(axis=1) > 1):
         raise InfeasibleError(
             f"No split exists: {wording.groups(np.flatnonzero(forced[node]))} each need "
-            f"{wording.buses(working.members[node])} to be connected, loaded and large enough. "
+            f"{wording.buses(working.members[node])} to be connected, loaded and large enough"
+            f"{', and to meet the operating rules' if needed[node].any() else ''}. "
             "Merge those groups, or change their members."
         )
     group = np.where(forced.any(axis=1), forced.argmax(axis=1), FREE)
     tails, heads = group[working.edges].T
     touching = working.components((tails == heads) & (tails != FREE))
     return replace(working, group=group).contract(touching)
+
+
+def _decided_by_rows(working: WorkingGraph, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The free nodes, (N, K), without which an island breaks a row, and with which it does."""
+    rows, held = working.binding, working.group[:, None] == np.arange(working.islands)
+    optional = reach & ~held
+    lowest, highest = rows.span(held, optional)
+    amounts = rows.amounts.T[:, :, None]
+    loss, gain = amounts.clip(max=0), amounts.clip(min=0)
+    without = rows.missed(lowest - loss, highest - gain).any(axis=1)
+    within = rows.missed(lowest + gain, highest + loss).any(axis=1)
+    return optional & without, optional & within
 
 
 def _indispensable(working: WorkingGraph, island: int, reach: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 from pace_pl.islanding.graph import WorkingGraph
 from pace_pl.islanding.reduction.following import merge_followers
 from pace_pl.islanding.reduction.forced import anchor_forced_nodes, merge_dead_ends
+from pace_pl.islanding.reduction.ties import merge_tied
 
 
 def reduce_fully(working: WorkingGraph) -> WorkingGraph:
@@ -10,7 +11,7 @@ def reduce_fully(working: WorkingGraph) -> WorkingGraph:
     before = None
     while before != (working.nodes, len(working.free)):
         before = working.nodes, len(working.free)
-        working = merge_dead_ends(anchor_forced_nodes(working))
+        working = merge_dead_ends(anchor_forced_nodes(merge_tied(working)))
         # Anchoring may have exposed a conflict, which the next round must see first.
         if before == (working.nodes, len(working.free)):
             working = merge_followers(working, working.nodes)
@@ -22,5 +23,5 @@ def reduce_lightly(working: WorkingGraph) -> WorkingGraph:
     before = None
     while before != working.nodes:
         before = working.nodes
-        working = merge_followers(working, 2)
+        working = merge_followers(merge_tied(working), 2)
     return working

@@ -43,18 +43,18 @@ def rebalance(s: Search) -> tuple[float, float]:
             for node in s.nodes:
                 node.kept = node.label
         price *= (PRICE_STEP if price < 1e3 else 1.0) if lacking else 1 / PRICE_STEP
-        _total_parts(s)
+        total_parts(s)
         index, island = _best_move(s, price, step)
         if index != NONE:
             s.nodes[index].frozen_until = step + 2 + int(6 * uniform(s.run))
-            _move(s, index, island)
+            move_part(s, index, island)
     for node in s.nodes:
         node.label = node.kept
     return least, best_cut
 
 
 @kernel
-def _total_parts(s: Search) -> None:
+def total_parts(s: Search) -> None:
     nodes, table, count = s.nodes, s.table, len(s.nodes)
     for index in range(count):
         node = nodes[index]
@@ -135,7 +135,7 @@ def _best_move(s: Search, price: float, step: int) -> tuple[int, int]:
 
 
 @kernel
-def _move(s: Search, index: int, island: int) -> None:
+def move_part(s: Search, index: int, island: int) -> None:
     """Relabel a node and the subtrees that hang on it, which follow it in depth-first order."""
     moved = s.nodes[index]
     former, moved.label = moved.label, island

@@ -41,7 +41,7 @@ def search_row(
     attempt, tight = ZERO, np.False_
     while attempt < 1 + (budget > 0) or s.run[0].work < budget * (TIGHT_BUDGET if tight else 1):
         _choose_region(s, attempt, tight)
-        if (recut(s) or attempt == 0 or least > 0) and _connect(s, attempt > 0 and not tight):
+        if (recut(s) or attempt == 0 or least > 0) and connect(s, attempt > 0 and not tight):
             lacking, cut = measure(s)
             tight |= lacking > 0 and attempt > 0
             promising = least > 0 or (
@@ -112,7 +112,7 @@ def _choose_region(s: Search, attempt: int, tight: bool) -> None:
 
 
 @kernel
-def _connect(s: Search, everywhere: bool) -> bool:
+def connect(s: Search, everywhere: bool) -> bool:
     """Route skeletons and tighten the cut around them, until it settles. False if none is found."""
     changed = True
     while changed:
