@@ -3,12 +3,14 @@
 import difflib
 import re
 import unicodedata
+import warnings
 from contextlib import suppress
+from decimal import Decimal
 from functools import cached_property
 from numbers import Real
 from typing import Any
 
-from pace_pl.errors import InputError
+from pace_pl.errors import InputError, PaceWarning
 from pace_pl.grid.files import decode
 from pace_pl.grid.flows import listed
 from pace_pl.grid.model import Grid
@@ -16,6 +18,7 @@ from pace_pl.grid.model import Grid
 NAME_PREFIX = "name:"
 
 _WHOLE_NUMBER = re.compile(r"\+?(\d{1,18})(?:[.,]0+)?")
+_SCIENTIFIC = re.compile(r"\+?\d(?:[.,]\d{1,18})?e[+-]?\d{1,2}")
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}(?:[.,'’ ]\d{3}){1,5}")
 _BUS_WORD = re.compile(r"bus ?(\d{1,18})")
 _CODE_PAGES = (
@@ -28,6 +31,15 @@ def folded(text: str) -> str:
     """Text without the differences that a person does not see or mean."""
     text = re.sub("[\u200b-\u200f\u2060]", "", unicodedata.normalize("NFKC", text))
     return " ".join(text.casefold().replace("’", "'").split())
+
+
+def whole_number(text: str) -> int | None:
+    """The number that folded text spells, as in 12, 12.0, 12,00 or 1.2e+01."""
+    if plain := _WHOLE_NUMBER.fullmatch(text):
+        return int(plain[1])
+    if _SCIENTIFIC.fullmatch(text) and (value := Decimal(text.replace(",", "."))) == int(value):
+        return int(value)
+    return None
 
 
 class BusFinder:
@@ -50,7 +62,23 @@ class BusFinder:
             shown = repr(token) if isinstance(token, str) and not token.isdigit() else token
             hint = self._hint(str(token))
             raise InputError(f"{where}: unknown bus {shown} in {self.grid.name}. {hint}")
+        self._warn_if_rounded(token, where)
         return found.pop()
+
+    def _warn_if_rounded(self, token: Any, where: str) -> None:
+        """A spreadsheet shows 123456 as 1.23E+05, and saves what it shows."""
+        if not (isinstance(token, str) and _SCIENTIFIC.fullmatch(text := folded(token))):
+            return
+        value = Decimal(text.replace(",", "."))
+        half = Decimal(10) ** int(value.as_tuple().exponent) / 2
+        near = sorted(number for number in self.numbers if abs(number - value) <= half)
+        near = [number for number in near if len(str(number)) == len(str(int(value)))]
+        if len(near) > 1 and text not in self._names:
+            message = (
+                f"{where}: {token} is read as bus {int(value)}, but could be any of the buses "
+                f"{listed(near)}, rounded. Write the bus number in plain digits."
+            )
+            warnings.warn(message, PaceWarning, stacklevel=3)
 
     def candidates(self, token: Any) -> set[int]:
         if isinstance(token, Real) and not isinstance(token, bool):
@@ -60,7 +88,9 @@ class BusFinder:
         text = folded(token)
         if text.startswith(NAME_PREFIX):
             return self.named(token.strip()[len(NAME_PREFIX) :])
-        readings = {int(whole[1]) for whole in [_WHOLE_NUMBER.fullmatch(text)] if whole}
+        if _SCIENTIFIC.fullmatch(text) and text in self._names:  # a bay may be called 1E01
+            return self.named(token)
+        readings = {number for number in [whole_number(text)] if number is not None}
         if _THOUSANDS.fullmatch(text):
             readings.add(int(re.sub(r"\D", "", text)))
         if readings and (readings & self.numbers or self._names_look_like_numbers):

@@ -1,5 +1,6 @@
 """Checking the tables of a MATPOWER case, and bringing them to version 2."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,14 +14,26 @@ from pace_pl.grid.files import check_bus_count
 
 # Columns of mpc.dcline.
 DC_STATUS, DC_PF, DC_QF, DC_QT, DC_LOSS0, DC_LOSS1 = 2, 3, 5, 6, 15, 16
+# Columns of PowerModels' mpc.switch. It is closed if both its state and its status are 1.
+SWITCH_P, SWITCH_Q, SWITCH_STATE, SWITCH_RATING, SWITCH_STATUS = 2, 3, 4, 5, 6
+# What a solver adds to a case. It describes the grid before any change.
+RESULT_FIELDS = ("order", "success", "et", "iterations", "f", "x", "mu", "var", "raw", "om")
 
-_MIN_COLUMNS = {"bus": 13, "gen": 10, "branch": 11, "dcline": 17}
-_BUS_COLUMNS = {"gen": [GEN_BUS], "branch": [F_BUS, T_BUS], "dcline": [F_BUS, T_BUS]}
+# Tables of MATPOWER's extensions, PowerModels and MatACDC that carry power, whatever their form.
+_CARRIES_POWER = re.compile(r"storage|buslink|\w+3p|(bus|conv|branch)_?dc|dc(bus|conv|branch)")
+# Costs, limits, labels, positions, planned elements and the terms of an optimal power flow.
+_CARRIES_NONE = re.compile(
+    r"\w*(cost|name|names|type|fuel|_data|geo|coords?|xy|_ne)|ne_\w+|areas|lc|fparm|userfcn"
+    r"|[ANHlu]|Cw|z[0lu]"
+)
+_MIN_COLUMNS = {"bus": 13, "gen": 10, "branch": 11, "dcline": 17, "switch": 7}
+_BUS_COLUMNS = {"gen": [GEN_BUS]} | {t: [F_BUS, T_BUS] for t in ("branch", "dcline", "switch")}
 _FINITE_COLUMNS = {
     "bus": [BUS_I, BUS_TYPE, PD, QD, GS, BS],
     "gen": [GEN_BUS, PG, QG, VG, GEN_STATUS],
     "branch": [F_BUS, T_BUS, BR_R, BR_X, BR_B, TAP, SHIFT, BR_STATUS],
     "dcline": [F_BUS, T_BUS, DC_STATUS, DC_PF, DC_QF, DC_QT, DC_LOSS0, DC_LOSS1],
+    "switch": [F_BUS, T_BUS, SWITCH_STATE, SWITCH_STATUS],
 }
 
 
@@ -33,8 +46,9 @@ def checked_case(fields: Mapping[str, Any], name: str) -> dict[str, Any]:
             "A case needs baseMVA and the bus, gen and branch tables."
         )
     case = dict(fields)
-    if not np.size(case.get("dcline", ())):
-        case.pop("dcline", None)
+    for table in ("dcline", "switch"):
+        if not _shape(case.get(table, ()))[1]:
+            case.pop(table, None)
     case["baseMVA"] = _base_mva(case["baseMVA"], name)
     for table in _MIN_COLUMNS:
         if table in case:
@@ -42,6 +56,24 @@ def checked_case(fields: Mapping[str, Any], name: str) -> dict[str, Any]:
     _check_buses(case, name)
     _check_values(case, name)
     return _as_version_2(case)
+
+
+def unmodelled_tables(case: Mapping[str, Any]) -> list[str]:
+    """The tables that carry power, or may, and are no part of the power flow."""
+    found = []
+    for key, value in case.items():
+        name, (rows, columns) = str(key), _shape(value)
+        if name in (*_MIN_COLUMNS, *RESULT_FIELDS) or _CARRIES_NONE.fullmatch(name):
+            continue
+        is_table = columns > 2 and not isinstance(np.ravel(np.array(value, object))[0], str)
+        if rows and (is_table or (columns and _CARRIES_POWER.fullmatch(name))):
+            found.append(name)
+    return found
+
+
+def _shape(value: Any) -> tuple[int, int]:
+    rows, columns, *_ = np.atleast_2d(np.array(value, dtype=object)).shape
+    return rows, columns if rows else 0
 
 
 def _base_mva(value: Any, name: str) -> float:
@@ -99,12 +131,16 @@ def _check_buses(case: dict[str, Any], name: str) -> None:
 
 
 def _check_values(case: dict[str, Any], name: str) -> None:
-    gen, branch = case["gen"], case["branch"]
+    gen = case["gen"]
     fault = "has NaN as a power limit. Write Inf or -Inf for no limit"
     _refuse_first(np.isnan(gen[:, [QMAX, QMIN, PMAX, PMIN]]).any(axis=1), name, "gen", fault)
-    status = branch[:, BR_STATUS]
-    fault = "has status {}. Use 1 for in service and 0 for out of service"
-    _refuse_first(~np.isin(status, (0, 1)), name, "branch", fault, status)
+    flags = [("branch", BR_STATUS, "has status {}. Use 1 for in service and 0 for out of service")]
+    if "switch" in case:
+        flags.append(("switch", SWITCH_STATUS, flags[0][2]))
+        flags.append(("switch", SWITCH_STATE, "has state {}. Use 1 for closed and 0 for open"))
+    for table, column, fault in flags:
+        values = case[table][:, column]
+        _refuse_first(~np.isin(values, (0, 1)), name, table, fault, values)
 
 
 def _as_version_2(case: dict[str, Any]) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 import math
 import textwrap
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -19,6 +19,7 @@ from pace_pl.grid.network import Network
 from pace_pl.grid.swing import slow_modes
 
 _MODES_SHOWN = 9
+_IN_PIECES = "The grid is already in {} pieces. The groups are those of the largest."
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,11 @@ def find_groups(grid: Grid, islands: int, *, machines: Any = None) -> Coherency:
     from a bus to `(h, xd)` or `(h, xd, mva)`. What it lacks is estimated from ratings.
     """
     network = _network(grid, islands)
-    found, notes = machines_of(grid, machines, islands)
+    found, notes = machines_of(grid, machines, islands, grid.pieces[0])
+    if len(grid.pieces) > 1:  # pieces do not swing together
+        grid, notes = _largest_piece(grid), [*notes, _IN_PIECES.format(len(grid.pieces))]
+        pieces, inside = network.pieces(), grid.pieces[0]
+        network = network.part(pieces == pieces[network.numbers == min(inside)])
     if len(found) < islands:
         raise InputError(
             f"{islands} islands need {islands} generator buses, and {grid.name} has {len(found)}. "
@@ -106,13 +111,17 @@ def _network(grid: Grid, islands: int) -> Network:
         raise InputError(f"The number of islands must be a whole number from 2, not {islands!r}.")
     if grid.source is None:
         raise InputError(f"{grid.name} has no impedances to find groups from. Give the groups.")
-    network: Network = grid.source.network()
-    if pieces := network.pieces().max():
-        raise InputError(
-            f"{grid.name} is already in {pieces + 1} pieces, which do not swing together. "
-            "Reconnect them, or keep only one."
-        )
-    return network
+    return grid.source.network()
+
+
+def _largest_piece(grid: Grid) -> Grid:
+    inside = grid.pieces[0]
+    return replace(
+        grid,
+        buses=tuple(bus for bus in grid.buses if bus.number in inside),
+        branches=tuple(branch for branch in grid.branches if branch.from_bus in inside),
+        generators=tuple(unit for unit in grid.generators if unit.bus in inside),
+    )
 
 
 def _nearest_reference(shapes: np.ndarray, machines: int) -> tuple[np.ndarray, np.ndarray]:

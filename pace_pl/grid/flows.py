@@ -42,3 +42,12 @@ def listed(items: Sequence[object], most: int = 8) -> str:
     """The first few items, for a message."""
     shown = ", ".join(str(item) for item in items[:most])
     return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
+
+
+def slack_note(buses: Sequence[int]) -> str:
+    return f"Taken as the slack, for want of one: bus {listed(buses)}."
+
+
+def megawatts(value: float) -> str:
+    digits = f"{value:,.1f}".removesuffix(".0") if abs(value) >= 1 else f"{value + 0.0:.2g}"
+    return f"{digits} MW"

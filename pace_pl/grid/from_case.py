@@ -1,19 +1,27 @@
 """A MATPOWER case becomes a Grid, solved in its own model."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from pypower.idx_brch import BR_R, BR_STATUS, BR_X, F_BUS, PF, PT, QT, T_BUS
+from pypower.idx_brch import BR_R, BR_STATUS, BR_X, F_BUS, PF, PT, QT, RATE_A, T_BUS
 from pypower.idx_bus import BUS_I, BUS_TYPE, GS, NONE, PD, QD, REF, VA, VM
 from pypower.idx_gen import GEN_BUS, MBASE, PG, PMAX, QMAX
 
-from pace_pl.errors import InputError
+from pace_pl.errors import InputError, PaceWarning
 from pace_pl.grid import case_tables as tables
-from pace_pl.grid.flows import DC_LINE_NOTE, FLOW_NOTES, listed, no_solution, no_stored_flows
+from pace_pl.grid.flows import (
+    DC_LINE_NOTE,
+    FLOW_NOTES,
+    listed,
+    no_solution,
+    no_stored_flows,
+    slack_note,
+)
 from pace_pl.grid.model import Branch, Bus, Generator, Grid
-from pace_pl.grid.network import Network
+from pace_pl.grid.network import FLOWS, Network, switch_reactance
 
 _INVERTER_FUELS = ("wind", "solar", "ess")
 
@@ -29,8 +37,9 @@ class CaseSource:
 
     def network(self, opened: Sequence[Branch] = ()) -> Network:
         network = self.solved.copy()
-        rows = [index for _, index, _ in network.elements]
-        network.branch[np.isin(rows, [branch.index for branch in opened]), BR_STATUS] = 0
+        named = {(branch.element, branch.index) for branch in opened}
+        rows = [row for row, element in enumerate(network.elements) if element[:2] in named]
+        network.branch[rows, BR_STATUS] = 0
         return network
 
 
@@ -40,6 +49,13 @@ def grid_from_case(fields: Mapping[str, Any], name: str, suffix: str, flow: str)
     solved = _with_flows(network, case, name, flow)
     buses = _buses(solved, case)
     notes = (*FLOW_NOTES[flow], *_notes(case, network, solved))
+    if ignored := tables.unmodelled_tables(case):
+        caution = (
+            f"These tables of {name} are not modelled: {', '.join(ignored)}. Any power that they "
+            "carry is missing from the flows, the margins and the checks."
+        )
+        warnings.warn(caution, PaceWarning, stacklevel=2)
+        notes += (caution,)
     source = CaseSource(case, suffix, replace(solved, units=np.arange(len(solved.gen))))
     return Grid(name, buses, _branches(solved), _generators(solved, case), flow, notes, source)
 
@@ -65,6 +81,8 @@ def _network(case: Mapping[str, Any]) -> Network:
     closed = np.flatnonzero(case["branch"][:, BR_STATUS])
     branch = case["branch"][closed, : QT + 1]
     branch = np.pad(branch, ((0, 0), (0, QT + 1 - branch.shape[1])))
+    switches, breakers = _closed_switches(case, switch_reactance(branch))
+    branch = np.vstack([branch, switches])
     bus[:, BUS_I] = np.arange(len(bus))
     bus[~np.isfinite(bus[:, VM] + bus[:, VA]), VM : VA + 1] = 1, 0
     gen[:, GEN_BUS] = rows(gen[:, GEN_BUS])
@@ -77,7 +95,21 @@ def _network(case: Mapping[str, Any]) -> Network:
         fixed[rows(line[T_BUS])] += complex(received, line[tables.DC_QT])
     names = _texts(case, "branch_name", "branch")
     elements = tuple(("branch", row + 1, names[row]) for row in closed.tolist())
+    elements += tuple(("switch", row + 1, "") for row in breakers)
     return Network(case["baseMVA"], bus, gen, branch, fixed, numbers, np.arange(len(gen)), elements)
+
+
+def _closed_switches(case: Mapping[str, Any], reactance: float) -> tuple[np.ndarray, list[int]]:
+    """As rows of the branch table, and their rows in the switch table."""
+    table = case.get("switch", np.zeros((0, tables.SWITCH_STATUS + 1)))
+    closed = np.flatnonzero(table[:, [tables.SWITCH_STATE, tables.SWITCH_STATUS]].all(axis=1))
+    table, branch = table[closed], np.zeros((len(closed), QT + 1))
+    branch[:, [F_BUS, T_BUS]] = table[:, [F_BUS, T_BUS]]
+    branch[:, [BR_X, BR_STATUS]] = reactance, 1
+    branch[:, RATE_A] = np.nan_to_num(table[:, tables.SWITCH_RATING], posinf=0)
+    sent = table[:, [tables.SWITCH_P, tables.SWITCH_Q]]
+    branch[:, FLOWS] = np.hstack([sent, -sent])
+    return branch, closed.tolist()
 
 
 def _dc_lines(case: Mapping[str, Any]) -> list[np.ndarray]:
@@ -165,9 +197,9 @@ def _notes(case: Mapping[str, Any], given: Network, solved: Network) -> list[str
         notes.append(f"Isolated buses are left out: {listed(left_out.tolist())}.")
     promoted = solved.numbers[(solved.bus[:, BUS_TYPE] == REF) & (given.bus[:, BUS_TYPE] != REF)]
     if promoted.size:
-        notes.append(f"Taken as the slack, for want of one: bus {listed(promoted.tolist())}.")
+        notes.append(slack_note(promoted.tolist()))
     if _dc_lines(case):
         notes.append(DC_LINE_NOTE)
-    if "bus_name" in case and not any(_texts(case, "bus_name", "bus")):
+    if case.get("bus_name") is not None and not any(_texts(case, "bus_name", "bus")):
         notes.append("Bus names are ignored: bus_name does not hold one name for each bus.")
     return notes

@@ -3,13 +3,11 @@
 import re
 import warnings
 from collections.abc import Iterable
-from typing import Any
 
 from pace_pl.errors import InputError, PaceWarning
-from pace_pl.grid.buses import NAME_PREFIX, BusFinder, folded
+from pace_pl.grid.buses import NAME_PREFIX, BusFinder
+from pace_pl.grid.labels import Members, by_label, label_key
 from pace_pl.grid.sheets import BUS_TITLES, NAME_TITLES, Row, find_header, title_key
-
-Members = list[tuple[Any, str]]  # each bus as the user wrote it, and where
 
 _GROUP_WORDS = ("group", "coherentgroup", "island", "cluster", "area", "zone")
 _ENDINGS = ("", "id", "no", "nr", "number", "name", "s")
@@ -37,16 +35,6 @@ def split_members(text: str, finder: BusFinder, separators: str = ",") -> list[s
         is_list = all(word.isdecimal() or finder.candidates(word) for word in words)
         members += words if is_list and not finder.named(piece) else [piece]
     return members
-
-
-def by_label(labelled: Iterable[tuple[Any, Members]]) -> list[Members]:
-    """One group for each label: in numerical order if they are numbers, else as they came."""
-    groups: dict[str, Members] = {}
-    for label, members in labelled:
-        key = re.sub(r"^0*(\d+)(?:[.,]0+)?$", r"\1", folded(str(label)).rstrip(".:"))
-        groups.setdefault(key, []).extend(members)
-    numbered = all(label.isdecimal() for label in groups)
-    return [groups[label] for label in (sorted(groups, key=int) if numbered else groups)]
 
 
 def groups_in_tables(tables: list[list[Row]], finder: BusFinder) -> list[Members]:
@@ -195,7 +183,7 @@ def _label_column(rows: list[Row], finder: BusFinder) -> int | None:
             return position
     hosts = {str(unit.bus) for unit in finder.grid.generators if unit.in_service}
     for position, cells in enumerate(columns):
-        labels = set(cells)
+        labels = set(map(label_key, cells))
         counts_up = any(labels == {str(s + k) for k in range(len(labels))} for s in (0, 1))
         if not counts_up or len(labels) < 2:
             continue

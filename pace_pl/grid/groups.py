@@ -11,7 +11,8 @@ from pace_pl.errors import InputError, PaceWarning
 from pace_pl.grid.buses import NAME_PREFIX, BusFinder
 from pace_pl.grid.coherency import Coherency
 from pace_pl.grid.files import WORKBOOK_MARK, decode, parse_json, read_bytes
-from pace_pl.grid.group_tables import TITLES, Members, by_label, groups_in_tables, split_members
+from pace_pl.grid.group_tables import TITLES, groups_in_tables, split_members
+from pace_pl.grid.labels import Members, by_label, check_labels
 from pace_pl.grid.model import Grid, Groups
 from pace_pl.grid.sheets import readings, title_key
 
@@ -52,8 +53,11 @@ def _from_file(path: Path, finder: BusFinder) -> list[Members]:
     content = read_bytes(path, "groups file")
     text = "" if content.startswith(WORKBOOK_MARK) else decode(content)
     if re.match(r"\s*(\{|\[\s*[\[{])", text) or path.suffix.lower() == ".json":
-        return _from_data(parse_json(text, str(path)), str(path), finder)
-    return groups_in_tables(readings(content, str(path)), finder)
+        groups = _from_data(parse_json(text, str(path)), str(path), finder)
+    else:
+        groups = groups_in_tables(readings(content, str(path)), finder)
+    check_labels(groups, b"" if content.startswith(WORKBOOK_MARK) else content)
+    return groups
 
 
 def _from_text(text: str, finder: BusFinder) -> list[Members]:

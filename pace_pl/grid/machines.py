@@ -3,7 +3,7 @@
 import math
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -42,12 +42,14 @@ class Machine:
     strength_mva: float  # Σ S / x'd
 
 
-def machines_of(grid: Grid, spec: Any, at_least: int) -> tuple[list[Machine], list[str]]:
-    """The machines, and notes on what was assumed."""
+def machines_of(
+    grid: Grid, spec: Any, at_least: int, within: Container[int] | None = None
+) -> tuple[list[Machine], list[str]]:
+    """The machines, of the buses `within` if given, and notes on what was assumed."""
     given = {} if spec is None else _read(spec, BusFinder(grid))
     online: dict[int, list[Generator]] = {}
     for unit in grid.generators:
-        if unit.in_service:
+        if unit.in_service and (within is None or unit.bus in within):
             online.setdefault(unit.bus, []).append(unit)
     if strangers := sorted(given.keys() - {unit.bus for unit in grid.generators}):
         raise InputError(

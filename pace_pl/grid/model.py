@@ -86,6 +86,7 @@ class Grid:
     packaged_case: str | None = None  # set when the file is a case with built-in groups
     origin: str | None = None  # what `load_grid` reopens from any folder; None if from memory
     windings: Mapping[int, Mapping[int, Branch]] = field(default_factory=dict)
+    outages: tuple[str, ...] = ()  # what `take_out` has taken from the origin, such as "branch:7"
 
     @cached_property
     def pieces(self) -> tuple[frozenset[int], ...]:

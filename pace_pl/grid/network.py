@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from pypower.bustypes import bustypes
-from pypower.idx_brch import BR_STATUS, BR_X, F_BUS, PF, PT, QF, QT, T_BUS
+from pypower.idx_brch import BR_R, BR_STATUS, BR_X, F_BUS, PF, PT, QF, QT, T_BUS
 from pypower.idx_bus import BUS_I, BUS_TYPE, GS, PD, PQ, PV, QD, REF, VA, VM
 from pypower.idx_gen import GEN_BUS, GEN_STATUS, PG, PMAX, QG, QMAX, QMIN, VG
 from pypower.makeBdc import makeBdc
@@ -20,6 +20,14 @@ from scipy.sparse.linalg import spsolve
 
 INNER_NODE = -1
 FLOWS = [PF, QF, PT, QT]
+LEAST_REACTANCE = 1e-5  # per unit, for a branch that has no impedance
+_SWITCH_REACTANCE = 1e-5  # as a share of the median branch impedance
+
+
+def switch_reactance(branch: np.ndarray) -> float:
+    """What stands in for an ideal switch among these branches."""
+    sizes = np.hypot(branch[:, BR_R], branch[:, BR_X])
+    return _SWITCH_REACTANCE * (float(np.median(sizes)) if len(sizes) else 1) or LEAST_REACTANCE
 
 
 def piece_labels(nodes: int, ends: np.ndarray) -> np.ndarray:
@@ -59,6 +67,16 @@ class Network:
         """Each bus's synchronous piece, from 0."""
         return piece_labels(len(self.bus), self.ends[self.branch[:, BR_STATUS] > 0])
 
+    def supplied(self) -> np.ndarray:
+        """Whether each bus is in a piece that has a unit in service."""
+        pieces = self.pieces()
+        return np.isin(pieces, pieces[self.unit_buses[self.online]])
+
+    def slack_units(self) -> np.ndarray:
+        """The rows of the units that take up the mismatch: the first in service at each slack."""
+        rows = np.flatnonzero(self.online & (self.bus[self.unit_buses, BUS_TYPE] == REF))
+        return rows[np.unique(self.unit_buses[rows], return_index=True)[1]]
+
     def copy(self) -> "Network":
         return self.part(np.ones(len(self.bus), dtype=bool))
 
@@ -91,8 +109,7 @@ class Network:
 
     def solve(self, *, dc: bool = False) -> "Network | None":
         """The solved power flow, or None if there is none. A piece with no unit carries nothing."""
-        whole, pieces = self.with_slacks(), self.pieces()
-        live = np.isin(pieces, pieces[self.unit_buses[self.online]])
+        whole, live = self.with_slacks(), self.supplied()
         if not live.any():
             return None
         part = whole.part(live)
@@ -128,8 +145,8 @@ def _run_dc(network: Network) -> bool:
     angles, flows, lacking = _dc_angles(network)
     network.bus[:, VM], network.bus[:, VA] = 1, np.degrees(angles)
     network.branch[:, FLOWS] = np.outer(flows, [1, 0, -1, 0])
-    for row in np.flatnonzero(network.bus[:, BUS_TYPE] == REF):
-        network.gen[np.argmax(network.online & (network.unit_buses == row)), PG] += lacking[row]
+    slacks = network.slack_units()
+    network.gen[slacks, PG] += lacking[network.unit_buses[slacks]]
     return bool(np.isfinite(flows).all())
 
 

@@ -140,7 +140,9 @@ def test_bad_island_counts(two_areas, islands, message):
         find_groups(two_areas, islands)
 
 
-def test_a_grid_in_pieces_has_no_common_modes():
-    grid = load_grid(case_of({2: 1, 4: 1}, {1: 0, 3: 0}, [(1, 2, 0.1), (3, 4, 0.1)]))
-    with pytest.raises(InputError, match="already in 2 pieces"):
-        find_groups(grid, 2)
+def test_a_grid_in_pieces_has_the_groups_of_its_largest():
+    lines = [(1, 2, 0.1), (3, 4, 0.1), (4, 5, 0.1), (5, 6, 0.1)]
+    whole = find_groups(load_grid(case_of({2: 1, 4: 1, 5: 1}, {1: 0, 3: 0, 6: 1}, lines)), 2)
+    alone = find_groups(load_grid(case_of({4: 1, 5: 1}, {3: 0, 6: 1}, lines[1:])), 2)
+    assert whole.groups == ((3,), (6,)) and "already in 2 pieces" in whole.notes[-1]
+    assert whole.eigenvalues == pytest.approx(alone.eigenvalues)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 
-def m_file(case: Mapping[str, Any], function: str) -> str:
-    header = [f"function mpc = {function}", "% The grid after the split, with a slack per island."]
+def m_file(case: Mapping[str, Any], function: str, about: str = "") -> str:
+    header = [f"function mpc = {function}", f"% {about}"]
     return "\n".join([*header, *_assignments("mpc", case), ""])
 
 

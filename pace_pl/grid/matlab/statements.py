@@ -30,7 +30,7 @@ _INDEX_FUNCTIONS = {
     "idx_cost": _numbered("PW_LINEAR POLYNOMIAL") | _numbered("MODEL STARTUP SHUTDOWN NCOST COST"),
 }
 _VERSION_1_OUTPUTS = ("baseMVA", "bus", "gen", "branch", "areas", "gencost")
-_NEEDED = ("version", "baseMVA", "bus", "gen", "branch", "dcline")
+_NEEDED = ("version", "baseMVA", "bus", "gen", "branch", "dcline", "switch")
 _HARMLESS = {"clc", "clear", "close", "disp", "display", "format", "fprintf", "warning"}
 _BLOCK_STARTS = {"if", "for", "parfor", "while", "switch", "try"}
 _BLOCK_ENDS = {"end", "endif", "endfor", "endwhile", "endswitch", "endfunction"}
@@ -44,7 +44,10 @@ _RUNS_TEXT = re.compile(r"\b(evalc?|evalin|assignin|feval)\s*\(")
 
 
 def read_case_fields(source: str, name: str) -> dict[str, Any]:
-    """The fields of the case that the file `name`, holding `source`, would return."""
+    """The fields of the case that the file `name`, holding `source`, would return.
+
+    A field that is not needed and cannot be computed is None.
+    """
     program = _Program(source)
     for table in _BUS_TABLE.finditer(program.scanner.text):  # refuse before the slow part
         check_bus_count(_ROW_START.subn("", table.group())[1], name)
@@ -58,7 +61,7 @@ def read_case_fields(source: str, name: str) -> dict[str, Any]:
     for field in _NEEDED:
         if isinstance(fields.get(field), Unreadable):
             raise _refusal(name, fields[field])
-    return {key: value for key, value in fields.items() if not isinstance(value, Unreadable)}
+    return {key: None if isinstance(value, Unreadable) else value for key, value in fields.items()}
 
 
 def _refusal(name: str, error: Unreadable) -> InputError:

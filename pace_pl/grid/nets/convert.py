@@ -12,8 +12,15 @@ import pandapower
 from pypower.idx_brch import PF
 
 from pace_pl.errors import InputError, PaceWarning
-from pace_pl.grid.flows import DC_LINE_NOTE, FLOW_NOTES, listed, no_solution, no_stored_flows
-from pace_pl.grid.model import Branch, Bus, Grid
+from pace_pl.grid.flows import (
+    DC_LINE_NOTE,
+    FLOW_NOTES,
+    listed,
+    no_solution,
+    no_stored_flows,
+    slack_note,
+)
+from pace_pl.grid.model import Branch, Bus, Generator, Grid
 from pace_pl.grid.nets.checks import check_net
 from pace_pl.grid.nets.connections import (
     DC_TABLES,
@@ -33,18 +40,15 @@ _BALANCE_TOLERANCE_MW = 1e-3
 def grid_from_net(given: Any, name: str, suffix: str, flow: str) -> Grid:
     net = _solved(given, name, flow)
     branches, windings = connections(net)
-    loads, all_units = bus_loads(net), units(net)
-    kept = _energised(net, branches, all_units)
+    all_units = units(net)
+    kept, unsolved = _energised(net, branches, all_units)
+    if promoted := unsolved if flow != "stored" else []:
+        net.gen.loc[[unit.index for unit in promoted], "slack"] = True
+        net = _solved(net, name, flow)
+        (branches, windings), all_units = connections(net), units(net)
     buses = tuple(bus for bus in _buses(net) if bus.number in kept)
-    dead = [number for number in net.bus.index[net.bus.in_service].tolist() if number not in kept]
-    hosts = {unit.generator.bus for unit in all_units if unit.generator.in_service}
-    if lost := [number for number in dead if loads[number] or number in hosts]:
-        warnings.warn(
-            f"In {name}, these buses have load or generation but no path to a slack, and are "
-            f"left out: {listed(lost)}.",
-            PaceWarning,
-            stacklevel=2,
-        )
+    left_out = _left_out(net, name, kept, all_units)
+    left_out += [slack_note([unit.bus for unit in promoted])] if promoted else []
     live_units = tuple(unit for unit in all_units if unit.generator.bus in kept)
     return Grid(
         name,
@@ -52,7 +56,7 @@ def grid_from_net(given: Any, name: str, suffix: str, flow: str) -> Grid:
         tuple(branch for branch in branches if branch.from_bus in kept),
         tuple(unit.generator for unit in live_units),
         flow,
-        (*FLOW_NOTES[flow], *_notes(net, dead, live_units)),
+        (*FLOW_NOTES[flow], *left_out, *_notes(net, live_units)),
         NetSource(net, suffix, buses, live_units),
         windings=windings,
     )
@@ -67,8 +71,8 @@ def _solved(given: Any, name: str, flow: str) -> Any:
             _check_stored(net, name)
         elif not (net.ext_grid.in_service.any() or (net.gen.slack & net.gen.in_service).any()):
             raise InputError(f"{name} has no slack. Add an ext_grid, or set slack=True on a gen.")
-        else:
-            _run(net, name, flow)
+        elif not converges(net, flow):
+            raise no_solution(name, flow, pieces=1)
     except (InputError, MemoryError):
         raise
     except Exception as error:  # pandapower raises every kind of error on a faulty table
@@ -79,7 +83,8 @@ def _solved(given: Any, name: str, flow: str) -> Any:
     return net
 
 
-def _run(net: Any, name: str, flow: str) -> None:
+def converges(net: Any, flow: str) -> bool:
+    """Run pandapower's AC or DC power flow on `net` itself."""
     # Without Numba: compiling pandapower's kernels takes longer than one power flow saves.
     attempts: list[dict[str, Any]] = [{}, {"max_iteration": 50}, {"init": "flat"}]
     for options in attempts if flow == "ac" else attempts[:1]:
@@ -91,8 +96,8 @@ def _run(net: Any, name: str, flow: str) -> None:
         except pandapower.LoadflowNotConverged:
             continue
         if np.isfinite(net._ppc["branch"][:, PF]).all():
-            return
-    raise no_solution(name, flow, pieces=1)
+            return True
+    return False
 
 
 def _check_stored(net: Any, name: str) -> None:
@@ -103,10 +108,12 @@ def _check_stored(net: Any, name: str) -> None:
         raise no_stored_flows(name)
 
 
-def _energised(net: Any, branches: Sequence[Branch], all_units: Sequence[Unit]) -> set[int]:
+def _energised(
+    net: Any, branches: Sequence[Branch], all_units: Sequence[Unit]
+) -> tuple[set[int], list[Generator]]:
     """The buses of each piece that has a slack, or has both a machine and a load.
 
-    pandapower calls the second kind dead. It is kept, so that the grid is seen to be in pieces.
+    pandapower leaves the second kind unsolved. The largest machine of each is returned too.
     """
     index = net.bus.index
     ends = index.get_indexer([bus for b in branches for bus in (b.from_bus, b.to_bus)])
@@ -119,7 +126,41 @@ def _energised(net: Any, branches: Sequence[Branch], all_units: Sequence[Unit]) 
     slack = with_any([unit.generator.bus for unit in online if unit.is_slack])
     machine = with_any([unit.generator.bus for unit in online if unit.generator.synchronous])
     load = with_any(index[bus_loads(net).to_numpy().real > 0])
-    return set(index[net.bus.in_service.to_numpy(bool) & (slack | machine & load)].tolist())
+    kept = net.bus.in_service.to_numpy(bool) & (slack | machine & load)
+    unsolved = set(index[kept & ~_has_voltage(net)])
+    machines = [u.generator for u in online if u.generator.synchronous]
+    machines.sort(key=lambda unit: unit.p_max_mw)
+    largest = {pieces[index.get_loc(unit.bus)]: unit for unit in machines if unit.bus in unsolved}
+    return set(index[kept].tolist()), list(largest.values())
+
+
+def _has_voltage(net: Any) -> np.ndarray:
+    return np.isfinite(result(net, "bus", "va_degree", np.nan))
+
+
+def _left_out(net: Any, name: str, kept: set[int], all_units: Sequence[Unit]) -> list[str]:
+    """Notes on the buses in service that are not kept, with a warning if they carry power."""
+    index, notes = net.bus.index, []
+    hosts = {unit.generator.bus for unit in all_units if unit.generator.in_service}
+    used = index.isin(hosts) | (bus_loads(net).to_numpy() != 0)
+    out = net.bus.in_service.to_numpy(bool) & ~index.isin(kept)
+    fed = out & _has_voltage(net) & link_power(net).any()
+    if (dead := out & ~fed).any():
+        notes.append(f"Buses with no path to a slack are left out: {listed(index[dead].tolist())}.")
+    if (dead & used).any():
+        warnings.warn(
+            f"In {name}, these buses have load or generation but no path to a slack, and are "
+            f"left out: {listed(index[dead & used].tolist())}.",
+            PaceWarning,
+            stacklevel=3,
+        )
+    if fed.any():
+        notes.append(
+            "Buses fed only through a grid-forming DC converter are left out, and stay supplied: "
+            f"{listed(index[fed].tolist())}. No AC branch joins them to the rest, so no split "
+            "touches them. Their supply counts as a DC export of the island that sends it."
+        )
+    return notes
 
 
 def _buses(net: Any) -> list[Bus]:
@@ -143,10 +184,8 @@ def _position(geo: Any) -> tuple[float, float] | None:
     return (x, y) if math.isfinite(x + y) else None
 
 
-def _notes(net: Any, dead: list[int], live_units: Sequence[Unit]) -> list[str]:
+def _notes(net: Any, live_units: Sequence[Unit]) -> list[str]:
     notes = []
-    if dead:
-        notes.append(f"Buses with no path to a slack are left out: {listed(dead)}.")
     if any(net[table].in_service.any() for table in DC_TABLES if table in net):
         notes.append(DC_LINE_NOTE)
     if (imbalance := coupler_imbalance(net)) > _BALANCE_TOLERANCE_MW:

@@ -2,7 +2,8 @@
 
 pandapower's own loaders import whatever module a file names, build objects from it, and follow
 paths to other files. None of that happens here: tables are built from their values, and a
-serialised object, such as a controller, stays the inert dict that it is in the file.
+serialised object, such as a controller, stays the inert dict that it is in the file. Only
+curves are rebuilt, from their points.
 """
 
 import difflib
@@ -19,6 +20,7 @@ import pandas as pd
 
 from pace_pl.errors import InputError
 from pace_pl.grid.files import check_bus_count, open_workbook
+from pace_pl.grid.nets.curves import revive_curves
 
 _OBJECT_COLUMNS = ("object", "q_max_characteristic", "q_min_characteristic")
 _OBJECT_TABLES = ("controller", "characteristic")
@@ -75,7 +77,19 @@ def net_from_json(document: Any, name: str) -> Any:
     with _reading(name):
         content = document.get("_object", document)
         content = json.loads(content) if isinstance(content, str) else content
-        return _net({key: _decoded(value, key, name) for key, value in content.items()}, name)
+        fields = {key: _decoded(value, key, name) for key, value in content.items()}
+        if isinstance(fields.get("bus"), dict) and "_module" not in fields["bus"]:
+            return _old_net(fields, name)
+        return _net(fields, name)
+
+
+def _old_net(fields: dict[str, Any], name: str) -> Any:
+    """Up to pandapower 1.5, a table was a bare mapping from its columns to their cells."""
+    tables = [
+        key for key, value in fields.items() if isinstance(value, dict) and key != "std_types"
+    ]
+    sheets = {key: pd.DataFrame(fields.pop(key)) for key in tables}
+    return _net(fields | _from_sheets(sheets, name, fields.get("std_types", {})), name)
 
 
 def _decoded(value: Any, key: str, name: str) -> Any:
@@ -148,20 +162,26 @@ def net_from_excel(content: bytes, name: str) -> Any:
             keep_default_na=False,  # a bus may be called NA
             na_values=[""],
         )
-        declared = sheets.pop("dtypes", pd.DataFrame(columns=["element", "column", "dtype"]))
-        fields = _excel_settings(sheets)
-        for key, table in sheets.items():
-            types = declared[declared.element == key].set_index("column")["dtype"].to_dict()
-            table = table[table.index.notna() | table.notna().any(axis=1)].rename_axis(None)
-            for column in table.columns.intersection(["geo", "recycle", *_OBJECT_COLUMNS]):
-                table[column] = table[column].map(_json_cell)
-            fields[key] = _typed(table, types, key, name)
-        return _net(fields, name)
+        return _net(_from_sheets(sheets, name, {}), name)
 
 
-def _excel_settings(sheets: dict[str, pd.DataFrame]) -> dict[str, Any]:
+def _from_sheets(
+    sheets: dict[str, pd.DataFrame], name: str, std_types: dict[str, Any]
+) -> dict[str, Any]:
+    declared = sheets.pop("dtypes", pd.DataFrame(columns=["element", "column", "dtype"]))
+    fields = _settings(sheets, std_types)
+    for key, table in sheets.items():
+        types = declared[declared.element == key].set_index("column")["dtype"].to_dict()
+        table = table[table.index.notna() | table.notna().any(axis=1)].rename_axis(None)
+        for column in table.columns.intersection(["geo", "recycle", *_OBJECT_COLUMNS]):
+            table[column] = table[column].map(_json_cell)
+        fields[key] = _typed(table, types, key, name)
+    return fields
+
+
+def _settings(sheets: dict[str, pd.DataFrame], std_types: dict[str, Any]) -> dict[str, Any]:
     """Take out the sheets that are not tables of the net."""
-    fields: dict[str, Any] = {"std_types": {}}
+    fields: dict[str, Any] = {"std_types": std_types}
     for key in list(sheets):
         if key == "parameters":
             table = sheets.pop(key)
@@ -199,6 +219,10 @@ def _net(fields: dict[str, Any], name: str) -> Any:
     net["std_types"] = pandapower.create_empty_network().std_types | net.std_types
     net["user_pf_options"] = {k: v for k, v in net.user_pf_options.items() if k in _FLOW_OPTIONS}
     net["format_version"] = fields.get("format_version", net.version)
+    if str(net.format_version).startswith("1."):  # the conversion needs tables that it left out
+        for key in {"gen", "sgen"} - fields.keys():
+            net[key] = net[key].rename(columns={"p_mw": "p_kw", "q_mvar": "q_kvar"})
     pandapower.convert_format(net, drop_invalid_geodata=True)
     net.update({key: table for key, table in inert.items() if isinstance(table, pd.DataFrame)})
+    revive_curves(net)
     return net

@@ -12,16 +12,17 @@ from pandapower.auxiliary import _init_runpp_options
 from pandapower.pd2ppc import _pd2ppc
 from pandapower.pypower.idx_brch import BR_B_ASYM, BR_G, BR_G_ASYM
 from pypower import idx_gen
-from pypower.idx_brch import BR_R, BR_STATUS, BR_X, F_BUS, QT, RATE_A, SHIFT, T_BUS, TAP
+from pypower.idx_brch import BR_B, BR_R, BR_STATUS, BR_X, F_BUS, QT, RATE_A, SHIFT, T_BUS, TAP
 from pypower.idx_bus import BASE_KV, BS, BUS_TYPE, GS, PD, PQ, PV, QD, REF, VA, VM, VMAX, VMIN
 
 from pace_pl.grid.model import Branch, Bus
 from pace_pl.grid.nets.connections import SIDES, closed_couplers, column, drawn, names, result
 from pace_pl.grid.nets.injections import Unit
-from pace_pl.grid.network import INNER_NODE, Network
+from pace_pl.grid.network import INNER_NODE, Network, switch_reactance
 
 _DEFAULT_VOLTAGE_BAND = (0.9, 1.1)
-_COUPLER_REACTANCE = 1e-5  # as a share of the median branch impedance
+# Columns added to the branch table: what each branch put on its buses' shunts, in MW and MVAr.
+_END_SHUNTS = [QT + 1, QT + 2, QT + 3]
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +44,10 @@ class NetSource:
         windings = {(self.transformer(b), b.from_bus) for b in opened if b.side}
         ends = network.numbers[network.ends].max(axis=1).tolist()  # a winding's one real bus
         for row, ((element, index, _), bus) in enumerate(zip(network.elements, ends, strict=True)):
-            if (element, index) in whole or (element == "trafo3w" and (index, bus) in windings):
-                network.branch[row, BR_STATUS] = 0
+            if (element, index) in whole:
+                _open(network, row)
+            elif element == "trafo3w" and (index, bus) in windings:
+                _open(network, row, at_one_end=True)
         return network
 
     def transformer(self, winding: Branch) -> int:
@@ -83,6 +86,17 @@ class NetSource:
         return replace(passive, bus=bus, gen=gen, fixed=fixed, units=np.arange(len(gen)))
 
 
+def _open(network: Network, row: int, *, at_one_end: bool = False) -> None:
+    """A winding that is open at its bus is still magnetised from the transformer's star point."""
+    branch, bus = network.branch[row], network.bus
+    ends = branch[[F_BUS, T_BUS]].astype(int)
+    np.subtract.at(bus, (ends[[0, 1, 1]], [GS, GS, BS]), branch[_END_SHUNTS])
+    if at_one_end:
+        star, (sent, back, mvar) = ends[network.numbers[ends].argmin()], branch[_END_SHUNTS]
+        bus[star, [GS, BS]] += sent + back, mvar + branch[BR_B] * network.base_mva
+    branch[BR_STATUS] = 0
+
+
 def _passive_network(solved: Any) -> tuple[Network, np.ndarray]:
     """Branches and shunts, with each bus's whole injection as `fixed`; and each bus's row."""
     net = _converted(solved)
@@ -99,9 +113,9 @@ def _passive_network(solved: Any) -> tuple[Network, np.ndarray]:
     fixed = (bus[:, GS] - 1j * bus[:, BS]) * bus[:, VM] ** 2
     fixed[rows] -= drawn(solved, "p_mw") + 1j * drawn(solved, "q_mvar")
     branch, elements = _branch_table(net, solved, bus)
-    _move_shunts_to_buses(branch, bus, net.sn_mva)
+    moved = _move_shunts_to_buses(branch, bus, net.sn_mva)
     _start_inner_nodes(branch, bus, numbers == INNER_NODE)
-    tables = (bus, np.zeros((0, 21)), branch[:, : QT + 1])
+    tables = (bus, np.zeros((0, 21)), np.hstack([branch[:, : QT + 1], moved]))
     return Network(float(net.sn_mva), *tables, fixed, numbers, np.zeros(0, int), elements), rows
 
 
@@ -134,8 +148,7 @@ def _branch_table(net: Any, solved: Any, bus: np.ndarray) -> tuple[np.ndarray, t
             block = _series_capacitors(net, solved, bus, whole.shape[1])
         if element == "switch" and len(table):
             ideal = column(table, "z_ohm", 0) <= 0
-            typical = np.median(np.hypot(whole[:start, BR_R], whole[:start, BR_X])) if start else 1
-            block[np.ix_(ideal, [BR_R, BR_X])] = 0, _COUPLER_REACTANCE * typical
+            block[np.ix_(ideal, [BR_R, BR_X])] = 0, switch_reactance(whole[:start])
             kv = bus[block[:, F_BUS].astype(int), BASE_KV]
             block[:, RATE_A] = np.sqrt(3) * kv * column(table, "in_ka", 0)
         named = [(element, *row) for row in zip(table.index.tolist(), names(table), strict=True)]
@@ -158,13 +171,13 @@ def _series_capacitors(net: Any, solved: Any, bus: np.ndarray, columns: int) -> 
     return block
 
 
-def _move_shunts_to_buses(branch: np.ndarray, bus: np.ndarray, base_mva: float) -> None:
+def _move_shunts_to_buses(branch: np.ndarray, bus: np.ndarray, base_mva: float) -> np.ndarray:
     """PYPOWER's branch has neither iron losses nor unequal shunts at its two ends."""
-    start, end = branch[:, [F_BUS, T_BUS]].astype(int).T
-    half = base_mva / 2
-    np.add.at(bus[:, GS], start, half * branch[:, BR_G] / branch[:, TAP] ** 2)
-    np.add.at(bus[:, GS], end, half * (branch[:, BR_G] + branch[:, BR_G_ASYM]))
-    np.add.at(bus[:, BS], end, half * branch[:, BR_B_ASYM])
+    ends = branch[:, [F_BUS, T_BUS, T_BUS]].astype(int)
+    sent, back = branch[:, BR_G] / branch[:, TAP] ** 2, branch[:, BR_G] + branch[:, BR_G_ASYM]
+    moved = base_mva / 2 * np.column_stack([sent, back, branch[:, BR_B_ASYM]])
+    np.add.at(bus, (ends, [GS, GS, BS]), moved)
+    return moved
 
 
 def _start_inner_nodes(branch: np.ndarray, bus: np.ndarray, inner: np.ndarray) -> None:

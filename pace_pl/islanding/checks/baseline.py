@@ -5,19 +5,18 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 from pypower.idx_brch import BR_R, BR_X
-from pypower.idx_bus import BUS_TYPE, REF, VM, VMAX, VMIN
+from pypower.idx_bus import VM, VMAX, VMIN
 from pypower.idx_gen import PG, PMAX, QG, QMAX, QMIN
 
 from pace_pl.grid.from_case import CaseSource
 from pace_pl.grid.model import Grid
-from pace_pl.grid.network import INNER_NODE, Network
+from pace_pl.grid.network import INNER_NODE, LEAST_REACTANCE, Network
 from pace_pl.islanding.checks.flow import PowerFlow
 
 # Past a limit by less than this is rounding.
 _ROUNDING_PU, _ROUNDING_PERCENT = 1e-4, 0.01
 # An earlier violation that grows by more than this is the split's doing.
 _WORSE_PU, _WORSE_PERCENT = 0.01, 2.0
-_LEAST_REACTANCE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +82,7 @@ def baseline_of(grid: Grid) -> Baseline:
 def _solve(grid: Grid) -> Baseline:
     given: Network = grid.source.network()
     # Only a grid read for DC or stored flows can have a branch with no impedance.
-    given.branch[~given.branch[:, [BR_R, BR_X]].any(axis=1), BR_X] = _LEAST_REACTANCE
+    given.branch[~given.branch[:, [BR_R, BR_X]].any(axis=1), BR_X] = LEAST_REACTANCE
     by_current = not isinstance(grid.source, CaseSource)  # as pandapower and MATPOWER each rate
     solved = given.solve()
     network = solved or given
@@ -108,12 +107,10 @@ def _solve(grid: Grid) -> Baseline:
 
 def _demand(grid: Grid, network: Network) -> np.ndarray:
     """The MW that each unit consumes as load. Storage and a generating slack are no loads."""
-    units, at = [grid.generators[unit] for unit in network.units], network.unit_buses
+    units, slacks = [grid.generators[unit] for unit in network.units], network.slack_units()
     is_case = isinstance(grid.source, CaseSource)
     free = np.array(
         [u.element in ("ext_grid", "storage") or (is_case and not u.synchronous) for u in units]
     )
-    online = np.flatnonzero(network.online)
-    first = online[np.unique(at[online], return_index=True)[1]]
-    free[first] |= (network.bus[at[first], BUS_TYPE] == REF) & (network.gen[first, PMAX] > 0)
+    free[slacks] |= network.gen[slacks, PMAX] > 0
     return (-network.gen[:, PG]).clip(0) * (network.online & ~free)

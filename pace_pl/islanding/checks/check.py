@@ -33,6 +33,7 @@ def check_islands(
     *,
     max_shed: float = 0.0,
     only: Iterable[int] | None = None,
+    rescue: bool = True,
 ) -> tuple[IslandCheck, ...]:
     """Check each island by AC power flow, with every branch between islands open.
 
@@ -42,6 +43,8 @@ def check_islands(
             be left out whole.
         max_shed: The share of its load, from 0 to 1, that an island may shed and still pass.
         only: The positions of the islands to check, from 0. The default is all of them.
+        rescue: Whether to shed load against collapse. An island that needs it fails either way,
+            and is found to much sooner without.
 
     Returns:
         What was found in each island, in the same order.
@@ -63,7 +66,7 @@ def check_islands(
     positions = list(range(len(members)) if only is None else only)
     if not set(positions) <= set(range(len(members))):
         raise InputError(f"only must hold positions from 0 to {len(members) - 1}, not {positions}.")
-    checks = (_check(grid, split, members[k]) for k in positions)
+    checks = (_check(grid, split, members[k], rescue) for k in positions)
     return tuple(replace(check, max_shed=float(max_shed)) for check in checks)
 
 
@@ -95,7 +98,7 @@ def _island_of(grid: Grid, islands: list[list[int]]) -> dict[int, int]:
     return {bus: k for k, island in enumerate(islands) for bus in island}
 
 
-def _check(grid: Grid, split: Baseline, buses: list[int]) -> IslandCheck:
+def _check(grid: Grid, split: Baseline, buses: list[int], rescue: bool) -> IslandCheck:
     whole, pieces = split.network, split.network.pieces()
     own = np.unique(pieces[np.isin(whole.numbers, buses)])
     rows = np.isin(pieces, own)
@@ -111,11 +114,10 @@ def _check(grid: Grid, split: Baseline, buses: list[int]) -> IslandCheck:
         # A diverging iteration overflows, and the check then says that it did not converge.
         with np.errstate(all="ignore"):
             flow = PowerFlow(network.with_slacks(), by_current=split.by_current)
-            states = operate(flow, limits)
+            states = operate(flow, limits, rescue)
         if states is None:
-            return replace(
-                unsolved, failure="the AC power flow does not converge, even with most load shed"
-            )
+            tried = ", even with most load shed" if rescue else ""
+            return replace(unsolved, failure=f"the AC power flow does not converge{tried}")
         first, final = states
         cleared = _new_violations(flow, limits, first) & ~_new_violations(flow, limits, final)
         return replace(

@@ -11,10 +11,10 @@ from pace_pl.islanding.checks.steering import steered
 _TRIAL_SHARES = (0, 0.061, 0.233, 0.487, 0.739, 0.941)
 
 
-def operate(flow: PowerFlow, limits: Limits) -> tuple[State, State] | None:
+def operate(flow: PowerFlow, limits: Limits, rescue: bool = True) -> tuple[State, State] | None:
     """The island's first solved state and its final one; None if no shedding gives it one."""
     short = None
-    for share in _TRIAL_SHARES:
+    for share in _TRIAL_SHARES if rescue else _TRIAL_SHARES[:1]:
         first = _first_state(flow, Response(flow.network, share))
         if first is None:
             continue

@@ -2,8 +2,16 @@
 
 import numpy as np
 
+from pace_pl.grid.builtin import builtin_groups
 from pace_pl.grid.load import load_grid
 from pace_pl.islanding.checks.check import check_islands
+from pace_pl.islanding.milp import solve_exact
+from pace_pl.islanding.problem import Problem
+
+
+def best_islands(grid):
+    problem = Problem(grid, builtin_groups(grid))
+    return problem.bus_islands(solve_exact(problem.working).labels)
 
 
 def unit(bus, mw=0, *, least=0, most=1000, mvar=1000, pu=1.0):

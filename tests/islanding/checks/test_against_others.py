@@ -9,19 +9,12 @@ from pypower.ppoption import ppoption
 from pypower.runpf import runpf
 from pytest import approx
 
-from pace_pl.grid.builtin import builtin_groups
 from pace_pl.grid.load import load_grid
 from pace_pl.islanding.checks.baseline import baseline_of
 from pace_pl.islanding.checks.check import check_islands
 from pace_pl.islanding.checks.dispatch import Response
 from pace_pl.islanding.checks.flow import PowerFlow
-from pace_pl.islanding.milp import solve_exact
-from pace_pl.islanding.problem import Problem
-
-
-def best_islands(grid):
-    problem = Problem(grid, builtin_groups(grid))
-    return problem.bus_islands(solve_exact(problem.working).labels)
+from tests.islanding.checks.cases import best_islands
 
 
 def island_case(grid, buses, check):
@@ -152,7 +145,6 @@ def substation_net():
     pp.create_load(net, lv, 5, 1)
     pp.create_gen(net, lv, 1, vm_pu=1.0, max_p_mw=3, min_p_mw=0)
     net.line.loc[7, "max_i_ka"] = 0.2
-    net.trafo3w["pfe_kw"] = 0.0
     return net
 
 

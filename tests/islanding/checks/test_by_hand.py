@@ -79,6 +79,12 @@ def test_a_load_past_the_nose_is_shed_down_to_it():
     assert 200 - 121 <= check.shed_mw <= 200 - 121 + 200 / 64
 
 
+def test_without_rescue_no_load_is_shed_against_collapse():
+    grid = grid_beside_a_strong_one([0, 200], [unit(1)], [line(1, 2, x=0.5)])
+    collapsed, sound = check_islands(grid, [[1, 2], [91, 92]], rescue=False)
+    assert collapsed.verdict == "fails: the AC power flow does not converge" and sound.passed
+
+
 def test_only_the_load_behind_the_weak_line_is_shed():
     check = check_alone([0, 200, 500], [unit(1)], [line(1, 2, x=0.5), line(1, 3)], flow="dc")
     (shed,) = check.shedding
@@ -206,8 +212,8 @@ def test_islands_that_cannot_run_do_not_hide_the_others(chain):
 def test_an_island_that_raises_does_not_hide_the_others(chain, monkeypatch):
     operate = check_module.operate
 
-    def faulty(flow, limits):
-        return operate(flow, limits) if 91 in flow.network.numbers else 1 / 0
+    def faulty(flow, *rest):
+        return operate(flow, *rest) if 91 in flow.network.numbers else 1 / 0
 
     monkeypatch.setattr(check_module, "operate", faulty)
     broken, sound = check_islands(chain, [[1, 2, 3], [91, 92]])
