@@ -28,7 +28,6 @@ def redispatch(grid: Grid, opened: Sequence[Branch]) -> dict[int, float]:
     for piece in np.unique(pieces[network.supplied()]):
         island = network.part(pieces == piece)
         remarks, solved = [], island.solve(dc=dc)
-        missing = _missing_mw(island)
         if solved is None:
             # Raising a unit that consumes would shed its load.
             movable = island.online & synchronous[island.units] & (island.gen[:, PG] >= 0)
@@ -41,7 +40,7 @@ def redispatch(grid: Grid, opened: Sequence[Branch]) -> dict[int, float]:
                 remarks.append(
                     "has no converging power flow without load shedding or voltage support"
                 )
-        if missing > _SLIGHT_MW:
+        if (missing := _missing_mw(solved or island)) > _SLIGHT_MW:
             remarks.append(
                 f"has more load than its units can serve: {megawatts(missing)} is missing, before "
                 "losses. No load is shed in this file"

@@ -1,28 +1,43 @@
 """The search for an island's operating point: balance it, save it from collapse, relieve it."""
 
+from collections.abc import Iterator
+
+import numpy as np
+
+from pace_pl.grid.network import Network
 from pace_pl.islanding.checks.baseline import Limits
-from pace_pl.islanding.checks.dispatch import Response
+from pace_pl.islanding.checks.dispatch import DEMAND, Response
 from pace_pl.islanding.checks.flow import PowerFlow, State
 from pace_pl.islanding.checks.relief import relieve
 from pace_pl.islanding.checks.shedding import least_shed, stands
 from pace_pl.islanding.checks.steering import steered
 
 # Not round numbers: those put a textbook case on its very point of collapse, which is singular.
-_TRIAL_SHARES = (0, 0.061, 0.233, 0.487, 0.739, 0.941)
+_TRIAL_SHARES = (0.061, 0.233, 0.487, 0.739, 0.941)
+_CONSUMER_SHARES = (0.487, 0.941, 1.0)
 
 
 def operate(flow: PowerFlow, limits: Limits, rescue: bool = True) -> tuple[State, State] | None:
     """The island's first solved state and its final one; None if no shedding gives it one."""
     short = None
-    for share in _TRIAL_SHARES if rescue else _TRIAL_SHARES[:1]:
+    for share in _trial_sheddings(flow.network) if rescue else [0]:
         first = _first_state(flow, Response(flow.network, share))
         if first is None:
             continue
         relieved = relieve(flow, limits, first)
         if stands(relieved):
-            return first, least_shed(flow, limits, first, relieved) if share else relieved
+            return first, least_shed(flow, limits, first, relieved) if np.any(share) else relieved
         short = short or (first, relieved)
     return short
+
+
+def _trial_sheddings(network: Network) -> Iterator[np.ndarray | float]:
+    """Nothing; then only the buses of units that are loads; then every bus by the same share."""
+    yield 0
+    consuming = np.bincount(network.unit_buses, network.gen[:, DEMAND], len(network.bus)) > 0
+    if consuming.any():
+        yield from (consuming * share for share in _CONSUMER_SHARES)
+    yield from _TRIAL_SHARES
 
 
 def _first_state(flow: PowerFlow, response: Response) -> State | None:

@@ -8,7 +8,7 @@ from pace_pl.errors import InputError
 from pace_pl.grid.load import load_grid
 from pace_pl.islanding.checks.check import check_islands
 from tests.grid.models import FAULTS, case_of, chain_net
-from tests.islanding.checks.cases import check_alone, line, unit
+from tests.islanding.checks.cases import best_islands, check_alone, line, unit
 
 
 def outputs(check):
@@ -86,3 +86,12 @@ def test_a_piece_may_be_left_out_only_whole():
     assert check_islands(grid, [[1, 2], [3, 4]], only=[1]) == checks[1:]
     with pytest.raises(InputError, match="leave out bus 8"):
         check_islands(grid, [[1, 2], [3, 4], [7]])
+
+
+def test_case89pegase_loses_most_of_the_load_at_bus_4586():
+    grid = load_grid("case89pegase")
+    islands = best_islands(grid)
+    (check,) = check_islands(grid, islands, only=[k for k in range(3) if 4586 in islands[k]])
+    (shed,) = check.shedding
+    assert check.converged and not check.passed
+    assert shed.bus == 4586 and 400 < shed.shed_mw == check.shed_mw < 514
