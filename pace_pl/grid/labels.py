@@ -63,10 +63,11 @@ def check_labels(groups: Sequence[Members], content: bytes) -> None:
 
 def _is_damaged_copy(label: str, other: str) -> bool:
     """Whether they differ only in one byte of `label` that is not ASCII, added or changed."""
-    readings = [(label, other), (label, other.encode().decode("cp1252", "replace"))]
+    # One such byte makes the rest of its line read as Windows-1252 too, so undo that.
+    as_utf8 = label.encode("cp1252", "replace").decode("utf-8", "replace")
     return any(
-        re.fullmatch(f"{re.escape(text[:at])}.?{re.escape(text[at + 1 :])}", whole, re.IGNORECASE)
-        for text, whole in readings
+        re.fullmatch(f"{re.escape(text[:at])}.?{re.escape(text[at + 1 :])}", other, re.IGNORECASE)
+        for text in (label, re.sub(f"{_UNKNOWN}{{2}}", _UNKNOWN, as_utf8))
         for at in range(min(len(text), 200))
         if not text[at].isascii()
     )

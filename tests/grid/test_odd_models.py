@@ -188,6 +188,7 @@ def test_scientific_notation_that_may_be_rounded(ring):
         (b"north", b"north\x81"),
         (b"1", b"\xb11"),
         ("Süd".encode(), b"S\xc3\xffd"),
+        ("Süd-Höhe".encode(), b"S\xfcd-H\xc3\xb6he"),
         (b"north", "no\ufffdth".encode()),
     ],
 )

@@ -89,7 +89,8 @@ def _old_net(fields: dict[str, Any], name: str) -> Any:
         key for key, value in fields.items() if isinstance(value, dict) and key != "std_types"
     ]
     sheets = {key: pd.DataFrame(fields.pop(key)) for key in tables}
-    return _net(fields | _from_sheets(sheets, name, fields.get("std_types", {})), name)
+    fields |= _from_sheets(sheets, name, fields.get("std_types", {}))
+    return _net(fields | {"bus": fields["bus"].sort_index()}, name)  # JSON's keys have no order
 
 
 def _decoded(value: Any, key: str, name: str) -> Any:
