@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -47,7 +48,7 @@ def checked_case(fields: Mapping[str, Any], name: str) -> dict[str, Any]:
         )
     case = dict(fields)
     for table in ("dcline", "switch"):
-        if not _shape(case.get(table, ()))[1]:
+        if not _cells(case.get(table, ())).size:
             case.pop(table, None)
     case["baseMVA"] = _base_mva(case["baseMVA"], name)
     for table in _MIN_COLUMNS:
@@ -62,18 +63,21 @@ def unmodelled_tables(case: Mapping[str, Any]) -> list[str]:
     """The tables that carry power, or may, and are no part of the power flow."""
     found = []
     for key, value in case.items():
-        name, (rows, columns) = str(key), _shape(value)
+        name = str(key)
         if name in (*_MIN_COLUMNS, *RESULT_FIELDS) or _CARRIES_NONE.fullmatch(name):
             continue
-        is_table = columns > 2 and not isinstance(np.ravel(np.array(value, object))[0], str)
-        if rows and (is_table or (columns and _CARRIES_POWER.fullmatch(name))):
+        cells = _cells(value)
+        is_table = cells.size and cells.shape[1] > 2 and isinstance(cells.flat[0], Real)
+        if is_table or (cells.size and _CARRIES_POWER.fullmatch(name)):
             found.append(name)
     return found
 
 
-def _shape(value: Any) -> tuple[int, int]:
-    rows, columns, *_ = np.atleast_2d(np.array(value, dtype=object)).shape
-    return rows, columns if rows else 0
+def _cells(value: Any) -> np.ndarray:
+    try:
+        return np.array(value, dtype=object, ndmin=2)
+    except ValueError:  # tables of different shapes in one list
+        return np.array([[None]])
 
 
 def _base_mva(value: Any, name: str) -> float:

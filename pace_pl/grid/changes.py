@@ -75,7 +75,8 @@ def scale_loads(grid: Grid, factors: Mapping[Any, float] | float) -> Grid:
         135.0
     """
     _require_grid(grid)
-    finder, by_bus = BusFinder(grid), {}
+    finder = BusFinder(grid)
+    by_bus: dict[int, float] = {}
     given = factors if isinstance(factors, Mapping) else dict.fromkeys(finder.numbers, factors)
     for bus, factor in given.items():
         if not (isinstance(factor, Real) and 0 <= float(factor) < math.inf):

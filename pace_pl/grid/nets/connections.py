@@ -152,8 +152,8 @@ def _couplers(net: Any) -> list[Branch]:
     powers[ideal] = np.outer(_balancing_flows(rows[ideal], surplus), [1, -1])
     ends = net.bus.index.to_numpy()[rows].tolist()
     return [
-        Branch(*pair, (abs(sent) + abs(back)) / 2, "switch", index, name, "", (sent - back) / 2)
-        for pair, (sent, back), index, name in zip(
+        Branch(a, b, (abs(sent) + abs(back)) / 2, "switch", index, name, "", (sent - back) / 2)
+        for (a, b), (sent, back), index, name in zip(
             ends, powers.tolist(), switches.index.tolist(), names(switches), strict=True
         )
     ]
