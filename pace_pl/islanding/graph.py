@@ -66,7 +66,7 @@ class WorkingGraph:
         """The operating rows that some split could break. Any such row voids several shortcuts."""
         held = self.group[:, None] == np.arange(self.islands)
         span = self.operating.span(held, np.broadcast_to(self.group[:, None] == FREE, held.shape))
-        return self.operating[self.operating.outside(span).any(axis=(0, 2))]
+        return self.operating[np.flatnonzero(self.operating.outside(span).any(axis=(0, 2)))]
 
     def with_rows(self, rows: RuleTable) -> "WorkingGraph":
         """The same graph under further rules."""

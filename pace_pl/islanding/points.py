@@ -3,7 +3,10 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from numbers import Integral, Real
 from statistics import fmean
+
+import numpy as np
 
 from pace_pl.errors import InputError
 from pace_pl.grid.model import Branch, Grid
@@ -24,6 +27,52 @@ class Loaded(Rule):
 
     def __str__(self) -> str:
         return "a load bus at every operating point"
+
+
+def spread_loads(grid: Grid, spread: float, *, count: int = 4, seed: int = 0) -> tuple[Grid, ...]:
+    """Draw operating points in which each load strays from its value, and solve their flows.
+
+    Each bus's load, P and Q alike, is multiplied by its own factor, uniform from `1 - spread` to
+    `1 + spread`. The slack takes up the difference.
+
+    Args:
+        grid: A grid from `load_grid`, with AC or DC flows.
+        spread: A share above 0 and up to 1, so 0.1 is ±10%.
+        count: How many points to draw. A larger count keeps the earlier ones.
+        seed: Of the draws.
+
+    Returns:
+        The new points, without `grid`, for `Problem(grid, points=...)`.
+
+    Raises:
+        InputError: An argument is out of range, or a drawn point has no power flow.
+
+    Example:
+        >>> import pace_pl as pace
+        >>> grid = pace.load_grid("case9")
+        >>> len(pace.Problem(grid, points=pace.spread_loads(grid, 0.1, count=3)).points)
+        4
+    """
+    from pace_pl.grid.changes import scale_loads
+
+    if not isinstance(grid, Grid):
+        raise InputError(f"Expected a Grid, not {type(grid).__name__}. Pass it to load_grid first.")
+    if isinstance(spread, bool) or not (isinstance(spread, Real) and 0 < float(spread) <= 1):
+        raise InputError(
+            f"The load spread is a share above 0 and up to 1, so ±10% is 0.1; got {spread!r}."
+        )
+    for what, value, least in (("number of drawn points", count, 1), ("load seed", seed, 0)):
+        if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+            raise InputError(f"The {what} must be a whole number from {least}; got {value!r}.")
+    buses, rng, drawn = sorted(bus.number for bus in grid.buses), np.random.default_rng(seed), []
+    for number in range(1, count + 1):
+        factors = rng.uniform(1 - spread, 1 + spread, len(buses)).tolist()
+        try:
+            point = scale_loads(grid, dict(zip(buses, factors, strict=True)))
+        except InputError as error:
+            raise InputError(f"Draw {number} of a load spread of {spread:g}: {error}") from error
+        drawn.append(replace(point, name=f"{grid.name} draw {number}"))
+    return tuple(drawn)
 
 
 def generator_buses(grid: Grid) -> set[int]:

@@ -13,15 +13,18 @@ from threading import Thread
 
 from pace_pl.cores import thread_count
 from pace_pl.islanding.graph import WorkingGraph
+from pace_pl.islanding.reduction.ties import merge_tied
 from pace_pl.islanding.repair import repair
 from pace_pl.islanding.search.driver import search_row
+from pace_pl.islanding.search.steering import steer_row
 from pace_pl.islanding.violations import feasible
 
 
 def precompile_repair(working: WorkingGraph) -> Callable[[], None]:
     """Start filling Numba's cache if it is empty, and return what waits for that to end."""
-    cached = any(Path(search_row.stats.cache_path).glob(f"*.{search_row.__name__}-*.nbi"))
-    if cached or search_row.signatures or thread_count() == 1 or not sys.executable:
+    last = steer_row if len(merge_tied(working).binding) else search_row
+    cached = any(Path(last.stats.cache_path).glob(f"*.{last.__name__}-*.nbi"))
+    if cached or last.signatures or thread_count() == 1 or not sys.executable:
         return lambda: None
     # A failure needs no report: the solve then compiles for itself.
     thread = Thread(

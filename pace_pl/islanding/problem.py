@@ -88,8 +88,12 @@ class Problem:
         for point in given:
             _check_grid(point)
         grid, resolved = with_mean_flows(given), resolve_groups(grid, groups)
-        for point in given:
-            _check_groups(point, resolved)
+        _check_groups(grid, resolved)
+        for number, point in enumerate(given[1:], 2):
+            try:
+                _check_groups(point, resolved)
+            except InputError as error:
+                raise InputError(f"At operating point {number}: {error}") from None
         working = _merge_connected_groups(physical_graph(grid, resolved, int(min_size)))
         screen(working)
         untouched = {bus.number for bus in grid.buses}.difference(*working.members)
@@ -116,9 +120,9 @@ class Problem:
         if not rows:
             return working
         node_of = {bus: node for node, buses in enumerate(working.members) for bus in buses}
-        amounts = np.zeros((len(rows), working.nodes))
+        known, amounts = {*node_of, *self.untouched}, np.zeros((len(rows), working.nodes))
         for by_node, row in zip(amounts, rows, strict=True):
-            if unknown := set(row.amounts).difference(node_of, self.untouched):
+            if unknown := row.amounts.keys() - known:
                 raise InputError(
                     f"The rule {row.name!r} names unknown {wording.buses(unknown)}. "
                     f"Use the numbers of energised buses in {self.grid.name}."

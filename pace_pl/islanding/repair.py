@@ -31,7 +31,7 @@ def repair(working: WorkingGraph, labels: np.ndarray, *, effort: float = 1.0) ->
     `violations.feasible`.
 
     `effort` scales the search for a lower cut that follows the mending. At 0 there is none, and
-    a result depends more on its sample.
+    a result depends more on its sample. Meeting the operating rules is part of the mending.
     """
     if not 0 <= effort < math.inf:
         raise InputError(f"The repair effort must be a finite number, 0 or more; got {effort}.")

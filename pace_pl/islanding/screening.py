@@ -63,7 +63,8 @@ def screen_pairs(rules: Sequence[Rule], groups: Groups, untouched: Collection[in
             )
     hubs = [(index,) for index in range(len(groups))]  # tuples, to differ from every bus
     ties = nx.Graph([*closed, *((hub, bus) for hub in hubs for bus in groups[hub[0]])])
-    for a, b in [*combinations(hubs, 2), *opened]:
+    apart: list[tuple] = [*combinations(hubs, 2), *opened]
+    for a, b in apart:
         if a in ties and b in ties and nx.has_path(ties, a, b):
             path = nx.shortest_path(ties, a, b)
             kept = [f"{i}-{j}" for i, j in pairwise(path) if i not in hubs and j not in hubs]

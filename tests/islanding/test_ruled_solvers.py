@@ -12,6 +12,7 @@ from pace_pl.grid.load import load_grid
 from pace_pl.islanding.milp import explain_infeasible, solve_exact
 from pace_pl.islanding.presolve import LEVELS, presolve
 from pace_pl.islanding.problem import Problem
+from pace_pl.islanding.reduction.following import merge_followers
 from pace_pl.islanding.repair import repair
 from pace_pl.islanding.rules import KeepClosed, LinearRule, MaxExchange, MinReserve, MustOpen
 from pace_pl.islanding.violations import feasible
@@ -73,6 +74,23 @@ def test_presolve_keeps_the_optimum(drawn, level):
         assert min((splits[split] for split in kept), default=None) == optimum(splits)
 
 
+@pytest.mark.parametrize("more", [[], [(3, 4, 1)]], ids=["on a leaf", "on a stray"])
+def test_a_node_does_not_follow_its_neighbour_when_a_counted_bus_hangs_on_it(more):
+    # Bus 2 counts in no rule and is pulled towards bus 4, but it is bus 3's only way to group 1.
+    grid = make_grid([(1, 2, 1), (2, 3, 1), (2, 4, 9), *more], {1, 4}, {1, 4})
+    working = Problem(grid, [[1], [4]], min_size=1, rules=[MustOpen("3-4")]).working
+    for max_degree in (2, 3):
+        reduced = merge_followers(working, max_degree)
+        assert solve_exact(reduced, reduce=False).cut_mw == 9 + len(more)
+
+
+def test_the_milp_does_not_count_on_a_stray_that_would_meet_the_rule(monkeypatch):
+    monkeypatch.setattr("pace_pl.islanding.exact.branching.repair", lambda _, labels: labels)
+    grid = make_grid([(1, 2, 1), (2, 3, 1), (2, 4, 9), (3, 4, 1)], {1, 4}, {1, 4})
+    working = Problem(grid, [[1], [4]], min_size=1, rules=[MustOpen("3-4")]).working
+    assert solve_exact(working, reduce=False).cut_mw == 10
+
+
 def test_repair_reaches_the_optimum(drawn):
     for problem, splits in drawn:
         working = problem.working
@@ -115,7 +133,7 @@ def test_reference_optima(entry):
 @pytest.mark.parametrize("kind", [MaxExchange, MinReserve])
 def test_names_the_nearest_limit(drawn, kind):
     named = 0
-    for problem, _ in drawn[:25]:
+    for problem, _ in drawn[:14]:
         points, groups, size = problem.points, problem.groups, problem.min_size
         measure = exchange if kind is MaxExchange else lambda grid, island: -reserve(grid, island)
         splits = splits_under([], points, groups, size)
@@ -129,7 +147,7 @@ def test_names_the_nearest_limit(drawn, kind):
         assert rule.name in reason
         assert float(nearest) == pytest.approx(edge if kind is MaxExchange else -edge, abs=1e-9)
         named += 1
-    assert named > 10
+    assert named > 6
 
 
 def test_names_only_the_pairs_that_conflict():

@@ -150,9 +150,9 @@ def _build(working: WorkingGraph) -> highspy.Highs:
         # HiGHS would drop tiny entries unasked. Widening by them keeps every split in the model.
         kept = np.where(fixed | (np.abs(amounts) < TINY * unit), 0.0, amounts)
         spare += np.abs(amounts - kept)[~fixed].sum()
-        for island, held in enumerate(np.bincount(working.group[fixed], amounts[fixed])):
+        for k, held in enumerate(np.bincount(working.group[fixed], amounts[fixed])):
             bounds = (least - held - spare) / unit, (most - held + spare) / unit
-            row = sparse.kron(kept[None] / unit, np.eye(count)[[island]])
+            row = sparse.kron(kept[None] / unit, np.eye(count)[[k]])
             _add_rows(highs, row, *np.clip(bounds, -working.nodes - 1, working.nodes + 1))
     return highs
 

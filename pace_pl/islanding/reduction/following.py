@@ -54,7 +54,7 @@ class _Shrinking:
             self.links[i][j] = self.links[j][i] = weight
         # Where operating rules bind, an island may need a node, or be unable to take one more.
         self.ruled = len(working.binding) > 0
-        self.counted: list[bool] = working.binding.amounts.any(axis=0).tolist()
+        self.counted = np.count_nonzero(working.binding.amounts, axis=0) > 0
         self.reach: list[list[bool]] = []  # [k][i]: island k may hold node i
         self.enough: list[list[bool]] = []  # [k][i]: if it does, it has its buses and a load
         self.solid: list[bool] = []  # [k]: group k is one node that meets every rule alone
