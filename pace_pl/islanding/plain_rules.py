@@ -5,7 +5,8 @@ from typing import Any
 
 from pace_pl.errors import InputError
 from pace_pl.grid.model import Grid
-from pace_pl.islanding.rules import KeepClosed, LinearRule, MaxExchange, MinReserve, MustOpen, Rule
+from pace_pl.islanding.pairs import KeepClosed, MustOpen
+from pace_pl.islanding.rules import LinearRule, MaxExchange, MinReserve, Rule
 from pace_pl.records import to_plain
 
 KINDS: dict[str, Any] = {

@@ -15,11 +15,12 @@ from pace_pl.errors import InputError
 from pace_pl.grid.model import Grid
 from pace_pl.islanding import wording
 from pace_pl.islanding.graph import FREE, WorkingGraph
+from pace_pl.islanding.pairs import PairRule, screen_pairs
 from pace_pl.islanding.plain_rules import read_rules, rows_at, write_rules
 from pace_pl.islanding.points import Loaded, generator_buses, load_buses, with_mean_flows
 from pace_pl.islanding.rule_table import RuleTable
-from pace_pl.islanding.rules import PairRule, Rule
-from pace_pl.islanding.screening import screen, screen_pairs
+from pace_pl.islanding.rules import Rule
+from pace_pl.islanding.screening import screen
 from pace_pl.islanding.verdict import broken_basics
 
 if TYPE_CHECKING:

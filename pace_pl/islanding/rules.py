@@ -1,9 +1,8 @@
 """Operating rules. Each gives rows that are linear in the buses of an island."""
 
 import math
-import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Integral, Real
 from typing import Any
@@ -101,7 +100,9 @@ class LinearRule(Rule):
                 f"{{4: 1.0, 5: -2.5}}; got a {type(self.amounts).__name__}."
             )
         amounts = {
-            _bus(bus, f"The rule {name!r}"): _number(amount, f"In {name!r}, bus {bus}'s amount")
+            bus_number(bus, f"The rule {name!r}"): _number(
+                amount, f"In {name!r}, bus {bus}'s amount"
+            )
             for bus, amount in self.amounts.items()
         }
         least, most = (
@@ -224,99 +225,13 @@ class MinReserve(Rule):
         return f"a reserve of at least {self.mw:.10g} MW"
 
 
-@dataclass(frozen=True, init=False)
-class PairRule(Rule):
-    """A rule on pairs of buses, with one row for each pair."""
-
-    pairs: tuple[tuple[int, int], ...]
-
-    def __init__(self, pairs: str | Iterable[Sequence[int]]) -> None:
-        vars(self)["pairs"] = _pairs(pairs, f"The {self.name} rule")
-
-    def parts(self) -> Sequence[Rule]:
-        return [type(self)([pair]) for pair in self.pairs]
-
-    def faults(self, grid: Grid, islands: Sequence[set[int]]) -> list[str]:
-        place = "different islands" if self.name == "closed" else "one island"
-        return [
-            f"Buses {a} and {b} are in {place}, and {a}-{b} must be {self.name}."
-            for (a, b), row in zip(self.pairs, self.rows(grid), strict=True)
-            if row.broken_totals(islands)
-        ]
-
-    def __str__(self) -> str:
-        return f"{', '.join(f'{a}-{b}' for a, b in self.pairs)} {self.name}"
-
-
-class KeepClosed(PairRule):
-    """Both buses of each pair are in one island: `Y[a, k] = Y[b, k]`.
-
-    Args:
-        pairs: Pairs of bus numbers, or text such as "4-5,7-9".
-
-    Example:
-        >>> import pace_pl as pace
-        >>> pace.KeepClosed("4-5,7-9").pairs
-        ((4, 5), (7, 9))
-    """
-
-    name = "closed"
-
-    def rows(self, grid: Grid) -> Sequence[LinearRule]:
-        return [LinearRule(self.name, {a: 1, b: -1}, least=0, most=0) for a, b in self.pairs]
-
-
-class MustOpen(PairRule):
-    """The buses of each pair are in different islands: `Y[a, k] + Y[b, k] ≤ 1`.
-
-    Args:
-        pairs: Pairs of bus numbers, or text such as "4-5,7-9".
-
-    Example:
-        >>> import pace_pl as pace
-        >>> problem = pace.Problem(pace.load_grid("case9"), rules=[pace.MustOpen([(5, 6)])])
-        >>> opened = pace.solve(problem, method="exact", check=False).open_branches
-        >>> (5, 6) in [(branch.from_bus, branch.to_bus) for branch in opened]
-        True
-    """
-
-    name = "open"
-
-    def rows(self, grid: Grid) -> Sequence[LinearRule]:
-        return [LinearRule(self.name, {a: 1, b: 1}, most=1) for a, b in self.pairs]
-
-
 def _number(value: Any, what: str) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
         raise InputError(f"{what} must be a finite number; got {value!r}.")
     return float(value)
 
 
-def _bus(value: Any, owner: str) -> int:
+def bus_number(value: Any, owner: str) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise InputError(f"{owner} takes buses by their whole numbers; got {value!r}.")
     return int(value)
-
-
-def _pairs(given: Any, owner: str) -> tuple[tuple[int, int], ...]:
-    unreadable = InputError(
-        f'{owner} takes pairs of bus numbers, such as "4-5,7-9" or [(4, 5), (7, 9)]; '
-        f"got {given!r:.80}."
-    )
-    pairs: dict[frozenset[int], tuple[int, int]] = {}
-    for item in re.split("[,;]", given) if isinstance(given, str) else _listed(given):
-        if isinstance(item, str):
-            match = re.fullmatch(r"\s*([0-9]{1,18})\s*[-–]\s*([0-9]{1,18})\s*", item)
-            item = map(int, match.groups()) if match else ()
-        if len(ends := [_bus(bus, owner) for bus in _listed(item)]) != 2:
-            raise unreadable
-        if ends[0] == ends[1]:
-            raise InputError(f"{owner} pairs bus {ends[0]} with itself. Name two buses.")
-        pairs.setdefault(frozenset(ends), (ends[0], ends[1]))
-    if not pairs:
-        raise unreadable
-    return tuple(pairs.values())
-
-
-def _listed(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, Iterable) else []

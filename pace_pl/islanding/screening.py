@@ -1,15 +1,10 @@
 """Quick proofs that no split exists, made before any solver runs."""
 
-from collections.abc import Collection, Sequence
-from itertools import combinations, pairwise
-
 import numpy as np
 
-from pace_pl.errors import InfeasibleError, InputError
-from pace_pl.grid.model import Groups
+from pace_pl.errors import InfeasibleError
 from pace_pl.islanding import wording
 from pace_pl.islanding.graph import FREE, WorkingGraph
-from pace_pl.islanding.rules import KeepClosed, MustOpen, Rule
 
 
 def reachable(working: WorkingGraph, island: int) -> np.ndarray:
@@ -43,43 +38,6 @@ def screen_rows(working: WorkingGraph, reach: np.ndarray | None = None) -> None:
             f"No split exists: the island of {wording.groups([island])} breaks the rule "
             f"{rows.names[row]!r}, whichever buses it takes. Ease or drop the rule."
         )
-
-
-def screen_pairs(rules: Sequence[Rule], groups: Groups, untouched: Collection[int]) -> None:
-    """Raise InfeasibleError where pairs kept closed join two groups, or a pair that must open."""
-    closed, opened = (
-        [pair for rule in rules if isinstance(rule, kind) for pair in rule.pairs]
-        for kind in (KeepClosed, MustOpen)
-    )
-    if not closed + opened:
-        return
-    import networkx as nx
-
-    for a, b in closed + opened:
-        if a in untouched or b in untouched:
-            raise InputError(
-                f"The pair {a}-{b} has a bus in a piece of the grid that holds no group, and so is "
-                "not split. Drop the pair, or give that piece a group."
-            )
-    hubs = [(index,) for index in range(len(groups))]  # tuples, to differ from every bus
-    ties = nx.Graph([*closed, *((hub, bus) for hub in hubs for bus in groups[hub[0]])])
-    apart: list[tuple] = [*combinations(hubs, 2), *opened]
-    for a, b in apart:
-        if a in ties and b in ties and nx.has_path(ties, a, b):
-            path = nx.shortest_path(ties, a, b)
-            kept = [f"{i}-{j}" for i, j in pairwise(path) if i not in hubs and j not in hubs]
-            held = [node[0] for node in path if node in hubs]
-            if a in hubs:
-                raise InfeasibleError(
-                    f"No split exists: keeping {', '.join(kept)} closed joins "
-                    f"{wording.groups(held)}. Let one such pair open, or merge the groups."
-                )
-            causes = [f"keeping {', '.join(kept)} closed"] * bool(kept)
-            causes += [wording.groups([index]) for index in held]
-            raise InfeasibleError(
-                f"No split exists: {a}-{b} must open, but its buses are held together by "
-                f"{' and '.join(causes)}. Drop one of these."
-            )
 
 
 def _screen_pieces(working: WorkingGraph) -> None:

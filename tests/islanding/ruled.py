@@ -5,8 +5,9 @@ import random
 from dataclasses import replace
 
 from pace_pl.errors import InfeasibleError
+from pace_pl.islanding.pairs import KeepClosed, MustOpen
 from pace_pl.islanding.problem import Problem
-from pace_pl.islanding.rules import KeepClosed, LinearRule, MaxExchange, MinReserve, MustOpen
+from pace_pl.islanding.rules import LinearRule, MaxExchange, MinReserve
 from tests.strategies import enumerate_splits, random_case
 
 

@@ -10,11 +10,12 @@ import pytest
 from pace_pl.errors import InfeasibleError
 from pace_pl.grid.load import load_grid
 from pace_pl.islanding.milp import explain_infeasible, solve_exact
+from pace_pl.islanding.pairs import KeepClosed, MustOpen
 from pace_pl.islanding.presolve import LEVELS, presolve
 from pace_pl.islanding.problem import Problem
 from pace_pl.islanding.reduction.following import merge_followers
 from pace_pl.islanding.repair import repair
-from pace_pl.islanding.rules import KeepClosed, LinearRule, MaxExchange, MinReserve, MustOpen
+from pace_pl.islanding.rules import LinearRule, MaxExchange, MinReserve
 from pace_pl.islanding.violations import feasible
 from tests.islanding.ruled import exchange, reserve, ruled_problems, splits_under
 from tests.reference import DATA
