@@ -25,5 +25,5 @@ $(BIN)/python:
 	touch $@
 
 .venv/.all: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[ibm,braket,dev]'
+	$(BIN)/python -m pip install --quiet --editable '.[ibm,braket,formats,dynamics,dev]'
 	touch $@ .venv/.core

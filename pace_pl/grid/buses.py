@@ -100,8 +100,8 @@ class BusFinder:
         return {int(worded[1])} & self.numbers
 
     def named(self, name: str) -> set[int]:
-        """The buses called `name`: exactly, else in any letter case, else in another code page."""
-        found = self._names.get(folded(name), {})
+        """The buses with this name or id: exactly, in any letter case, or in another code page."""
+        found = self._names.get(folded(name)) or self._aliases.get(folded(name), {})
         exact = {number for number, spelling in found.items() if spelling == name.strip()}
         if exact or found or name.isascii():
             return exact or set(found)
@@ -115,6 +115,13 @@ class BusFinder:
             if bus.name:
                 names.setdefault(folded(bus.name), {})[bus.number] = bus.name
         return names
+
+    @cached_property
+    def _aliases(self) -> dict[str, dict[int, str]]:
+        aliases: dict[str, dict[int, str]] = {}
+        for alias, buses in self.grid.aliases.items():
+            aliases.setdefault(folded(alias), {}).update(dict.fromkeys(buses, alias))
+        return aliases
 
     @cached_property
     def _misread_names(self) -> dict[str, set[int]]:

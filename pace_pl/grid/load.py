@@ -11,6 +11,7 @@ from pace_pl.errors import InputError
 from pace_pl.grid.builtin import case_names, case_paths, packaged_case
 from pace_pl.grid.files import WORKBOOK_MARK, as_unicode, decode, parse_json, read_bytes
 from pace_pl.grid.flows import FLOW_CHOICES
+from pace_pl.grid.formats.packing import Model, model_in_file, model_in_folder
 from pace_pl.grid.model import Grid
 
 __all__ = ["case_names", "load_grid"]
@@ -19,17 +20,17 @@ _PICKLE_MARKS = [bytes([0x80, protocol]) for protocol in range(2, 6)]
 _OTHER_FORMATS = {
     ".py": "Import the case yourself and pass its dict to load_grid, or save it as .mat",
     ".xls": "Save it as .xlsx",
-    ".raw": "Convert it with MATPOWER's psse2mpc",
-    ".csv": "A grid is a MATPOWER .m or .mat file, or a pandapower .json or .xlsx file",
+    ".sav": "Save it from PSS/E as .raw",
+    ".csv": "A grid is a MATPOWER, pandapower, PSS/E, CGMES, UCTE or XIIDM file",
 }
 
 
 def load_grid(source: Any, *, flow: str = "ac") -> Grid:
     """Read a grid and solve its power flow.
 
-    `source` is a path, the name of a MATPOWER case, `pandapower:NAME`, a PYPOWER dict or a
-    pandapower net. It is never changed. `flow` chooses the branch weights: `ac`, `dc`, or those
-    `stored` in the model. A Grid is returned as it is.
+    `source` is a path, the name of a MATPOWER case, `pandapower:NAME`, a PYPOWER dict, a
+    pandapower net or a pypowsybl network. It is never changed. `flow` chooses the branch weights:
+    `ac`, `dc`, or those `stored` in the model. A Grid is returned as it is.
     """
     if flow not in FLOW_CHOICES:
         raise InputError(f"flow must be one of {', '.join(FLOW_CHOICES)}, not {flow!r}.")
@@ -47,10 +48,14 @@ def load_grid(source: Any, *, flow: str = "ac") -> Grid:
         return replace(_from_file(path, flow), origin=origin)
     if any(kind.__name__ == "pandapowerNet" for kind in type(source).__mro__):
         return _from_net(source, str(source.get("name") or "net"), "", flow)
+    if type(source).__module__.startswith("pypowsybl.network"):
+        from pace_pl.grid.formats.convert import model_of_network
+
+        return _from_model(model_of_network(source), source.id, source.id, flow)
     if isinstance(source, Mapping):
         return _from_case(source, "case", "", flow)
     raise InputError(
-        "A grid is a path, a case name, a PYPOWER dict or a pandapower net, "
+        "A grid is a path, a case name, a PYPOWER dict, a pandapower net or a pypowsybl network, "
         f"not {type(source).__name__}."
     )
 
@@ -87,8 +92,13 @@ def _same_lines(first: Path, second: Path) -> bool:
 
 def _from_file(path: Path, flow: str) -> Grid:
     """Read a file by what it holds, since suffixes get lost and changed."""
+    if path.is_dir():
+        return _from_model(model_in_folder(path), path.resolve().name, str(path), flow)
     content, suffix = read_bytes(path, "grid file"), path.suffix.lower()
     _refuse_unsupported(path, content)
+    if model := model_in_file(content, path):
+        name = Path(path.stem).stem if suffix in (".gz", ".bz2", ".xz") else path.stem
+        return _from_model(model, name, str(path), flow)
     if content.startswith(WORKBOOK_MARK) or suffix == ".xlsx":
         from pace_pl.grid.nets.read import net_from_excel
 
@@ -143,3 +153,9 @@ def _from_net(net: Any, name: str, suffix: str, flow: str) -> Grid:
     from pace_pl.grid.nets.convert import grid_from_net
 
     return grid_from_net(net, name, suffix, flow)
+
+
+def _from_model(model: Model, name: str, file_name: str, flow: str) -> Grid:
+    from pace_pl.grid.formats.convert import grid_from_model
+
+    return grid_from_model(model, name, file_name, flow)

@@ -13,7 +13,8 @@ class Bus:
     """An energised bus, under the user's own number.
 
     `link_mw` and `link_mvar` are what DC links deliver to it, negative where they take power
-    away. `shunt_mw` is what its shunts consume at the voltage before the split.
+    away. `shunt_mw` is what its shunts consume at the voltage before the split. `id` is its
+    identifier in a model that has them, such as a CGMES mRID.
     """
 
     number: int
@@ -25,6 +26,7 @@ class Bus:
     link_mw: float = field(default=0.0, compare=False)
     link_mvar: float = field(default=0.0, compare=False)
     shunt_mw: float = field(default=0.0, compare=False)
+    id: str = ""
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,6 +37,7 @@ class Branch:
     MATPOWER case, or a table and its index in a pandapower net. `side` is `hv`, `mv` or `lv` when
     only that winding of a three-winding transformer is meant; `from_bus` is then its bus.
     `transfer_mw` is the signed flow towards `to_bus`, `(p_from - p_to) / 2`, or None if unknown.
+    `id` is its PSS/E circuit id, or its equipment id in CGMES, UCTE or IIDM.
     """
 
     from_bus: int
@@ -45,6 +48,7 @@ class Branch:
     name: str = ""
     side: str = ""
     transfer_mw: float | None = field(default=None, compare=False)  # as for a bus's links
+    id: str = ""
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,6 +56,8 @@ class Generator:
     """A generating unit, in service or not. A limit that the model leaves open is infinite.
 
     `element` and `index` identify it as they do a branch. `rating_mva` is 0 where not given.
+    `name` is its PSS/E machine id or its equipment id, and `source_pu` is PSS/E's source
+    resistance and reactance, on that rating.
     """
 
     bus: int
@@ -63,6 +69,8 @@ class Generator:
     index: int = 0
     rating_mva: float = 0.0
     synchronous: bool = True
+    name: str = ""
+    source_pu: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,6 +82,7 @@ class Grid:
 
     A three-winding transformer is three entries of `branches`, one for each pair of its buses.
     `windings` maps its index, then a bus, to the element that disconnects that winding.
+    `aliases` maps other ids and names, such as those of busbars and units, to their buses.
     """
 
     name: str
@@ -87,6 +96,7 @@ class Grid:
     origin: str | None = None  # what `load_grid` reopens from any folder; None if from memory
     windings: Mapping[int, Mapping[int, Branch]] = field(default_factory=dict)
     outages: tuple[str, ...] = ()  # what `take_out` has taken from the origin, such as "branch:7"
+    aliases: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
 
     @cached_property
     def pieces(self) -> tuple[frozenset[int], ...]:

@@ -93,7 +93,7 @@ def connections(net: Any) -> tuple[list[Branch], dict[int, dict[int, Branch]]]:
                 if in_service and bus in live and all(closed for closed, _, _ in on_end):
                     terminals[bus] = terminals.get(bus, 0.0) + p_mw
             whole = Branch(0, 0, 0.0, element, index, name)
-            branches += _legs(whole, terminals)
+            branches += legs(whole, terminals)
             if len(terminals) == 3:
                 windings[index] = _windings(whole, ends, switches)
     return branches + _couplers(net), windings
@@ -108,7 +108,7 @@ def _element_switches(net: Any) -> dict[tuple[str, int, int], list[tuple[bool, i
     return switches
 
 
-def _legs(whole: Branch, terminals: dict[int, float]) -> list[Branch]:
+def legs(whole: Branch, terminals: dict[int, float]) -> list[Branch]:
     """One branch for each pair of terminals.
 
     With three, leg (a, b) weighs (|P_a| + |P_b| - |P_c|) / 2, so the two legs at a winding add

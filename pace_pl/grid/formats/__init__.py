@@ -1,0 +1,1 @@
+"""PSS/E, CGMES, UCTE and IIDM models, read and written by pypowsybl."""

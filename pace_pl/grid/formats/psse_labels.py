@@ -1,0 +1,94 @@
+"""Giving pypowsybl's view of a PSS/E case the case's own ids, ratings, bands and loads."""
+
+import re
+from typing import Any
+
+import pandas as pd
+
+from pace_pl.grid.formats.psse import PsseCase, number
+
+_DEVICE = re.compile(r"B(\d+)-[GL](.*)")
+
+
+def _device(key: str) -> tuple[int, str]:
+    found = _DEVICE.fullmatch(key)
+    return (int(found[1]), found[2].strip()) if found else (0, key)
+
+
+def complete_network(network: Any, case: PsseCase) -> list[str]:
+    """Add what pypowsybl leaves out of the loads and the switching devices. Returns notes."""
+    _add_switching_devices(network, case)
+    sizes = {int(number(bus, "ibus")): number(bus, "vm", 1) for bus in case.records("bus")}
+    records, powers, notes = case.by_id("load", "loadid"), {}, {}
+    for key in network.get_loads(attributes=[]).index:
+        load, v = records.get(_device(key), {}), sizes.get(_device(key)[0], 1.0)
+        ip, iq, yp, yq = (number(load, part) for part in ("ip", "iq", "yp", "yq"))
+        # YQ is positive for a capacitor, unlike the other reactive parts.
+        varying = complex(ip * v + yp * v**2, iq * v - yq * v**2)
+        embedded = complex(number(load, "dgenp"), number(load, "dgenq")) * number(load, "dgenm")
+        if varying:
+            notes["Voltage-dependent loads are held at the power of their stored voltage."] = None
+        if embedded:
+            notes["Distributed generation is taken off the load that it belongs to."] = None
+        if varying or embedded:
+            powers[key] = complex(number(load, "pl"), number(load, "ql")) + varying - embedded
+    if powers:
+        values = powers.values()
+        network.update_loads(id=[*powers], p0=[s.real for s in values], q0=[s.imag for s in values])
+    if case.records("sub"):
+        notes["Substation data is not used: the buses are those of the bus table."] = None
+    return list(notes)
+
+
+def _add_switching_devices(network: Any, case: PsseCase) -> None:
+    """Each closed system switching device becomes a line with its small reactance."""
+    closed = [device for device in case.records("sysswd") if number(device, "stat", 1)]
+    if not closed:
+        return
+    level = network.get_bus_breaker_view_buses().voltage_level_id
+    kv = network.get_voltage_levels().nominal_v
+    for device in closed:
+        start, end = (abs(int(number(device, column))) for column in ("ibus", "jbus"))
+        levels = level[f"B{start}"], level[f"B{end}"]
+        key = f"S-{start}-{end}-{device.get('ckt') or 1}"
+        ohms = number(device, "xpu", 1e-4) * kv[levels[0]] ** 2 / case.heading("sbase", 100)
+        network.create_lines(
+            id=key, voltage_level1_id=levels[0], bus1_id=f"B{start}", voltage_level2_id=levels[1],
+            bus2_id=f"B{end}", r=0, x=ohms, g1=0, b1=0, g2=0, b2=0,
+        )  # fmt: skip
+        if rating := number(device, "rate1"):
+            network.create_operational_limits(
+                element_id=key, side="ONE", name="permanent_limit", type="APPARENT_POWER",
+                value=rating, acceptable_duration=-1,
+            )  # fmt: skip
+
+
+def label_buses(buses: pd.DataFrame, case: PsseCase) -> None:
+    records = {int(number(bus, "ibus")): bus for bus in case.records("bus")}
+    own = [records.get(bus, {}) for bus in buses.number]
+    buses["id"] = ""  # the number is the id
+    buses["low"] = [number(bus, "nvlo", low) for bus, low in zip(own, buses.low, strict=True)]
+    buses["high"] = [number(bus, "nvhi", high) for bus, high in zip(own, buses.high, strict=True)]
+    buses["isolated"] = [number(bus, "ide") == 4 for bus in own]
+
+
+def label_links(links: pd.DataFrame) -> None:
+    """A branch is known by its buses and its circuit id."""
+    ids, names = [], []
+    for key, element in zip(links.key, links.element, strict=True):
+        fields = key.split("-", 4 if element == "trafo3w" else 3)
+        ids.append(fields[-1].strip())
+        names.append(f"{'-'.join(fields[1:-1])} circuit {ids[-1]}")
+    links["id"], links["name"] = ids, names
+    links.loc[links.key.str.startswith("S-"), "element"] = "switch"
+
+
+def label_units(units: pd.DataFrame, case: PsseCase) -> None:
+    records, base = case.by_id("generator", "machid"), case.heading("sbase", 100)
+    devices = [_device(key) for key in units.key]
+    own = [records.get(device, {}) for device in devices]
+    units["id"] = [machine for _, machine in devices]
+    units["aliases"] = [()] * len(units)
+    units["rating"] = [number(unit, "mbase", base) for unit in own]
+    units["source_pu"] = [(number(unit, "zr"), number(unit, "zx", 1)) for unit in own]
+    units["synchronous"] = [not 1 <= number(unit, "wmod") <= 3 for unit in own]
