@@ -1,0 +1,1 @@
+"""Transient stability: a fault, the swings that follow, and whether a split holds."""

@@ -1,0 +1,159 @@
+"""The records of a PSS/E .dyr file, as ANDES reads them, checked for what it would misread."""
+
+import io
+import math
+import os
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cache
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+from pace_pl.dynamics.engine import load_andes
+from pace_pl.errors import InputError
+from pace_pl.grid.files import decode, read_bytes
+from pace_pl.grid.flows import listed
+
+ROTATING = ("GENCLS", "GENROU", "GENSAL")
+SOURCES = (*ROTATING, "REGCA1")  # a unit has one of these, and other models attach to it
+
+_EVENTS = ("TOGGLE", "TOGGLER", "FAULT", "ALTER")
+_IDS = ("ID", "ID2", "CKTID")
+_QUOTES = str.maketrans(dict.fromkeys('"‘’“”', "'"))
+_RECORD_START = re.compile(r"\s*[^\s',]+[\s,]*'\s*[A-Z][^']*'")
+_FORM = "A record is BUS 'MODEL' ID, then its values, then a slash."
+
+
+@dataclass(frozen=True)
+class Record:
+    """One model of one unit. `values` starts with the bus and the machine ID."""
+
+    model: str
+    values: tuple[Any, ...]
+
+    @property
+    def unit(self) -> tuple[int, str]:
+        return self.values[0], str(self.values[1])
+
+    def value(self, name: str) -> Any:
+        return self.values[_layouts()[self.model]["inputs"].index(name)]
+
+    def with_value(self, name: str, value: float) -> "Record":
+        at = _layouts()[self.model]["inputs"].index(name)
+        return Record(self.model, (*self.values[:at], value, *self.values[at + 1 :]))
+
+    def __str__(self) -> str:
+        return f"{self.values[0]} '{self.model}' {' '.join(map(str, self.values[1:]))} /"
+
+
+@dataclass(frozen=True)
+class DynamicData:
+    """What a .dyr file holds, and notes on what was left out of it or replaced."""
+
+    name: str
+    records: tuple[Record, ...]
+    notes: tuple[str, ...]
+
+
+def read_dyr(path: str | os.PathLike[str]) -> DynamicData:
+    """Every record of the file, whether or not ANDES has its model."""
+    path = Path(os.path.expanduser(path))
+    tokenise = load_andes().io.psse._read_dyr_dict
+    text = decode(read_bytes(path, "dynamics file"))
+    tables = tokenise(io.StringIO("\n".join(_cleaned(text, path.name))))
+    events = sum(len(tables.pop(name, ())) for name in _EVENTS)
+    records = tuple(
+        Record(model, _values(row)) for model, table in tables.items() for row in _rows(table)
+    )
+    if not records:
+        raise InputError(f"{path.name} holds no dynamic models. {_FORM}")
+    for record in records:
+        _check(record, path.name)
+    note = f"The events in {path.name} ({events}) are left out: only the given fault is simulated."
+    return DynamicData(path.name, records, (note,) if events else ())
+
+
+def require_supported(records: Iterable[Record], name: str) -> list[str]:
+    """Refuse the models that ANDES lacks, and give a note on those that it only approximates."""
+    counts, known = Counter(record.model for record in records), _layouts()
+    if lacking := [f"{model} ({n})" for model, n in counts.items() if model not in known]:
+        raise InputError(
+            f"{name} uses dynamic models that ANDES does not support: {listed(lacking, 20)}. "
+            f"Remove those records, or replace them with any of {', '.join(sorted(known))}."
+        )
+    others = {model: known[model]["destination"] for model in counts}
+    swaps = [f"{model} as {other}" for model, other in others.items() if other != model]
+    return [f"ANDES approximates some models by others: {', '.join(swaps)}."] if swaps else []
+
+
+@cache
+def _layouts() -> dict[str, dict[str, Any]]:
+    """ANDES's own table of each model's values, and of the model that it simulates it with."""
+    import yaml
+
+    layouts = yaml.safe_load((files(load_andes().io) / "psse-dyr.yaml").read_text("utf-8"))
+    return {model: layout for model, layout in layouts.items() if model.upper() not in _EVENTS}
+
+
+def _cleaned(text: str, name: str) -> Iterator[str]:
+    """The lines without comments. ANDES would drop an unclosed record, or join it to the next."""
+    opened = 0
+    for number, line in enumerate(text.upper().translate(_QUOTES).split("\n"), 1):
+        data, slash, _ = line.partition("@!")[0].partition("/")
+        if data.strip():
+            starts = bool(_RECORD_START.match(data))
+            if opened and starts and not _continues(data):
+                break
+            if not opened and not starts:
+                raise InputError(
+                    f"{name}, line {number}: {line.strip()[:40]!r} is no record. {_FORM}"
+                )
+            opened = opened or number
+        if slash:
+            opened = 0
+        yield re.sub(r"(?<=[\d.])D(?=[-+]\d)", "E", data) + slash
+    if opened:
+        raise InputError(
+            f"{name}: the record at line {opened} does not end. Close it with a slash."
+        )
+
+
+def _continues(data: str) -> bool:
+    """Whether the quoted text on a line is an ID, which has two characters at most."""
+    return len(data.split("'")[1].strip()) <= 2
+
+
+def _rows(table: Any) -> list[list[Any]]:
+    return table.astype(object).to_numpy().tolist()
+
+
+def _values(row: list[Any]) -> tuple[Any, ...]:
+    """A row as it was written: a table pads short rows, and turns whole numbers into floats."""
+    while row and (row[-1] is None or row[-1] != row[-1]):
+        row.pop()
+    return tuple(int(v) if isinstance(v, float) and v.is_integer() else v for v in row)
+
+
+def _check(record: Record, name: str) -> None:
+    if len(record.values) < 2 or not isinstance(record.values[0], int):
+        raise InputError(f"{name}: {str(record)[:40]!r} lacks a bus number or an ID. {_FORM}")
+    if record.model not in _layouts():
+        return
+    where, fields = f"{name}: {record.model} at bus {record.values[0]}", _layouts()[record.model]
+    if len(record.values) != len(fields["inputs"]):
+        raise InputError(
+            f"{where} has {len(record.values) - 2} values, and needs "
+            f"{len(fields['inputs']) - 2}: {' '.join(fields['inputs'][2:])}. "
+            "Write decimals with a point."
+        )
+    for field, value in zip(fields["inputs"], record.values, strict=True):
+        is_number = type(value) in (int, float) and math.isfinite(value)
+        if field not in _IDS and not is_number:
+            raise InputError(f"{where} has {field} = {value!r}. Give a number.")
+    if record.model in ROTATING:
+        inertia = record.value("H")
+        if inertia < 0 or (inertia == 0 and record.model != "GENCLS"):
+            raise InputError(f"{where} has H = {inertia}. Give a positive inertia, in seconds.")
