@@ -10,7 +10,7 @@ import numpy as np
 
 from pace_pl.simulator.circuit import Site, Structure
 from pace_pl.simulator.tensor.blocks import Blocks
-from pace_pl.simulator.tensor.chain import chain_order
+from pace_pl.simulator.tensor.mps.order import chain_order
 
 
 class Model(NamedTuple):

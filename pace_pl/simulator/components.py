@@ -51,10 +51,12 @@ def _component(circuit: Circuit, sites: list[int], edges: list[int]) -> Componen
     whole = circuit.structure
     members = [whole.sites[s] for s in sites]
     local = {q: i for i, q in enumerate(sorted(q for site in members for q in site.qubits))}
+    layers = max(circuit.depths[s] for s in sites)
     structure = Structure(
         tuple(Site(tuple(local[q] for q in site.qubits), site.allows_empty) for site in members),
         tuple((local[whole.edges[e][0]], local[whole.edges[e][1]]) for e in edges),
-        max(circuit.depths[s] for s in sites),
+        layers,
+        frozenset(layer for layer in whole.uncoupled if layer < layers),
     )
     first_edge = whole.qubits
     first_site = first_edge + len(whole.edges)

@@ -62,7 +62,7 @@ class Method(ABC):
     """A way to simulate one structure. Instances are reused, so they keep their own plans.
 
     Building one is cheap. Several threads may call it at once. Only tasks that `cost` accepts
-    are run, and only exact methods are asked for gradients.
+    are run. An approximate method is asked for gradients only where the user named it.
     """
 
     name: ClassVar[str]
@@ -71,6 +71,9 @@ class Method(ABC):
     def __init__(self, structure: Structure, limits: Limits) -> None:
         self.structure = structure
         self.limits = limits
+        self.coupled_layers = [
+            at for at in range(structure.layers) if at not in structure.uncoupled
+        ]
 
     @abstractmethod
     def cost(self, task: Task) -> Cost | None:

@@ -14,7 +14,7 @@ from pace_pl.simulator.plan import ComponentPlan
 from pace_pl.simulator.tensor.amplitudes import Amplitudes
 from pace_pl.simulator.tensor.closed_form import ClosedForm
 from pace_pl.simulator.tensor.light_cone import LightCone
-from pace_pl.simulator.tensor.mps import MatrixProduct
+from pace_pl.simulator.tensor.mps.method import MatrixProduct
 
 # In the order of asking: the later ones must search for a contraction before they can answer.
 _ALL: tuple[type[Method], ...] = (ClosedForm, Dense, LightCone, Amplitudes, MatrixProduct)
@@ -48,7 +48,7 @@ def _instance(kind: type[Method], structure: Structure, limits: Limits) -> Metho
 def choose(structure: Structure, task: Task, options: Options) -> Choice:
     """The quickest exact method within the limits, or failing that an approximate one."""
     fitting: list[tuple[Cost, Method]] = []
-    for kind in METHODS[options.method]:
+    for kind in _allowed(options, exact=task.kind == "likelihood"):
         if fitting and (not kind.exact or min(cost for cost, _ in fitting).seconds < _QUICK_ENOUGH):
             break
         method = _instance(kind, structure, options.limits)
@@ -74,6 +74,12 @@ def choose(structure: Structure, task: Task, options: Options) -> Choice:
     return Choice(method, plan)
 
 
+def _allowed(options: Options, *, exact: bool) -> tuple[type[Method], ...]:
+    """With `exact`, an approximate method is allowed only where it was asked for by name."""
+    kinds = METHODS[options.method]
+    return tuple(kind for kind in kinds if kind.exact or not exact or kind.name == options.method)
+
+
 def _fits(cost: Cost, limits: Limits) -> bool:
     return cost.bytes <= limits.max_memory and cost.seconds <= limits.max_seconds
 
@@ -90,19 +96,16 @@ def refusal(
 ) -> CapacityError:
     """The error for work that no allowed method can do, with what would fit instead."""
     limits = options.limits
-    usable = tuple(kind for kind in _ALL if kind.exact or not gradient)
-    allowed = tuple(kind for kind in usable if kind in METHODS[options.method])
-    offers = _offers(usable, structure, task, limits)
+    allowed = _allowed(options, exact=gradient or task.kind == "likelihood")
+    offers = _offers(_ALL, structure, task, limits)
     needs = [f"{kind.name} {_need(cost)}" for kind, cost in offers.items() if kind in allowed]
-    fixes = [
-        f'method="{kind.name}"' + ("" if kind.exact else " (approximate)")
-        for kind, cost in offers.items()
-        if _fits(cost, limits)
-    ]
+    fitting = [kind for kind, cost in offers.items() if _fits(cost, limits)]
+    fixes = [f'method="{kind.name}"' for kind in fitting if kind.exact]
     if depth := _deepest(allowed, structure, task, limits):
         fixes.append(f"depth {depth}")
     if width := _widest_dense(structure.layers, task, limits):
         fixes.append(f"dense simulation of up to {width} connected qubits")
+    fixes += [f'method="{kind.name}" (approximate)' for kind in fitting if not kind.exact]
     work = {"sample": "samples"}.get(task.kind, task.kind)
     message = (
         f"Cannot give the {'exact gradient of the ' * gradient}{work} of {structure.qubits} "

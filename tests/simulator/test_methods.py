@@ -21,7 +21,7 @@ OFFERED = {
     "dense": {"expectation", "sample", "likelihood", "probabilities"},
     "light-cone": {"expectation"},
     "amplitude": {"sample", "likelihood"},
-    "mps": {"expectation", "sample"},
+    "mps": {"expectation", "sample", "likelihood"},
 }
 LIMITS = Limits(2**30, max_bond=64)
 

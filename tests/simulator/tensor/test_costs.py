@@ -10,7 +10,7 @@ from pace_pl.simulator.tensor import cone_plan
 from pace_pl.simulator.tensor.amplitudes import Amplitudes
 from pace_pl.simulator.tensor.closed_form import ClosedForm
 from pace_pl.simulator.tensor.light_cone import LightCone
-from pace_pl.simulator.tensor.mps import MatrixProduct
+from pace_pl.simulator.tensor.mps.method import MatrixProduct
 from tests.simulator.tensor.circuits import LIMITS, on_graph, random_angles
 
 LATTICE = nx.grid_2d_graph(5, 6)
@@ -28,7 +28,7 @@ def run(method, task):
     if task.kind == "likelihood":
         bits = np.zeros((task.shots, structure.qubits), dtype=np.uint8)
         return method.likelihood(angles, bits, np.ones(task.shots))
-    weights = np.ones(structure.qubits + len(task.pairs)) if method.exact else None
+    weights = np.ones(structure.qubits + len(task.pairs))
     return method.expectation(angles, task.pairs, weights)
 
 
@@ -41,6 +41,7 @@ def run(method, task):
         (Amplitudes, "likelihood", on_graph(LATTICE, 2)),
         (MatrixProduct, "sample", on_graph(LATTICE, 2)),
         (MatrixProduct, "expectation", on_graph(LATTICE, 2)),
+        (MatrixProduct, "likelihood", on_graph(LATTICE, 2)),
     ],
 )
 def test_the_memory_estimate_covers_a_run_without_much_to_spare(kind, work, structure):
@@ -83,7 +84,7 @@ def test_light_cones_cost_in_proportion_to_the_width():
 
 @pytest.mark.parametrize(
     ("kind", "work"),
-    [(LightCone, "sample"), (Amplitudes, "expectation"), (MatrixProduct, "likelihood")],
+    [(LightCone, "sample"), (Amplitudes, "expectation"), (MatrixProduct, "probabilities")],
 )
 def test_a_method_declines_other_kinds_of_work(kind, work):
     assert kind(on_graph(LATTICE, 1), LIMITS).cost(Task(work)) is None

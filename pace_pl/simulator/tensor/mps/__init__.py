@@ -1,0 +1,1 @@
+"""The approximate method: a truncated matrix product state."""
