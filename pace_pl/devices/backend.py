@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 
     from pace_pl.devices.ledger import Ledger
 
+Shots = int | Sequence[int]  # for every tape of a batch, or for each
+
 
 class TooWideError(CapacityError):
     """A circuit needs `qubits` where the device takes `limit`."""
@@ -46,9 +48,13 @@ class Backend(Protocol):
         """Check and price one `sample` call for each (circuits, shots). Nothing is sent."""
 
     def sample(
-        self, tapes: Sequence["QuantumScript"], shots: int, *, ledger: "Ledger | None" = None
+        self, tapes: Sequence["QuantumScript"], shots: Shots, *, ledger: "Ledger | None" = None
     ) -> list[Samples]:
         """Measure every wire of each tape `shots` times. A remote device needs a ledger."""
+
+
+def shots_of_each(shots: Shots, tapes: int) -> list[int]:
+    return list(shots) if isinstance(shots, Sequence) else [shots] * tapes
 
 
 def check_shots(device: str, shots: int, least: int = 1, most: int | None = None) -> None:

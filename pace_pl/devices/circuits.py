@@ -1,7 +1,9 @@
 """Circuits as plain gates with their angles apart, so that one compilation serves a batch."""
 
+import hashlib
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import networkx as nx
@@ -44,6 +46,11 @@ class Circuit:
     def structure(self) -> Hashable:
         """Equal for circuits that differ only in their angles."""
         return self.qubits, self.gates, self.pinned
+
+    @cached_property
+    def digest(self) -> str:
+        """The structure as a short key that can be stored."""
+        return hashlib.sha256(repr(self.structure).encode()).hexdigest()[:16]
 
     def operations(self) -> list[Any]:
         """The gates as PennyLane operations."""
@@ -129,6 +136,14 @@ def samples_to_counts(samples: Samples) -> dict[str, float]:
     """The inverse of `Samples.from_counts`."""
     strings = ((row + ord("0")).tobytes().decode() for row in samples.bits.astype(np.uint8))
     return dict(zip(strings, samples.counts.tolist(), strict=True))
+
+
+def whole_counts(samples: Samples, shots: int) -> np.ndarray:
+    """The counts that sum to `shots` and are nearest to each string's share."""
+    exact = samples.shares * shots
+    counts = np.floor(exact).astype(int)
+    counts[np.argsort(counts - exact, kind="stable")[: shots - counts.sum()]] += 1
+    return counts
 
 
 def _plain_operations(operations: Iterable[Any]) -> Iterator[Any]:

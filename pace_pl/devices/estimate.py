@@ -1,4 +1,4 @@
-"""What a back end reports before anything is sent: a circuit's size, and a run's cost."""
+"""What a back end reports of its work: a circuit's size, a run's cost, and what it has used."""
 
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -56,6 +56,34 @@ class Estimate:
             f"Cost      {cost if self.paid else 'none: it runs on this machine'}",
         ]
         return "\n".join(lines + [f"Note      {note}" for note in self.notes])
+
+
+@dataclass(frozen=True)
+class Usage:
+    """What a device has used.
+
+    Attributes:
+        shots: over all circuits, calibration included.
+        jobs: tasks sent to a service, or batches run on this machine.
+        usd: an upper bound, in which unfinished and failed jobs count in full. None if unknown.
+        seconds: device time.
+        run: the name of the ledger that holds the jobs, where there is one.
+    """
+
+    shots: int = 0
+    jobs: int = 0
+    usd: float | None = 0.0
+    seconds: float = 0.0
+    run: str | None = None
+
+    def __str__(self) -> str:
+        cost = "an unknown cost" if self.usd is None else dollars(self.usd)
+        return f"{self.shots:,} shots in {self.jobs:,} job{'s' * (self.jobs != 1)}, for {cost}"
+
+
+def total_usd(amounts: list[float | None]) -> float | None:
+    """The sum, or None if any amount is unknown."""
+    return None if None in amounts else float(sum(filter(None, amounts)))
 
 
 def dollars(amount: float) -> str:

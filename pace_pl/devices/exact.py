@@ -6,7 +6,7 @@ from typing import Any
 
 import pennylane as qml
 
-from pace_pl.devices.backend import check_shots
+from pace_pl.devices.backend import Shots, check_shots, shots_of_each
 from pace_pl.devices.circuits import from_tapes, logical_resources, width
 from pace_pl.devices.estimate import Estimate, Resources
 from pace_pl.simulator.samples import Samples
@@ -41,13 +41,16 @@ class ExactBackend:
         total = sum(count * shots for count, shots in batches)
         return Estimate(self.name, circuits, circuits, total, False, 0.0, self.compiled(tape))
 
-    def sample(self, tapes: Sequence[Any], shots: int, *, ledger: Any = None) -> list[Samples]:
-        measured = [self._measured(tape, shots) for tape in tapes]
+    def sample(self, tapes: Sequence[Any], shots: Shots, *, ledger: Any = None) -> list[Samples]:
+        each = shots_of_each(shots, len(tapes))
+        measured = list(map(self._measured, tapes, each))
         start = time.perf_counter()
         results = qml.execute(measured, self._device, diff_method=None)
         self.device_seconds += time.perf_counter() - start
         self._plan = self._device.last_plan
-        return [Samples.from_shots(result.reshape(shots, -1)) for result in results]
+        return [
+            Samples.from_shots(rows.reshape(n, -1)) for rows, n in zip(results, each, strict=True)
+        ]
 
     def _measured(self, tape: Any, shots: int) -> Any:
         check_shots(self.name, shots)

@@ -3,17 +3,18 @@
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Sequence
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pace_pl.devices import mitigation
-from pace_pl.devices.backend import TooWideError, check_shots
+from pace_pl.devices.backend import Shots, TooWideError, check_shots, shots_of_each
 from pace_pl.devices.circuits import Circuit, from_tapes
 from pace_pl.devices.compilation.pieces import join, pack
-from pace_pl.devices.compilation.stages import coloured_gates
-from pace_pl.devices.estimate import Estimate, Resources
-from pace_pl.devices.ledger import Ledger, total_usd
+from pace_pl.devices.estimate import Estimate, Resources, total_usd
+from pace_pl.devices.ledger import Ledger
+from pace_pl.devices.replay import Order
 from pace_pl.devices.strings import DeviceString
 from pace_pl.simulator.samples import Samples
 
@@ -49,14 +50,12 @@ class GateBackend(ABC):
         """Compile a circuit, check its gates and count them."""
 
     @abstractmethod
-    def _measure(
-        self, circuits: Sequence[Circuit], shots: int, ledger: Ledger | None
-    ) -> list[Measured]:
-        """Run circuits that fit."""
+    def _measure(self, orders: Sequence[Order], ledger: Ledger | None) -> list[Measured]:
+        """Run circuits that fit, each order with its own shots, and give their results in turn."""
 
-    def _prices(self, circuits: Sequence[Circuit], shots: int) -> list[float | None]:
+    def _prices(self, order: Order) -> list[float | None]:
         """The most that each task would cost."""
-        return [0.0] * len(circuits)
+        return [0.0] * len(order.circuits)
 
     def _preflight(self, circuits: Sequence[Circuit], shots: int) -> list[str]:
         """Raise if the circuits cannot run now. Returns notes for the estimate."""
@@ -85,16 +84,15 @@ class GateBackend(ABC):
             check_shots(self._label, shots, *self.shot_range)
         pieces = list(self._pieces(from_tapes([tape])[0]).values())
         notes = self._preflight(pieces, max((shots for _, shots in batches), default=1))
-        calibration = []
+        calibration: Sequence[Circuit] = []
         if self._mitigates:
-            mitigation.require_library()
-            calibration = mitigation.calibration_circuits(range(max(p.qubits for p in pieces)))
+            calibration = mitigation.outline(pieces)
             notes.append(f"Each batch includes {len(calibration)} readout calibration circuits.")
         prices: list[float | None] = []
         circuits = total = 0
         for (count, shots), repeats in Counter(map(tuple, batches)).items():
             for sent in (pieces * count, calibration):
-                prices += self._prices(sent, shots) * repeats
+                prices += self._prices(Order(sent, shots)) * repeats
                 circuits += len(sent) * repeats
                 total += len(sent) * shots * repeats
         cost, compiled = total_usd(prices), self.compiled(tape)
@@ -103,18 +101,25 @@ class GateBackend(ABC):
         )
 
     def sample(
-        self, tapes: Sequence[Any], shots: int, *, ledger: Ledger | None = None
+        self, tapes: Sequence[Any], shots: Shots, *, ledger: Ledger | None = None
     ) -> list[Samples]:
-        check_shots(self._label, shots, *self.shot_range)
+        each = shots_of_each(shots, len(tapes))
+        for count in each:
+            check_shots(self._label, count, *self.shot_range)
         if self._mitigates:
             mitigation.require_library()
         split = [self._pieces(circuit) for circuit in from_tapes(tapes)]
-        sent = [piece for pieces in split for piece in pieces.values()]
-        results = iter(self._measure(sent, int(shots), ledger))
-        whole = [self._joined({wires: next(results) for wires in pieces}) for pieces in split]
+        by_shots = sorted(range(len(tapes)), key=each.__getitem__)
+        orders = [
+            Order([piece for index in same for piece in split[index].values()], int(count))
+            for count, same in groupby(by_shots, each.__getitem__)
+        ]
+        results = iter(self._measure(orders, ledger))
+        joined = {i: self._joined({wires: next(results) for wires in split[i]}) for i in by_shots}
+        whole = [joined[index] for index in range(len(tapes))]
         if not (self._mitigates and whole):
             return [measured.samples for measured in whole]
-        flips = self._calibrate(whole, int(shots), ledger)
+        flips = self._calibrate(whole, int(max(each)), ledger)
         return [
             mitigation.correct_readout(samples, np.array([flips[qubit] for qubit in readout]))
             for samples, readout in whole
@@ -160,12 +165,8 @@ class GateBackend(ABC):
     ) -> dict[int, np.ndarray]:
         """The error rates of the qubits that were read, measured now, since they drift."""
         qubits = sorted({qubit for measured in results for qubit in measured.readout})
-        zeros, ones = self._measure(mitigation.calibration_circuits(qubits), shots, ledger)
+        zeros, ones = self._measure([Order(mitigation.calibration_circuits(qubits), shots)], ledger)
         return dict(zip(qubits, mitigation.flip_rates(zeros.samples, ones.samples), strict=True))
-
-    def _ordered(self, circuit: Circuit) -> Circuit:
-        """The circuit for a device that needs no routing from us."""
-        return circuit.select(coloured_gates(circuit.gates)) if self._chip_aware else circuit
 
     def _next_seed(self) -> int:
         return int(self._rng.integers(1, 2**31))  # Qiskit reads 0 as no seed

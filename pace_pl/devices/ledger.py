@@ -1,15 +1,13 @@
 """The record of a remote run, from which it resumes without paying twice.
 
-A run is a folder. `run.json` holds the request, the allowance and remembered values, and each job
-has a file of its own. A resumed run asks for the same jobs in the same order, and finds them here.
+A resumed run asks for the same circuits again, and finds their jobs here. A solve or a study must
+ask in the same order. A user's script is free to change, so its jobs are matched in any order.
 """
 
 import json
-import os
 import secrets
-import warnings
-from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
+from collections.abc import Callable, Iterable
+from dataclasses import asdict
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -17,89 +15,65 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from pace_pl.devices.budget import Allowance
-from pace_pl.devices.estimate import dollars
-from pace_pl.errors import InputError, JobError, PaceWarning
-from pace_pl.storage import read_document, write_atomic
+from pace_pl.devices.estimate import Estimate, Usage, dollars, total_usd
+from pace_pl.devices.jobs import (
+    KIND,
+    RUN_FILE,
+    Job,
+    attempts_of,
+    read_run,
+    usage_of,
+    write_header,
+    write_job,
+)
+from pace_pl.devices.runs import RunSummary, locate, runs_folder, summarise, unfinished_runs
+from pace_pl.errors import InputError, JobError
 
-FORMAT = 1
-_KIND = "job ledger"
+__all__ = [
+    "BusyError",
+    "Ledger",
+    "RunSummary",
+    "give_up",
+    "runs_folder",
+    "total_usd",
+    "unfinished_runs",
+]
 
-
-@dataclass
-class Attempt:
-    """One submission. It is written before it is sent, and `id` once the vendor has answered."""
-
-    token: str
-    created: float
-    circuits: list[int]  # positions in the job
-    readouts: list[list[int]]
-    shots: int  # over all its circuits
-    usd: float | None  # the most that it can cost, until the vendor reports its usage
-    id: str | None = None
-    ended: bool = False
-    error: str | None = None
-    seconds: float = 0.0
-
-
-@dataclass
-class Job:
-    """Circuits that travel together, and for each its counts and readout once it has run."""
-
-    number: int
-    fingerprint: dict[str, Any]
-    results: list[dict[str, Any] | None]
-    attempts: list[Attempt] = field(default_factory=list)
-
-    @property
-    def missing(self) -> list[int]:
-        return [index for index, result in enumerate(self.results) if result is None]
+_SCRIPT_ARGUMENTS = {
+    "": "",
+    "--retry-failed": ", retry_failed=True",
+    "--budget USD": ", budget=USD",
+}
 
 
-@dataclass(frozen=True)
-class RunSummary:
-    id: str
-    created: str
-    device: str
-    request: dict[str, Any]
-    jobs: int
-    spent_usd: float | None
-
-    def to_dict(self) -> dict[str, Any]:
-        return asdict(self)
-
-    def __str__(self) -> str:
-        spent = "unknown" if self.spent_usd is None else dollars(self.spent_usd)
-        return f"{self.id}  {self.device}  jobs: {self.jobs}  cost: {spent}"
+class BusyError(InputError):
+    """Another process holds the run."""
 
 
 class Ledger:
-    """An open run, locked against other processes. Use `create` or `open`, in a `with` block."""
+    """An open run, locked against other processes. Use `create` or `open`, in a `with` block.
+
+    A later `with` block locks it again, and goes on from where the last one ended well.
+    """
 
     def __init__(self, path: Path, *, retry_failed: bool = False) -> None:
         self.path = path
         self.id = path.name
         self.retry_failed = retry_failed
+        # Given a batch beyond the allowance and what is used so far, it grants more or raises.
+        self.ask: Callable[[Estimate, Usage], Allowance] | None = None
         self._lock = FileLock(path / "lock", thread_local=False)
-        try:
-            self._lock.acquire(timeout=0)
-        except Timeout:
-            raise InputError(
-                f"Run {self.id} is open in another process. Let it finish, or stop it first."
-            ) from None
-        except OSError as error:
-            raise InputError(f"Cannot lock the {_KIND} {path}: {error.strerror}.") from error
-        try:
-            self._run, self._jobs = _read(path)
-        except InputError:
-            self.close()
-            raise
-        self._cursor = 0
+        self._claimed: set[int | None] = set()
+        self._files_as_left: Any = None
+        self._acquire()
 
     @classmethod
-    def create(cls, request: dict[str, Any], *, device: str, allowance: Allowance) -> "Ledger":
+    def create(
+        cls, request: dict[str, Any], *, device: str, allowance: Allowance, name: str | None = None
+    ) -> "Ledger":
         """Start a run. `request` is whatever JSON the caller needs to repeat it."""
         now = datetime.now(UTC)
-        path = runs_folder() / f"{now:%Y%m%d-%H%M%S}-{secrets.token_hex(3)}"
+        path = runs_folder() / (name or f"{now:%Y%m%d-%H%M%S}-{secrets.token_hex(3)}")
         run = {
             "created": now.isoformat(timespec="seconds"),
             "device": device,
@@ -110,13 +84,18 @@ class Ledger:
             "finished": False,
         }
         try:
-            path.mkdir(parents=True, mode=0o700)
+            path.mkdir(parents=True, mode=0o700, exist_ok=True)
+            with FileLock(path / "lock", timeout=0):
+                if (path / RUN_FILE).exists():
+                    raise Timeout(str(path))
+                write_header(path, run)
+        except Timeout:
+            raise _busy(path.name) from None
         except OSError as error:
             raise InputError(
-                f"Cannot create the {_KIND} {path}: {error.strerror}. Nothing was sent. "
+                f"Cannot create the {KIND} {path}: {error.strerror}. Nothing was sent. "
                 "Set PACE_HOME to a folder that you can write to."
             ) from error
-        _write(path / "run.json", run)
         return cls(path)
 
     @classmethod
@@ -132,12 +111,12 @@ class Ledger:
         `budget` replaces the allowance, and covers what has been spent already too.
         """
         allowance = None if budget is None else Allowance.of_budget(budget)
-        ledger = cls(_locate(run), retry_failed=retry_failed)
+        ledger = cls(locate(run), retry_failed=retry_failed)
         if allowance is not None:
             if ledger.spent_usd is None:
                 ledger.close()
                 raise InputError(f"The cost of run {ledger.id} is unknown. Resume with no budget.")
-            ledger._update(allowance=asdict(allowance))
+            ledger.allow(allowance)
         return ledger
 
     @property
@@ -149,17 +128,26 @@ class Ledger:
         return self._run["device"]
 
     @property
+    def is_script(self) -> bool:
+        """Whether the run is a user's own, through `pace.device`."""
+        return "script" in self.request
+
+    @property
     def allowance(self) -> Allowance:
         return Allowance(**self._run["allowance"])
 
     @property
+    def usage(self) -> Usage:
+        return usage_of(attempts_of(self.jobs), self.id)
+
+    @property
     def spent_usd(self) -> float | None:
         """An upper bound: unfinished and failed jobs count in full. None where it is unknown."""
-        return _spent(self._jobs)
+        return self.usage.usd
 
     @property
     def job_ids(self) -> list[str]:
-        return [attempt.id for job in self._jobs for attempt in job.attempts if attempt.id]
+        return [attempt.id for attempt in attempts_of(self.jobs) if attempt.id]
 
     def remember(self, key: str, compute: Callable[[], Any]) -> Any:
         """The JSON value stored under `key`, computed and stored the first time."""
@@ -167,131 +155,126 @@ class Ledger:
             self._update(values=self._run["values"] | {key: json.loads(json.dumps(compute()))})
         return self._run["values"][key]
 
+    def recall(self, key: str) -> Any:
+        """The value stored under `key`, or None."""
+        return self._run["values"].get(key)
+
+    def unclaimed(self) -> list[Job]:
+        """The recorded jobs whose results this replay has not used yet."""
+        return [job for job in self.jobs if job.number not in self._claimed]
+
+    def claim(self, jobs: Iterable[Job]) -> None:
+        self._claimed |= {job.number for job in jobs}
+
     def next_job(self, fingerprint: dict[str, Any], circuits: int) -> Job:
-        """The next job of the run: the recorded one, or a new one past the end of the record."""
-        if self._cursor == len(self._jobs):
-            self._jobs.append(Job(self._cursor, fingerprint, [None] * circuits))
-        self._cursor += 1
-        return self._jobs[self._cursor - 1]
+        """A new job, which joins the record when it is first saved."""
+        return Job(None, fingerprint, [None] * circuits)
 
     def save(self, job: Job) -> None:
-        _write(self.path / _job_file(job.number), asdict(job))
+        write_job(self.path, len(self.jobs) if job.number is None else job.number, job)
+        if job.number is None:
+            job.number = len(self.jobs)
+            self.jobs.append(job)
         # The count shows up a lost file, which would otherwise look like a job never sent.
-        if job.number >= self._run["jobs"]:
-            self._update(jobs=job.number + 1)
+        self._update(jobs=len(self.jobs), finished=False)
 
-    def used(self) -> tuple[float | None, int]:
-        """The dollars and shots that count against the allowance."""
-        allowance = self.allowance
-        attempts = [
-            attempt
-            for job in self._jobs
-            for attempt in job.attempts
-            if allowance.is_budget or attempt.error is None
-        ]
-        return total_usd([a.usd for a in attempts]), sum(a.shots for a in attempts)
+    def allow(self, allowance: Allowance) -> None:
+        self._update(allowance=asdict(allowance))
+
+    def permit(self, batch: Estimate) -> None:
+        """Raise unless the run may send this batch too."""
+        counted = (a for a in attempts_of(self.jobs) if self.allowance.is_budget or not a.error)
+        used = usage_of(counted, self.id)
+        usd, shots = total_usd([used.usd, batch.cost_usd]), used.shots + batch.shots
+        if self.allowance.covers(usd, shots):
+            return
+        if self.ask is not None:
+            self.allow(self.ask(batch, used))
+            return
+        cost = "an unknown cost" if usd is None else f"up to {dollars(usd)}"
+        raise JobError(
+            f"The next batch would bring the run to {shots:,} shots and {cost}, which is more "
+            f"than was allowed, so it was not sent. To allow more, {self.advice('--budget USD')}."
+        )
+
+    def advice(self, flag: str = "") -> str:
+        """How to carry on with this run, with a flag of `pace-pl resume`."""
+        if self.is_script and flag in _SCRIPT_ARGUMENTS:
+            call = f"pace.device(..., run={self.id!r}{_SCRIPT_ARGUMENTS[flag]})"
+            return f"run the script again with {call}"
+        return f"run `{f'pace-pl resume {self.id} {flag}'.strip()}`"
 
     def finish(self) -> None:
         """Mark the run as complete. Its files stay, as the record of what was paid for."""
         self._update(finished=True)
 
     def close(self) -> None:
-        self._lock.release()
+        if self._lock.is_locked:
+            self._files_as_left = self._files()
+            self._lock.release()
 
     def __enter__(self) -> "Ledger":
+        if not self._lock.is_locked:
+            self._acquire()
+        self._claimed_before = set(self._claimed)
         return self
 
     def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
         self.close()
-        if error is not None and not isinstance(error, JobError) and self._run["jobs"]:
-            error.add_note(f"The jobs that were sent are kept. Run `pace-pl resume {self.id}`.")
+        if error is None:
+            return
+        # The caller got none of this block's results, and what we hold may not have been saved.
+        self._claimed, self._files_as_left = self._claimed_before, None
+        if not isinstance(error, JobError) and self._run["jobs"]:
+            error.add_note(f"The jobs that were sent are kept. To use them, {self.advice()}.")
+
+    def _acquire(self) -> None:
+        try:
+            self._lock.acquire(timeout=0)
+        except Timeout:
+            raise _busy(self.id) from None
+        except OSError as error:
+            raise InputError(f"Cannot lock the {KIND} {self.path}: {error.strerror}.") from error
+        try:
+            if self._files() != self._files_as_left:
+                self._run, self.jobs = read_run(self.path)
+        except BaseException:
+            self._lock.release()
+            raise
+
+    def _files(self) -> Any:
+        """It changes with every write, since a file is always replaced."""
+        stats = {path.name: path.stat() for path in self.path.glob("*.json")}
+        return {name: (stat.st_ino, stat.st_mtime_ns, stat.st_size) for name, stat in stats.items()}
 
     def _update(self, **changes: Any) -> None:
-        _write(self.path / "run.json", self._run | changes)
-        self._run |= changes
+        if self._run | changes != self._run:
+            write_header(self.path, self._run | changes)
+            self._run |= changes
 
 
-def runs_folder() -> Path:
-    if home := os.environ.get("PACE_HOME"):
-        return Path(home).expanduser() / "runs"
-    state = os.environ.get("LOCALAPPDATA" if os.name == "nt" else "XDG_STATE_HOME")
-    return Path(state or Path.home() / ".local" / "state") / "pace-pl" / "runs"
+def give_up(run: str | Path | None = None) -> RunSummary:
+    """Take an unfinished remote run off the list, so that nothing carries on with it unasked.
+
+    Its files stay, and it can still be resumed by name. No job is cancelled: one that is queued
+    runs and is billed, unless you cancel it in the vendor's console.
+
+    Args:
+        run: its id or folder. It may be left out where only one run is unfinished.
+
+    Returns:
+        The run's id, device, number of jobs and cost.
+
+    Example:
+        >>> import pace_pl as pace
+        >>> pace.give_up("no-such-run")  # doctest: +ELLIPSIS
+        Traceback (most recent call last):
+        pace_pl.errors.InputError: No run matches 'no-such-run' in ...
+    """
+    with Ledger.open(run) as ledger:
+        ledger.finish()
+    return summarise(ledger.path)
 
 
-def unfinished_runs() -> list[RunSummary]:
-    """The runs that can be resumed, oldest first. A damaged one is left out, with a warning."""
-    summaries = []
-    for path in _run_folders():
-        try:
-            if read_document(path / "run.json", _KIND, FORMAT).get("finished"):
-                continue
-            run, jobs = _read(path)
-        except InputError as error:
-            warnings.warn(str(error), PaceWarning, stacklevel=2)
-            continue
-        summaries.append(
-            RunSummary(
-                path.name, run["created"], run["device"], run["request"], len(jobs), _spent(jobs)
-            )
-        )
-    return summaries
-
-
-def total_usd(amounts: list[float | None]) -> float | None:
-    """The sum, or None if any amount is unknown."""
-    return None if None in amounts else float(sum(filter(None, amounts)))
-
-
-def _spent(jobs: list[Job]) -> float | None:
-    return total_usd([attempt.usd for job in jobs for attempt in job.attempts])
-
-
-def _run_folders() -> list[Path]:
-    return sorted(file.parent for file in runs_folder().glob("*/run.json"))
-
-
-def _locate(run: str | Path | None) -> Path:
-    if run is None:
-        waiting = unfinished_runs()
-        if len(waiting) == 1:
-            return runs_folder() / waiting[0].id
-        if not waiting:
-            raise InputError(f"There is no unfinished run in {runs_folder()}.")
-        raise InputError("Name the run to resume:\n" + "\n".join(map(str, waiting)))
-    if (Path(run) / "run.json").is_file():
-        return Path(run).resolve()
-    matches = [path for path in _run_folders() if path.name.startswith(str(run))]
-    if len(matches) != 1:
-        found = "Several runs match" if matches else "No run matches"
-        raise InputError(f"{found} {str(run)!r} in {runs_folder()}. Give a run's id or its folder.")
-    return matches[0]
-
-
-def _job_file(number: int) -> str:
-    return f"job-{number:06d}.json"
-
-
-def _read(path: Path) -> tuple[dict[str, Any], list[Job]]:
-    run = read_document(path / "run.json", _KIND, FORMAT)
-    try:
-        Allowance(**run["allowance"])
-        if absent := {"created", "device", "request", "values"} - run.keys():
-            raise KeyError(*absent)
-        jobs: list[Job] = []
-        while len(jobs) < run["jobs"] or (path / _job_file(len(jobs))).exists():
-            stored = read_document(path / _job_file(len(jobs)), _KIND, FORMAT)
-            attempts = [Attempt(**attempt) for attempt in stored["attempts"]]
-            jobs.append(Job(len(jobs), stored["fingerprint"], stored["results"], attempts))
-    except (KeyError, TypeError) as error:
-        raise InputError(f"The {_KIND} {path} is damaged ({error!r}). Restore it.") from error
-    return run, jobs
-
-
-def _write(path: Path, document: dict[str, Any]) -> None:
-    try:
-        write_atomic(path, json.dumps({**document, "format": FORMAT}))
-    except OSError as error:
-        raise JobError(
-            f"Cannot write the {_KIND} {path}: {error.strerror}. Nothing more is sent. "
-            f"Make room, then run `pace-pl resume {path.parent.name}`."
-        ) from error
+def _busy(run: str) -> BusyError:
+    return BusyError(f"Run {run} is open in another process. Let it finish, or stop it first.")

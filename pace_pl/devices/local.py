@@ -10,9 +10,11 @@ from typing import Any
 import pennylane as qml
 
 from pace_pl.devices.circuits import Circuit, logical_resources
+from pace_pl.devices.compilation.stages import coloured_gates
 from pace_pl.devices.estimate import Resources
 from pace_pl.devices.foreign import foreign_errors
 from pace_pl.devices.gate_backend import GateBackend, Measured
+from pace_pl.devices.replay import Order
 from pace_pl.devices.strings import DeviceString
 from pace_pl.errors import InputError
 from pace_pl.simulator.memory import free_memory
@@ -65,7 +67,10 @@ class LocalBackend(GateBackend):
     def _resources(self, circuit: Circuit) -> Resources:
         return logical_resources(self._ordered(circuit))
 
-    def _measure(self, circuits: Sequence[Circuit], shots: int, ledger: Any) -> list[Measured]:
+    def _measure(self, orders: Sequence[Order], ledger: Any) -> list[Measured]:
+        return [measured for order in orders for measured in self._run(order.circuits, order.shots)]
+
+    def _run(self, circuits: Sequence[Circuit], shots: int) -> list[Measured]:
         results: dict[int, Measured] = {}
         for qubits in sorted({circuit.qubits for circuit in circuits}):
             chosen = [index for index, circuit in enumerate(circuits) if circuit.qubits == qubits]
@@ -92,6 +97,9 @@ class LocalBackend(GateBackend):
         self.device_seconds += time.perf_counter() - start
         # qiskit.remote wraps a lone measurement in a tuple.
         return [result[0] if isinstance(result, tuple) else result for result in results]
+
+    def _ordered(self, circuit: Circuit) -> Circuit:
+        return circuit.select(coloured_gates(circuit.gates)) if self._chip_aware else circuit
 
     def _refusals(self) -> AbstractContextManager[None]:
         doing = f"{self._label} cannot sample this circuit"

@@ -31,6 +31,12 @@ def calibration_circuits(qubits: Iterable[int]) -> list[Circuit]:
     ]
 
 
+def outline(circuits: Iterable[Circuit]) -> list[Circuit]:
+    """The calibration that will follow these circuits, for pricing it before they have run."""
+    require_library()
+    return calibration_circuits(range(max(circuit.qubits for circuit in circuits)))
+
+
 def flip_rates(zeros: Samples, ones: Samples) -> np.ndarray:
     """P(read 1 | 0) and P(read 0 | 1) for each qubit, from the two calibration circuits."""
     rates = np.column_stack([zeros.shares @ zeros.bits, ones.shares @ (1 - ones.bits)])

@@ -11,7 +11,9 @@ from pace_pl.devices.backend import Backend
 from pace_pl.devices.catalogue import runs_remotely, unknown_device
 from pace_pl.devices.exact import ExactBackend
 from pace_pl.devices.extras import require
+from pace_pl.devices.ledger import Ledger
 from pace_pl.devices.local import LocalBackend
+from pace_pl.devices.remote import RemoteBackend
 from pace_pl.devices.strings import DeviceString
 from pace_pl.errors import InputError
 
@@ -39,6 +41,13 @@ def open_backend(
     return _adopt(device, DeviceString(getattr(device, "short_name", device.name), switches), seed)
 
 
+def reopen_backend(ledger: Ledger, seed: int | None) -> RemoteBackend:
+    """The device of a run. It connects only once the run needs something that its ledger lacks."""
+    backend = _remote(DeviceString.parse(ledger.device), seed)
+    backend.attach(ledger)
+    return backend
+
+
 def _open_string(string: DeviceString, seed: int | None) -> Backend:
     name = string.name
     if name == DEFAULT:
@@ -53,7 +62,7 @@ def _open_string(string: DeviceString, seed: int | None) -> Backend:
     if name == "braket:local":
         return LocalBackend(string, seed, _BRAKET_LOCAL)
     if name.startswith("braket:"):
-        return _open_braket(string, seed)
+        return _connected(_remote(string, seed))
     if runs_remotely(name):
         raise InputError(
             f"{name} would send jobs with no budget and no ledger. Name the device as ibm:NAME or "
@@ -77,27 +86,41 @@ def _open_ibm(string: DeviceString, seed: int | None, chip: Any = None) -> Backe
         from pace_pl.devices.ibm.noise import NoiseModelBackend
 
         return NoiseModelBackend(string, seed, chip)
-    from pace_pl.devices.ibm.service import IbmBackend
-
-    return IbmBackend(string, seed, chip)
+    return _connected(_remote(string, seed, chip))
 
 
-def _open_braket(string: DeviceString, seed: int | None, device: Any = None) -> Backend:
-    from pace_pl.devices.aws.service import BraketBackend
+def _remote(string: DeviceString, seed: int | None, own: Any = None) -> RemoteBackend:
+    """A paid service, not yet connected. `own` is the SDK's object inside a user's device."""
+    account: Any
+    if string.name.startswith("ibm:"):
+        require("ibm", string.name)
+        from pace_pl.devices.ibm.service import IbmAccount as account
+    else:
+        require("braket", string.name)
+        from pace_pl.devices.aws.service import BraketAccount as account
+    return RemoteBackend(string, seed, lambda settled, place: account(settled, own, place))
 
-    return BraketBackend(string, seed, device)
+
+def _connected(backend: RemoteBackend) -> Backend:
+    backend.connect()
+    return backend
 
 
 def _adopt(device: Any, string: DeviceString, seed: int | None) -> Backend:
     """The user's own device. One that reaches a paid service goes through the ledger too."""
     if string.name == "braket.aws.qubit":
-        return _open_braket(string, seed, device._device)
+        from pace_pl.devices.aws import options as aws_options
+
+        options = string.options | aws_options.spell_object(device)
+        string = DeviceString(f"braket:{device._device.arn}", options)
+        return _connected(_remote(string, seed, device._device))
     if string.name == "qiskit.remote":
         from qiskit_ibm_runtime import IBMBackend
         from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
-        if isinstance(device.backend, IBMBackend | FakeBackendV2):
-            given = {k: v for k, v in device._transpile_args.items() if v is not None}
-            string = DeviceString(f"ibm:{device.backend.name}", string.options | given)
-            return _open_ibm(string, seed, device.backend)
+        from pace_pl.devices.ibm import options as ibm_options
+
+        if isinstance(chip := device.backend, IBMBackend | FakeBackendV2):
+            given = ibm_options.spell_object(device, paid=isinstance(chip, IBMBackend))
+            return _open_ibm(DeviceString(f"ibm:{chip.name}", string.options | given), seed, chip)
     return LocalBackend(string, seed, string.name, device)

@@ -67,6 +67,14 @@ class DeviceString:
             raise InputError(f"The device option {key} must be true or false, not {value!r}.")
         return bool(value)
 
+    def text(self, key: str) -> str | None:
+        value = self.options.get(key)
+        return value if value is None or isinstance(value, str) else json.dumps(value)
+
+    def items(self, key: str) -> list[str]:
+        """A list with commas between its items."""
+        return [item.strip() for item in (self.text(key) or "").split(",") if item.strip()]
+
     def number(self, key: str, *, least: float = 0, most: float = math.inf) -> float | None:
         value = self.options.get(key)
         if value is not None and not (type(value) in (int, float) and least <= value <= most):
@@ -79,6 +87,15 @@ class DeviceString:
         if isinstance(value, float):
             raise InputError(f"The device option {key} must be a whole number, not {value!r}.")
         return default if value is None else value
+
+
+def refuse_options(plugin: str, names: Collection[str]) -> None:
+    """Options of a user's device object that we cannot honour are never dropped in silence."""
+    if names:
+        raise InputError(
+            f"pace-pl compiles and sends the circuits of this {plugin} device itself, and cannot "
+            f"honour its {', '.join(names)}. Make the device without that."
+        )
 
 
 def _literal(text: str) -> Any:

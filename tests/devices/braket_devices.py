@@ -98,3 +98,10 @@ _CALIBRATION = {
     "updated_at": "2030-01-01T00:00:00Z",
 }
 DEVICES[AQT]["deviceCapabilities"] |= {"provider": {"properties": _CALIBRATION}, "standardized": {}}
+DEVICES[IONQ]["deviceCapabilities"]["provider"] = _header("ionq.ionq_provider_properties") | {
+    "fidelity": {},
+    "timing": {},
+    "errorMitigation": {
+        "braket.device_schema.error_mitigation.debias.Debias": {"minimumShots": 2500}
+    },
+}

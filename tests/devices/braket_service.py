@@ -1,7 +1,8 @@
 """A stand-in for Amazon Braket, STS and S3, below the real plugin, SDK and boto3.
 
 It checks each program against the device's capabilities, and runs it on Braket's local simulator.
-Its state is in files, so that it outlives a client that is killed.
+Tasks and their tokens belong to one region of one account. Its state is in files,
+so that it outlives a client that is killed.
 """
 
 import io
@@ -41,7 +42,15 @@ class BraketService:
         self.folder = Path(folder)
         self.folder.mkdir(exist_ok=True)
         self.devices = json.loads(json.dumps(DEVICES))
-        self.fates = {}  # task number -> "QUEUED", "FAILED", "CANCELLED" or "PARTIAL"
+        # Task number -> "QUEUED", "FAILED" or "CANCELLED"; "PARTIAL" or "STOPPED" for a program
+        # set that failed or was cancelled after its first circuit; "GONE" for a deleted result.
+        self.fates = {}
+        self.shots_run = {}  # task number -> fewer shots than were asked for
+        self.account = "000000000000"
+        self.may_create_buckets = True
+        self.action_bytes = 5 * 2**20
+        self.calls = 0
+        self.on_call = lambda: None  # before and after every request
         self.before, self.after = {}, {}  # operation -> hook
         self.lists_tasks = True
         self.requests_to_create = 0
@@ -58,24 +67,46 @@ class BraketService:
     def jobs(self):
         return [json.loads(path.read_text()) for path in sorted(self.folder.glob("task-*.json"))]
 
+    def refuse(self, reason):
+        self.before["CreateQuantumTask"] = lambda: check(False, reason)
+
     def _answer(self, operation, request, context):
+        self.region = context["client_region"]
+        self.calls += 1
         try:
+            self.on_call()
             self.before.get(operation.name, lambda: None)()
             path = unquote(urlparse(request["url"]).path)
             body = request["body"] if operation.service_model.service_name == "braket" else None
             answer = getattr(self, operation.name)(path, json.loads(body or "{}"))
             self.after.get(operation.name, lambda: None)()
+            self.on_call()
         except RefusedError as refusal:
             return SimpleNamespace(status_code=400, headers={}, raw=None), refusal.response
         return SimpleNamespace(status_code=200, headers={}, raw=None), answer
 
     def GetCallerIdentity(self, path, body):
-        return {"Account": "000000000000"}
+        return {"Account": self.account}
 
     def _accept(self, path, body):
         return {}
 
-    CreateBucket = PutPublicAccessBlock = PutBucketPolicy = HeadBucket = _accept
+    PutPublicAccessBlock = PutBucketPolicy = _accept
+
+    def CreateBucket(self, path, body):
+        if not self.may_create_buckets:
+            raise RefusedError("AccessDenied", "Access Denied")
+        return {}
+
+    def HeadBucket(self, path, body):
+        if not self.may_create_buckets:
+            raise RefusedError("404", "Not Found")
+        return {}
+
+    @property
+    def _visible(self):
+        here = f":{self.region}:{self.account}:"
+        return [task for task in self.jobs if here in task["quantumTaskArn"]]
 
     def GetDevice(self, path, body):
         arn = path.removeprefix("/device/")
@@ -88,16 +119,17 @@ class BraketService:
         return {"devices": [device | {"deviceArn": arn} for arn, device in self.devices.items()]}
 
     def SearchQuantumTasks(self, path, body):
-        return {"quantumTasks": self.jobs if self.lists_tasks else []}
+        return {"quantumTasks": self._visible if self.lists_tasks else []}
 
     def CreateQuantumTask(self, path, body):
         self.requests_to_create += 1
         jobs = self.jobs
-        for task in jobs:
+        for task in self._visible:
             if task["clientToken"] == body["clientToken"]:
                 return {"quantumTaskArn": task["quantumTaskArn"]}
         device, action = self.devices[body["deviceArn"]], json.loads(body["action"])
         check(device["deviceStatus"] == "ONLINE", "the device is not online")
+        check(len(body["action"]) <= self.action_bytes, "the action is too large")
         capabilities = device["deviceCapabilities"]
         programs = action.get("programs", [action])
         if "programs" in action:
@@ -107,8 +139,12 @@ class BraketService:
             check(body["shots"] <= limits["maximumTotalShots"], "too many shots in all")
         shots, (least, most) = body["shots"] // len(programs), capabilities["service"]["shotsRange"]
         check(least <= shots <= most, "shots out of range")
+        if "ionq" in body["deviceArn"] and "associations" not in body:
+            gates = len(re.findall(r"^(?!b\[|qubit).* q\[", action["source"], re.MULTILINE))
+            check(gates * shots <= 1_000_000, "over the gateshot limit")
+            check("ebias" not in body.get("deviceParameters", "") or shots >= 2500, "too few shots")
         runs = [_execute(p["source"], shots, capabilities, len(jobs)) for p in programs]
-        arn = f"arn:aws:braket:us-east-1:000000000000:quantum-task/{len(jobs):04d}"
+        arn = f"arn:aws:braket:{self.region}:{self.account}:quantum-task/{len(jobs):04d}"
         task = body | {"quantumTaskArn": arn, "runs": runs}
         (self.folder / f"task-{len(jobs):04d}.json").write_text(json.dumps(task))
         return {"quantumTaskArn": arn}
@@ -118,12 +154,20 @@ class BraketService:
 
     def GetQuantumTask(self, path, body):
         task, fate = self._task(path[-4:]), self.fates.get(int(path[-4:]), "COMPLETED")
-        created = datetime(2030, 1, 1, tzinfo=UTC)
+        if task not in self._visible:
+            raise RefusedError("ResourceNotFoundException", "no such task")
+        created, first = datetime(2030, 1, 1, tzinfo=UTC), task["shots"] // len(task["runs"])
+        status, shots = {
+            "PARTIAL": ("FAILED", first),
+            "STOPPED": ("CANCELLED", first),
+            "GONE": ("COMPLETED", task["shots"]),
+            "COMPLETED": ("COMPLETED", self.shots_run.get(int(path[-4:]), task["shots"])),
+        }.get(fate, (fate, 0))
         return {
             "quantumTaskArn": task["quantumTaskArn"],
-            "status": "FAILED" if fate == "PARTIAL" else fate,
+            "status": status,
             "failureReason": "the fridge warmed up",
-            "numSuccessfulShots": 0 if fate == "FAILED" else task["shots"] // len(task["runs"]),
+            "numSuccessfulShots": shots,
             "outputS3Bucket": task["outputS3Bucket"],
             "outputS3Directory": f"tasks/{path[-4:]}",
             "createdAt": created,
@@ -134,14 +178,18 @@ class BraketService:
         }
 
     def GetObject(self, path, body):
-        number = path.split("/")[-2]
-        task = self._task(number)
+        number, name = re.search(r"tasks/(\d{4})/(.*)", path).groups()
+        task, fate = self._task(number), self.fates.get(int(number))
         action = json.loads(task["action"])
+        for run in task["runs"]:
+            run["measurements"] = run["measurements"][: self.shots_run.get(int(number))]
         if "programs" in action:
-            document = _program_set_result(task, action, self.fates.get(int(number)) == "PARTIAL")
+            files = _program_set_files(task, action, fate, f"tasks/{number}")
         else:
-            document = _single_result(task, action)
-        return {"Body": io.BytesIO(json.dumps(document).encode())}
+            files = {"results.json": _single_result(task, action)}
+        if fate == "GONE" or name not in files:
+            raise RefusedError("NoSuchKey", "The specified key does not exist.")
+        return {"Body": io.BytesIO(json.dumps(files[name]).encode())}
 
 
 def _execute(source, shots, capabilities, seed):
@@ -192,9 +240,7 @@ def _single_result(task, action):
     run, additional = task["runs"][0], {"action": action}
     if "ionq" in task["deviceArn"]:  # it reports probabilities, and no single shots
         rows, counts = np.unique(run["measurements"], axis=0, return_counts=True)
-        shares = {
-            "".join(map(str, r)): c / task["shots"] for r, c in zip(rows, counts, strict=True)
-        }
+        shares = {"".join(map(str, r)): c / counts.sum() for r, c in zip(rows, counts, strict=True)}
         run = {"measurementProbabilities": shares, "measuredQubits": run["measuredQubits"]}
     if "simulator" in task["deviceArn"]:
         additional["simulatorMetadata"] = _header("simulator_metadata") | {"executionDuration": 40}
@@ -206,33 +252,36 @@ def _single_result(task, action):
     }
 
 
-def _program_set_result(task, action, only_first):
+def _program_set_files(task, action, fate, folder):
+    """A file for the task, its metadata, each program, its source and each executable that ran."""
     failure = _header("program_set_executable_failure") | {
         "inputsIndex": 0,
         "failureMetadata": {"failureReason": "lost", "retryable": True, "category": "DEVICE"},
     }
-    results = [
-        _header("program_result")
-        | {
-            "source": program,
+    files, states = {}, []
+    for index, (program, run) in enumerate(zip(action["programs"], task["runs"], strict=True)):
+        cancelled, failed = index and fate == "STOPPED", index and fate == "PARTIAL"
+        files[f"programs/{index}/source.json"] = program
+        files[f"programs/{index}/results.json"] = _header("program_result") | {
+            "source": "source.json",
             "additionalMetadata": {},
-            "executableResults": [
-                failure
-                if only_first and index
-                else _header("program_set_executable_result") | run | {"inputsIndex": 0}
-            ],
+            "executableResults": ["executables/0.json"],
         }
-        for index, (program, run) in enumerate(zip(action["programs"], task["runs"], strict=True))
-    ]
-    metadata = {
+        result = _header("program_set_executable_result") | run | {"inputsIndex": 0}
+        if not cancelled:
+            files[f"programs/{index}/executables/0.json"] = failure if failed else result
+        states.append({"executables": [{"status": "CANCELLED"} if cancelled else {}]})
+    files["metadata.json"] = _header("program_set_task_metadata") | {
         "id": task["quantumTaskArn"],
         "deviceId": task["deviceArn"],
         "requestedShots": task["shots"],
         "successfulShots": task["shots"],
-        "programMetadata": [{"executables": [{}]} for _ in results],
-        "totalFailedExecutables": only_first * (len(results) - 1),
+        "programMetadata": states,
+        "totalFailedExecutables": (fate == "PARTIAL") * (len(states) - 1),
     }
-    return _header("program_set_task_result") | {
-        "programResults": results,
-        "taskMetadata": _header("program_set_task_metadata") | metadata,
+    files["results.json"] = _header("program_set_task_result") | {
+        "programResults": [f"programs/{index}/results.json" for index in range(len(states))],
+        "taskMetadata": "metadata.json",
+        "s3Location": [task["outputS3Bucket"], folder],
     }
+    return files

@@ -1,4 +1,4 @@
-"""Small circuits, and their distributions by an independent route."""
+"""Small circuits, their distributions by an independent route, and devices to run them on."""
 
 import numpy as np
 import pennylane as qml
@@ -6,6 +6,7 @@ import pennylane as qml
 from pace_pl.devices.budget import Allowance
 from pace_pl.devices.ledger import Ledger
 from pace_pl.simulator.operations import IsingLayer
+from tests.devices.braket_devices import SV1
 
 
 def qaoa_tape(qubits, edges, layers=1, seed=0):
@@ -56,3 +57,29 @@ def new_ledger(backend, usd=None):
 def sample(backend, tapes, shots):
     with new_ledger(backend) as ledger:
         return backend.sample(tapes, shots, ledger=ledger)
+
+
+def interrupt(hooks, step):
+    """Press Ctrl-C the next time that a stand-in reaches `step`."""
+
+    def hook():
+        del hooks[step]
+        raise KeyboardInterrupt
+
+    hooks[step] = hook
+
+
+def ibm_object(instance=None, use_fractional_gates=False, **options):
+    from qiskit_ibm_runtime import QiskitRuntimeService
+
+    service = QiskitRuntimeService(instance=instance)
+    chip = service.backend("ibm_five", use_fractional_gates=use_fractional_gates)
+    return qml.device("qiskit.remote", wires=3, backend=chip, **options)
+
+
+def sv1_object(region):
+    import boto3
+    from braket.aws import AwsSession
+
+    session = AwsSession(boto3.Session(region_name=region))
+    return qml.device("braket.aws.qubit", wires=3, device_arn=SV1, aws_session=session)

@@ -50,7 +50,7 @@ def test_finding_the_run_to_resume():
     ("file", "content", "message"),
     [
         ("run.json", "{", "not valid JSON"),
-        ("run.json", '{"format": 2}', "Upgrade"),
+        ("run.json", '{"format": 3}', "Upgrade"),
         ("run.json", '{"format": 1}', "damaged"),
         ("job-000000.json", '{"format": 1, "attempts": [{}]}', "damaged"),
         ("job-000000.json", None, "Cannot read"),  # or the job would be sent again

@@ -1,5 +1,6 @@
 """From a Braket device string to a device."""
 
+from contextlib import AbstractContextManager
 from typing import Any
 
 import boto3
@@ -7,9 +8,17 @@ from braket.aws import AwsDevice, AwsSession
 from braket.devices import Devices
 
 from pace_pl.devices.catalogue import BRAKET_VENDORS, unknown_device
+from pace_pl.devices.foreign import foreign_errors
 from pace_pl.errors import InputError
 
 _SIMULATOR_REGION = "us-east-1"
+_CREDENTIALS = (
+    "Check the connection and your AWS credentials: run `aws configure`, or set AWS_PROFILE."
+)
+
+
+def asking() -> AbstractContextManager[None]:
+    return foreign_errors(InputError, "Cannot use Amazon Braket", _CREDENTIALS)
 
 
 def find_device(name: str, region: str | None) -> Any:
@@ -51,18 +60,22 @@ def _vendor_arns(vendor: str, model: str) -> list[str]:
     return matches or [f"{_known(vendor)[-1].rpartition('/')[0]}/{model}"]
 
 
-def _session(arn: str, region: str | None) -> Any:
+def open_session(arn: str, region: str | None, profile: str | None = None) -> Any:
+    """A session in the device's region, under `profile` if this machine has it."""
     fields = arn.split(":")
     if len(fields) != 6 or fields[2] != "braket" or not fields[5].startswith("device/"):
         raise InputError(
             f"{arn!r} is not a Braket device ARN, such as "
             "arn:aws:braket:eu-north-1::device/qpu/iqm/Garnet."
         )
-    return AwsSession(boto3.Session(region_name=fields[3] or region or _SIMULATOR_REGION))
+    if profile == "default" or (profile and profile not in boto3.Session().available_profiles):
+        profile = None
+    region = fields[3] or region or _SIMULATOR_REGION
+    return AwsSession(boto3.Session(region_name=region, profile_name=profile))
 
 
 def _fetch(arn: str, region: str | None) -> list[Any]:
-    session = _session(arn, region)
+    session = open_session(arn, region)
     try:
         return [AwsDevice(arn, session)]
     except ValueError as error:
@@ -76,5 +89,5 @@ def _search(vendor: str, near: str) -> list[Any]:
         types=["QPU"],
         statuses=["ONLINE"],
         provider_names=[BRAKET_VENDORS[vendor].provider],
-        aws_session=_session(near, None),
+        aws_session=open_session(near, None),
     )

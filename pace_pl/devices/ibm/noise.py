@@ -19,6 +19,7 @@ from pace_pl.devices.gate_backend import GateBackend, Measured
 from pace_pl.devices.ibm.calibration import Calibration
 from pace_pl.devices.ibm.compiler import COMPILER_OPTIONS, Compiler, Template
 from pace_pl.devices.ibm.trajectories import Trajectories, UnsuitableError
+from pace_pl.devices.replay import Order
 from pace_pl.devices.strings import DeviceString
 from pace_pl.errors import CapacityError, InputError, PaceWarning
 from pace_pl.simulator.samples import Samples
@@ -58,9 +59,9 @@ class NoiseModelBackend(GateBackend):
                 trajectories.methods(shots, self._max_seconds)
         return [_NOTE]
 
-    def _measure(self, circuits: Sequence[Circuit], shots: int, ledger: Any) -> list[Measured]:
+    def _measure(self, orders: Sequence[Order], ledger: Any) -> list[Measured]:
         results = []
-        for circuit in circuits:
+        for circuit, shots in ((c, order.shots) for order in orders for c in order.circuits):
             template, trajectories = self._compiler.template(circuit), self._plan(circuit)
             start = time.perf_counter()
             if trajectories is None:

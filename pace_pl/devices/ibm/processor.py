@@ -1,0 +1,164 @@
+"""An IBM processor, through the Sampler in job mode, which every plan accepts."""
+
+import logging
+import math
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from typing import Any
+
+from qiskit_ibm_runtime import SamplerV2
+from qiskit_ibm_runtime.exceptions import IBMInputValueError, IBMRuntimeError
+from requests.adapters import HTTPAdapter, Retry
+
+from pace_pl.devices.circuits import Circuit
+from pace_pl.devices.estimate import Resources
+from pace_pl.devices.foreign import foreign_errors
+from pace_pl.devices.ibm.compiler import Compiler
+from pace_pl.devices.ibm.options import Options
+from pace_pl.devices.replay import Order
+from pace_pl.devices.strings import DeviceString
+from pace_pl.devices.vendor import Program, RefusedError
+from pace_pl.errors import InputError
+
+_log = logging.getLogger(__name__)
+_CIRCUITS_PER_JOB, _EXECUTIONS_PER_JOB = 300, 10_000_000
+# Processor time: for each job, circuit, shot (after the chip's own delay between shots), and
+# two-qubit gate of a shot before routing.
+_JOB_SECONDS, _CIRCUIT_SECONDS, _SHOT_SECONDS, _GATE_SECONDS = 2.0, 0.01, 0.0001, 1e-6
+_USUAL_DELAY = 0.00025
+_TWIRLS = 32  # the most versions of a circuit that the Sampler makes by itself
+_PERMANENT = (400, 403, 404, 409, 413, 422)
+_CREDENTIALS = (
+    "Check the connection and your credentials: save them with QiskitRuntimeService.save_account, "
+    "or set QISKIT_IBM_TOKEN."
+)
+
+
+def asking() -> AbstractContextManager[None]:
+    return foreign_errors(InputError, "Cannot use IBM Quantum", _CREDENTIALS)
+
+
+def use_instance(service: Any, instance: str) -> Any:
+    """The service, turned to one instance. It sends every request to whichever it used last."""
+    service._get_or_create_cloud_client(instance)
+    return service
+
+
+class IbmProcessor:
+    """IBM bills by processor time, so each job carries a time limit that bounds its cost."""
+
+    drops_repeats = False
+    shot_range: tuple[int, int | None] = (1, _EXECUTIONS_PER_JOB)
+
+    def __init__(
+        self,
+        chip: Any,
+        string: DeviceString,
+        options: Options,
+        cost: Callable[[float], float | None],
+    ) -> None:
+        self._chip, self._options, self._cost = chip, options, cost
+        self.name = self.label = f"ibm:{chip.name}"
+        self.max_qubits = chip.num_qubits
+        self._compiler = Compiler(chip, string)
+        self._delay = options.sampler["execution"].get("rep_delay") or getattr(
+            chip.configuration(), "default_rep_delay", _USUAL_DELAY
+        )
+
+    def check(self, order: Order) -> list[str]:
+        with asking():
+            notes = [*self._check_status(), *self._check_quota()]
+            price = self._cost(60)
+        if price is None:
+            notes.append(
+                "IBM bills by processor time. Add ?usd_per_minute=PRICE to bound the cost."
+            )
+        elif price == 0:
+            notes.append("The jobs are free, and use up some of your plan's processor time.")
+        else:
+            notes.append(
+                "Each job is counted at its time limit, several times what it should need."
+            )
+        return notes
+
+    def resources(self, circuit: Circuit) -> Resources:
+        with asking():
+            return self._compiler.resources(circuit)
+
+    def program(self, circuit: Circuit) -> Program:
+        template = self._compiler.template(circuit)
+        return Program(template.bind(circuit), template.readout)
+
+    def fit(self, order: Order) -> int:
+        return min(len(order.circuits), _CIRCUITS_PER_JOB, _EXECUTIONS_PER_JOB // order.shots)
+
+    def price(self, order: Order) -> float | None:
+        return self._cost(self._time_limit(order))
+
+    def submit(self, order: Order, programs: Sequence[Program], token: str) -> str:
+        _never_repeat_a_post(self._service())
+        options = self._options.sampler | {
+            "max_execution_time": self._time_limit(order),
+            "environment": {"job_tags": [token, *self._options.tags]},
+        }
+        sampler = SamplerV2(mode=self._chip, options=options)
+        try:
+            return sampler.run(
+                [program.payload for program in programs], shots=order.shots
+            ).job_id()
+        except IBMInputValueError as error:  # the SDK's own checks, before it sends
+            raise RefusedError(error.message) from None
+        except IBMRuntimeError as error:
+            if getattr(error.__context__, "status_code", None) in _PERMANENT:
+                raise RefusedError(error.message) from None
+            raise
+
+    def _service(self) -> Any:
+        return use_instance(self._chip.service, self._chip._instance)
+
+    def _check_status(self) -> list[str]:
+        status = self._chip.status()
+        if not status.operational and status.status_msg != "paused":
+            raise InputError(
+                f"{self.label} takes no jobs now: it is offline. Try later, or use ibm:least_busy."
+            )
+        if status.status_msg == "active":
+            return []
+        note = f"The status of {self.label} is {status.status_msg}: jobs will wait in its queue."
+        _log.warning(note)
+        return [note]
+
+    def _check_quota(self) -> list[str]:
+        usage = self._service().usage()
+        left = usage.get("usage_remaining_seconds")
+        if usage.get("usage_limit_reached") or left == 0:
+            raise InputError(
+                "Your IBM instance has used up its quota of processor time, so no job would run. "
+                "Raise its limit, wait for the next period, or name another with ?instance=."
+            )
+        return [] if left is None else [f"The instance has {left:,.0f} s of its quota left."]
+
+    def _time_limit(self, order: Order) -> int:
+        """Twice the expected seconds and five more, doubled again for each failure so far."""
+        gates = sum(len(gate.wires) == 2 for circuit in order.circuits for gate in circuit.gates)
+        each = self._versions(order.shots) * _CIRCUIT_SECONDS
+        each += order.shots * (self._delay + _SHOT_SECONDS)
+        expected = _JOB_SECONDS + len(order.circuits) * each + order.shots * gates * _GATE_SECONDS
+        return math.ceil(2 * expected + 5) * 2**order.failures
+
+    def _versions(self, shots: int) -> int:
+        """How many circuits the processor loads for one of ours."""
+        twirling = self._options.sampler["twirling"]
+        if not (twirling.get("enable_gates") or twirling.get("enable_measure")):
+            return 1
+        count, each = twirling.get("num_randomizations"), twirling.get("shots_per_randomization")
+        if isinstance(count, int):
+            return count
+        return math.ceil(shots / each) if isinstance(each, int) else _TWIRLS
+
+
+def _never_repeat_a_post(service: Any) -> None:
+    """The SDK posts a job again after a 5xx answer, though the first may have been accepted."""
+    session = service._active_api_client._session
+    retries = Retry(total=5, backoff_factor=0.5, status_forcelist=(500, 502, 503, 504))
+    session.mount(f"{session.base_url}/jobs", HTTPAdapter(max_retries=retries))
