@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Real
 
 from pace_pl.devices.estimate import Estimate, dollars
 from pace_pl.errors import InputError
@@ -26,7 +27,7 @@ class Allowance:
 
     @classmethod
     def of_budget(cls, budget: float) -> "Allowance":
-        if isinstance(budget, bool) or not (math.isfinite(budget) and budget >= 0):
+        if isinstance(budget, bool) or not (isinstance(budget, Real) and 0 <= budget < math.inf):
             raise InputError(f"The budget must be 0 or more US dollars, not {budget!r}.")
         return cls(float(budget))
 

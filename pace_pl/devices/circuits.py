@@ -1,7 +1,7 @@
 """Circuits as plain gates with their angles apart, so that one compilation serves a batch."""
 
 import hashlib
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,12 +11,12 @@ import numpy as np
 import pennylane as qml
 
 from pace_pl.devices.estimate import Resources
+from pace_pl.devices.gates import spelled_out
 from pace_pl.errors import InputError
 from pace_pl.simulator.samples import Samples
 
 ROTATIONS = frozenset({"RX", "RY", "RZ", "IsingZZ"})
 _PLAIN = ROTATIONS | {"Hadamard", "PauliX", "CNOT"}
-_NO_EFFECT = frozenset({"Identity", "GlobalPhase", "Barrier"})
 
 
 class Gate(NamedTuple):
@@ -35,7 +35,10 @@ class Circuit:
 
     @classmethod
     def from_tape(cls, tape: Any) -> "Circuit":
-        operations = list(_plain_operations(tape.operations))
+        operations = list(spelled_out(tape.operations, lambda op: op.name in _PLAIN))
+        for op in operations:
+            if op.name not in _PLAIN:
+                raise InputError(f"{op.name} cannot be written in standard gates. Remove it.")
         angles = np.array([float(op.data[0]) if op.data else 0.0 for op in operations])
         if not np.isfinite(angles).all():
             raise InputError("The circuit has an angle that is not a finite number.")
@@ -144,17 +147,3 @@ def whole_counts(samples: Samples, shots: int) -> np.ndarray:
     counts = np.floor(exact).astype(int)
     counts[np.argsort(counts - exact, kind="stable")[: shots - counts.sum()]] += 1
     return counts
-
-
-def _plain_operations(operations: Iterable[Any]) -> Iterator[Any]:
-    for op in operations:
-        if op.name in _PLAIN:
-            yield op
-        elif op.name in _NO_EFFECT:
-            continue
-        elif op.has_decomposition:
-            with qml.QueuingManager.stop_recording():
-                parts = op.decomposition()
-            yield from _plain_operations(parts)
-        else:
-            raise InputError(f"{op.name} cannot be written in standard gates. Remove it.")

@@ -31,7 +31,7 @@ class RemoteBackend(GateBackend):
     remote = True
 
     def __init__(self, string: DeviceString, seed: int | None, log_in: LogIn) -> None:
-        super().__init__(string, seed)
+        super().__init__(string, seed or 0)  # a replay must pair shots as the first run did
         self._string, self._log_in = string, log_in
         self._timeout = string.number("timeout")
         self._place: Place | None = None

@@ -28,22 +28,30 @@ def open_backend(
 
     `chip_aware` and `mitigate` may also be options in the string, which then has the last word.
     """
-    if device is None:
-        device = os.environ.get("PACE_DEVICE", "").strip() or DEFAULT
-    switches = {key: True for key, on in (("chip_aware", chip_aware), ("mitigate", mitigate)) if on}
-    if isinstance(device, str):
-        string = DeviceString.parse(device)
-        return _open_string(replace(string, options=switches | string.options), seed)
+    if isinstance(device, str | None):
+        return _open_string(device_string(device, chip_aware=chip_aware, mitigate=mitigate), seed)
     if not isinstance(device, qml.devices.Device):
         raise InputError(f"device must be a device string or a PennyLane device, not {device!r}.")
     if device.name == DEFAULT:
         return ExactBackend(DEFAULT, device)
-    return _adopt(device, DeviceString(getattr(device, "short_name", device.name), switches), seed)
+    name = getattr(device, "short_name", device.name)
+    return _adopt(device, DeviceString(name, _on(chip_aware=chip_aware, mitigate=mitigate)), seed)
+
+
+def device_string(text: str | None, **switches: bool) -> DeviceString:
+    if text is None:
+        text = os.environ.get("PACE_DEVICE", "").strip() or DEFAULT
+    string = DeviceString.parse(text)
+    return replace(string, options=_on(**switches) | string.options)
+
+
+def _on(**switches: bool) -> dict[str, Any]:
+    return {key: True for key, on in switches.items() if on}
 
 
 def reopen_backend(ledger: Ledger, seed: int | None) -> RemoteBackend:
     """The device of a run. It connects only once the run needs something that its ledger lacks."""
-    backend = _remote(DeviceString.parse(ledger.device), seed)
+    backend = remote_backend(DeviceString.parse(ledger.device), seed)
     backend.attach(ledger)
     return backend
 
@@ -62,7 +70,7 @@ def _open_string(string: DeviceString, seed: int | None) -> Backend:
     if name == "braket:local":
         return LocalBackend(string, seed, _BRAKET_LOCAL)
     if name.startswith("braket:"):
-        return _connected(_remote(string, seed))
+        return _connected(remote_backend(string, seed))
     if runs_remotely(name):
         raise InputError(
             f"{name} would send jobs with no budget and no ledger. Name the device as ibm:NAME or "
@@ -86,10 +94,10 @@ def _open_ibm(string: DeviceString, seed: int | None, chip: Any = None) -> Backe
         from pace_pl.devices.ibm.noise import NoiseModelBackend
 
         return NoiseModelBackend(string, seed, chip)
-    return _connected(_remote(string, seed, chip))
+    return _connected(remote_backend(string, seed, chip))
 
 
-def _remote(string: DeviceString, seed: int | None, own: Any = None) -> RemoteBackend:
+def remote_backend(string: DeviceString, seed: int | None, own: Any = None) -> RemoteBackend:
     """A paid service, not yet connected. `own` is the SDK's object inside a user's device."""
     account: Any
     if string.name.startswith("ibm:"):
@@ -113,7 +121,7 @@ def _adopt(device: Any, string: DeviceString, seed: int | None) -> Backend:
 
         options = string.options | aws_options.spell_object(device)
         string = DeviceString(f"braket:{device._device.arn}", options)
-        return _connected(_remote(string, seed, device._device))
+        return _connected(remote_backend(string, seed, device._device))
     if string.name == "qiskit.remote":
         from qiskit_ibm_runtime import IBMBackend
         from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2

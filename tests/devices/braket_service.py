@@ -49,8 +49,7 @@ class BraketService:
         self.account = "000000000000"
         self.may_create_buckets = True
         self.action_bytes = 5 * 2**20
-        self.calls = 0
-        self.on_call = lambda: None  # before and after every request
+        self.on_call = lambda: None  # before every request, and again once a task is made
         self.before, self.after = {}, {}  # operation -> hook
         self.lists_tasks = True
         self.requests_to_create = 0
@@ -72,7 +71,6 @@ class BraketService:
 
     def _answer(self, operation, request, context):
         self.region = context["client_region"]
-        self.calls += 1
         try:
             self.on_call()
             self.before.get(operation.name, lambda: None)()
@@ -80,7 +78,6 @@ class BraketService:
             body = request["body"] if operation.service_model.service_name == "braket" else None
             answer = getattr(self, operation.name)(path, json.loads(body or "{}"))
             self.after.get(operation.name, lambda: None)()
-            self.on_call()
         except RefusedError as refusal:
             return SimpleNamespace(status_code=400, headers={}, raw=None), refusal.response
         return SimpleNamespace(status_code=200, headers={}, raw=None), answer
@@ -147,6 +144,7 @@ class BraketService:
         arn = f"arn:aws:braket:{self.region}:{self.account}:quantum-task/{len(jobs):04d}"
         task = body | {"quantumTaskArn": arn, "runs": runs}
         (self.folder / f"task-{len(jobs):04d}.json").write_text(json.dumps(task))
+        self.on_call()
         return {"quantumTaskArn": arn}
 
     def _task(self, number):

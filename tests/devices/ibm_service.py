@@ -37,8 +37,7 @@ class IbmService:
         self.paused, self.retired = set(), set()
         self.rep_delay = 250.0  # µs between shots
         self.quota = {}
-        self.calls = 0
-        self.on_call = lambda: None  # before and after every request
+        self.on_call = lambda: None  # before every request, and again once a job is made
         self.queues = {"ibm_sixteen": 3, "ibm_five": 9}
         self.fates = {}  # job number -> "QUEUED", "FAILED", "CANCELLED", "TIMEOUT" or "DELETED"
         self.before, self.after = {}, {}  # handler -> hook; an `after` hook may return a status
@@ -62,10 +61,8 @@ class IbmService:
         self.before["create"] = hook
 
     def _send(self, adapter, request):
-        self.calls += 1
         self.on_call()
         status, answer = self._route(request)
-        self.on_call()
         if status >= 500 and adapter.max_retries.is_retry(request.method, status):
             status, answer = self._route(request)  # as urllib3 would, below this point
         response = requests.Response()
@@ -146,6 +143,7 @@ class IbmService:
             "result": json.loads(json.dumps(result, cls=RuntimeEncoder)),
         }
         (self.folder / f"{job['id']}.json").write_text(json.dumps(job))
+        self.on_call()
         return {"id": job["id"], "backend": job["backend"]}
 
     def search(self, request):

@@ -1,0 +1,191 @@
+"""Any back end as a PennyLane device, for any QNode."""
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.devices.modifiers import simulator_tracking, single_tape_support
+from pennylane.devices.preprocess import validate_device_wires
+
+from pace_pl.devices import shifts
+from pace_pl.devices.backend import Backend, Shots, TooWideError, shots_of_each
+from pace_pl.devices.estimate import Usage
+from pace_pl.devices.ledger import Ledger
+from pace_pl.devices.readings import Survey
+from pace_pl.errors import InputError
+from pace_pl.simulator.samples import Samples
+
+_OWN_GRADIENTS = ("best", "backprop", "adjoint", "device")
+_READ_FROM_SHOTS = qml.measurements.SampleMeasurement
+LedgerSource = Callable[[], AbstractContextManager[Ledger | None]]
+
+
+@simulator_tracking
+@single_tape_support
+class PaceDevice(qml.devices.Device):
+    """What `pace.device` returns.
+
+    With shots, a batch of circuits is checked, compiled and sampled as one. Without, a simulator
+    computes the exact result and its own gradient.
+    """
+
+    def __init__(
+        self,
+        backend: Backend,
+        ledger: LedgerSource = nullcontext,
+        usage: Callable[[], Usage] | None = None,
+        *,
+        wires: Any = None,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__(wires=wires)
+        self.backend = backend
+        self._ledger, self._usage = ledger, usage
+        self._counted = Usage()
+        self._rng = np.random.default_rng(None if seed is None else [seed, 1])
+
+    @property
+    def name(self) -> str:
+        """The device string, with a name such as `ibm:least_busy` settled."""
+        return self.backend.name
+
+    @property
+    def usage(self) -> Usage:
+        """The shots, jobs and dollars used. Under a run's name, earlier sessions count too."""
+        if self._usage is not None:
+            return self._usage()
+        return replace(self._counted, seconds=self.backend.device_seconds)
+
+    @property
+    def simulation(self) -> dict[str, Any]:
+        """How the samples are made: at least `method` and `exact`."""
+        return self.backend.simulation
+
+    def draw(self, tapes: Sequence[Any], shots: Shots) -> list[Samples]:
+        """Measure wires 0 … n - 1 of each tape, in one batch. Every shot passes through here."""
+        if not tapes:
+            return []
+        with self._ledger() as ledger:
+            samples = self.backend.sample(tapes, shots, ledger=ledger)
+        self._count(sum(shots_of_each(shots, len(tapes))))
+        return samples
+
+    def supports_derivatives(self, execution_config: Any = None, circuit: Any = None) -> bool:
+        """Only an exact result has a gradient of its own. Shots take parameter shift."""
+        exact = circuit is not None and not circuit.shots
+        return exact and getattr(execution_config, "gradient_method", "best") in _OWN_GRADIENTS
+
+    supports_vjp = supports_derivatives
+
+    def setup_execution_config(self, config: Any = None, circuit: Any = None) -> Any:
+        """Under the name "backprop", PennyLane hands over traced values and adds nothing."""
+        config = config or qml.devices.ExecutionConfig()
+        if circuit is not None:
+            self._simulator_for(circuit)  # so that under `jit` a refusal comes while tracing
+        if self.supports_derivatives(config, circuit):
+            return replace(config, gradient_method="backprop", use_device_gradient=True)
+        if config.gradient_method is qml.gradients.param_shift:
+            return replace(config, gradient_method=shifts.parameter_shift)
+        return config
+
+    def preprocess_transforms(self, execution_config: Any = None) -> Any:
+        steps = qml.CompilePipeline(shifts.reveal_batches, qml.transforms.broadcast_expand)
+        steps.add_transform(validate_device_wires, self.wires, name=self.name)
+        return steps
+
+    def execute(self, circuits: Any, execution_config: Any = None) -> tuple[Any, ...]:
+        config = execution_config or qml.devices.ExecutionConfig()
+        simulators = [self._simulator_for(tape) for tape in circuits]
+        surveys = {
+            index: Survey(*self._numbered(_deferred(tape)))
+            for index, tape in enumerate(circuits)
+            if simulators[index] is None
+        }
+        tapes = [tape for survey in surveys.values() for tape in survey.tapes]
+        shots = [circuits[i].shots.total_shots for i in surveys for _ in surveys[i].tapes]
+        samples = iter(self.draw(tapes, shots))
+        return tuple(
+            surveys[index].results([next(samples) for _ in surveys[index].tapes], self._rng)
+            if index in surveys
+            else self._simulate(tape, simulators[index], config)
+            for index, tape in enumerate(circuits)
+        )
+
+    def _simulator_for(self, tape: Any) -> Any:
+        """None where plain gates and shots serve, or else the simulator that takes the tape."""
+        if self.wires and (unknown := [wire for wire in tape.wires if wire not in self.wires]):
+            raise InputError(
+                f"The circuit uses wires {unknown}, which the device lacks. Add them to its "
+                "wires, or leave wires unset."
+            )
+        odd = [m for m in tape.measurements if not isinstance(m, _READ_FROM_SHOTS)]
+        odd += [op for op in tape.operations if _needs_simulator(op)]
+        if tape.shots and not odd:
+            return None
+        width = len(self._order(tape)) or 1
+        if (simulator := self.backend.pennylane_device(width)) is not None:
+            return simulator
+        if self.backend.pennylane_device(1) is not None:
+            limit = self.backend.max_qubits or 0
+            message = f"The circuit needs {width} qubits, and {self.name} takes {limit}."
+            raise TooWideError(message, width, limit)
+        if odd:
+            raise InputError(
+                f"{self.name} cannot run {_called(odd[0])}. It takes unitary gates, and gives "
+                "counts, samples, probabilities, expectations and variances."
+            )
+        raise InputError(
+            f"{self.name} needs shots. Set them on the QNode, as in qml.qnode(device, shots=1000)."
+        )
+
+    def _simulate(self, tape: Any, simulator: Any, config: Any) -> Any:
+        if simulator.wires and simulator.wires != self.wires:
+            tape = _relabelled(tape, dict(zip(self._order(tape), simulator.wires, strict=False)))
+        if tape.shots:
+            self._count(tape.shots.total_shots)
+        method = "best" if config.gradient_method == "backprop" else None
+        options = {"interface": config.interface, "max_diff": config.derivative_order}
+        return qml.execute([tape], simulator, method, **(options if method else {}))[0]
+
+    def _order(self, tape: Any) -> list[Any]:
+        """The tape's wires in the order of a measurement that names none, as on default.qubit."""
+        if self.wires:
+            wireless = any(not measurement.wires for measurement in tape.measurements)
+            known = [wire for wire in self.wires if wireless or wire in tape.wires]
+            return known + [wire for wire in tape.wires if wire not in self.wires]
+        numbered = set(tape.wires) == set(range(len(tape.wires)))
+        return sorted(tape.wires) if numbered else list(tape.wires)
+
+    def _numbered(self, tape: Any) -> tuple[Any, int]:
+        order = self._order(tape)
+        return _relabelled(tape, {wire: at for at, wire in enumerate(order)}), len(order)
+
+    def _count(self, shots: int) -> None:
+        self._counted = Usage(self._counted.shots + shots, self._counted.jobs + 1)
+
+
+def _needs_simulator(op: Any) -> bool:
+    postselects = isinstance(op, qml.ops.MidMeasure) and op.postselect is not None
+    return postselects or isinstance(op, qml.operation.Channel)
+
+
+def _called(step: Any) -> str:
+    if isinstance(step, qml.ops.MidMeasure):
+        return "postselection"
+    return getattr(step, "name", None) or f"the measurement {step!r}"
+
+
+def _deferred(tape: Any) -> Any:
+    """The tape with each mid-circuit measurement as controlled gates, and a wire to hold it."""
+    if not any(isinstance(op, qml.ops.MidMeasure) for op in tape.operations):
+        return tape
+    return qml.defer_measurements(tape)[0][0]
+
+
+def _relabelled(tape: Any, labels: dict[Any, Any]) -> Any:
+    if all(old == new for old, new in labels.items()):
+        return tape
+    return qml.map_wires(tape, labels)[0][0]

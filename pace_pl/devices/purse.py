@@ -1,0 +1,130 @@
+"""The money of one `pace.device`: leave to spend, and the ledger that lasts its whole life."""
+
+import logging
+import re
+import shutil
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+from pace_pl.devices.budget import Allowance, authorise
+from pace_pl.devices.estimate import Estimate, Usage, dollars, total_usd
+from pace_pl.devices.jobs import RUN_FILE, attempts_of, read_run, usage_of
+from pace_pl.devices.ledger import Ledger
+from pace_pl.devices.runs import RunSummary, runs_folder, summarise
+from pace_pl.devices.strings import DeviceString
+from pace_pl.errors import InputError
+
+_log = logging.getLogger(__name__)
+_RUN_NAME = re.compile(r"[A-Za-z0-9]([\w.-]{0,98}\w)?", re.ASCII)
+# The options that change no result, and so may change within a run.
+_CLERICAL = frozenset(
+    {"account", "reservation_arn", "s3_destination_folder", "tags", "timeout"}
+    | {"usd_per_minute", "usd_per_shot", "usd_per_task"}
+)
+
+
+class Purse:
+    """It locks its ledger only during a batch, so that a notebook may make the device again."""
+
+    def __init__(
+        self,
+        run: str | None,
+        budget: float | None,
+        confirm: Callable[[Estimate], bool] | None,
+        retry_failed: bool,
+    ) -> None:
+        if run is not None and not (isinstance(run, str) and _RUN_NAME.fullmatch(run)):
+            raise InputError(
+                f"A run's name is up to 100 letters, digits, dots, dashes and underscores, and "
+                f"begins and ends with a letter or a digit. {run!r} is not one."
+            )
+        if confirm is not None and not callable(confirm):
+            raise InputError(
+                f"confirm must be a function that takes an estimate and returns True to send it, "
+                f"not {confirm!r}."
+            )
+        self._run, self._confirm, self._retry_failed = run, confirm, retry_failed
+        self._budget = None if budget is None else Allowance.of_budget(budget)
+        self._allowance = self._budget or Allowance(0.0, 0, is_budget=False)
+        self._ledger: Ledger | None = None
+        self._turn = threading.RLock()  # JAX may run its callbacks on several threads
+
+    @property
+    def usage(self) -> Usage:
+        if self.begun() is None:
+            return Usage(run=self._run)
+        return usage_of(attempts_of(read_run(runs_folder() / str(self._run))[1]), self._run)
+
+    def begun(self) -> RunSummary | None:
+        """The run of this name, if there is one yet."""
+        if self._run is None or not (runs_folder() / self._run / RUN_FILE).exists():
+            return None
+        return summarise(runs_folder() / self._run)
+
+    def check_device(self, device: str) -> None:
+        """Results from another device, or under other options, must not pass for this one's."""
+        if (begun := self.begun()) is None:
+            return
+        if "script" not in begun.request:
+            raise InputError(f"Run {self._run} is a solve or a study. Choose another name.")
+        if _essence(begun.device) != _essence(device):
+            raise InputError(
+                f"Run {self._run} is on {begun.device}, not on {device}. Name that device, or "
+                "give this run another name."
+            )
+
+    @contextmanager
+    def batch(self, device: str, asked: str) -> Iterator[Ledger]:
+        """The ledger, for one batch. `asked` is the name that `device` was settled from."""
+        with self._turn:
+            ledger = self._ledger or self._open(device, asked)
+            try:
+                with ledger:
+                    ledger.allow(self._allowance)
+                    yield ledger
+                    if not any(job.missing for job in ledger.jobs):
+                        ledger.finish()  # for nobody can tell which batch is a script's last
+            finally:
+                self._keep(ledger)
+
+    def _open(self, device: str, asked: str) -> Ledger:
+        self.check_device(device)
+        if self.begun() is None:
+            ledger = Ledger.create(
+                {"script": asked}, device=device, allowance=self._allowance, name=self._run
+            )
+        else:
+            ledger = Ledger(runs_folder() / str(self._run))
+            _log.info("Run %s has used %s. They are not paid twice.", ledger.id, ledger.usage)
+        ledger.retry_failed, ledger.ask = self._retry_failed, self._ask
+        return ledger
+
+    def _keep(self, ledger: Ledger) -> None:
+        if ledger.jobs or any(ledger.path.glob("job-*")):
+            self._ledger, self._run = ledger, ledger.id
+        else:  # a refusal leaves no trace, and does not tie the name to this device
+            shutil.rmtree(ledger.path, ignore_errors=True)
+
+    def _ask(self, batch: Estimate, used: Usage) -> Allowance:
+        total = total_usd([used.usd, batch.cost_usd])
+        if used.jobs:
+            batch = replace(batch, notes=(*batch.notes, f"The run has used {used} so far."))
+        if self._budget is not None and total is not None:
+            raise InputError(
+                f"This batch would bring the device's cost to {dollars(total)}, over the budget of "
+                f"{dollars(self._budget.usd or 0)}. Nothing of it was sent.\n{batch}\n"
+                "Use fewer shots, or raise the budget."
+            )
+        if self._budget is not None:  # an unknown cost, which is refused
+            authorise(replace(batch, cost_usd=None), budget=self._budget.usd)
+        authorise(batch, confirm=self._confirm)
+        self._allowance = Allowance(total, used.shots + batch.shots, is_budget=False)
+        return self._allowance
+
+
+def _essence(device: str) -> DeviceString:
+    string = DeviceString.parse(device)
+    options = {key: value for key, value in string.options.items() if key not in _CLERICAL}
+    return replace(string, options=options)
