@@ -2,13 +2,14 @@
 
 import textwrap
 import warnings
+from collections import Counter
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 from pypower.idx_brch import BR_R, BR_STATUS, BR_X
-from scipy.cluster.hierarchy import cut_tree, linkage
+from scipy.cluster.hierarchy import DisjointSet, cut_tree, linkage
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 
@@ -17,7 +18,7 @@ from pace_pl.errors import InputError, PaceWarning
 from pace_pl.grid.coherency import Coherency, connectable
 from pace_pl.grid.corridors import lay_corridors
 from pace_pl.grid.flows import listed
-from pace_pl.grid.model import Grid
+from pace_pl.grid.model import Grid, Groups
 
 _AFTER_LOSS_S = 0.5  # later, slipping poles shake apart machines that a split would keep together
 _LEAST_S = 0.5
@@ -74,14 +75,10 @@ def swing_groups(grid: Grid, swings: Swings, islands: int) -> Coherency:
     at_bus = [np.flatnonzero(swings.buses == bus) for bus in buses]
     curves = np.array([np.interp(times, swings.times, swings.centre(moved, m)) for m in at_bus])
     labels = cut_tree(linkage(curves, "ward"), islands).ravel()
-    energies = np.array([swings.energies[m].sum() for m in at_bus])
-    references = [int(buses[np.argmax(energies * (labels == k))]) for k in range(islands)]
-    group_of = dict(zip(buses.tolist(), labels.tolist(), strict=True))
-    # One group's region may fence in another, so each also gets a turn with the whole grid.
-    nearest = _regions(grid, group_of)
+    # The group that is joined first may fence in another, so each gets its turn.
     attempts = [
-        connectable(lay_corridors(grid, references, group_of, region_of), islands)
-        for region_of in (nearest, *(dict.fromkeys(nearest, k) for k in range(islands)))
+        _joined(grid, dict(zip(buses.tolist(), ((labels + turn) % islands).tolist(), strict=True)))
+        for turn in range(islands)
     ]
     groups, left_out, conflicts = min(attempts, key=lambda tried: (len(tried[1]), len(tried[2])))
     for conflict in conflicts:
@@ -95,6 +92,23 @@ def _check_count(islands: int, hosts: int, name: str) -> None:
             f"The number of islands must be a whole number from 2 to {hosts}, as {name} has "
             f"machines at {hosts} buses; got {islands!r}."
         )
+
+
+def _joined(grid: Grid, group_of: dict[int, int]) -> tuple[Groups, tuple[int, ...], list[str]]:
+    region_of = _regions(grid, group_of)
+    references = _references(grid, group_of, region_of)
+    return connectable(lay_corridors(grid, references, group_of, region_of), len(references))
+
+
+def _references(grid: Grid, group_of: dict[int, int], region_of: dict[int, int]) -> list[int]:
+    """For each group, a machine in the patch of its region that holds the most of them."""
+    patches = DisjointSet(region_of)
+    for branch in grid.branches:
+        if region_of.get(branch.from_bus, -1) == region_of.get(branch.to_bus):
+            patches.merge(branch.from_bus, branch.to_bus)
+    size = Counter(patches[bus] for bus in group_of)
+    best = {group_of[bus]: bus for bus in sorted(group_of, key=lambda bus: size[patches[bus]])}
+    return [best[k] for k in sorted(best)]
 
 
 def _regions(grid: Grid, group_of: dict[int, int]) -> dict[int, int]:

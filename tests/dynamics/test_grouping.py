@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -36,6 +38,15 @@ def test_a_machine_that_cannot_be_joined_to_its_group_is_left_out():
     with pytest.warns(PaceWarning, match="conflicts with"):
         found = swing_groups(grid, swinging(grid, speeds), 2)
     assert found.left_out in ((33,), (34,))
+
+
+def test_a_group_is_not_grown_from_a_machine_that_is_cut_off_from_it(grid):
+    """Bus 8 is reached only through bus 7, which is given to the other group."""
+    moved = [replace(unit, bus=7) if unit.bus == 6 else unit for unit in grid.generators]
+    swings = swinging(grid, {1: 0, 2: 0, 3: 0, 7: 200, 8: 0})
+    with pytest.warns(PaceWarning, match="conflicts with"):
+        found = swing_groups(replace(grid, generators=tuple(moved)), swings, 2)
+    assert (found.groups, found.left_out) == (((1, 2, 3), (7,)), (8,))
 
 
 def test_a_wide_grid_is_not_out_of_step_at_rest(grid):
