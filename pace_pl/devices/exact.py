@@ -54,5 +54,8 @@ class ExactBackend:
 
     def _measured(self, tape: Any, shots: int) -> Any:
         check_shots(self.name, shots)
-        measurement = qml.sample(wires=range(width(tape)))
-        return qml.tape.QuantumScript(tape.operations, [measurement], shots=int(shots))
+        wires, labels = range(width(tape)), self._device.wires
+        measured = qml.tape.QuantumScript(tape.operations, [qml.sample(wires=wires)], int(shots))
+        if labels and len(labels) >= len(wires) and not set(wires) <= set(labels):
+            return qml.map_wires(measured, dict(zip(wires, labels, strict=False)))[0][0]
+        return measured

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 from pace_pl.devices.backend import Backend
@@ -64,6 +65,8 @@ def device(
     """
     if isinstance(name, PaceDevice):
         raise InputError(f"{name.name} is a pace.device already. Use it, or give its string.")
+    if seed is not None and not (isinstance(seed, Integral) and seed >= 0):
+        raise InputError(f"seed must be None or a whole number from 0, but is {seed!r}.")
     purse = Purse(run, budget, confirm, retry_failed)
     switches = {"chip_aware": chip_aware, "mitigate": mitigate}
     string = device_string(name, **switches) if isinstance(name, str | None) else None

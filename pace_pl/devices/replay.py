@@ -1,6 +1,7 @@
 """Finding the jobs that a ledger already holds for a batch of circuits."""
 
 import hashlib
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ import numpy as np
 from pace_pl.devices.circuits import Circuit
 from pace_pl.devices.jobs import Job
 from pace_pl.devices.ledger import Ledger
-from pace_pl.errors import JobError
+from pace_pl.errors import JobError, PaceWarning
 
 
 class Order(NamedTuple):
@@ -42,6 +43,13 @@ def assign_jobs(
                 f"run. Its counts are kept in {ledger.path}."
             )
         else:
+            if spare:
+                warnings.warn(
+                    f"Run {ledger.id} holds jobs that the script has not asked for again, and "
+                    "these circuits are new. If it should have replayed, fix its seeds.",
+                    PaceWarning,
+                    stacklevel=2,
+                )
             size = fit(rest)
             job = ledger.next_job(_fingerprint(circuits[:size], order.shots), size)
         yield job, Order(circuits[: len(job.results)], order.shots)

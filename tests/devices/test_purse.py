@@ -11,7 +11,7 @@ import pytest
 
 from pace_pl.devices.ledger import runs_folder, unfinished_runs
 from pace_pl.devices.opening import device as open_device
-from pace_pl.errors import InputError, JobError
+from pace_pl.errors import InputError, JobError, PaceWarning
 from tests.devices.circuits import ibm_object, interrupt, sv1_object
 
 jax.config.update("jax_enable_x64", True)
@@ -86,7 +86,8 @@ def test_the_same_circuit_twice_is_two_jobs_and_a_changed_script_pays_only_for_t
 
     a, b, c = script(1.0, 1.0, 2.0)
     assert a != b
-    assert script(0.5, 2.0, 1.0, 1.0)[1:] == [c, a, b]
+    with pytest.warns(PaceWarning, match="circuits are new"):
+        assert script(0.5, 2.0, 1.0, 1.0)[1:] == [c, a, b]
     assert len(braket.jobs) == 4
 
 
