@@ -25,7 +25,7 @@ class IbmAccount:
         self._string, self._options, self._wanted = string, Options.of(string), place or {}
         self._given = chip  # the user's own, with their credentials, or None
         own = chip is not None and self._wanted.get("instance", chip._instance) == chip._instance
-        self._chip = chip if own else None
+        self._chip: Any = chip if own else None
         self._jobs: dict[str, tuple[Any, str]] = {}
 
     @property
