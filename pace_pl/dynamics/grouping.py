@@ -18,7 +18,7 @@ from pace_pl.errors import InputError, PaceWarning
 from pace_pl.grid.coherency import Coherency, connectable
 from pace_pl.grid.corridors import lay_corridors
 from pace_pl.grid.flows import listed
-from pace_pl.grid.model import Grid, Groups
+from pace_pl.grid.model import Grid
 
 _AFTER_LOSS_S = 0.5  # later, slipping poles shake apart machines that a split would keep together
 _LEAST_S = 0.5
@@ -75,10 +75,13 @@ def swing_groups(grid: Grid, swings: Swings, islands: int) -> Coherency:
     at_bus = [np.flatnonzero(swings.buses == bus) for bus in buses]
     curves = np.array([np.interp(times, swings.times, swings.centre(moved, m)) for m in at_bus])
     labels = cut_tree(linkage(curves, "ward"), islands).ravel()
-    # The group that is joined first may fence in another, so each gets its turn.
+    group_of = dict(zip(buses.tolist(), labels.tolist(), strict=True))
+    nearest = _regions(grid, group_of)
+    references = _references(grid, group_of, nearest)
+    # One group's region may fence in another, so each also gets a turn with the whole grid.
     attempts = [
-        _joined(grid, dict(zip(buses.tolist(), ((labels + turn) % islands).tolist(), strict=True)))
-        for turn in range(islands)
+        connectable(lay_corridors(grid, references, group_of, region_of), islands)
+        for region_of in (nearest, *(dict.fromkeys(nearest, k) for k in range(islands)))
     ]
     groups, left_out, conflicts = min(attempts, key=lambda tried: (len(tried[1]), len(tried[2])))
     for conflict in conflicts:
@@ -92,12 +95,6 @@ def _check_count(islands: int, hosts: int, name: str) -> None:
             f"The number of islands must be a whole number from 2 to {hosts}, as {name} has "
             f"machines at {hosts} buses; got {islands!r}."
         )
-
-
-def _joined(grid: Grid, group_of: dict[int, int]) -> tuple[Groups, tuple[int, ...], list[str]]:
-    region_of = _regions(grid, group_of)
-    references = _references(grid, group_of, region_of)
-    return connectable(lay_corridors(grid, references, group_of, region_of), len(references))
 
 
 def _references(grid: Grid, group_of: dict[int, int], region_of: dict[int, int]) -> list[int]:

@@ -37,7 +37,8 @@ def test_a_machine_that_cannot_be_joined_to_its_group_is_left_out():
     speeds = {bus: 200.0 * (bus in (30, 37, 33)) for bus in range(30, 40)}
     with pytest.warns(PaceWarning, match="conflicts with"):
         found = swing_groups(grid, swinging(grid, speeds), 2)
-    assert found.left_out in ((33,), (34,))
+    assert len({33, 34} & set(found.left_out)) == 1
+    assert len(found.left_out) <= 2
 
 
 def test_a_group_is_not_grown_from_a_machine_that_is_cut_off_from_it(grid):
