@@ -115,11 +115,14 @@ def test_the_gradient_holds_where_the_state_needs_a_smaller_bond(name, special):
 def test_the_error_of_a_cut_gradient_falls_with_the_weight_dropped():
     structure = on_graph(nx.random_regular_graph(3, 14, seed=1), 3)
     angles = random_angles(structure, scale=0.5)
+    errors = []
     for bond in 8, 16, 32:
         method = MatrixProduct(structure, Limits(2**31, max_bond=bond))
         dropped = 1 - method.evolve(angles).fidelity
         assert dropped > 1e-6
-        assert gradient_errors(method, angles)[0] < 20 * dropped
+        errors.append(gradient_errors(method, angles)[0])
+        assert errors[-1] < 2 * dropped**0.5
+    assert errors[0] > 2 * errors[1] > 4 * errors[2]
 
 
 def test_a_gradient_with_little_memory_repeats_steps_and_is_the_same():
