@@ -7,11 +7,13 @@ are trigonometric in the angles, with a known highest frequency, and the step fo
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from pace_pl.simulator.plan import Plan
 from pace_pl.simulator.queries import Differentiable
+from pace_pl.simulator.rewriting.runs import Runs
 
 _STEPS = np.array([-3, -2, -1, 1, 2, 3])
 _STENCIL = np.array([-1, 9, -45, 45, -9, 1]) / 60
@@ -26,6 +28,7 @@ class Evaluator:
 
     query: Differentiable
     report: Callable[[Plan], None]
+    runs: Runs | None = None
 
     def values(self, angles: np.ndarray, bits: np.ndarray) -> np.ndarray:
         values, _ = self._evaluate(angles, None, bits)
@@ -68,6 +71,7 @@ class Evaluator:
         if weights is not None:
             weights = weights.reshape(points, self.query.size)
         self.query.check_memory()
-        answer = self.query.evaluate(angles, weights, bits.reshape(points, *bits.shape[-2:]))
+        evaluate = partial(self.runs.evaluate, self.query) if self.runs else self.query.evaluate
+        answer = evaluate(angles, weights, bits.reshape(points, *bits.shape[-2:]))
         self.report(answer.plan)
         return answer.values, answer.gradient

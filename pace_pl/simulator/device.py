@@ -2,7 +2,6 @@
 
 import copy
 import numbers
-from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -13,12 +12,15 @@ from pennylane.devices.modifiers import simulator_tracking, single_tape_support
 from pennylane.math import Interface
 
 from pace_pl.errors import InputError
-from pace_pl.simulator.execution import SAMPLED, Execution, Progress
+from pace_pl.simulator.execution import SAMPLED
+from pace_pl.simulator.jobs import Job, check_tape
 from pace_pl.simulator.memory import parse_size, total_memory
 from pace_pl.simulator.method import Limits
 from pace_pl.simulator.plan import Plan
 from pace_pl.simulator.planner import METHODS, Options
+from pace_pl.simulator.routes import Progress
 from pace_pl.simulator.seeding import Seed
+from pace_pl.simulator.shifts import parameter_shift
 
 _OWN_GRADIENTS = ("best", "backprop", "adjoint", "device")
 _JAX = (Interface.JAX, Interface.JAX_JIT)
@@ -37,14 +39,17 @@ class _Latest:
 @simulator_tracking
 @single_tape_support
 class ExactDevice(qml.devices.Device):
-    """A fast, differentiable simulator for circuits of Hadamard, RZ, IsingZZ and RX gates.
+    """A fast, differentiable simulator for QAOA and circuits like it.
+
+    Its kernels run any gate on one wire, CNOTs, and diagonal gates on two wires. Other circuits go
+    to lightning.qubit or default.qubit.
 
     Args:
         wires: a number of wires, their labels, or None to take them from each circuit.
         seed: makes the shots repeatable. Anything that `numpy.random.default_rng` takes, or a
             JAX key. A key given inside `jit`, `vmap` or `scan` acts as in `with_seed`.
         method: "auto" picks the quickest exact method for each component, and falls back on
-            "mps". Any other name forces a method or a family of them.
+            "mps". Any other name forces a method or a family of them, and never another simulator.
         max_memory: bytes, or text like "4GiB". The default is half of what the machine has.
         max_seconds: the longest estimated time that one component may take.
         max_bond: the bond dimension of matrix product states.
@@ -106,10 +111,7 @@ class ExactDevice(qml.devices.Device):
 
     def plan(self, tape: Any) -> Plan:
         """How a tape would run. Nothing is simulated; work beyond the limits raises as it would."""
-        progress = Progress(self._latest.remember)
-        tapes, _ = self.preprocess_transforms()([tape])
-        Execution(tapes[0], self._wire_order(tape), self._options, progress)
-        return progress.plan
+        return self._job(tape).plan
 
     def supports_derivatives(self, execution_config: Any = None, circuit: Any = None) -> bool:
         """Estimates from shots, and other frameworks, are left to PennyLane's parameter shift."""
@@ -126,18 +128,17 @@ class ExactDevice(qml.devices.Device):
         config = config or qml.devices.ExecutionConfig()
         if config.gradient_method in (None, *_OWN_GRADIENTS) and _can_trace(config, circuit):
             return replace(config, gradient_method="backprop", use_device_gradient=True)
+        if config.gradient_method is qml.gradients.param_shift:
+            config = replace(config, gradient_method=parameter_shift)
         # A traced key cannot enter the callback in which PennyLane would run the circuits.
         return replace(config, convert_to_numpy=False) if self._seed.pure else config
 
     def preprocess_transforms(self, execution_config: Any = None) -> Any:
-        return qml.CompilePipeline(qml.transforms.broadcast_expand)
+        return qml.CompilePipeline(check_tape)
 
     def execute(self, circuits: Any, execution_config: Any = None) -> tuple[Any, ...]:
-        executions = [
-            Execution(tape, self._wire_order(tape), self._options, Progress(self._latest.remember))
-            for tape in circuits
-        ]
-        results = tuple(execution.run(self._seed) for execution in executions)
+        jobs = [self._job(tape, execution_config) for tape in circuits]
+        results = tuple(job.run(self._seed) for job in jobs)
         config = execution_config
         if config and config.gradient_method == "backprop" and config.interface in _JAX:
             return jax.tree.map(_as_jax, results, is_leaf=lambda leaf: isinstance(leaf, dict))
@@ -147,17 +148,9 @@ class ExactDevice(qml.devices.Device):
         """A copy sent to another process has run nothing yet, and plans afresh."""
         return vars(self) | {"_latest": _Latest()}
 
-    def _wire_order(self, tape: Any) -> Any:
-        if self.wires is None:
-            numbered = set(tape.wires) == set(range(len(tape.wires)))
-            return qml.wires.Wires(range(len(tape.wires))) if numbered else tape.wires
-        known: set[Hashable] = set(self.wires)
-        if unknown := [wire for wire in tape.wires if wire not in known]:
-            raise InputError(
-                f"The circuit uses wires {unknown}, which the device lacks. "
-                "Add them to its wires, or leave wires unset."
-            )
-        return self.wires
+    def _job(self, tape: Any, config: Any = None) -> Job:
+        mcm_config = config.mcm_config if config else None
+        return Job(tape, self.wires, self._options, self._latest.remember, mcm_config)
 
 
 def _can_trace(config: Any, tape: Any) -> bool:

@@ -1,244 +1,218 @@
-"""One tape: reduce it, plan every measurement, and only then run them."""
+"""The measurements of one tape: plan them all, and only then run them."""
 
-import warnings
+import math
 from collections.abc import Callable, Hashable, Sequence
-from functools import lru_cache, partial
+from functools import partial, reduce
+from operator import add
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
+import pennylane as qml
 from pennylane import measurements as kinds
 
-from pace_pl.errors import CapacityError, InputError, PaceWarning
-from pace_pl.simulator import autograd_bridge, jax_bridge, observables
-from pace_pl.simulator.derivatives import NO_BITS, Evaluator
+from pace_pl.errors import CapacityError, InputError
+from pace_pl.simulator import observables
+from pace_pl.simulator.derivatives import Evaluator
 from pace_pl.simulator.expectations import Expectations
 from pace_pl.simulator.likelihood import Likelihoods, marked
-from pace_pl.simulator.measurements import LogLikelihoodMP, ZSum
-from pace_pl.simulator.plan import Plan
-from pace_pl.simulator.planner import Options
-from pace_pl.simulator.queries import Probabilities, Query, Sampling, Word
-from pace_pl.simulator.reduction import reduce
-from pace_pl.simulator.seeding import Seed, Stream
-from pace_pl.simulator.tracing import accumulate, constant, is_traced, namespace, real
+from pace_pl.simulator.measurements import LogLikelihoodMP
+from pace_pl.simulator.observables import Basis, Terms, cannot_measure
+from pace_pl.simulator.queries import Probabilities, Query, Sampling
+from pace_pl.simulator.routes import Progress, Route
+from pace_pl.simulator.seeding import Seed
+from pace_pl.simulator.tracing import constant, is_traced, real
+from pace_pl.simulator.unsupported import UnsupportedError
 
-POOR_FIDELITY = 0.9
-
-_ANALYTIC = (kinds.ExpectationMP, kinds.VarianceMP, kinds.ProbabilityMP, LogLikelihoodMP)
 SAMPLED = (kinds.SampleMP, kinds.CountsMP)
+_KNOWN = (kinds.ExpectationMP, kinds.VarianceMP, kinds.ProbabilityMP, LogLikelihoodMP, *SAMPLED)
+_INTO_Z = {"X": partial(qml.RY, -math.pi / 2), "Y": partial(qml.RX, math.pi / 2)}
 
 Deferred = Callable[[], Any]
 
 
-@lru_cache(maxsize=64)
-def _query(kind: Any, *description: Hashable) -> Any:
-    return kind(*description)
-
-
-class Progress:
-    """The plans of one tape's queries. Compiled functions keep this alive, and not the tape."""
-
-    def __init__(self, on_run: Callable[["Progress"], None]) -> None:
-        self.plans: dict[Query, Plan] = {}
-        self._on_run = on_run
-
-    @property
-    def plan(self) -> Plan:
-        return Plan(tuple(part for plan in self.plans.values() for part in plan.components))
-
-    def report(self, query: Query, plan: Plan) -> None:
-        self.plans[query] = plan
-        self._on_run(self)
-        if plan is not query.plan and (fidelity := plan.fidelity or 0.0) < POOR_FIDELITY:
-            warnings.warn(
-                f"The simulation is approximate and its estimated fidelity is only {fidelity:.2g}, "
-                "so results may be biased. Raise max_bond and max_seconds, or use fewer layers.",
-                PaceWarning,
-                stacklevel=2,
-            )
-
-
 class Execution:
-    """Building one plans the work. Nothing is simulated before `run`."""
+    """Building one plans the work, or raises UnsupportedError. Nothing runs before `run`."""
 
     def __init__(
-        self, tape: Any, wires: Sequence[Hashable], options: Options, progress: Progress
+        self,
+        tape: Any,
+        wires: Sequence[Hashable],
+        open_route: Callable[[list[Any]], Route],
+        progress: Progress,
     ) -> None:
-        self._wires, self._options, self._progress = wires, options, progress
-        self._qubit = {wire: q for q, wire in enumerate(wires)}
-        self._shots = tape.shots
         for measurement in tape.measurements:
-            _check(measurement, bool(tape.shots))
-        self._circuit, self._angles = reduce(tape.operations, wires)
+            if not isinstance(measurement, _KNOWN) or measurement.mv is not None:
+                raise UnsupportedError(f"give {type(measurement).__name__}")
+            if measurement.obs is None and measurement.eigvals() is not None:
+                raise cannot_measure(measurement)
+        self._gates, self._shots, self._wires = tape.operations, tape.shots, wires
+        self._open_route, self.progress = open_route, progress
+        self._qubit = {wire: q for q, wire in enumerate(wires)}
+        self._routes: dict[Hashable, Route] = {}
+        self._bases: list[Basis] = []  # of the draws, which measurements share where they can
         prepare = self._from_shots if tape.shots else self._analytic
         self._results: list[Callable[..., Any]] = [prepare(m) for m in tape.measurements]
-        if tape.shots:
-            qubits = tuple(sorted({q for m in tape.measurements for q in self._qubits(m)}))
-            self._sampling = self._planned(Sampling, qubits, tape.shots.total_shots)
+        self._draws = [self._draw(basis) for basis in self._bases]
 
     def run(self, seed: Seed) -> Any:
         """The results, nested as PennyLane expects."""
-        for query in self._progress.plans:
-            query.check_memory()
+        self.progress.check_memory()
         if not self._shots:
-            return _unless_single([result() for result in self._results])
-        bits = self._draw(seed.next_stream())
-        return _unless_single(
-            [
-                _unless_single([result(bits[first:last]) for result in self._results])
-                for first, last in self._shots.bins()
-            ]
-        )
+            return unless_single([result() for result in self._results])
+        draws = [draw(seed.next_stream()) for draw in self._draws]
+        bins = ([bits[first:last] for bits in draws] for first, last in self._shots.bins())
+        return unless_single([unless_single([r(shots) for r in self._results]) for shots in bins])
 
-    def _planned(self, kind: Any, *description: Hashable) -> Any:
-        query = _query(kind, self._circuit, self._options, *description)
-        self._progress.plans[query] = query.plan
-        return query
+    def _route(self, basis: Basis) -> Route:
+        """The circuit, followed by the gates that turn the basis into Z."""
+        turned = _turned(basis)
+        if turned not in self._routes:
+            with qml.QueuingManager.stop_recording():
+                turns = [_INTO_Z[letter]([self._wires[q]]) for q, letter in turned]
+            self._routes[turned] = self._open_route([*self._gates, *turns])
+        return self._routes[turned]
 
-    def _evaluator(self, kind: type[Query], *description: Hashable) -> Evaluator:
-        query = self._planned(kind, *description)
-        return Evaluator(query, partial(self._progress.report, query))
+    def _evaluator(self, basis: Basis, kind: type[Query], *description: Hashable) -> Evaluator:
+        route = self._route(basis)
+        query = route.query(kind, *description)
+        return Evaluator(query, self.progress.expect(query, _turned(basis)), route.runs)
+
+    def _draw(self, basis: Basis) -> Callable[..., Any]:
+        route = self._route(basis)
+        query = route.query(Sampling, tuple(sorted(basis)), self._shots.total_shots)
+        return partial(route.draw, query, self.progress.expect(query, _turned(basis)))
 
     def _qubits(self, measurement: Any) -> tuple[int, ...]:
         return tuple(self._qubit[wire] for wire in measurement.wires or self._wires)
+
+    def _basis(self, measurement: Any) -> Basis:
+        """In which to list the outcomes."""
+        if measurement.obs is None:
+            return dict.fromkeys(self._qubits(measurement), "Z")
+        if _is_sorted_by_eigenvalue(measurement.obs):
+            raise cannot_measure(measurement)
+        return self._in_one_basis(measurement).basis
+
+    def _in_one_basis(self, measurement: Any) -> Terms:
+        first, *others = observables.read(measurement.obs, self._qubit)
+        if others:
+            raise cannot_measure(measurement)
+        return first
 
     def _analytic(self, measurement: Any) -> Deferred:
         if isinstance(measurement, LogLikelihoodMP):
             return self._likelihood(constant(measurement.bits), real(constant(measurement.weights)))
         if isinstance(measurement, kinds.ProbabilityMP):
-            if measurement.obs is not None:
-                observables.z_terms(measurement.obs, self._qubit)
-            return self._probabilities(self._qubits(measurement))
-        if isinstance(measurement.obs, ZSum) and isinstance(measurement, kinds.ExpectationMP):
-            words = measurement.obs.hyperparameters["words"]
-            words = [tuple(sorted(self._qubit[wire] for wire in word)) for word in words]
-            column = {word: i for i, word in enumerate(dict.fromkeys([(), *words]))}
-            if max(map(len, column)) <= 2:
-                targets = np.array([column[word] for word in words], int)
-                weights = accumulate(measurement.obs.data, targets, len(column))
-                evaluator = self._evaluator(Expectations, tuple(column)[1:])
-                return lambda: weights[0] + self._weighted_sum(evaluator, weights[1:], NO_BITS)
-        terms = observables.z_terms(measurement.obs, self._qubit)
-        if isinstance(measurement, kinds.VarianceMP):
-            return self._variance(terms)
-        return self._mean(terms)
+            return self._probabilities(self._basis(measurement), self._qubits(measurement))
+        groups = observables.read(measurement.obs, self._qubit)
+        if isinstance(measurement, kinds.ExpectationMP):
+            return self._mean(groups)
+        if len(groups) == 1:
+            return self._variance(groups[0])
+        if len(measurement.wires) > 2:
+            raise cannot_measure(measurement)
+        mean = self._mean(groups)
+        square = self._mean(observables.read(measurement.obs, self._qubit, squared=True))
+        return lambda: square() - mean() ** 2
 
-    def _mean(self, terms: dict[Word, Any]) -> Deferred:
-        short = {word: value for word, value in terms.items() if 1 <= len(word) <= 2}
-        long = {word: self._probabilities(word) for word in terms if len(word) > 2}
-        evaluator = self._evaluator(Expectations, tuple(short))
+    def _mean(self, groups: list[Terms]) -> Deferred:
+        parts = [part for terms in groups for part in self._parts_of_mean(terms)]
+        return lambda: reduce(add, (part() for part in parts))
 
-        def mean() -> Any:
-            weights = accumulate(list(short.values()), np.arange(len(short)), len(short))
-            total = self._weighted_sum(evaluator, weights, NO_BITS) + terms.get((), 0.0)
-            for word, probabilities in long.items():
-                signs = observables.on_outcomes({word: 1.0}, word)
-                total = total + terms[word] * (probabilities() * signs).sum()
-            return total
+    def _parts_of_mean(self, terms: Terms) -> list[Deferred]:
+        basis, words, weights = terms
+        route = self._route(basis)
+        short = [at for at, word in enumerate(words) if 0 < len(word) <= route.longest_word]
+        evaluator = self._evaluator(basis, Expectations, tuple(words[at] for at in short))
+        chosen = weights if len(short) == len(words) else weights[np.array(short, int)]
 
-        return mean
+        def apart(at: int) -> Deferred:
+            if not (word := words[at]):
+                return lambda: weights[at]
+            shares = self._probabilities(basis, word)
+            return lambda: weights[at] * (shares() * observables.signs(word, word)).sum()
+
+        others = sorted({*range(len(words))} - {*short})
+        return [partial(route.weighted_sum, evaluator, chosen), *map(apart, others)]
 
     def _likelihood(self, bits: Any, weights: Any) -> Deferred:
-        if bits.shape[1] != len(self._wires):
-            raise InputError(
-                f"log_likelihood needs a bit for each of the {len(self._wires)} wires, but its "
-                f"strings have {bits.shape[1]}."
-            )
-        evaluator = self._evaluator(Likelihoods, len(bits))
-        return lambda: self._weighted_sum(evaluator, weights, marked(bits, weights))
+        evaluator, route = self._evaluator({}, Likelihoods, len(bits)), self._route({})
+        return lambda: route.weighted_sum(evaluator, weights, marked(bits, weights))
 
-    def _variance(self, terms: dict[Word, Any]) -> Deferred:
-        qubits = tuple(sorted({q for word in terms for q in word}))
-        probabilities = self._probabilities(qubits)
+    def _variance(self, terms: Terms) -> Deferred:
+        qubits = tuple(sorted({q for word in terms.words for q in word}))
+        probabilities = self._probabilities(terms.basis, qubits)
 
         def variance() -> Any:
-            shares, values = probabilities(), observables.on_outcomes(terms, qubits)
+            shares, values = probabilities(), terms.on_outcomes(qubits)
             return (shares * (values - (shares * values).sum()) ** 2).sum()
 
         return variance
 
-    def _probabilities(self, qubits: tuple[int, ...]) -> Deferred:
+    def _probabilities(self, basis: Basis, qubits: tuple[int, ...]) -> Deferred:
+        route = self._route(basis)
         try:
-            return partial(self._values, self._evaluator(Probabilities, qubits))
+            return partial(route.values, self._evaluator(basis, Probabilities, qubits))
         except CapacityError:
             if len(qubits) > 2:
                 raise
         # Too wide to hold, but one or two bits are described by their ⟨Z⟩ and ⟨ZZ⟩.
         words = tuple(dict.fromkeys([qubits[:1], qubits[-1:], tuple(sorted(qubits))]))
-        evaluator = self._evaluator(Expectations, words)
-        signs = np.array([observables.on_outcomes({word: 1.0}, qubits) for word in words])
-        return lambda: (1 + self._values(evaluator) @ signs) / 2 ** len(qubits)
+        evaluator = self._evaluator(basis, Expectations, words)
+        signs = np.array([observables.signs(word, qubits) for word in words])
+        return lambda: (1 + route.values(evaluator) @ signs) / 2 ** len(qubits)
 
-    def _values(self, evaluator: Evaluator) -> Any:
-        if namespace(self._angles) is jnp:
-            return jax_bridge.values(evaluator, self._angles)
-        return autograd_bridge.values(self._angles, NO_BITS, evaluator=evaluator)
+    def _from_shots(self, measurement: Any) -> Callable[[list[Any]], Any]:
+        if isinstance(measurement, kinds.ExpectationMP):
+            groups = observables.read(measurement.obs, self._qubit)
+            placed = [(terms, observables.join(self._bases, terms.basis)) for terms in groups]
+            return lambda draws: reduce(add, (t.on_shots(draws[at]).mean() for t, at in placed))
+        by_outcome = measurement.obs is None or isinstance(measurement, kinds.ProbabilityMP)
+        terms = None if by_outcome else self._in_one_basis(measurement)
+        place = observables.join(self._bases, terms.basis if terms else self._basis(measurement))
 
-    def _weighted_sum(self, evaluator: Evaluator, weights: Any, bits: Any) -> Any:
-        if namespace(self._angles, weights, bits) is jnp:
-            return jax_bridge.weighted_sum(evaluator, self._angles, weights, bits)
-        return (weights * autograd_bridge.values(self._angles, bits, evaluator=evaluator)).sum()
-
-    def _draw(self, stream: Stream) -> Any:
-        query, report, open_stream = self._sampling, self._progress.report, stream.open
-
-        def draw(angles: np.ndarray, keys: np.ndarray) -> np.ndarray:
-            query.check_memory()
-            bits = np.empty(angles.shape[:-1] + query.shape, np.uint8)
-            for point in np.ndindex(angles.shape[:-1]):
-                bits[point], plan = query.draw(angles[point], open_stream(keys[point]))
-                report(query, plan)
-            return bits
-
-        angles = constant(self._angles)
-        if namespace(angles, stream.key) is jnp or jax_bridge.is_staging():
-            bits = jax_bridge.staged_draw(draw, angles, stream.key, query.shape, pure=stream.pure)
-            return bits.astype(int)
-        return draw(angles, np.asarray(stream.key)).astype(int)
-
-    def _from_shots(self, measurement: Any) -> Callable[[Any], Any]:
-        terms = None
-        if measurement.obs is not None:
-            terms = observables.z_terms(measurement.obs, self._qubit)
-
-        def result(bits: Any) -> Any:
+        def result(draws: list[Any]) -> Any:
+            bits = draws[place]
             if isinstance(measurement, kinds.CountsMP) and is_traced(bits):
-                raise InputError(
-                    "qml.counts returns a dict, which jax.jit and jax.vmap cannot trace. "
-                    "Return qml.sample() instead, or call the QNode outside them."
-                )
-            if terms is None or isinstance(measurement, kinds.ProbabilityMP):
+                raise untraceable_counts()
+            if terms is None:
                 return measurement.process_samples(bits, self._wires)
-            return self._statistic(measurement, terms, observables.on_shots(terms, bits))
+            return self._statistic(measurement, terms, terms.on_shots(bits))
 
         return result
 
-    def _statistic(self, measurement: Any, terms: dict[Word, Any], values: Any) -> Any:
-        if isinstance(measurement, kinds.ExpectationMP):
-            return values.mean()
+    def _statistic(self, measurement: Any, terms: Terms, values: Any) -> Any:
         if isinstance(measurement, kinds.VarianceMP):
             return values.var()
         if isinstance(measurement, kinds.SampleMP):
             return values.astype(measurement.numeric_type)
         possible = np.empty(0)
         if measurement.all_outcomes:
-            possible = np.unique(observables.on_outcomes(terms, self._qubits(measurement)))
+            possible = np.unique(terms.on_outcomes(self._qubits(measurement)))
         seen = zip(*np.unique(values, return_counts=True), strict=True)
         return dict.fromkeys(possible, 0) | dict(seen)
 
 
-def _check(measurement: Any, has_shots: bool) -> None:
-    name = type(measurement).__name__
-    if isinstance(measurement, SAMPLED) and not has_shots:
-        raise InputError(f"{name} needs shots. Set them on the QNode: qml.set_shots(qnode, 1000).")
-    if isinstance(measurement, LogLikelihoodMP) and has_shots:
-        raise InputError("log_likelihood is exact. Use it in a QNode without shots.")
-    if not isinstance(measurement, _ANALYTIC + SAMPLED) or measurement.mv is not None:
-        raise InputError(
-            f"pace.exact cannot give {name}. It gives expval, var, probs, sample and counts. "
-            "Use lightning.qubit or default.qubit for other measurements."
-        )
+def untraceable_counts() -> InputError:
+    return InputError(
+        "qml.counts returns a dict, which jax.jit and jax.vmap cannot trace. "
+        "Return qml.sample() instead, or call the QNode outside them."
+    )
 
 
-def _unless_single(results: list[Any]) -> Any:
+def unless_single(results: Sequence[Any]) -> Any:
     return results[0] if len(results) == 1 else tuple(results)
+
+
+def _turned(basis: Basis) -> tuple[tuple[int, str], ...]:
+    return tuple(sorted(item for item in basis.items() if item[1] != "Z"))
+
+
+def _is_sorted_by_eigenvalue(observable: Any) -> bool:
+    """Whether PennyLane finds its eigenvectors from a matrix, which orders them its own way."""
+    if isinstance(observable, qml.ops.SProd):
+        return _is_sorted_by_eigenvalue(observable.base)
+    if isinstance(observable, qml.ops.Sum | qml.ops.Prod):
+        operands = observable.operands
+        return observable.has_overlapping_wires or any(map(_is_sorted_by_eigenvalue, operands))
+    return observable.name not in ("PauliX", "PauliY", "PauliZ", "Identity")

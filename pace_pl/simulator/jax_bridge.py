@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from autograd.tracer import Box
 from jax.experimental import io_callback
 from jax.experimental.buffer_callback import buffer_callback
 from jax.extend.core import Primitive
@@ -37,6 +38,20 @@ def weighted_sum(evaluator: Evaluator, angles: Any, weights: Any, bits: Any) -> 
 def is_staging() -> bool:
     """Whether this code is being recorded for later, as by `jax.jit`, even with no traced input."""
     return isinstance(jax.lax.neg(1), jax.core.Tracer)
+
+
+def refuse_derivative(values: Any, error: Exception) -> None:
+    """Raise the error if any of these is differentiated, now or after compilation."""
+    if any(isinstance(value, Box) for value in values):
+        raise error
+
+    def refuse(*_: Any) -> Any:
+        raise error
+
+    if traced := [value for value in values if isinstance(value, jax.core.Tracer)]:
+        guard = jax.custom_jvp(lambda *guarded: guarded)
+        guard.defjvp(refuse)
+        guard(*traced)
 
 
 def staged_draw(

@@ -23,6 +23,14 @@ def marked(bits: Any, weights: Any) -> Any:
     return xp.where(weights[:, None] == 0, _SKIPPED, checked).astype(np.uint8)
 
 
+def counted_rows(bits: np.ndarray) -> np.ndarray:
+    """Which of the `marked` strings carry weight."""
+    rows = np.flatnonzero((bits[:, :1] != _SKIPPED).any(axis=1))
+    if (bits[rows] > 1).any():
+        raise InputError("The bits given to log_likelihood must all be 0 or 1.")
+    return rows
+
+
 class Likelihoods(PointByPoint):
     """log p of each `marked` string, or 0 for one that is skipped."""
 
@@ -37,7 +45,7 @@ class Likelihoods(PointByPoint):
         self, angles: np.ndarray, weights: np.ndarray | None, bits: np.ndarray, gradient: np.ndarray
     ) -> tuple[np.ndarray, Plan]:
         values = np.zeros(self.size)
-        rows = np.flatnonzero((bits[:, :1] != _SKIPPED).any(axis=1))
+        rows = counted_rows(bits)
         if not len(rows):
             return values, self.plan
         bits = bits[rows]
@@ -53,8 +61,6 @@ class Likelihoods(PointByPoint):
         return values, self._finished(outcomes)
 
     def _check(self, bits: np.ndarray) -> None:
-        if (bits > 1).any():
-            raise InputError("The bits given to log_likelihood must all be 0 or 1.")
         for site in self._joint_sites:
             ones = bits[:, site.qubits].sum(axis=1)
             if ones.max() > 1 or not (site.allows_empty or ones.all()):

@@ -60,6 +60,8 @@ class ZSum(qml.operation.Operator):
 
     def __init__(self, coefficients: Any, words: Iterable[Iterable[Any]]) -> None:
         words = tuple(map(tuple, words))
+        if isinstance(coefficients, list | tuple):
+            coefficients = qml.math.stack(coefficients) if coefficients else np.zeros(0)
         if np.shape(coefficients) != (len(words),) or any(len({*w}) < len(w) for w in words):
             raise InputError(
                 "z_sum takes one weight for each word, and no wire twice in a word. It has "
@@ -77,6 +79,15 @@ class ZSum(qml.operation.Operator):
     @classmethod
     def _unflatten(cls, data: Any, metadata: Any) -> "ZSum":
         return cls(*data, metadata)
+
+
+def plain_observable(measurement: Any) -> Any:
+    """The measurement, with a Hamiltonian in place of the observable of `z_sum`."""
+    if not isinstance(observable := measurement.obs, ZSum):
+        return measurement
+    words = observable.hyperparameters["words"]
+    terms = [qml.pauli.PauliWord(dict.fromkeys(word, "Z")).operation() for word in words]
+    return qml.expval(qml.Hamiltonian(observable.data[0], terms))
 
 
 def z_sum(words: Iterable[Iterable[Any]], weights: Any) -> Any:

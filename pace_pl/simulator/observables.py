@@ -1,43 +1,98 @@
-"""Read an observable as a sum of products of Z."""
+"""Read an observable as sums of products of Z, each in a basis of its own."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pace_pl.errors import InputError
+from pace_pl.simulator.measurements import ZSum
+from pace_pl.simulator.paulis import sentence
 from pace_pl.simulator.queries import Word
-from pace_pl.simulator.tracing import real
+from pace_pl.simulator.tracing import accumulate
+from pace_pl.simulator.unsupported import UnsupportedError
+
+Basis = dict[int, str]  # X, Y or Z for each qubit that is measured
 
 
-def z_terms(observable: Any, qubit: Mapping[Hashable, int]) -> dict[Word, Any]:
-    """The coefficient of each word. The empty word holds the constant."""
-    sentence = getattr(observable, "pauli_rep", None)
-    if sentence is None or any(letter != "Z" for word in sentence for letter in word.values()):
-        raise InputError(
-            f"pace.exact cannot measure {str(observable)[:80]}. It measures sums and products of "
-            "PauliZ. Rotate the wires first (Hadamard turns X into Z), or use lightning.qubit."
-        )
-    return {
-        tuple(sorted(qubit[wire] for wire in word)): value if type(value) is float else real(value)
-        for word, value in sentence.items()
-    }
+class Terms(NamedTuple):
+    """`Σ weights[t] · Π Z` over the qubits of `words[t]`, once these are turned into the basis."""
+
+    basis: Basis
+    words: tuple[Word, ...]  # distinct; the empty word holds the constant
+    weights: Any
+
+    def on_shots(self, bits: Any) -> Any:
+        """The value on each row of bits."""
+        spins = 1.0 - 2.0 * bits
+        total = np.zeros(len(bits))
+        for at, word in enumerate(self.words):
+            total = total + self.weights[at] * spins[:, np.array(word, int)].prod(axis=1)
+        return total
+
+    def on_outcomes(self, qubits: Sequence[int]) -> Any:
+        """The value on each outcome of some qubits."""
+        total = np.zeros(2 ** len(qubits))
+        for at, word in enumerate(self.words):
+            total = total + self.weights[at] * signs(word, qubits)
+        return total
 
 
-def on_shots(terms: Mapping[Word, Any], bits: Any) -> Any:
-    """The observable's value on each row of bits."""
-    spins = 1.0 - 2.0 * bits
-    total = np.zeros(len(bits))
-    for word, coefficient in terms.items():
-        total = total + coefficient * spins[:, np.array(word, int)].prod(axis=1)
-    return total
+def signs(word: Word, qubits: Sequence[int]) -> np.ndarray:
+    """A product of Z on each outcome of some qubits, the first being the highest bit."""
+    mask = sum(1 << (len(qubits) - 1 - qubits.index(q)) for q in word)
+    return 1.0 - 2.0 * (np.bitwise_count(np.arange(2 ** len(qubits)) & mask) & 1)
 
 
-def on_outcomes(terms: Mapping[Word, Any], qubits: Sequence[int]) -> Any:
-    """The observable's value on each outcome of some qubits, the first being the highest bit."""
-    outcomes = np.arange(2 ** len(qubits))
-    total = np.zeros(len(outcomes))
-    for word, coefficient in terms.items():
-        mask = sum(1 << (len(qubits) - 1 - qubits.index(q)) for q in word)
-        total = total + coefficient * (1.0 - 2.0 * (np.bitwise_count(outcomes & mask) & 1))
-    return total
+def read(observable: Any, qubit: Mapping[Hashable, int], *, squared: bool = False) -> list[Terms]:
+    """The observable or its square, in few bases. The first also covers its idle wires."""
+    if isinstance(observable, ZSum):
+        words = [_word(word, qubit) for word in observable.hyperparameters["words"]]
+        groups = [({}, words, list(observable.data))]
+    elif (terms := sentence(observable)) is None:
+        raise cannot_measure(observable)
+    else:
+        groups = _grouped(terms @ terms if squared else terms, qubit)
+    every = dict.fromkeys((qubit[wire] for wire in observable.wires), "Z")
+    return [
+        _terms(basis if at else every | basis, words, values)
+        for at, (basis, words, values) in enumerate(groups)
+    ]
+
+
+def join(bases: list[Basis], basis: Basis) -> int:
+    """Add a basis to the first in the list that agrees with it, or to the end. Return its place."""
+    for place, other in enumerate(bases):
+        if all(other.get(q, letter) == letter for q, letter in basis.items()):
+            other.update(basis)
+            return place
+    bases.append(dict(basis))
+    return len(bases) - 1
+
+
+def cannot_measure(what: Any) -> UnsupportedError:
+    return UnsupportedError(f"measure {' '.join(str(what).split())[:80]}")
+
+
+def _word(wires: Any, qubit: Mapping[Hashable, int]) -> Word:
+    return tuple(sorted(qubit[wire] for wire in wires))
+
+
+def _grouped(terms: Any, qubit: Mapping[Hashable, int]) -> list[tuple[Basis, list[Word], Any]]:
+    if all(letter == "Z" for word in terms for letter in word.values()):
+        return [({}, [_word(word, qubit) for word in terms], list(terms.values()))]
+    bases: list[Basis] = []
+    members: dict[int, list[Any]] = {}
+    # Words of one letter go first, so that an Ising model with a field in X takes two bases.
+    for word in sorted(terms, key=lambda word: (len({*word.values()}), sorted(word.values())[:1])):
+        place = join(bases, {qubit[wire]: letter for wire, letter in word.items()})
+        members.setdefault(place, []).append(word)
+    return [
+        (basis, [_word(word, qubit) for word in words], [terms[word] for word in words])
+        for basis, words in zip(bases, members.values(), strict=True)
+    ]
+
+
+def _terms(basis: Basis, words: list[Word], values: list[Any]) -> Terms:
+    column = {word: at for at, word in enumerate(dict.fromkeys(words))}
+    targets = np.array([column[word] for word in words], int)
+    return Terms(basis, tuple(column), accumulate(values, targets, len(column)))

@@ -21,6 +21,7 @@ class ComponentPlan:
     seconds: float
     bytes: int
     bond: int | None = None  # of a matrix product state
+    reason: str | None = None  # what the kernels could not do, where another simulator runs
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,11 @@ class Plan:
         """Plain values, ready for JSON."""
         names = ("method", "exact", "fidelity", "seconds", "bytes")
         summary = {name: getattr(self, name) for name in names}
-        return summary | {"components": [asdict(part) for part in self.components]}
+        parts = [asdict(part) for part in self.components]
+        for part in parts:
+            if part["reason"] is None:
+                del part["reason"]
+        return summary | {"components": parts}
 
     def __str__(self) -> str:
         quality = "exact" if self.exact else "approximate"
@@ -69,4 +74,5 @@ class Plan:
         kinds = Counter((p.qubits, p.layers, p.task, p.method) for p in self.components)
         for (qubits, layers, task, method), count in sorted(kinds.items(), reverse=True):
             lines.append(f"  {count} × {qubits} qubits at depth {layers}: {task} by {method}")
-        return "\n".join(lines)
+        reasons = dict.fromkeys(part.reason for part in self.components if part.reason)
+        return "\n".join([*lines, *(f"  The kernels cannot {reason}." for reason in reasons)])

@@ -67,14 +67,13 @@ class Sampling(Query):
     """Shots of the components that hold some qubits. The other columns stay zero."""
 
     def __init__(self, circuit: Circuit, options: Options, qubits: Word, shots: int) -> None:
-        _check_result(9 * shots * circuit.structure.qubits, f"{shots} shots", "shots", options)
+        check_shots(shots, circuit.structure.qubits, options)
         task = Task("sample", shots=shots)
         super().__init__(dict.fromkeys(holding(circuit, qubits), task), options)
         self.shape = (shots, circuit.structure.qubits)
 
     def draw(self, angles: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, Plan]:
-        if not np.isfinite(angles).all():
-            raise InputError("Cannot sample a circuit with an angle that is NaN or infinite.")
+        check_angles(angles)
         bits, outcomes = np.zeros(self.shape, np.uint8), []
         for component, method in self._methods.items():
             outcomes.append(method.sample(component.angles(angles), len(bits), rng))
@@ -160,6 +159,15 @@ def holding(circuit: Circuit, qubits: Sequence[int]) -> list[Component]:
     """The components that hold any of the qubits."""
     wanted = set(qubits)
     return [component for component in split(circuit) if not wanted.isdisjoint(component.local)]
+
+
+def check_angles(angles: np.ndarray) -> None:
+    if not np.isfinite(angles).all():
+        raise InputError("Cannot sample a circuit with an angle that is NaN or infinite.")
+
+
+def check_shots(shots: int, qubits: int, options: Options) -> None:
+    _check_result(9 * shots * qubits, f"{shots} shots", "shots", options)
 
 
 def _check_result(size: int, result: str, unit: str, options: Options) -> None:

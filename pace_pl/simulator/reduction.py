@@ -1,4 +1,4 @@
-"""Reduce a list of gates, in any order, to the layered form.
+"""Reduce the kernels' own gates, in any order, to the layered form.
 
 Each gate goes into the earliest layer that the gates before it allow, and gaps get a zero angle.
 """
@@ -12,10 +12,15 @@ import numpy as np
 
 from pace_pl.errors import InputError
 from pace_pl.simulator.circuit import Site, Structure
-from pace_pl.simulator.gates import native_gates
 from pace_pl.simulator.tracing import DROPPED, accumulate
+from pace_pl.simulator.unsupported import UnsupportedError, cannot_run
 
+NATIVE = frozenset(
+    {"Hadamard", "RZ", "IsingZZ", "RX", "IsingLayer", "MixerLayer", "ValidState", "ValidMixer"}
+)
 _QUARTER_TURN = math.pi / 2
+
+Term = tuple[int, ...]  # the one or two qubits of a phase
 
 
 @dataclass(frozen=True)
@@ -26,17 +31,9 @@ class Circuit:
     depths: tuple[int, ...]  # for each site, the layers up to its last mixer
 
 
-def reduce(operations: Iterable[Any], wires: Sequence[Hashable]) -> tuple[Circuit, Any]:
-    """The circuit and its vector of angles. Qubit q is `wires[q]`."""
-    builder = _Builder(wires)
-    for operation in operations:
-        for gate in native_gates(operation):
-            builder.add(gate)
-    return builder.finish()
-
-
-def _site(gate: Any, qubits: tuple[int, ...]) -> Site:
-    return Site(tuple(sorted(qubits)), gate.hyperparameters.get("allows_empty", True))
+def reduce(gates: Iterable[Any], wires: Sequence[Hashable]) -> tuple[Circuit, Any]:
+    """The circuit of NATIVE gates, and its vector of angles. Qubit q is `wires[q]`."""
+    return PlainGates(gates, wires).reduced()
 
 
 @dataclass(eq=False)
@@ -47,125 +44,170 @@ class _Track:
     layer: int = 0  # the earliest that its next phase may take
     depth: int = 0
     just_mixed: bool = False
+    couplings_at: int = -1  # the depth at its latest coupling
+    has_spare_mixer: bool = False  # one with no coupling since the mixer before
 
 
-class _Builder:
-    def __init__(self, wires: Sequence[Hashable]) -> None:
-        self._qubit = {wire: q for q, wire in enumerate(wires)}
-        self._tracks: dict[int, _Track] = {}
-        self._values: list[Any] = []
-        # For each number in the values: its layer, and the qubits of a phase or a mixer's site.
-        self._places: list[tuple[int, tuple[int, ...] | _Track]] = []
+class Layering:
+    """Finds the layer of each phase and mixer. It never sees an angle."""
 
-    def add(self, gate: Any) -> None:
-        qubits = tuple(self._qubit[wire] for wire in gate.wires)
-        if gate.name == "IsingLayer":
-            self._ising_layer(gate, qubits)
-        elif gate.name == "MixerLayer":
-            self._mixer_layer(gate, qubits)
-        elif gate.name == "Hadamard":
-            self._hadamard(gate, qubits)
-        elif gate.name == "ValidState":
-            self._valid_state(gate, _site(gate, qubits))
-        elif gate.name in ("RX", "ValidMixer"):
-            self._mix(gate.data[0], [self._track_of(gate, _site(gate, qubits))])
-        else:
-            self._phases(gate.data[0], [qubits])
+    def __init__(self, qubits: int, first_coupling: int = 0) -> None:
+        self._qubits, self._first_coupling = qubits, first_coupling
+        self.tracks: dict[int, _Track] = {}
+        # For each angle: its layer, and the qubits of a phase or a mixer's site.
+        self._places: list[tuple[int, Term | _Track]] = []
 
-    def _ising_layer(self, gate: Any, qubits: tuple[int, ...]) -> None:
-        edges = gate.hyperparameters["edges"]
-        shapes = [np.shape(part) for part in gate.data]
-        positions = range(len(qubits))
-        if shapes != [(len(qubits),), (len(edges),)] or not all(
-            a != b and a in positions and b in positions for a, b in edges
-        ):
-            raise InputError(
-                "IsingLayer takes a field for each wire and a coupling for each edge, which is two "
-                f"different positions in its wires. It has {len(qubits)} wires, {len(edges)} edges "
-                f"and angles of shapes {shapes}."
-            )
-        self._phases(gate.data[0], [(q,) for q in qubits])
-        self._phases(gate.data[1], [(qubits[a], qubits[b]) for a, b in edges])
+    def start(self, site: Site) -> None:
+        self.tracks |= dict.fromkeys(site.qubits, _Track(site))
 
-    def _mixer_layer(self, gate: Any, qubits: tuple[int, ...]) -> None:
-        sites, shape = gate.hyperparameters["sites"], np.shape(gate.data[0])
-        if shape != (len(sites),) or any(max(site.qubits) >= len(qubits) for site in sites):
-            raise InputError(
-                "MixerLayer takes an angle for each site, whose qubits are positions in its wires. "
-                f"It has {len(qubits)} wires, {len(sites)} sites and angles of shape {shape}."
-            )
-        placed = (Site(tuple(sorted(qubits[q] for q in s.qubits)), s.allows_empty) for s in sites)
-        self._mix(gate.data[0], [self._track_of(gate, site) for site in placed])
-
-    def _valid_state(self, gate: Any, site: Site) -> None:
-        if not self._tracks.keys().isdisjoint(site.qubits):
-            raise InputError(
-                f"ValidState must be the first operation on wires {gate.wires.tolist()}."
-            )
-        self._tracks |= dict.fromkeys(site.qubits, _Track(site))
-
-    def _hadamard(self, gate: Any, qubits: tuple[int, ...]) -> None:
-        if qubits[0] not in self._tracks:
-            self._tracks[qubits[0]] = _Track(Site(qubits))
-            return
-        track = self._track_of(gate, Site(qubits))
-        self._phases(_QUARTER_TURN, [qubits])
-        self._mix(_QUARTER_TURN, [track])
-        self._phases(_QUARTER_TURN, [qubits])
-
-    def _track(self, qubit: int) -> _Track:
-        """A qubit that no Hadamard has started is first turned from |+⟩ back to |0⟩."""
-        if qubit not in self._tracks:
-            self._tracks[qubit] = _Track(Site((qubit,)))
-            self._phases(_QUARTER_TURN, [(qubit,)])
-            self._mix(_QUARTER_TURN, [self._tracks[qubit]])
-        return self._tracks[qubit]
-
-    def _track_of(self, gate: Any, site: Site) -> _Track:
-        track = self._track(site.qubits[0])
-        if track.site != site:
-            raise InputError(
-                f"pace.exact cannot run {gate.name} on wires {gate.wires.tolist()}. Wires prepared "
-                "by one ValidState take phases and a ValidMixer with the same wires and "
-                "allows_empty; other wires take RX."
-            )
-        return track
-
-    def _phases(self, value: Any, terms: list[tuple[int, ...]]) -> None:
-        ends = [(self._track(term[0]), self._track(term[-1])) for term in terms]
-        self._values.append(value)
-        for term, (a, b) in zip(terms, ends, strict=True):
-            a.layer = b.layer = max(a.layer, b.layer)
+    def phases(self, terms: Iterable[Term]) -> None:
+        for term in terms:
+            a, b = self.tracks[term[0]], self.tracks[term[-1]]
+            if len(term) == 2:
+                a.layer = b.layer = max(a.layer, b.layer, self._first_coupling)
+                a.couplings_at, b.couplings_at = a.depth, b.depth
             a.just_mixed = b.just_mixed = False
             self._places.append((a.layer, term if term[0] <= term[-1] else term[::-1]))
 
-    def _mix(self, value: Any, tracks: list[_Track]) -> None:
-        self._values.append(value)
-        for track in tracks:
+    def mix(self, sites: Iterable[Site]) -> None:
+        for site in sites:
+            track = self.tracks[site.qubits[0]]
             if not track.just_mixed:
+                track.has_spare_mixer |= track.couplings_at != track.depth
                 track.depth = track.layer = track.layer + 1
                 track.just_mixed = True
             self._places.append((track.depth - 1, track))
 
-    def _matters(self, layer: int, what: tuple[int, ...] | _Track) -> bool:
+    def _matters(self, layer: int, what: Term | _Track) -> bool:
         """A phase that no mixer follows changes no probability."""
         if isinstance(what, _Track):
             return True
-        return layer < self._tracks[what[0]].depth or layer < self._tracks[what[-1]].depth
+        return layer < self.tracks[what[0]].depth or layer < self.tracks[what[-1]].depth
 
-    def finish(self) -> tuple[Circuit, Any]:
-        qubits = range(len(self._qubit))
-        tracks = list(dict.fromkeys(self._track(q) for q in qubits))
+    def finish(self) -> tuple[Circuit, np.ndarray, int]:
+        """The circuit, the slot of each angle in its vector, and the size of that vector."""
+        qubits = range(self._qubits)
+        tracks = list(dict.fromkeys(self.tracks[q] for q in qubits))
         places = [place if self._matters(*place) else None for place in self._places]
-        terms = {what for _, what in filter(None, places) if isinstance(what, tuple)}
-        edges = sorted((term[0], term[1]) for term in terms if len(term) == 2)
+        couplings = [
+            (layer, what)
+            for layer, what in filter(None, places)
+            if isinstance(what, tuple) and len(what) == 2
+        ]
+        edges = sorted({(term[0], term[1]) for _, term in couplings})
         depths = tuple(max(track.depth, 1) for track in tracks)
-        sites = tuple(track.site for track in tracks)
         layers = max(depths, default=1)
-        coupled = {at for at, what in filter(None, places) if isinstance(what, tuple) and what[1:]}
-        structure = Structure(sites, tuple(edges), layers, frozenset(range(layers)) - coupled)
+        uncoupled = frozenset(range(layers)) - {layer for layer, _ in couplings}
+        structure = Structure(tuple(t.site for t in tracks), tuple(edges), layers, uncoupled)
         columns: list[Any] = [*((q,) for q in qubits), *edges, *tracks]
         column = {what: c for c, what in enumerate(columns)}
-        targets = [p[0] * len(column) + column[p[1]] if p else DROPPED for p in places]
-        size = structure.layers * len(column)
-        return Circuit(structure, depths), accumulate(self._values, np.array(targets, int), size)
+        slots = [p[0] * len(column) + column[p[1]] if p else DROPPED for p in places]
+        return Circuit(structure, depths), np.array(slots, int), layers * len(column)
+
+
+class PlainGates:
+    """NATIVE gates in layers. Each angle goes into one slot as it is."""
+
+    def __init__(self, gates: Iterable[Any], wires: Sequence[Hashable]) -> None:
+        self._layering = Layering(len(wires))
+        self._tracks = self._layering.tracks
+        self._values: list[Any] = []
+        qubit = {wire: q for q, wire in enumerate(wires)}
+        for gate in gates:
+            self._add(gate, tuple(qubit[wire] for wire in gate.wires))
+        self._start_at_zero(qubit.values())
+
+    @property
+    def has_spare_mixers(self) -> bool:
+        """Whether fusing the one-wire gates might spare the coupled qubits a layer."""
+        return any(t.has_spare_mixer and t.couplings_at >= 0 for t in self._tracks.values())
+
+    def reduced(self) -> tuple[Circuit, Any]:
+        circuit, slots, size = self._layering.finish()
+        return circuit, accumulate(self._values, slots, size)
+
+    def _add(self, gate: Any, qubits: tuple[int, ...]) -> None:
+        name = gate.name
+        if name == "ValidState" or (name == "Hadamard" and qubits[0] not in self._tracks):
+            if not self._tracks.keys().isdisjoint(qubits):
+                raise late_start(gate)
+            return self._layering.start(site_of(gate, qubits))
+        self._start_at_zero(qubits)
+        if name in ("RZ", "IsingZZ"):
+            self._phases(gate.data[0], [qubits])
+        elif name == "IsingLayer":
+            for value, terms in zip(gate.data, ising_terms(gate, qubits), strict=True):
+                self._phases(value, terms)
+        elif name == "Hadamard":
+            self._phases(_QUARTER_TURN, [qubits])
+            self._mix(_QUARTER_TURN, self._own_sites(gate, qubits))
+            self._phases(_QUARTER_TURN, [qubits])
+        elif name in NATIVE:
+            self._mix(gate.data[0], self._own_sites(gate, qubits))
+        else:
+            raise cannot_run(gate)
+        return None
+
+    def _start_at_zero(self, qubits: Iterable[int]) -> None:
+        """A qubit that no Hadamard has started is first turned from |+⟩ back to |0⟩."""
+        for qubit in qubits:
+            if qubit not in self._tracks:
+                self._layering.start(Site((qubit,)))
+                self._phases(_QUARTER_TURN, [(qubit,)])
+                self._mix(_QUARTER_TURN, [Site((qubit,))])
+
+    def _own_sites(self, gate: Any, qubits: tuple[int, ...]) -> list[Site]:
+        sites = mixed_sites(gate, qubits)
+        if any(self._tracks[site.qubits[0]].site != site for site in sites):
+            raise wrong_site(gate)
+        return sites
+
+    def _phases(self, value: Any, terms: list[Term]) -> None:
+        self._values.append(value)
+        self._layering.phases(terms)
+
+    def _mix(self, value: Any, sites: list[Site]) -> None:
+        self._values.append(value)
+        self._layering.mix(sites)
+
+
+def site_of(gate: Any, qubits: tuple[int, ...]) -> Site:
+    return Site(tuple(sorted(qubits)), gate.hyperparameters.get("allows_empty", True))
+
+
+def ising_terms(gate: Any, qubits: tuple[int, ...]) -> tuple[list[Term], list[Term]]:
+    """The qubits of each field and each coupling of an IsingLayer."""
+    edges = gate.hyperparameters["edges"]
+    shapes = [np.shape(part) for part in gate.data]
+    positions = range(len(qubits))
+    if shapes != [(len(qubits),), (len(edges),)] or not all(
+        a != b and a in positions and b in positions for a, b in edges
+    ):
+        raise InputError(
+            "IsingLayer takes a field for each wire and a coupling for each edge, which is two "
+            f"different positions in its wires. It has {len(qubits)} wires, {len(edges)} edges "
+            f"and angles of shapes {shapes}."
+        )
+    return [(q,) for q in qubits], [(qubits[a], qubits[b]) for a, b in edges]
+
+
+def mixed_sites(gate: Any, qubits: tuple[int, ...]) -> list[Site]:
+    """The site of each angle of a MixerLayer, or the one site of another gate."""
+    if gate.name != "MixerLayer":
+        return [site_of(gate, qubits)]
+    sites, shape = gate.hyperparameters["sites"], np.shape(gate.data[0])
+    if shape != (len(sites),) or any(max(site.qubits) >= len(qubits) for site in sites):
+        raise InputError(
+            "MixerLayer takes an angle for each site, whose qubits are positions in its wires. "
+            f"It has {len(qubits)} wires, {len(sites)} sites and angles of shape {shape}."
+        )
+    return [Site(tuple(sorted(qubits[q] for q in s.qubits)), s.allows_empty) for s in sites]
+
+
+def late_start(gate: Any) -> InputError:
+    return InputError(f"ValidState must be the first operation on wires {gate.wires.tolist()}.")
+
+
+def wrong_site(gate: Any) -> UnsupportedError:
+    why = "the wires of one ValidState take phases, and a ValidMixer with the same arguments"
+    return cannot_run(gate, why)

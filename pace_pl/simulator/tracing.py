@@ -1,5 +1,6 @@
 """Collect many gate parameters into one vector, whether they are plain, JAX or Autograd values."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -37,34 +38,48 @@ def constant(value: Any) -> Any:
 def real(value: Any) -> Any:
     """A traced value's real part, or a checked NumPy array."""
     if is_traced(value):
-        return namespace(value).real(value) if value.dtype.kind == "c" else value
+        return namespace(value).real(value) if np.iscomplexobj(getval(value)) else value
     array = np.asarray(value)
     if array.dtype.kind == "c" and np.any(np.abs(array.imag) > 1e-12):
         raise InputError(f"Angles and coefficients must be real, but one is {value}.")
     return array.real.astype(float)
 
 
-def accumulate(values: Sequence[Any], targets: np.ndarray, size: int) -> Any:
+def accumulate(
+    values: Sequence[Any],
+    targets: np.ndarray,
+    size: int,
+    numbers: np.ndarray | None = None,
+    scales: np.ndarray | None = None,
+) -> Any:
     """Add each number in some scalars and vectors to its target, unless that is DROPPED.
 
+    With `numbers` and `scales`, target t gains `scales[t]` times number `numbers[t]` instead.
     However many there are, a trace gains only a handful of operations.
     """
-    plain = np.zeros(len(targets))
+    widths = [1 if isinstance(value, float) else math.prod(np.shape(value)) for value in values]
+    plain = np.zeros(sum(widths))
+    if numbers is None and len(plain) != len(targets):
+        raise InputError("Only a gate's parameters can be a batch. Use jax.vmap for other batches.")
     traced: dict[int, tuple[Any, list[int]]] = {}
     at = 0
-    for value in values:
-        width = 1 if isinstance(value, float) else np.prod(np.shape(value), dtype=int)
+    for value, width in zip(values, widths, strict=True):
         if is_traced(value):
             traced.setdefault(id(value), (real(value), []))[1].append(at)
         else:
             plain[at : at + width] = value if isinstance(value, float) else real(value)
         at += width
-    total = np.bincount(targets + 1, plain, size + 1)[1:].astype(float)
+    shares = plain if numbers is None else plain[numbers] * scales
+    total = np.bincount(targets + 1, shares, size + 1)[1:].astype(float)
     if not traced:
         return total
-    pool, sources = _pooled(list(traced.values()), len(targets))
+    pool, sources = _pooled(list(traced.values()), len(plain))
+    sources = sources if numbers is None else sources[numbers]
     kept = (sources != DROPPED) & (targets != DROPPED)
-    return total + pool[_summands(sources[kept], targets[kept], size, len(pool) - 1)].sum(axis=1)
+    summands = pool[_rows(sources[kept], targets[kept], size, len(pool) - 1)]
+    if scales is not None:
+        summands = summands * _rows(scales[kept], targets[kept], size, 0.0)
+    return total + summands.sum(axis=1)
 
 
 def _pooled(traced: list[tuple[Any, list[int]]], count: int) -> tuple[Any, np.ndarray]:
@@ -102,7 +117,7 @@ def _stack_many_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     return _stack_many(primals[0]), jnp.stack(tangents[0]).astype(float)
 
 
-def _summands(sources: np.ndarray, targets: np.ndarray, size: int, zero: int) -> np.ndarray:
+def _rows(sources: np.ndarray, targets: np.ndarray, size: int, zero: float) -> np.ndarray:
     """For each target a row of its sources, filled up with `zero`."""
     order = np.argsort(targets, kind="stable")
     targets = targets[order]

@@ -156,16 +156,9 @@ def test_shot_vectors():
 @pytest.mark.parametrize(
     ("circuit", "cause"),
     [
-        (lambda: (qml.CNOT([0, 1]), qml.probs())[1], r"cannot run CNOT on wires \[0, 1\]"),
-        (lambda: (qml.RY(0.1, 0), qml.probs())[1], "cannot run RY"),
-        (lambda: (qml.MultiRZ(0.1, [0, 1, 2]), qml.probs())[1], "cannot run MultiRZ"),
-        (lambda: (qml.BitFlip(0.1, 0), qml.probs())[1], "cannot run BitFlip"),
-        (lambda: (qml.measure(0), qml.probs())[1], "cannot run MidMeasure"),
+        (lambda: (qml.BitFlip(0.1, 0), qml.probs())[1], "cannot run BitFlip.*default.mixed"),
         (lambda: (qml.RX(0.1j, 0), qml.probs())[1], "must be real"),
-        (lambda: qml.expval(qml.X(0)), r"cannot measure X\(0\)"),
-        (lambda: qml.probs(op=qml.X(0)), r"cannot measure X\(0\)"),
-        (lambda: qml.expval(qml.Hermitian(np.eye(2), 0)), "cannot measure"),
-        (qml.state, "cannot give StateMP"),
+        (lambda: qml.expval(qml.s_prod(np.ones(2), qml.Z(0))), "jax.vmap"),
         (qml.sample, "needs shots"),
         (lambda: qml.expval(qml.Z(7)), r"wires \[7\]"),
     ],
@@ -173,6 +166,14 @@ def test_shot_vectors():
 def test_what_it_cannot_run_is_named(circuit, cause):
     with pytest.raises(InputError, match=cause):
         qml.QNode(circuit, ExactDevice(3))()
+
+
+def test_a_wire_that_is_only_measured_comes_last():
+    def circuit():
+        qml.RX(np.pi, 1), qml.RX(0.0, 2)
+        return qml.probs(), qml.expval(qml.Z(0))
+
+    assert qml.QNode(circuit, ExactDevice())()[0].argmax() == 0b100
 
 
 def test_undefined_angles_are_not_sampled():

@@ -93,4 +93,4 @@ def test_memory_follows_the_valid_states_and_not_the_qubits():
 )
 def test_misuse_is_named(gates, cause):
     with pytest.raises(InputError, match=cause):
-        ExactDevice().execute(qml.tape.QuantumScript(gates, [qml.probs()]))
+        ExactDevice(method="dense").execute(qml.tape.QuantumScript(gates, [qml.probs()]))

@@ -8,7 +8,7 @@ import pennylane as qml
 import pytest
 
 from pace_pl.errors import CapacityError, PaceWarning
-from pace_pl.simulator import execution, planner, queries
+from pace_pl.simulator import planner, queries, routes
 from pace_pl.simulator.device import ExactDevice
 from pace_pl.simulator.tensor import workers
 from tests.simulator.circuits import qnode, ramp, random_model
@@ -136,7 +136,7 @@ def test_the_choice_does_not_follow_the_machines_cores(monkeypatch, model, layer
     for cores in 1, 2, 16:
         monkeypatch.setattr(workers, "thread_count", lambda cores=cores: cores)
         planner._instance.cache_clear()
-        execution._query.cache_clear()
+        routes._query.cache_clear()
         made = plan(model, layers, measure, shots)
         chosen.add((made.method, made.seconds))
     assert len(chosen) == 1

@@ -1,0 +1,1 @@
+"""What the kernels cannot run goes to a simulator of PennyLane's own."""

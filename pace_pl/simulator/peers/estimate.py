@@ -1,0 +1,48 @@
+"""The plan of a full state vector on another simulator, held to the same limits as the kernels."""
+
+import math
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+from pace_pl.errors import CapacityError
+from pace_pl.simulator.memory import format_size
+from pace_pl.simulator.method import Limits
+from pace_pl.simulator.plan import ComponentPlan, Plan
+
+_WIDEST = 900  # qubits, past which a float cannot count the amplitudes
+
+
+def amplitudes(qubits: int) -> int:
+    return 2 ** min(qubits, _WIDEST)
+
+
+def depth(gates: Sequence[Any]) -> int:
+    """The longest chain of gates."""
+    reached: dict[Hashable, int] = defaultdict(int)
+    for gate in gates:
+        level = 1 + max((reached[wire] for wire in gate.wires), default=0)
+        reached.update(dict.fromkeys(gate.wires, level))
+    return max(reached.values(), default=0)
+
+
+def over_limits(part: ComponentPlan, limits: Limits, work: str = "it") -> CapacityError | None:
+    """The error for a plan that does not fit, or None."""
+    excess = max(part.bytes / limits.max_memory, part.seconds / limits.max_seconds)
+    if excess <= 1:
+        return None
+    width = part.qubits - math.ceil(math.log2(excess))
+    fitting = f" About {width} wires would fit." if width > 0 and part.qubits < _WIDEST else ""
+    return CapacityError(
+        f"The kernels of pace.exact cannot {part.reason}, so the circuit needs a full state of "
+        f"{part.qubits} wires on {part.method}. By estimate {work} takes {format_size(part.bytes)} "
+        f"and {part.seconds:.2g} s, and the limits are {format_size(limits.max_memory)} and "
+        f"{limits.max_seconds:g} s. Do without that term, or raise max_memory or max_seconds."
+        + fitting
+    )
+
+
+def checked(part: ComponentPlan, limits: Limits) -> Plan:
+    if error := over_limits(part, limits):
+        raise error
+    return Plan((part,))

@@ -1,0 +1,1 @@
+"""From any PennyLane operations to the gates that the kernels have."""

@@ -1,0 +1,113 @@
+"""A circuit made ready for one simulator, and the questions that can be put to it."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Sequence
+from functools import lru_cache, partial
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from pace_pl.errors import PaceWarning
+from pace_pl.simulator import autograd_bridge, jax_bridge
+from pace_pl.simulator.derivatives import NO_BITS, Evaluator
+from pace_pl.simulator.plan import Plan
+from pace_pl.simulator.planner import Options
+from pace_pl.simulator.queries import Query
+from pace_pl.simulator.rewriting.native import rewrite
+from pace_pl.simulator.rewriting.runs import Runs
+from pace_pl.simulator.seeding import Stream
+from pace_pl.simulator.tracing import constant, namespace
+
+POOR_FIDELITY = 0.9
+
+
+class Progress:
+    """The plans of one tape's queries. Compiled functions keep this alive, and not the tape."""
+
+    def __init__(self, on_run: Callable[["Progress"], None]) -> None:
+        self.plans: dict[tuple[Query, Hashable], Plan] = {}
+        self._on_run = on_run
+
+    @property
+    def plan(self) -> Plan:
+        return Plan(tuple(part for plan in self.plans.values() for part in plan.components))
+
+    def expect(self, query: Query, basis: Hashable = ()) -> Callable[[Plan], None]:
+        """Add a query to the plan. Call the result whenever it has run."""
+        self.plans[query, basis] = query.plan
+        return partial(self._report, query, basis)
+
+    def check_memory(self) -> None:
+        for query, _ in self.plans:
+            query.check_memory()
+
+    def _report(self, query: Query, basis: Hashable, plan: Plan) -> None:
+        self.plans[query, basis] = plan
+        self._on_run(self)
+        if plan is not query.plan and (fidelity := plan.fidelity or 0.0) < POOR_FIDELITY:
+            warnings.warn(
+                f"The simulation is approximate and its estimated fidelity is only {fidelity:.2g}, "
+                "so results may be biased. Raise max_bond and max_seconds, or use fewer layers.",
+                PaceWarning,
+                stacklevel=2,
+            )
+
+
+class Route(ABC):
+    """Gates whose angles lie in one vector, which may be traced."""
+
+    longest_word: ClassVar[float]  # that `Expectations` takes
+    angles: Any
+    runs: Runs | None = None
+
+    @abstractmethod
+    def query(self, kind: type[Query], *description: Hashable) -> Any:
+        """Plan what this kind of query would answer."""
+
+    def values(self, evaluator: Evaluator) -> Any:
+        if namespace(self.angles) is jnp:
+            return jax_bridge.values(evaluator, self.angles)
+        return autograd_bridge.values(self.angles, NO_BITS, evaluator=evaluator)
+
+    def weighted_sum(self, evaluator: Evaluator, weights: Any, bits: Any = NO_BITS) -> Any:
+        if namespace(self.angles, weights, bits) is jnp:
+            return jax_bridge.weighted_sum(evaluator, self.angles, weights, bits)
+        return (weights * autograd_bridge.values(self.angles, bits, evaluator=evaluator)).sum()
+
+    def draw(self, query: Any, report: Callable[[Plan], None], stream: Stream) -> Any:
+        runs, open_stream = self.runs, stream.open
+
+        def draw(angles: np.ndarray, keys: np.ndarray) -> np.ndarray:
+            query.check_memory()
+            bits = np.empty(angles.shape[:-1] + query.shape, np.uint8)
+            for point in np.ndindex(angles.shape[:-1]):
+                placed = runs.kernel_angles(angles[point]) if runs else angles[point]
+                bits[point], plan = query.draw(placed, open_stream(keys[point]))
+                report(plan)
+            return bits
+
+        angles = constant(self.angles)
+        if namespace(angles, stream.key) is jnp or jax_bridge.is_staging():
+            bits = jax_bridge.staged_draw(draw, angles, stream.key, query.shape, pure=stream.pure)
+            return bits.astype(int)
+        return draw(angles, np.asarray(stream.key)).astype(int)
+
+
+class KernelRoute(Route):
+    """To the methods of the planner."""
+
+    longest_word = 2
+
+    def __init__(self, gates: Sequence[Any], wires: Sequence[Hashable], options: Options) -> None:
+        self._circuit, self.runs, self.angles = rewrite(gates, wires)
+        self._options = options
+
+    def query(self, kind: type[Query], *description: Hashable) -> Any:
+        return _query(kind, self._circuit, self._options, *description)
+
+
+@lru_cache(maxsize=64)
+def _query(kind: Any, *description: Hashable) -> Any:
+    return kind(*description)

@@ -1,0 +1,119 @@
+"""PennyLane's parameter-shift rule, on a tape for which it is right.
+
+As it comes, it takes finite differences of shots through a template whose frequencies it does not
+know, and assumes that a sum of Pauli words squares to one when it differentiates a variance.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import pennylane as qml
+from pennylane import measurements as kinds
+
+from pace_pl.errors import InputError
+from pace_pl.simulator.execution import unless_single
+from pace_pl.simulator.jax_bridge import refuse_derivative
+from pace_pl.simulator.measurements import plain_observable
+from pace_pl.simulator.memory import total_memory
+from pace_pl.simulator.rewriting.gates import LAYERS, basic_gates
+from pace_pl.simulator.rewriting.rotations import ROTATIONS
+
+Collect = Callable[[Any], Any]
+
+
+class SecondMomentMP(kinds.ExpectationMP):
+    """⟨O²⟩, which unlike a variance is linear in the state. ⟨O⟩ is always the next measurement."""
+
+
+class _Opening(qml.Identity):
+    """Marks a tape as expanded, and keeps the order that its wires had before."""
+
+
+def from_variances(tape: Any) -> tuple[Any, Collect]:
+    """A tape with a variance for each second moment, and what turns its results back."""
+    places = [at for at, m in enumerate(tape.measurements) if isinstance(m, SecondMomentMP)]
+    if not places:
+        return tape, lambda results: results
+    measurements = list(tape.measurements)
+    with qml.QueuingManager.stop_recording():
+        for at in places:
+            measurements[at] = kinds.VarianceMP(measurements[at].obs)
+
+    def moments(results: Any) -> Any:
+        return tuple(
+            r + results[at + 1] ** 2 if at in places else r for at, r in enumerate(results)
+        )
+
+    return tape.copy(measurements=measurements), partial(_for_each_bin, tape.shots, moments)
+
+
+def _from_moments(measurements: list[Any]) -> tuple[list[Any], Collect]:
+    """Two moments for each variance, and what turns their results back."""
+    split = [
+        [SecondMomentMP(m.obs), kinds.ExpectationMP(m.obs)] if _is_variance(m) else [m]
+        for m in measurements
+    ]
+
+    def variances(results: Any) -> Any:
+        found = iter(results)
+        return unless_single(
+            [next(found) - next(found) ** 2 if s[1:] else next(found) for s in split]
+        )
+
+    return [measurement for part in split for measurement in part], variances
+
+
+def _is_variance(measurement: Any) -> bool:
+    return isinstance(measurement, kinds.VarianceMP) and measurement.obs is not None
+
+
+def _for_each_bin(shots: Any, collect: Collect, results: Any) -> Any:
+    return tuple(map(collect, results)) if shots.has_partitioned_shots else collect(results)
+
+
+def _trained(op: Any) -> bool:
+    return op is not None and any(map(qml.math.requires_grad, op.data))
+
+
+def _shiftable_gates(tape: Any) -> list[Any]:
+    gates = basic_gates(tape.operations, total_memory() // 2)
+    for gate in gates:
+        has_rule = gate.name in ROTATIONS | LAYERS or getattr(gate, "grad_method", None) == "A"
+        if not has_rule and not isinstance(gate, qml.ops.Conditional):
+            message = (
+                f"The parameter-shift rule cannot differentiate {gate.name} on wires "
+                f"{gate.wires.tolist()}. Write it with rotations, or use the default diff_method "
+                "without shots."
+            )
+            refuse_derivative(gate.data, InputError(message))
+    return [_Opening(qml.wires.Wires.all_wires([op.wires for op in tape.operations])), *gates]
+
+
+def _expand(tape: Any, *args: Any, **options: Any) -> tuple[Any, Collect]:
+    if tape.operations and isinstance(tape.operations[0], _Opening):
+        return qml.gradients.param_shift.expand_transform(tape, *args, **options)
+    with qml.QueuingManager.stop_recording():
+        gates = _shiftable_gates(tape)
+        measurements = [plain_observable(m) if _trained(m.obs) else m for m in tape.measurements]
+        variances = None
+        if any(map(_is_variance, measurements)):
+            if any(_trained(m.obs) for m in measurements):
+                message = (
+                    "The parameter-shift rule cannot differentiate qml.var beside an observable "
+                    "with trainable coefficients. Give the coefficients as plain numbers."
+                )
+                refuse_derivative(tape.get_parameters(trainable_only=False), InputError(message))
+            else:
+                measurements, variances = _from_moments(measurements)
+    tape = qml.tape.QuantumScript(gates, measurements, tape.shots)
+    tape.trainable_params = qml.math.get_trainable_indices(tape.get_parameters(False))
+    tapes, collect = qml.gradients.param_shift.expand_transform(tape, *args, **options)
+    if variances is None:
+        return tapes, collect
+    return tapes, lambda results: _for_each_bin(tape.shots, variances, collect(results))
+
+
+parameter_shift = qml.transform(
+    qml.gradients.param_shift.tape_transform, expand_transform=_expand, final_transform=True
+)

@@ -1,0 +1,28 @@
+"""How one way of running a circuit says that it cannot, and which term is at fault."""
+
+from typing import Any
+
+from pennylane.exceptions import DeviceError
+
+from pace_pl.errors import InputError
+
+
+class UnsupportedError(InputError):
+    """`what` completes the sentence "pace.exact cannot …"."""
+
+    def __init__(self, what: str) -> None:
+        super().__init__(what)
+        self.what = what
+
+    def __str__(self) -> str:
+        return f"pace.exact cannot {self.what}."
+
+
+class BeyondAllError(InputError, DeviceError):
+    """No simulator behind pace.exact does this. PennyLane expects a DeviceError for that."""
+
+
+def cannot_run(gate: Any, why: str = "") -> UnsupportedError:
+    word = gate.hyperparameters.get("pauli_word")
+    name = f"{gate.name} {word}" if word else gate.name
+    return UnsupportedError(f"run {name} on wires {gate.wires.tolist()}{why and f' ({why})'}")
