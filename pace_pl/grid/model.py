@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 Groups = tuple[tuple[int, ...], ...]
@@ -9,13 +10,23 @@ Groups = tuple[tuple[int, ...], ...]
 
 @dataclass(frozen=True, slots=True)
 class Bus:
-    """An energised bus, under the user's own number."""
+    """An energised bus, under the user's own number.
+
+    `link_mw` and `link_mvar` are what DC links deliver to it, negative where they take power
+    away. `shunt_mw` is what its shunts consume at the voltage before the split. `id` is its
+    identifier in a model that has them, such as a CGMES mRID.
+    """
 
     number: int
     name: str = ""
     load_mw: float = 0.0
     load_mvar: float = 0.0
     position: tuple[float, float] | None = None
+    # Not compared, so that a bus stored without them still equals the one that is read again.
+    link_mw: float = field(default=0.0, compare=False)
+    link_mvar: float = field(default=0.0, compare=False)
+    shunt_mw: float = field(default=0.0, compare=False)
+    id: str = ""
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,6 +36,8 @@ class Branch:
     `element` and `index` identify it in the user's model: `branch` and its row from 1 in a
     MATPOWER case, or a table and its index in a pandapower net. `side` is `hv`, `mv` or `lv` when
     only that winding of a three-winding transformer is meant; `from_bus` is then its bus.
+    `transfer_mw` is the signed flow towards `to_bus`, `(p_from - p_to) / 2`, or None if unknown.
+    `id` is its PSS/E circuit id, or its equipment id in CGMES, UCTE or IIDM.
     """
 
     from_bus: int
@@ -34,6 +47,8 @@ class Branch:
     index: int = 0
     name: str = ""
     side: str = ""
+    transfer_mw: float | None = field(default=None, compare=False)  # as for a bus's links
+    id: str = ""
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,6 +56,8 @@ class Generator:
     """A generating unit, in service or not. A limit that the model leaves open is infinite.
 
     `element` and `index` identify it as they do a branch. `rating_mva` is 0 where not given.
+    `name` is its PSS/E machine id or its equipment id, and `source_pu` is PSS/E's source
+    resistance and reactance, on that rating.
     """
 
     bus: int
@@ -52,6 +69,8 @@ class Generator:
     index: int = 0
     rating_mva: float = 0.0
     synchronous: bool = True
+    name: str = ""
+    source_pu: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,6 +82,7 @@ class Grid:
 
     A three-winding transformer is three entries of `branches`, one for each pair of its buses.
     `windings` maps its index, then a bus, to the element that disconnects that winding.
+    `aliases` maps other ids and names, such as those of busbars and units, to their buses.
     """
 
     name: str
@@ -75,13 +95,25 @@ class Grid:
     packaged_case: str | None = None  # set when the file is a case with built-in groups
     origin: str | None = None  # what `load_grid` reopens from any folder; None if from memory
     windings: Mapping[int, Mapping[int, Branch]] = field(default_factory=dict)
+    outages: tuple[str, ...] = ()  # what `take_out` has taken from the origin, such as "branch:7"
+    aliases: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
+
+    @cached_property
+    def pieces(self) -> tuple[frozenset[int], ...]:
+        """The bus numbers of each part that AC branches hold together, largest first."""
+        from scipy.cluster.hierarchy import DisjointSet
+
+        joined = DisjointSet(bus.number for bus in self.buses)
+        for branch in self.branches:
+            joined.merge(branch.from_bus, branch.to_bus)
+        return tuple(sorted(map(frozenset, joined.subsets()), key=len, reverse=True))
 
     def branches_between(self, island_of: Mapping[int, int]) -> tuple[Branch, ...]:
-        """The elements to open, each once, given each bus number's island."""
+        """The elements to open, each once, given each bus's island. A whole piece may have none."""
         opened: list[Branch] = []
         legs: dict[int, list[Branch]] = {}
         for branch in self.branches:
-            if island_of[branch.from_bus] == island_of[branch.to_bus]:
+            if island_of.get(branch.from_bus) == island_of.get(branch.to_bus):
                 continue
             if branch.element == "trafo3w" and branch.index in self.windings:
                 legs.setdefault(branch.index, []).append(branch)
@@ -93,7 +125,7 @@ class Grid:
         """Two cut legs meet at the one winding to open. Three mean the whole transformer."""
         flow_mw = sum(leg.flow_mw for leg in legs)
         if len(legs) == 3:
-            return replace(legs[0], flow_mw=flow_mw)
+            return replace(legs[0], flow_mw=flow_mw, transfer_mw=None)
         (bus,) = {legs[0].from_bus, legs[0].to_bus} & {legs[1].from_bus, legs[1].to_bus}
         return replace(self.windings[legs[0].index][bus], flow_mw=flow_mw)
 

@@ -16,9 +16,40 @@ def reachable(working: WorkingGraph, island: int) -> np.ndarray:
 
 def screen(working: WorkingGraph) -> None:
     """Raise InfeasibleError if counting or reachability alone rules out every split."""
+    _screen_pieces(working)
     _screen_totals(working)
     for island in range(working.islands):
         _screen_island(working, island)
+
+
+def screen_rows(working: WorkingGraph, reach: np.ndarray | None = None) -> None:
+    """Raise InfeasibleError if an island breaks an operating row whichever nodes it takes.
+
+    `reach`, (N, K), marks the nodes that each island may hold.
+    """
+    rows = working.binding
+    if not len(rows):
+        return
+    if reach is None:
+        reach = np.column_stack([reachable(working, k) for k in range(working.islands)])
+    held = working.group[:, None] == np.arange(working.islands)
+    for row, island in np.argwhere(rows.missed(*rows.span(held, reach & ~held))):
+        raise InfeasibleError(
+            f"No split exists: the island of {wording.groups([island])} breaks the rule "
+            f"{rows.names[row]!r}, whichever buses it takes. Ease or drop the rule."
+        )
+
+
+def _screen_pieces(working: WorkingGraph) -> None:
+    piece = working.components(np.ones(len(working.edges), dtype=bool))
+    for island in range(working.islands):
+        anchors = np.flatnonzero(working.group == island)
+        for node in anchors[piece[anchors] != piece[anchors[0]]]:
+            raise InfeasibleError(
+                f"No split exists: the grid is already in pieces, and {wording.groups([island])} "
+                f"has bus {working.members[anchors[0]][0]} in one and bus "
+                f"{working.members[node][0]} in another. Make a group for each piece."
+            )
 
 
 def _screen_totals(working: WorkingGraph) -> None:
@@ -59,6 +90,11 @@ def _screen_island(working: WorkingGraph, island: int) -> None:
         return
     border = working.edges[reach[working.edges].sum(axis=1) == 1]
     blocking = set(working.group[border[~reach[border]]].tolist())
+    if not blocking:
+        raise InfeasibleError(
+            f"No split exists: {wording.groups([island])} {cause} in its piece of the grid. "
+            "Leave the group out, and that piece stays as it is."
+        )
     raise InfeasibleError(
         f"No split exists: {wording.groups([island])} {cause} without passing through "
         f"{wording.groups(blocking)}. {fix}"

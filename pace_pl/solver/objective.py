@@ -73,7 +73,7 @@ def _published(formulation: Formulation, settings: Settings) -> list[Any]:
 
 def _operating(y: Indicators) -> tuple[list[Any], list[float], list[float]]:
     """Each bound on each island that bits can move, in units of its spread over random bits."""
-    table, rules, margins, units = y.working.operating, [], [], []
+    table, rules, margins, units = y.working.binding, [], [], []
     for row, rule in y.constraints(table):
         if spread := float(np.linalg.norm(rule.excess.ising.fields)):
             window = (table.most[row] - table.least[row]) / spread

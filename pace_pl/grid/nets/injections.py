@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pace_pl.grid.model import Generator
-from pace_pl.grid.nets.connections import column, result
+from pace_pl.grid.nets.connections import DC_TABLES, column, drawn, result
 
 _UNIT_TABLES = ("ext_grid", "gen", "sgen", "asymmetric_sgen", "storage")
 _LOAD_TABLES = ("load", "asymmetric_load", "motor", "storage", "ward", "xward")
@@ -24,6 +24,7 @@ class Unit:
     voltage_pu: float  # NaN unless the unit holds its bus's voltage
     is_slack: bool
     limit_assumed: bool
+    charging: complex = 0j  # MVA of its bus's load that is this storage, which may stop or reverse
 
 
 def _set_points(net: Any, element: str) -> np.ndarray:
@@ -50,6 +51,20 @@ def bus_loads(net: Any) -> pd.Series:
         counted = table.in_service.to_numpy(bool) & ((power.real > 0) | (element != "storage"))
         np.add.at(loads, net.bus.index.get_indexer(table.bus[counted]), power[counted])
     return pd.Series(loads, index=net.bus.index)
+
+
+def link_power(net: Any) -> np.ndarray:
+    """The complex MVA that DC lines and converters deliver to each bus."""
+    return 0.0 - drawn(net, "p_mw", DC_TABLES) - 1j * drawn(net, "q_mvar", DC_TABLES)
+
+
+def shunt_mw(net: Any) -> np.ndarray:
+    """The MW that shunts, and the constant impedances of wards, consume at each bus."""
+    total, squared = drawn(net, "p_mw", ["shunt"]), result(net, "bus", "vm_pu", 1.0) ** 2
+    for table in (net.ward, net.xward):
+        at = net.bus.index.get_indexer(table.bus)
+        np.add.at(total, at, column(table, "pz_mw", 0) * column(table, "in_service") * squared[at])
+    return total
 
 
 def units(net: Any) -> list[Unit]:
@@ -82,16 +97,21 @@ def _units(net: Any, element: str) -> list[Unit]:
     q_min = _limit(table, element, "min_q_mvar", -np.inf if synchronous else power.imag)
     assumed = np.isnan(_limit(table, element, "max_p_mw", np.nan))
     voltage, slack = column(table, "vm_pu"), (column(table, "slack", 0) > 0) | external
+    empty = column(table, "soc_percent") / 100 * column(table, "max_e_mwh") <= column(
+        table, "min_e_mwh", 0
+    )
     found = []
     rows = zip(table.index.tolist(), table.bus.tolist(), table.in_service.tolist(), strict=True)
     for row, (index, bus, on) in enumerate(rows):
+        output, charging = complex(power[row]) if on else 0j, 0j
         if element == "storage" and power[row].real <= 0:
-            continue
-        output = complex(power[row]) if on else 0j
+            if not on or p_max[row] <= 0 or empty[row]:
+                continue
+            output, charging = (0j, -output) if output.real else (output, 0j)
         generator = Generator(
             int(bus), output.real, float(p_max[row]), float(q_max[row]), bool(on),
             element, index, float(rating[row]), synchronous,
         )  # fmt: skip
         limits = (p_min[row], q_min[row], voltage[row], slack[row], assumed[row])
-        found.append(Unit(generator, output.imag, *limits))
+        found.append(Unit(generator, output.imag, *limits, charging))
     return found

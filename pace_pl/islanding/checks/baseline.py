@@ -6,18 +6,17 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from pypower.idx_brch import BR_R, BR_X
 from pypower.idx_bus import VM, VMAX, VMIN
-from pypower.idx_gen import QG, QMAX, QMIN
+from pypower.idx_gen import PG, PMAX, QG, QMAX, QMIN
 
 from pace_pl.grid.from_case import CaseSource
 from pace_pl.grid.model import Grid
-from pace_pl.grid.network import INNER_NODE, Network
+from pace_pl.grid.network import INNER_NODE, LEAST_REACTANCE, Network
 from pace_pl.islanding.checks.flow import PowerFlow
 
 # Past a limit by less than this is rounding.
 _ROUNDING_PU, _ROUNDING_PERCENT = 1e-4, 0.01
 # An earlier violation that grows by more than this is the split's doing.
 _WORSE_PU, _WORSE_PERCENT = 0.01, 2.0
-_LEAST_REACTANCE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +82,7 @@ def baseline_of(grid: Grid) -> Baseline:
 def _solve(grid: Grid) -> Baseline:
     given: Network = grid.source.network()
     # Only a grid read for DC or stored flows can have a branch with no impedance.
-    given.branch[~given.branch[:, [BR_R, BR_X]].any(axis=1), BR_X] = _LEAST_REACTANCE
+    given.branch[~given.branch[:, [BR_R, BR_X]].any(axis=1), BR_X] = LEAST_REACTANCE
     by_current = not isinstance(grid.source, CaseSource)  # as pandapower and MATPOWER each rate
     solved = given.solve()
     network = solved or given
@@ -100,7 +99,18 @@ def _solve(grid: Grid) -> Baseline:
             np.fmax(gen[:, QMAX], gen[:, QG]),
         )
     kept = np.isclose(gen[:, [QMIN, QMAX]], network.gen[:, [QMIN, QMAX]], atol=1e-3).all(axis=1)
-    limits = Limits(*band, *before)
+    limits, gen = Limits(*band, *before), np.column_stack([gen, _demand(grid, network)])
     return Baseline(
         replace(network, gen=gen), limits, bool(solved), network.online & ~kept, by_current
     )
+
+
+def _demand(grid: Grid, network: Network) -> np.ndarray:
+    """The MW that each unit consumes as load. Storage and a generating slack are no loads."""
+    units, slacks = [grid.generators[unit] for unit in network.units], network.slack_units()
+    is_case = isinstance(grid.source, CaseSource)
+    free = np.array(
+        [u.element in ("ext_grid", "storage") or (is_case and not u.synchronous) for u in units]
+    )
+    free[slacks] |= network.gen[slacks, PMAX] > 0
+    return (-network.gen[:, PG]).clip(0) * (network.online & ~free)
