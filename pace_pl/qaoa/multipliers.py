@@ -37,7 +37,8 @@ class MultiplierMethod(Node):
 
     def __init__(self, optimizer: Any, every: int, step: Any, margin: Any, most: Any) -> None:
         self.optimizer, self.every = optimizer, every
-        self.schedule, self.step = (step, None) if callable(step) else (None, step)
+        self.schedule: Any = step if callable(step) else None
+        self.step: Any = None if callable(step) else step
         self.margin, self.max_multiplier = margin, most
 
     def init(self, params: Any, multipliers: Any = ()) -> MultiplierState:

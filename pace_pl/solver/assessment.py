@@ -90,6 +90,8 @@ def judge(
 
 def read_shots(shots: Any, qubits: int) -> Samples:
     """Rows of bits, strings of them, or counts, checked."""
+    rows: Any
+    counts: Any
     if isinstance(shots, Samples):
         rows, counts = shots.bits, shots.counts
     elif isinstance(shots, Mapping):

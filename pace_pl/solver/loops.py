@@ -66,7 +66,7 @@ class Loops:
 
         method = self._method(_FIELD_STEP * self._is_field)
         words = np.random.SeedSequence([settings.seed or 0, start, round_]).generate_state(2)
-        given = {"multipliers": multipliers, "key": words, "callback": after_step}
+        given: dict[str, Any] = {"multipliers": multipliers, "key": words, "callback": after_step}
         trained = train(loss, method, params, settings.steps or 0, **given)
         history, count = trained.history, len(trained.history.value)
         if is_steady and count > 1:
@@ -150,7 +150,7 @@ class Loops:
             Step(
                 start=descent.start,
                 round=descent.round,
-                angles=_rows(tree.unflatten([leaf[at] for leaf in leaves])),
+                angles=_rows(jax.tree.unflatten(tree, [leaf[at] for leaf in leaves])),
                 objective=float(value),
                 violations={
                     k: None if np.isnan(v) else v for k, v in self._by_name(broken[at]).items()

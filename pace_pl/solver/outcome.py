@@ -1,6 +1,7 @@
 """What a set of samples comes to: repaired splits in order of merit, and the rates."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -29,7 +30,7 @@ def rank(y: Indicators, samples: Samples, optimum_mw: float | None, effort: floa
     passes, cuts = feasible(working, splits), working.cut(splits)
     raw_passes = feasible(working, raw)
 
-    def share(chosen: np.ndarray, weights: np.ndarray) -> float:
+    def share(chosen: Any, weights: np.ndarray) -> float:
         return min(float(weights[chosen].sum() / weights.sum()), 1.0)
 
     def optimal_share(ok: np.ndarray, cut: np.ndarray, weights: np.ndarray) -> float | None:

@@ -209,7 +209,7 @@ class _Sheet:
 
     def _rows(self, surface: Surface) -> np.ndarray:
         """The y to evaluate: few at depth 1, where `⟨H⟩` is a short Fourier series in β."""
-        waves = () if self.is_slice else _beta_frequencies(surface)
+        waves: Any = () if self.is_slice else _beta_frequencies(surface)
         if not 0 < len(waves) < len(self.y):
             return self.y
         return np.linspace(0, 2 * np.pi / (waves[1] - waves[0]), len(waves), endpoint=False)

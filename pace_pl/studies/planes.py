@@ -49,7 +49,9 @@ class Space:
         leaves, tree = jax.tree.flatten(self.example)
         ends = np.cumsum([np.size(leaf) for leaf in leaves])
         parts = (vector[end - np.size(leaf) : end] for leaf, end in zip(leaves, ends, strict=True))
-        return tree.unflatten([p.reshape(np.shape(x)) for p, x in zip(parts, leaves, strict=True)])
+        return jax.tree.unflatten(
+            tree, [p.reshape(np.shape(x)) for p, x in zip(parts, leaves, strict=True)]
+        )
 
     def vector(self, angles: Any) -> np.ndarray:
         """From a training's record. A shallower schedule gains layers that do nothing."""
