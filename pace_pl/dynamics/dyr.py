@@ -38,6 +38,11 @@ class Record:
     def unit(self) -> tuple[int, str]:
         return self.values[0], str(self.values[1])
 
+    @property
+    def simulated_as(self) -> str:
+        """The model of ANDES that takes this record."""
+        return _layouts()[self.model]["destination"]
+
     def value(self, name: str) -> Any:
         return self.values[_layouts()[self.model]["inputs"].index(name)]
 

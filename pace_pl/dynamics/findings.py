@@ -88,7 +88,10 @@ class Dynamics:
     @property
     def event(self) -> str:
         """The event in words."""
-        lines = ", ".join(f"{branch.from_bus}-{branch.to_bus}" for branch in self.tripped)
+        lines = ", ".join(
+            f"{branch.from_bus}-{branch.to_bus}" + f" ({branch.id})" * bool(branch.id)
+            for branch in self.tripped
+        )
         how = f" by tripping {lines}" if lines else ""
         return f"Fault at bus {self.fault_bus}, cleared in {self.clear_s:g} s{how}"
 

@@ -34,6 +34,7 @@ def build_system(
     _add_buses(system, network, numbers, units)
     _add_branches(system, network, numbers)
     _add_units(system, network, units)
+    _refuse_doubles(system, units, name)
     text = "\n".join(str(record) for unit in units for record in unit.records)
     try:
         linked = load_andes().io.psse.read_add(system, io.StringIO(text))
@@ -109,6 +110,19 @@ def _add_units(system: Any, network: Network, units: Sequence[Unit]) -> None:
             system.add("Slack", a0=np.radians(bus[VA]), **values)
         else:
             system.add("PV", **values)
+
+
+def _refuse_doubles(system: Any, units: Sequence[Unit], name: str) -> None:
+    """ANDES would add up the outputs of two exciters, or of two governors."""
+    for unit in units:
+        kinds: dict[str, str] = {}
+        for record in unit.records:
+            other = kinds.setdefault(system.models[record.simulated_as].group, record.model)
+            if other != record.model:
+                raise InputError(
+                    f"{name} gives the unit at bus {unit.generator.bus} both {other} and "
+                    f"{record.model}, which do the same job. Keep one."
+                )
 
 
 def _assumptions(system: Any, units: Sequence[Unit]) -> list[str]:

@@ -35,7 +35,7 @@ def plot_swings(dynamics: Dynamics) -> Any:
             _draw(angles, hertz, curves, "Island" if dynamics.islands else "Area")
             angles.set(
                 title=f"{name} the split: {word(stable)}",
-                ylabel=f"Rotor angle from the {whole}'s centre (°)",
+                ylabel=f"Angle from the {whole}'s centre (°)",
             )
             hertz.set(xlabel="Time from the fault (s)", ylabel="Frequency (Hz)")
             for axes in (angles, hertz):

@@ -70,6 +70,19 @@ def test_a_bad_file_is_named(nine, tmp_path, content, message):
         scenario_of(nine, Event(written(tmp_path, content), 8, 0.1))
 
 
+@pytest.mark.parametrize(
+    ("record", "message"),
+    [
+        ("1 'SEXS' 1 .1 10 100 .1 0 5 /", "bus 1 both EXDC2 and SEXS"),
+        ("1 'IEEEST' 1 1 77 0 0 0 0 0 0 1 1 1 1 1 1 1 .1 -.1 0 0 /", "idx=77.* remote buses"),
+    ],
+)
+def test_models_that_do_not_fit_together_are_named(kundur, kundur_dyr, tmp_path, record, message):
+    path = written(tmp_path, Path(kundur_dyr).read_text() + record)
+    with pytest.raises(InputError, match=message):
+        simulate_event(kundur, Event(path, 8, 0.1))
+
+
 def test_the_file_of_another_grid_is_refused(kundur):
     with pytest.raises(InputError, match=r"ieee14\.dyr does not match kundur: .* bus 6 ID 1"):
         scenario_of(kundur, Event(stock("ieee14/ieee14.dyr"), 8, 0.1))

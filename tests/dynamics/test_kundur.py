@@ -1,5 +1,7 @@
 """Kundur's two areas, from the RAW and .dyr files that ANDES installs."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -61,6 +63,17 @@ def test_the_swings_are_those_of_andes_on_its_own_reading(raw, dyr, bus):
     theirs = np.array([np.interp(ours.times + 0.2, series.t, curve) for curve in angles.T]).T
     assert np.ptp(theirs - theirs[0], axis=1).max() > 3
     assert ours.angles - ours.angles[0] == pytest.approx(theirs - theirs[0], abs=0.3)
+
+
+def test_the_shunts_at_the_ends_of_a_line_open_with_it(kundur, kundur_dyr, tmp_path):
+    """The charging of the lines 7-8, written instead as a shunt at each end."""
+    ratings = "    0.00,    0.00,    0.00"
+    charged, text = f"0.33000,{ratings}" + ",  0.00000" * 4, Path(kundur.origin).read_text()
+    assert text.count(charged) == 3
+    (raw := tmp_path / "ends.raw").write_text(text.replace(charged, f"0,{ratings},0,.165,0,.165"))
+    event = Event(kundur_dyr, 8, 0.05, "7-8:2", duration=1.1)
+    first, second = (simulate_event(grid, event, AREAS) for grid in (kundur, load_grid(raw)))
+    assert second.frequencies[-1] == pytest.approx(first.frequencies[-1], abs=1e-4)
 
 
 def test_a_fault_that_has_cleared_does_not_linger_as_a_voltage_of_zero(kundur, kundur_dyr):
