@@ -14,10 +14,10 @@ Element = Branch | Generator
 
 _BY_INDEX = re.compile(r"([a-z_]+(?:3w)?)[ :]+(\d{1,18})")
 _AT_BUS = re.compile(r"(?:gen|unit)s? ?@ ?(.+)", re.IGNORECASE)
-_CIRCUIT = re.compile(r"(.+?)(?: ?: ?(\d{1,9}))?")
+_CIRCUIT = re.compile(r"(.+?)(?: ?: ?(\d{1,9}|[^\s:-]{1,2}))?")
 _FORMS = (
-    "Write 4-5 for every circuit between two buses, 4-5:2 for the second, branch:7 or gen:2 for a "
-    "row of the model's table, gen@30 for the units at a bus, or a branch's name."
+    "Write 4-5 for every circuit between two buses, 4-5:2 for circuit 2, branch:7 or gen:2 for a "
+    "row of the model's table, gen@30 for the units at a bus, or a name or equipment id."
 )
 
 
@@ -56,7 +56,7 @@ def _item(finder: BusFinder, item: Any) -> list[Element]:
         parts = [part.strip() for part in re.split("[,;\n]", item) if part.strip()]
         return [element for part in parts or [""] for element in _text(finder, part)]
     if isinstance(item, Iterable) and len(ends := list(item)) == 2:
-        return _between(finder.grid, *(finder.find(end, f"{item!r}") for end in ends))
+        return list(_between(finder.grid, *(finder.find(end, f"{item!r}") for end in ends)))
     pair = " A pair of buses goes in a list, as in [(4, 5)]." * isinstance(item, Integral)
     raise InputError(f"{item!r} names no branch or unit.{pair} {_FORMS}")
 
@@ -80,8 +80,13 @@ def _text(finder: BusFinder, text: str) -> list[Element]:
         raise InputError(f"{text!r} names no one branch or unit of {grid.name}. {_FORMS}")
     circuits = _between(grid, *(finder.find(end.strip(), text) for end in (known or readings)[0]))
     if circuit is None:
-        return circuits
-    if not 1 <= int(circuit) <= len(circuits):
+        return list(circuits)
+    ids = [branch.id for branch in circuits]
+    if all(0 < len(own) <= 2 for own in ids):  # PSS/E's circuit ids
+        if found := [branch for branch in circuits if folded(branch.id) == folded(circuit)]:
+            return list(found)
+        raise InputError(f"{text}: the circuits of {pair} in service have the ids {listed(ids)}.")
+    if not (circuit.isdecimal() and 1 <= int(circuit) <= len(circuits)):
         raise InputError(
             f"{text}: circuits count from 1, and {pair} has {len(circuits)} in service in "
             f"{grid.name}."
@@ -92,12 +97,24 @@ def _text(finder: BusFinder, text: str) -> list[Element]:
 def _by_name(grid: Grid, text: str) -> list[Element]:
     """Text that starts with a digit is taken for buses, whatever a branch is called."""
     name = folded(text)
+    if exact := _by_equipment_id(grid, name):
+        return exact
     if not name or name[0].isdigit() or re.fullmatch(r"\w+:\d+", name):
         return []
     found: dict[str, Element] = {label(b): b for b in grid.branches if folded(b.name) == name}
     if len(found) > 1:
         raise InputError(f"{text!r} is the name of {listed(list(found))}. Write one of those.")
     return list(found.values())
+
+
+def _by_equipment_id(grid: Grid, name: str) -> list[Element]:
+    """Only a utility's model has ids. PSS/E's are too short to be unique without their buses."""
+    known: list[tuple[str, Element]] = [
+        *((text, b) for b in grid.branches if b.id for text in (b.id, b.name)),
+        *((unit.name, unit) for unit in grid.generators if unit.in_service),
+    ]
+    found = {label(item): item for text, item in known if len(name) > 2 and folded(text) == name}
+    return list(found.values()) if len(found) == 1 else []
 
 
 def _by_index(grid: Grid, table: str, index: int) -> list[Element]:
@@ -114,7 +131,7 @@ def _by_index(grid: Grid, table: str, index: int) -> list[Element]:
     )
 
 
-def _between(grid: Grid, first: int, second: int) -> list[Element]:
+def _between(grid: Grid, first: int, second: int) -> list[Branch]:
     if found := [b for b in grid.branches if {b.from_bus, b.to_bus} == {first, second}]:
         return list(found)
     ends = [{b.from_bus, b.to_bus} for b in grid.branches]

@@ -13,6 +13,8 @@ from pace_pl.errors import InputError, PaceWarning
 from pace_pl.grid.case_edits import plan_case, split_case
 from pace_pl.grid.dispatch import redispatch
 from pace_pl.grid.flows import listed
+from pace_pl.grid.formats.source import ModelSource
+from pace_pl.grid.formats.states import plan_state, split_state
 from pace_pl.grid.from_case import CaseSource
 from pace_pl.grid.matlab.binary import mat_file
 from pace_pl.grid.matlab.source_text import m_file
@@ -31,7 +33,10 @@ def split_grid_file(grid: Grid, opened: Sequence[Branch]) -> tuple[str, bytes]:
     A dict becomes a `.m` file, and a net in memory becomes pandapower JSON.
     """
     _require_model(grid)
-    outputs = [(grid.generators[unit], mw) for unit, mw in redispatch(grid, opened).items()]
+    moved = redispatch(grid, opened)
+    if isinstance(grid.source, ModelSource):
+        return _file(grid, "split", split_state(grid.source, opened, moved))
+    outputs = [(grid.generators[unit], mw) for unit, mw in moved.items()]
     if not isinstance(grid.source, CaseSource):
         from pace_pl.grid.nets.write import split_net
 
@@ -58,6 +63,8 @@ def plan_grid_file(
             PaceWarning,
             stacklevel=2,
         )
+    if isinstance(grid.source, ModelSource):
+        return _file(grid, "plan", plan_state(grid.source, opened, points, dark))
     if isinstance(grid.source, CaseSource):
         return _file(grid, "plan", plan_case(grid.source, opened, points, dark))
     from pace_pl.grid.nets.plan import plan_net
@@ -81,6 +88,10 @@ def _file(grid: Grid, kind: str, model: Any) -> tuple[str, bytes]:
     # MATLAB calls a case by its file name, which must therefore be an identifier.
     stem = re.sub(r"^(?![A-Za-z])", "grid_", re.sub(r"\W+", "_", grid.name, flags=re.ASCII))
     stem = f"{stem[:56]}_{kind}"
+    if isinstance(grid.source, ModelSource):
+        from pace_pl.grid.formats.write import model_file
+
+        return model_file(grid.source, model, stem, _ABOUT[kind], is_plan=kind == "plan")
     if not isinstance(grid.source, CaseSource):
         from pace_pl.grid.nets.write import net_file
 

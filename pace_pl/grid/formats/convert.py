@@ -1,114 +1,33 @@
 """A utility's model becomes a Grid, solved by pypowsybl."""
 
-import re
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from pypower.idx_brch import PF, PT
 from pypower.idx_bus import BUS_TYPE, GS, PD, REF, VM
 from pypower.idx_gen import PG, PMAX
 
 from pace_pl.errors import InputError, PaceWarning
-from pace_pl.grid.files import as_unicode, check_bus_count, decode
+from pace_pl.grid.files import check_bus_count
 from pace_pl.grid.flows import DC_LINE_NOTE, FLOW_NOTES, listed, no_solution, no_stored_flows
-from pace_pl.grid.formats import psse_labels
-from pace_pl.grid.formats.injections import Injections, read_injections
-from pace_pl.grid.formats.links import read_links
-from pace_pl.grid.formats.nodes import Nodes, read_nodes
+from pace_pl.grid.formats.nodes import read_nodes
 from pace_pl.grid.formats.packing import Model
-from pace_pl.grid.formats.powsybl import exported, library, read_network, run_flow, set_slacks
-from pace_pl.grid.formats.psse import PsseCase, psse_case
+from pace_pl.grid.formats.powsybl import exported, set_slacks
+from pace_pl.grid.formats.reading import Opened, Reading, open_model, read_tables
 from pace_pl.grid.formats.source import ModelSource
-from pace_pl.grid.formats.tables import build
 from pace_pl.grid.model import Grid
-from pace_pl.grid.network import INNER_NODE, Network
+from pace_pl.grid.network import INNER_NODE
 
-_EUROPEAN_HERTZ = 50.0
 _AGREEMENT_MW = 0.1
+_STALE_SHARE = 0.01  # of the largest flow
 _MOST_IMBALANCE = 0.1  # as a share of generation, for a slack that is not at a unit
-_SKIPPED = re.compile(r"not supported|unsupported|ignored|invalid|missing", re.IGNORECASE)
-# Limits and controls carry no power. Whatever it says, pypowsybl does read a line's G.
-_HARMLESS = re.compile(r"Limit|Branch G|regulat|control|ControlArea|TieFlow|xtension", re.I)
-
-
-@dataclass(frozen=True, eq=False)
-class Opened:
-    """pypowsybl's network of a model, with what must be said about the reading."""
-
-    network: Any
-    case: PsseCase | None
-    notes: list[str]
-    cautions: list[str]
-
-
-@dataclass(frozen=True, eq=False)
-class Reading:
-    """The tables of a whole network. `kept` marks the rows that belong in the grid."""
-
-    nodes: Nodes
-    links: pd.DataFrame
-    injections: Injections
-    source: ModelSource
-    kept: np.ndarray
 
 
 def model_of_network(network: Any) -> Model:
     """A network in memory is copied, so that solving never touches it."""
     return Model("xiidm", exported(network, "xiidm"))
-
-
-def open_model(model: Model, name: str) -> Opened:
-    library(name)
-    case = psse_case(model, name) if model.kind in ("raw", "rawx") else None
-    text = case.text if case else decode(model.content) if model.kind == "uct" else None
-    network, complaints = read_network(
-        model if text is None else Model(model.kind, {name: text.encode()}), name
-    )
-    notes = psse_labels.complete_network(network, case) if case else []
-    if text is not None and as_unicode(model.content) is None:
-        notes.append("Names are read as Windows-1252. If they look wrong, save the file as UTF-8.")
-    cautions = []
-    if case and (left_out := case.left_out()):
-        cautions.append(f"These are not modelled, so flows near them are off: {listed(left_out)}.")
-    if skipped := [c for c in complaints if _SKIPPED.search(c) and not _HARMLESS.search(c)]:
-        cautions.append(f"pypowsybl left out some of the model: {listed(skipped, 3)}.")
-    return Opened(network, case, notes, cautions)
-
-
-def read_tables(model: Model, opened: Opened, nodes: Nodes, flow: str) -> Reading:
-    network, case = opened.network, opened.case
-    links, injections = read_links(network, nodes), read_injections(network, nodes)
-    if case:
-        nodes = replace(nodes, aliases=[])
-        psse_labels.label_buses(nodes.buses, case)
-        psse_labels.label_links(links)
-        psse_labels.label_units(injections.units, case)
-    if flow == "stored" and (switches := links.element == "switch").any() and not case:
-        sent = network.get_switch_flows(links.key[switches].tolist()).p
-        links.loc[switches, ["p1", "p2"]] = np.outer(sent[links.key[switches]], [1, -1])
-    if flow == "dc":  # stored voltages may be stale or absent, and AC checks need the set points
-        held = injections.units.query("online and regulates and target_pu > 0")
-        held = held[held.local | ~(nodes.buses.vm[held.row] > 0).to_numpy()]
-        nodes.buses.loc[held.row, "vm"] = held.target_pu.to_numpy()
-    whole, labels, generators = build(nodes, links, injections)
-    hertz = (case.heading("basfrq", 0) or 60.0) if case else _EUROPEAN_HERTZ
-    source = ModelSource(model, whole, generators, labels, hertz)
-    return Reading(nodes, links, injections, source, _energised(whole, nodes))
-
-
-def _energised(whole: Network, nodes: Nodes) -> np.ndarray:
-    """The rows of the largest piece with a unit, and of any other with both a unit and a load."""
-    live = np.ones(len(whole.bus), dtype=bool)
-    live[: len(nodes.buses)] = ~nodes.buses.isolated
-    part = whole.part(live)
-    pieces = part.pieces()
-    powered = np.unique(pieces[part.unit_buses[part.online]])
-    largest = powered[np.argsort(-np.bincount(pieces)[powered], kind="stable")[:1]]
-    live[live] = np.isin(pieces, [*largest, *np.intersect1d(powered, pieces[part.bus[:, PD] > 0])])
-    return live
 
 
 def grid_from_model(model: Model, name: str, file_name: str, flow: str) -> Grid:
@@ -128,6 +47,8 @@ def grid_from_model(model: Model, name: str, file_name: str, flow: str) -> Grid:
     cautions = [*opened.cautions, *_cautions(reading, imbalance)]
     if flow == "ac":
         cautions += _disagreement(given, source)
+    if flow == "stored":
+        cautions += _staleness(solved)
     for caution in cautions:
         warnings.warn(f"{name}: {caution}", PaceWarning, stacklevel=2)
     notes = [*FLOW_NOTES[flow], *opened.notes, *_notes(reading, flow), *cautions]
@@ -138,10 +59,8 @@ def _solved(model: Model, opened: Opened, name: str, flow: str) -> Reading:
     network = opened.network
     if not network.get_generators(attributes=["connected"]).connected.any():
         raise InputError(f"{name} has no generator in service. Connect one.")
-    # In PSS/E a unit in service holds its voltage, whatever its output.
-    options = {"generatorsWithZeroMwTargetAreNotStarted": "false"} if opened.case else {}
     stored = read_nodes(network) if flow != "ac" else None  # a DC flow erases the voltages
-    areas = run_flow(network, name, dc=flow == "dc", **options) if flow != "stored" else None
+    areas = opened.solve(name, dc=flow == "dc") if flow != "stored" else None
     reading = read_tables(model, opened, stored or read_nodes(network), flow)
     buses = reading.nodes.buses[reading.kept[: len(reading.nodes.buses)]]
     if buses.empty:
@@ -156,6 +75,14 @@ def _solved(model: Model, opened: Opened, name: str, flow: str) -> Reading:
     return reading
 
 
+def _lacking(whole: Network) -> np.ndarray:
+    """The MW by which each bus fails to balance."""
+    lacking = whole.bus[:, PD] - whole.fixed.real + whole.bus[:, GS] * whole.bus[:, VM] ** 2
+    np.add.at(lacking, whole.ends, whole.branch[:, [PF, PT]])
+    np.subtract.at(lacking, whole.unit_buses[whole.online], whole.gen[whole.online, PG])
+    return lacking
+
+
 def _settle_slacks(reading: Reading, network: Any, flow: str) -> dict[int, float]:
     """Give each area's mismatch to the units at its slack, where pypowsybl leaves it unassigned.
 
@@ -163,9 +90,7 @@ def _settle_slacks(reading: Reading, network: Any, flow: str) -> dict[int, float
     """
     whole, buses = reading.source.solved, reading.nodes.buses
     pieces, at = whole.pieces(), whole.unit_buses
-    lacking = whole.bus[:, PD] - whole.fixed.real + whole.bus[:, GS] * whole.bus[:, VM] ** 2
-    np.add.at(lacking, whole.ends, whole.branch[:, [PF, PT]])
-    np.subtract.at(lacking, at[whole.online], whole.gen[whole.online, PG])
+    lacking = _lacking(whole)
     imbalance, settled = {}, set()
     for merged in network.get_extensions("slackTerminal").bus_id:
         rows = np.flatnonzero((buses.merged == merged) & reading.kept[: len(buses)])
@@ -201,7 +126,7 @@ def _with_imbalance(source: ModelSource, imbalance: dict[int, float]) -> ModelSo
     buses = dict(source.labels.buses)
     for number, mw in imbalance.items():
         buses[number] = replace(buses[number], link_mw=buses[number].link_mw + mw)
-    return replace(source, labels=replace(source.labels, buses=buses))
+    return replace(source, labels=replace(source.labels, buses=buses), imbalance=imbalance)
 
 
 def _disagreement(given: ModelSource, ours: ModelSource) -> list[str]:
@@ -215,6 +140,17 @@ def _disagreement(given: ModelSource, ours: ModelSource) -> list[str]:
     return [
         f"Something that carries power is not modelled: flows differ from pypowsybl's by up to "
         f"{gap.max():.3g} MW, on {element} {name}."
+    ]
+
+
+def _staleness(stored: Network) -> list[str]:
+    """Flows may come from stored voltages, which a model has whether or not it was solved."""
+    gap = np.abs(_lacking(stored)) * (stored.numbers != INNER_NODE)
+    if gap.max() <= _STALE_SHARE * np.abs(stored.branch[:, PF]).max():
+        return []
+    return [
+        f"The stored state is not a solved one: bus {stored.numbers[gap.argmax()]} fails to "
+        f"balance by {gap.max():.1f} MW. Use --flow ac or --flow dc."
     ]
 
 

@@ -9,7 +9,8 @@ from pace_pl.grid.formats.nodes import OPEN, Nodes
 
 BASE_MVA = 100.0
 
-_LEAST_IMPEDANCE = 1e-6  # per unit, for couplers and other ideal connections
+_LEAST_IMPEDANCE = 1e-8  # per unit: anything less is an ideal connection, as it is to pypowsybl
+_IDEAL_SHARE = 1e-5  # of the median impedance, which then stands in for it
 _SIDES = ("ONE", "TWO", "THREE")
 
 
@@ -29,7 +30,10 @@ def read_links(network: Any, nodes: Nodes) -> pd.DataFrame:
         _couplers(nodes),
     ]
     links = pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
-    links["z"] = np.where(np.abs(links.z) < _LEAST_IMPEDANCE, 1j * _LEAST_IMPEDANCE, links.z)
+    z = links.z.to_numpy(complex)
+    ideal = np.abs(z) < _LEAST_IMPEDANCE
+    typical = np.median(np.abs(z[~ideal])) if not ideal.all() else 1.0
+    links["z"] = np.where(ideal, 1j * max(_IDEAL_SHARE * typical, _LEAST_IMPEDANCE), z)
     return links[(links.start != OPEN) | (links.end != OPEN)].reset_index(drop=True)
 
 

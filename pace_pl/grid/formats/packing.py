@@ -82,8 +82,8 @@ def model_in_folder(folder: Path) -> Model:
     return _only_model(iter(profiles), folder)
 
 
-def zipped(files: dict[str, bytes], compression: int = zipfile.ZIP_STORED) -> bytes:
-    stream = io.BytesIO()
+def zipped(files: dict[str, bytes], *, compressed: bool = False) -> bytes:
+    stream, compression = io.BytesIO(), zipfile.ZIP_DEFLATED if compressed else zipfile.ZIP_STORED
     with zipfile.ZipFile(stream, "w") as archive:
         for name, content in files.items():
             archive.writestr(zipfile.ZipInfo(name), content, compression)

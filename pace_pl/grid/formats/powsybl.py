@@ -16,8 +16,6 @@ FORMAT_NAMES = {
     "xiidm": "XIIDM", "jiidm": "JIIDM", "biidm": "BIIDM",
 }  # fmt: skip
 
-# A PSS/E case states its buses whatever its substations hold, and users know it by those.
-_IMPORT_OPTIONS = {"psse.import.ignore-node-breaker-topology": "true"}
 _ADVICE = {
     "cgmes": "Give EQ, SSH and TP of one model together with its boundary files",
     "uct": "Check that its columns are aligned",
@@ -71,9 +69,11 @@ def read_network(model: Model, name: str) -> tuple[Any, list[str]]:
     with _complaints() as messages:
         try:
             stream = io.BytesIO(zipped(files))
-            network = powsybl.network.load_from_binary_buffer(stream, _IMPORT_OPTIONS)
+            network = powsybl.network.load_from_binary_buffer(stream)
         except powsybl.PyPowsyblError as error:
-            causes = [reason(error), *(messages[-3:] if model.kind != "cgmes" else ())]
+            causes = dict.fromkeys(
+                [reason(error), *(messages[-3:] if model.kind != "cgmes" else ())]
+            )
             raise InputError(
                 f"{name} cannot be read as {FORMAT_NAMES[model.kind]}: {'; '.join(causes)}. "
                 f"{_ADVICE.get(model.kind, 'Correct it, or export it again')}."

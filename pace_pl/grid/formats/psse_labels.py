@@ -5,33 +5,41 @@ from typing import Any
 
 import pandas as pd
 
-from pace_pl.grid.formats.psse import PsseCase, number
+from pace_pl.grid.formats.psse import NO_RECORD, PsseCase, Record, number
 
+LOAD_PARTS = ("pl", "ql", "ip", "iq", "yp", "yq", "dgenp", "dgenq")
+
+_LOAD_NOTE = "Loads are held at the power of their stored voltage, less distributed generation."
 _DEVICE = re.compile(r"B(\d+)-[GL](.*)")
 
 
-def _device(key: str) -> tuple[int, str]:
+def device_of(key: str) -> tuple[int, str]:
+    """The bus and the id of a load or a machine, from pypowsybl's key."""
     found = _DEVICE.fullmatch(key)
     return (int(found[1]), found[2].strip()) if found else (0, key)
+
+
+def load_power(load: Record, voltage: float) -> complex:
+    """In MVA. YQ is positive for a capacitor, unlike the other reactive parts."""
+    pl, ql, ip, iq, yp, yq, dgenp, dgenq = (number(load, part) for part in LOAD_PARTS)
+    embedded = complex(dgenp, dgenq) * number(load, "dgenm")
+    return complex(pl, ql) + complex(ip, iq) * voltage + complex(yp, -yq) * voltage**2 - embedded
+
+
+def stored_voltages(case: PsseCase) -> dict[int, float]:
+    return {int(number(bus, "ibus")): number(bus, "vm", 1) for bus in case.records("bus")}
 
 
 def complete_network(network: Any, case: PsseCase) -> list[str]:
     """Add what pypowsybl leaves out of the loads and the switching devices. Returns notes."""
     _add_switching_devices(network, case)
-    sizes = {int(number(bus, "ibus")): number(bus, "vm", 1) for bus in case.records("bus")}
-    records, powers, notes = case.by_id("load", "loadid"), {}, {}
+    sizes, records = stored_voltages(case), case.by_id("load", "loadid")
+    powers, notes = {}, {}
     for key in network.get_loads(attributes=[]).index:
-        load, v = records.get(_device(key), {}), sizes.get(_device(key)[0], 1.0)
-        ip, iq, yp, yq = (number(load, part) for part in ("ip", "iq", "yp", "yq"))
-        # YQ is positive for a capacitor, unlike the other reactive parts.
-        varying = complex(ip * v + yp * v**2, iq * v - yq * v**2)
-        embedded = complex(number(load, "dgenp"), number(load, "dgenq")) * number(load, "dgenm")
-        if varying:
-            notes["Voltage-dependent loads are held at the power of their stored voltage."] = None
-        if embedded:
-            notes["Distributed generation is taken off the load that it belongs to."] = None
-        if varying or embedded:
-            powers[key] = complex(number(load, "pl"), number(load, "ql")) + varying - embedded
+        load = records.get(device_of(key), NO_RECORD)
+        if any(number(load, part) for part in LOAD_PARTS[2:]):
+            powers[key] = load_power(load, sizes[device_of(key)[0]])
+            notes[_LOAD_NOTE] = None
     if powers:
         values = powers.values()
         network.update_loads(id=[*powers], p0=[s.real for s in values], q0=[s.imag for s in values])
@@ -50,7 +58,7 @@ def _add_switching_devices(network: Any, case: PsseCase) -> None:
     for device in closed:
         start, end = (abs(int(number(device, column))) for column in ("ibus", "jbus"))
         levels = level[f"B{start}"], level[f"B{end}"]
-        key = f"S-{start}-{end}-{device.get('ckt') or 1}"
+        key = f"S-{start}-{end}-{device.text('ckt')}"
         ohms = number(device, "xpu", 1e-4) * kv[levels[0]] ** 2 / case.heading("sbase", 100)
         network.create_lines(
             id=key, voltage_level1_id=levels[0], bus1_id=f"B{start}", voltage_level2_id=levels[1],
@@ -65,7 +73,7 @@ def _add_switching_devices(network: Any, case: PsseCase) -> None:
 
 def label_buses(buses: pd.DataFrame, case: PsseCase) -> None:
     records = {int(number(bus, "ibus")): bus for bus in case.records("bus")}
-    own = [records.get(bus, {}) for bus in buses.number]
+    own = [records.get(bus, NO_RECORD) for bus in buses.number]
     buses["id"] = ""  # the number is the id
     buses["low"] = [number(bus, "nvlo", low) for bus, low in zip(own, buses.low, strict=True)]
     buses["high"] = [number(bus, "nvhi", high) for bus, high in zip(own, buses.high, strict=True)]
@@ -85,8 +93,8 @@ def label_links(links: pd.DataFrame) -> None:
 
 def label_units(units: pd.DataFrame, case: PsseCase) -> None:
     records, base = case.by_id("generator", "machid"), case.heading("sbase", 100)
-    devices = [_device(key) for key in units.key]
-    own = [records.get(device, {}) for device in devices]
+    devices = [device_of(key) for key in units.key]
+    own = [records.get(device, NO_RECORD) for device in devices]
     units["id"] = [machine for _, machine in devices]
     units["aliases"] = [()] * len(units)
     units["rating"] = [number(unit, "mbase", base) for unit in own]

@@ -1,7 +1,7 @@
 """A utility's model as a Network, with the labels that turn any state of it into a Grid."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -54,6 +54,11 @@ class ModelSource:
     generators: tuple[Generator, ...]
     labels: Labels
     hertz: float
+    imbalance: Mapping[int, float] = field(default_factory=dict)  # MW at a slack with no unit
+
+    def unit_keys(self) -> list[str]:
+        """pypowsybl's id of each of `generators`."""
+        return [self.labels.unit_keys[unit.element, unit.index] for unit in self.generators]
 
     def network(self, opened: Sequence[Branch] = ()) -> Network:
         network = self.solved.copy()
