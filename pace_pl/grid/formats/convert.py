@@ -18,9 +18,10 @@ from pace_pl.grid.formats.powsybl import exported, set_slacks
 from pace_pl.grid.formats.reading import Opened, Reading, open_model, read_tables
 from pace_pl.grid.formats.source import ModelSource
 from pace_pl.grid.model import Grid
-from pace_pl.grid.network import INNER_NODE
+from pace_pl.grid.network import INNER_NODE, Network
 
 _AGREEMENT_MW = 0.1
+_NO_LIMIT_MW = 9999  # the default of PSS/E and UCTE
 _STALE_SHARE = 0.01  # of the largest flow
 _MOST_IMBALANCE = 0.1  # as a share of generation, for a slack that is not at a unit
 
@@ -164,9 +165,9 @@ def _cautions(reading: Reading, imbalance: dict[int, float]) -> list[str]:
             f"These buses have load or generation but no AC path to the grid, and are left out: "
             f"{listed(lost)}."
         )
-    if lines := reading.injections.boundary_lines:
+    if lines := reading.injections.borders:
         cautions.append(
-            f"The grid beyond these boundary lines is not modelled: {listed(lines)}. They keep "
+            f"The grid beyond these borders is not modelled: {listed(lines)}. They keep "
             "their exchange and are never opened, so islands may still be joined through them."
         )
     cautions += [
@@ -190,6 +191,13 @@ def _notes(reading: Reading, flow: str) -> list[str]:
     dead[: len(reading.nodes.buses)] &= reading.nodes.buses.stated.to_numpy()
     if left_out := _called(reading, dead):
         notes.append(f"Isolated buses are left out: {listed(left_out)}.")
+    units = reading.injections.units
+    if (unlimited := units[units.online & (units.p_max >= _NO_LIMIT_MW)]).size:
+        hosts = np.isin(np.arange(len(dead)), unlimited.row)
+        notes.append(
+            f"The units at bus {listed(_called(reading, hosts))} state no real limit (9999 MW or "
+            "none), so margins and checks may count on reserve that is not there."
+        )
     if reading.injections.has_dc:
         notes.append(DC_LINE_NOTE)
     if flow == "stored" and reading.links.p1.isna().all():

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pypower.idx_bus import BASE_KV, BUS_TYPE, PQ
+from pypower.idx_bus import BASE_KV, BUS_TYPE, PQ, VM
 from pypower.idx_gen import PG, QG, VG
 
 from pace_pl.grid.formats.powsybl import library, set_slacks
@@ -31,6 +31,32 @@ def apply_state(network: Any, source: ModelSource, state: Network, *, hold_volta
         if not online:
             _update(network, unit.element, id=key, connected=False)
     _open_branches(network, source, state)
+
+
+def hold_exchanges(network: Any, source: ModelSource, state: Network) -> None:
+    """Make borders, converters and SVCs of a solved network give the same at `state`'s voltages."""
+    kv = dict(zip(state.numbers.tolist(), state.bus[:, VM] * state.bus[:, BASE_KV], strict=True))
+
+    def planned_kv(nodes: pd.Series) -> pd.Series:
+        return nodes.map(source.labels.bus_of_node).map(kv).astype(float)
+
+    for kind in ("static_var_compensators", "vsc_converter_stations"):
+        table = getattr(network, f"get_{kind}")(all_attributes=True)
+        targets = planned_kv(table.regulated_bus_breaker_bus_id).dropna()
+        if len(targets):
+            getattr(network, f"update_{kind}")(targets.to_frame("target_v"))
+    lines = network.get_boundary_lines(all_attributes=True).query("connected and not paired")
+    lines = lines.assign(kv=planned_kv(lines.bus_breaker_bus_id)).dropna(subset=["kv", "p", "q"])
+    if len(lines):
+        before = network.get_buses().v_mag[lines.bus_id].to_numpy()
+        change = _delivered(lines, lines.kv.to_numpy()) - _delivered(lines, before)
+        network.update_boundary_lines(lines[["p0", "q0"]] + np.c_[change.real, change.imag])
+
+
+def _delivered(lines: pd.DataFrame, kv: np.ndarray) -> np.ndarray:
+    """The MVA that reach the far end of each boundary line, at this voltage of its bus."""
+    current = (lines.p - 1j * lines.q) / kv - (lines.g + 1j * lines.b) * kv
+    return ((kv - (lines.r + 1j * lines.x) * current) * np.conj(current)).to_numpy()
 
 
 def _update(network: Any, element: str, **values: Any) -> None:

@@ -21,7 +21,7 @@ class Injections:
     links: np.ndarray  # delivered by DC converters and boundary lines
     compensators: np.ndarray  # delivered by SVCs
     units: pd.DataFrame
-    boundary_lines: list[str]
+    borders: list[str]  # the names of the boundary lines and equivalent injections
     has_dc: bool
 
 
@@ -45,17 +45,24 @@ def read_injections(network: Any, nodes: Nodes) -> Injections:
     charging = batteries[batteries.target_p < 0]
     dc = sum(total(s, s.p, s.q) for s in stations)
     dc += total(detailed, detailed.p_ac, detailed.q_ac, 1)
+    # What stands for a neighbour's exchange is no machine, and has no reserve to offer.
+    generators = table("generators").assign(position=lambda table: range(1, len(table) + 1))
+    is_equivalent = generators.get("CGMES.originalClass", "") == "EquivalentInjection"
+    is_exchange = is_equivalent & ~generators.voltage_regulator_on
+    exchanges = generators[is_exchange & generators.connected]
+    outside = total(exchanges, exchanges.target_p, exchanges.target_q)
+    outside -= total(boundary, boundary.p.fillna(boundary.p0), boundary.q.fillna(boundary.q0))
     units = [
-        _units(table("generators"), "gen", nodes),
+        _units(generators[~is_exchange], "gen", nodes),
         _units(batteries.assign(energy_source="BATTERY"), "storage", nodes),
     ]
     return Injections(
         total(loads, loads.p0, loads.q0) - total(charging, charging.target_p, charging.target_q),
         total(shunts, shunts.g, -shunts.b) * nodes.buses.kv.to_numpy() ** 2,
-        0.0 - dc - total(boundary, boundary.p.fillna(boundary.p0), boundary.q.fillna(boundary.q0)),
+        outside - dc,
         0.0 - total(svcs, np.zeros(len(svcs)), svcs.q),
         pd.concat([kind for kind in units if len(kind)] or units[:1], ignore_index=True),
-        [name or key for key, name in boundary.name.items()],
+        [name or key for key, name in (*boundary.name.items(), *exchanges.name.items())],
         any(s.connected.any() for s in stations) or len(detailed) > 0,
     )
 
@@ -68,7 +75,7 @@ def _units(table: pd.DataFrame, element: str, nodes: Nodes) -> pd.DataFrame:
     units = pd.DataFrame(
         {
             "element": element,
-            "position": range(1, len(table) + 1),
+            "position": table.get("position", range(1, len(table) + 1)),
             "key": table.index,
             "id": table.index.str.strip(),
             "aliases": list(zip(table.index, table.name, strict=True)),

@@ -71,6 +71,7 @@ def read_nodes(network: Any) -> Nodes:
     row_of = {node: row[leader] for node, leader in leader_of.items()}
     named = [
         *zip(nodes.index, nodes.name, nodes.index, strict=True),
+        *zip(nodes.index, nodes.get("geographicalName", nodes.name), nodes.index, strict=True),
         *zip(busbars.index, busbars.name, busbars.bus_breaker_bus_id, strict=True),
     ]
     aliases = [(text, row_of[node]) for *texts, node in named for text in texts]

@@ -90,6 +90,11 @@ def zipped(files: dict[str, bytes], *, compressed: bool = False) -> bytes:
     return stream.getvalue()
 
 
+def has_profile(content: bytes, word: str) -> bool:
+    """Whether the header of a CGMES file declares a profile with this word in its name."""
+    return bool(re.search(rf"Model\.profile>[^<]*{word}", decode(content[:_HEAD_BYTES])))
+
+
 def _kind(name: str, content: bytes) -> str | None:
     head = decode(content[:_HEAD_BYTES])
     marked = (kind for kind, mark in _MARKS.items() if re.search(mark, head, re.DOTALL))

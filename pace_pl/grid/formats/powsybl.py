@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from pace_pl.errors import InputError
-from pace_pl.grid.formats.packing import Model, zipped
+from pace_pl.grid.formats.packing import Model, has_profile, zipped
 
 FORMAT_NAMES = {
     "raw": "PSS/E", "rawx": "PSS/E", "cgmes": "CGMES", "uct": "UCTE",
@@ -78,7 +78,16 @@ def read_network(model: Model, name: str) -> tuple[Any, list[str]]:
                 f"{name} cannot be read as {FORMAT_NAMES[model.kind]}: {'; '.join(causes)}. "
                 f"{_ADVICE.get(model.kind, 'Correct it, or export it again')}."
             ) from error
-    if network.get_validation_level().name != "STEADY_STATE_HYPOTHESIS":
+    if strays := [message for message in messages if "bus not found" in message.lower()]:
+        raise InputError(
+            f"{name} names a bus that is not in its bus table: {strays[0].partition(', ...')[0]}. "
+            "Add the bus or correct the record."
+        )
+    # Without that profile, pypowsybl sets every load of a CGMES model to zero.
+    lacks_state = model.kind == "cgmes" and not any(
+        has_profile(content, "SteadyStateHypothesis") for content in files.values()
+    )
+    if lacks_state or network.get_validation_level().name != "STEADY_STATE_HYPOTHESIS":
         raise InputError(
             f"{name} describes equipment, but not all its loads and set points. "
             "Add them: in CGMES, they are the SSH profile."

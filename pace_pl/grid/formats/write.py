@@ -9,9 +9,9 @@ import numpy as np
 from pypower.idx_bus import VM
 
 from pace_pl.errors import InputError, PaceWarning
-from pace_pl.grid.formats.edits import apply_state
+from pace_pl.grid.formats.edits import apply_state, hold_exchanges
 from pace_pl.grid.formats.nodes import read_nodes
-from pace_pl.grid.formats.packing import Model, zipped
+from pace_pl.grid.formats.packing import Model, has_profile, zipped
 from pace_pl.grid.formats.powsybl import FORMAT_NAMES, exported, library, reason
 from pace_pl.grid.formats.psse import PSSE_KINDS
 from pace_pl.grid.formats.psse_edits import edited_case
@@ -71,6 +71,9 @@ def _written(source: ModelSource, state: Network, stem: str, is_plan: bool) -> M
 def _exported(source: ModelSource, state: Network, stem: str, is_plan: bool) -> Model:
     kind = source.model.kind
     opened = open_model(source.model, stem)
+    if is_plan:
+        opened.solve(stem)
+        hold_exchanges(opened.network, source, state)
     apply_state(opened.network, source, state, hold_voltages=is_plan)
     _refresh_results(opened)
     files = exported(
@@ -80,7 +83,7 @@ def _exported(source: ModelSource, state: Network, stem: str, is_plan: bool) -> 
         # A merged model's id has spaces, which no RDF reader accepts in a header.
         files = {n: _URN.sub(lambda urn: urn[0].replace(b" ", b"+"), c) for n, c in files.items()}
         # An export refers to the boundary set, and does not hold it.
-        files |= {n: c for n, c in source.model.files.items() if b"Boundary" in _profiles(c)}
+        files |= {n: c for n, c in source.model.files.items() if has_profile(c, "Boundary")}
     return Model(kind, files)
 
 
@@ -91,12 +94,6 @@ def _refresh_results(opened: Opened) -> None:
         opened.network.update_lines(lines.assign(p1=np.nan, q1=np.nan, p2=np.nan, q2=np.nan))
     with suppress(InputError):
         opened.solve("the split grid")
-
-
-def _profiles(content: bytes) -> bytes:
-    """The profiles that a CGMES file's header declares."""
-    header = content.partition(b"</md:FullModel>")[0]
-    return b" ".join(part.partition(b"<")[0] for part in header.split(b"<md:Model.profile>")[1:])
 
 
 def _compare_switching(source: ModelSource, state: Network, copy: ModelSource) -> None:
