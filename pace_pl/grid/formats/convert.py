@@ -159,7 +159,6 @@ def _cautions(reading: Reading, imbalance: dict[int, float]) -> list[str]:
     whole, cautions = reading.source.solved, []
     active = (whole.bus[:, PD] != 0) | (whole.fixed.real != 0)
     active[whole.unit_buses[whole.online]] = True
-    active[: len(reading.nodes.buses)] &= ~reading.nodes.buses.isolated.to_numpy()
     if lost := _called(reading, active & ~reading.kept):
         cautions.append(
             f"These buses have load or generation but no AC path to the grid, and are left out: "

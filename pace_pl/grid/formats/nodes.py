@@ -60,7 +60,6 @@ def read_nodes(network: Any) -> Nodes:
             "area": nodes.synchronous_component,
             "merged": nodes.bus_id,
             "stated": nodes.index.isin(stated),
-            "isolated": False,
         }
     ).loc[leaders]
     buses["number"] = own or range(1, len(buses) + 1)

@@ -10,6 +10,10 @@ from pace_pl.grid.formats.psse import NO_RECORD, PsseCase, Record, number
 LOAD_PARTS = ("pl", "ql", "ip", "iq", "yp", "yq", "dgenp", "dgenq")
 
 _LOAD_NOTE = "Loads are held at the power of their stored voltage, less distributed generation."
+_TERMINALS = {
+    "generators": [""], "loads": [""], "lines": ["1", "2"], "2_windings_transformers": ["1", "2"],
+    "3_windings_transformers": ["1", "2", "3"],
+}  # fmt: skip
 _DEVICE = re.compile(r"B(\d+)-[GL](.*)")
 
 
@@ -33,6 +37,7 @@ def stored_voltages(case: PsseCase) -> dict[int, float]:
 def complete_network(network: Any, case: PsseCase) -> list[str]:
     """Add what pypowsybl leaves out of the loads and the switching devices. Returns notes."""
     _add_switching_devices(network, case)
+    _disconnect_isolated(network, case)
     sizes, records = stored_voltages(case), case.by_id("load", "loadid")
     powers, notes = {}, {}
     for key in network.get_loads(attributes=[]).index:
@@ -71,13 +76,25 @@ def _add_switching_devices(network: Any, case: PsseCase) -> None:
             )  # fmt: skip
 
 
+def _disconnect_isolated(network: Any, case: PsseCase) -> None:
+    """A bus of type 4 is out of service with all that is on it, whatever their own status."""
+    isolated = {f"B{number(b, 'ibus'):.0f}" for b in case.records("bus") if number(b, "ide") == 4}
+    for kind, sides in _TERMINALS.items() if isolated else ():
+        table = getattr(network, f"get_{kind}")(all_attributes=True)
+        touches = table[[f"bus_breaker_bus{side}_id" for side in sides]].isin(isolated).to_numpy()
+        columns = [f"connected{side}" for side in sides]
+        # The other two windings of a transformer stay connected.
+        out = touches if len(sides) == 3 else touches.any(axis=1, keepdims=True)
+        if touches.any():
+            getattr(network, f"update_{kind}")((table[columns] & ~(out | touches))[out.any(axis=1)])
+
+
 def label_buses(buses: pd.DataFrame, case: PsseCase) -> None:
     records = {int(number(bus, "ibus")): bus for bus in case.records("bus")}
     own = [records.get(bus, NO_RECORD) for bus in buses.number]
     buses["id"] = ""  # the number is the id
     buses["low"] = [number(bus, "nvlo", low) for bus, low in zip(own, buses.low, strict=True)]
     buses["high"] = [number(bus, "nvhi", high) for bus, high in zip(own, buses.high, strict=True)]
-    buses["isolated"] = [number(bus, "ide") == 4 for bus in own]
 
 
 def label_links(links: pd.DataFrame) -> None:

@@ -90,16 +90,12 @@ def read_tables(model: Model, opened: Opened, nodes: Nodes, flow: str) -> Readin
     whole, labels, generators = build(nodes, links, injections)
     hertz = (case.heading("basfrq", 0) or 60.0) if case else _EUROPEAN_HERTZ
     source = ModelSource(model, whole, generators, labels, hertz)
-    return Reading(nodes, links, injections, source, _energised(whole, nodes))
+    return Reading(nodes, links, injections, source, _energised(whole))
 
 
-def _energised(whole: Network, nodes: Nodes) -> np.ndarray:
+def _energised(whole: Network) -> np.ndarray:
     """The rows of the largest piece with a unit, and of any other with both a unit and a load."""
-    live = np.ones(len(whole.bus), dtype=bool)
-    live[: len(nodes.buses)] = ~nodes.buses.isolated
-    part = whole.part(live)
-    pieces = part.pieces()
-    powered = np.unique(pieces[part.unit_buses[part.online]])
+    pieces = whole.pieces()
+    powered = np.unique(pieces[whole.supplied()])
     largest = powered[np.argsort(-np.bincount(pieces)[powered], kind="stable")[:1]]
-    live[live] = np.isin(pieces, [*largest, *np.intersect1d(powered, pieces[part.bus[:, PD] > 0])])
-    return live
+    return np.isin(pieces, [*largest, *np.intersect1d(powered, pieces[whole.bus[:, PD] > 0])])

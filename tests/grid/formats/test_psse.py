@@ -152,6 +152,7 @@ def test_an_isolated_bus_is_left_out_with_its_unit_and_load(kundur, save):
         (" 0 /End of Bus", "11,'OFF',20,4,1,1,1,1,0\n 0 /End of Bus"),
         (" 0 /End of Load", "11,'1',1,1,1,5,1,0,0,0,0,1,1\n 0 /End of Load"),
         (" 0 /End of Generator", f"11{unit[6:]}\n 0 /End of Generator"),
+        (" 0 /End of Branch", "10,11,'1',0,0.05,0.5,0,0,0,0,0,0,0,1,1,0,1,1\n 0 /End of Branch"),
     )
     grid = load_grid(save(text, "k.raw"))
     assert weights(grid) == pytest.approx(weights(kundur))
