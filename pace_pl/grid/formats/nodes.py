@@ -60,7 +60,6 @@ def read_nodes(network: Any) -> Nodes:
             "area": nodes.synchronous_component,
             "merged": nodes.bus_id,
             "stated": nodes.index.isin(stated),
-            "isolated": False,
         }
     ).loc[leaders]
     buses["number"] = own or range(1, len(buses) + 1)
@@ -71,6 +70,7 @@ def read_nodes(network: Any) -> Nodes:
     row_of = {node: row[leader] for node, leader in leader_of.items()}
     named = [
         *zip(nodes.index, nodes.name, nodes.index, strict=True),
+        *zip(nodes.index, nodes.get("geographicalName", nodes.name), nodes.index, strict=True),
         *zip(busbars.index, busbars.name, busbars.bus_breaker_bus_id, strict=True),
     ]
     aliases = [(text, row_of[node]) for *texts, node in named for text in texts]

@@ -9,15 +9,13 @@ from contextlib import contextmanager
 from typing import Any
 
 from pace_pl.errors import InputError
-from pace_pl.grid.formats.packing import Model, zipped
+from pace_pl.grid.formats.packing import Model, has_profile, zipped
 
 FORMAT_NAMES = {
     "raw": "PSS/E", "rawx": "PSS/E", "cgmes": "CGMES", "uct": "UCTE",
     "xiidm": "XIIDM", "jiidm": "JIIDM", "biidm": "BIIDM",
 }  # fmt: skip
 
-# A PSS/E case states its buses whatever its substations hold, and users know it by those.
-_IMPORT_OPTIONS = {"psse.import.ignore-node-breaker-topology": "true"}
 _ADVICE = {
     "cgmes": "Give EQ, SSH and TP of one model together with its boundary files",
     "uct": "Check that its columns are aligned",
@@ -71,14 +69,25 @@ def read_network(model: Model, name: str) -> tuple[Any, list[str]]:
     with _complaints() as messages:
         try:
             stream = io.BytesIO(zipped(files))
-            network = powsybl.network.load_from_binary_buffer(stream, _IMPORT_OPTIONS)
+            network = powsybl.network.load_from_binary_buffer(stream)
         except powsybl.PyPowsyblError as error:
-            causes = [reason(error), *(messages[-3:] if model.kind != "cgmes" else ())]
+            causes = dict.fromkeys(
+                [reason(error), *(messages[-3:] if model.kind != "cgmes" else ())]
+            )
             raise InputError(
                 f"{name} cannot be read as {FORMAT_NAMES[model.kind]}: {'; '.join(causes)}. "
                 f"{_ADVICE.get(model.kind, 'Correct it, or export it again')}."
             ) from error
-    if network.get_validation_level().name != "STEADY_STATE_HYPOTHESIS":
+    if strays := [message for message in messages if "bus not found" in message.lower()]:
+        raise InputError(
+            f"{name} names a bus that is not in its bus table: {strays[0].partition(', ...')[0]}. "
+            "Add the bus or correct the record."
+        )
+    # Without that profile, pypowsybl sets every load of a CGMES model to zero.
+    lacks_state = model.kind == "cgmes" and not any(
+        has_profile(content, "SteadyStateHypothesis") for content in files.values()
+    )
+    if lacks_state or network.get_validation_level().name != "STEADY_STATE_HYPOTHESIS":
         raise InputError(
             f"{name} describes equipment, but not all its loads and set points. "
             "Add them: in CGMES, they are the SSH profile."
