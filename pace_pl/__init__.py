@@ -20,9 +20,11 @@ if TYPE_CHECKING:
     from pace_pl.algebra.polynomial import Constraint, Polynomial
     from pace_pl.encoding.formulation import Formulation, formulate
     from pace_pl.encoding.indicators import Indicators, indicators
+    from pace_pl.grid.changes import scale_loads, take_out
     from pace_pl.grid.coherency import find_groups
     from pace_pl.grid.load import load_grid
     from pace_pl.islanding.checks.check import check_islands
+    from pace_pl.islanding.margins import exchange_by_bus, reserve_by_bus
     from pace_pl.islanding.presolve import presolve
     from pace_pl.islanding.problem import Problem
     from pace_pl.qaoa.ansatz import QAOA
@@ -76,6 +78,7 @@ __all__ = [
     "assess",
     "check_islands",
     "estimate",
+    "exchange_by_bus",
     "find_groups",
     "formulate",
     "indicators",
@@ -87,11 +90,14 @@ __all__ = [
     "plot_study",
     "presolve",
     "qaoa_energy",
+    "reserve_by_bus",
     "resources",
     "resume",
     "save_study",
+    "scale_loads",
     "solve",
     "studies",
+    "take_out",
     "train",
     "write_output",
 ]
@@ -119,6 +125,7 @@ _MODULES = {
     "assess": "solver.assessment",
     "check_islands": "islanding.checks.check",
     "estimate": "solver.pipeline",
+    "exchange_by_bus": "islanding.margins",
     "find_groups": "grid.coherency",
     "formulate": "encoding.formulation",
     "indicators": "encoding.indicators",
@@ -130,10 +137,13 @@ _MODULES = {
     "plot_study": "report.studies.figures",
     "presolve": "islanding.presolve",
     "qaoa_energy": "qaoa.losses",
+    "reserve_by_bus": "islanding.margins",
     "resources": "solver.resources",
     "resume": "solver.resume",
     "save_study": "report.studies.files",
+    "scale_loads": "grid.changes",
     "solve": "solver.pipeline",
+    "take_out": "grid.changes",
     "train": "qaoa.training",
     "write_output": "report.output",
 }

@@ -27,6 +27,21 @@ def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
         default="ac",
         help="the power flow that weighs the branches (default: ac)",
     )
+    group.add_argument(
+        "--outage",
+        action="append",
+        default=[],
+        metavar="ELEMENTS",
+        help="take out branches or units first, as 4-5, 7-8:2, branch:7, gen:2 or gen@30 (by bus)",
+    )
+
+
+def load_case(case: str, args: argparse.Namespace) -> "Grid":
+    """The grid, with the flows and outages that the problem arguments ask for."""
+    from pace_pl.grid.changes import take_out
+    from pace_pl.grid.load import load_grid
+
+    return take_out(load_grid(case, flow=args.flow), args.outage)
 
 
 def load_problem(case: str, args: argparse.Namespace) -> "Problem":
@@ -40,11 +55,10 @@ def load_problem(case: str, args: argparse.Namespace) -> "Problem":
 def load_inputs(case: str, args: argparse.Namespace) -> "tuple[Grid, Any, Any]":
     """The grid, its groups as `Problem` takes them, and any coherency analysis."""
     from pace_pl.errors import InputError
-    from pace_pl.grid.load import load_grid
 
     if args.machines and args.islands is None:
         raise InputError("--machines is only used to find groups. Add --islands K.")
-    grid = load_grid(case, flow=args.flow)
+    grid = load_case(case, args)
     if args.islands is None:
         return grid, args.groups, None
     from pace_pl.cli.console import say

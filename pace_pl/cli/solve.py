@@ -42,6 +42,7 @@ def run(args: argparse.Namespace) -> int:
             min_size=args.min_size,
             settings=settings.to_dict(),
             notes=(str(error),),
+            outages=grid.outages,
             grid=GridMap.of(grid),
         )
         if args.json:

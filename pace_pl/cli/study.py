@@ -44,8 +44,8 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _problems(args: argparse.Namespace) -> list[Any] | None:
-    if not args.cases and (args.groups or args.islands or args.machines):
-        raise InputError("--groups, --islands and --machines need a CASE to apply to.")
+    if not args.cases and (args.groups or args.islands or args.machines or args.outage):
+        raise InputError("--groups, --islands, --machines and --outage need a CASE to apply to.")
     from pace_pl.studies.inputs import standard_cases
 
     return [load_problem(case, args) for case in args.cases or standard_cases()]

@@ -1,9 +1,11 @@
 """What `--out` writes. docs/output.md describes each file."""
 
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from pace_pl.errors import InputError
+from pace_pl.errors import InputError, PaceWarning
 from pace_pl.report.folder import check_directory, replace_files
 from pace_pl.report.sheet import csv_bytes
 
@@ -25,7 +27,7 @@ def write_output(
     """Write the result and its report, in place of any earlier output, and return the paths.
 
     A feasible split also gets a switching list and, given the `grid` that was solved, the grid
-    after the split in the format that it came in.
+    after the split and the plan that its checks found, in the format that it came in.
     """
     from pace_pl.report.page import render_report
 
@@ -34,7 +36,7 @@ def write_output(
     if result.feasible:
         files[SWITCHING] = _switching_list(result)
         if grid is not None and grid.source is not None:
-            files.update([_split_grid(result, grid)])
+            files.update(_grid_files(result, grid))
     files[REPORT] = render_report(result).encode()
     return replace_files(directory, files, inputs=[grid.origin] if grid and grid.origin else [])
 
@@ -46,18 +48,31 @@ def _switching_list(result: "Result") -> bytes:
     return csv_bytes(Opening._fields, rows)
 
 
-def _split_grid(result: "Result", grid: "Grid") -> tuple[str, bytes]:
-    from pace_pl.grid.write import split_grid_file
+def _grid_files(result: "Result", grid: "Grid") -> Iterator[tuple[str, bytes]]:
+    from pace_pl.grid.flows import megawatts
+    from pace_pl.grid.write import plan_grid_file, split_grid_file
     from pace_pl.report.switching import island_numbers
 
     island_of = island_numbers(result)
-    same_buses = island_of.keys() == {bus.number for bus in grid.buses}
-    if not same_buses or _named(grid.branches_between(island_of)) != _named(result.open_branches):
+    split = {bus for piece in grid.pieces if not piece.isdisjoint(island_of) for bus in piece}
+    same = island_of.keys() == split and set(result.outages) == set(grid.outages)
+    if not same or _named(grid.branches_between(island_of)) != _named(result.open_branches):
         raise InputError(
-            f"This result of {result.case} does not split {grid.name}: their buses or branches "
-            "differ. Pass the grid that was solved."
+            f"This result of {result.case} does not split {grid.name}: their buses, branches or "
+            "outages differ. Pass the grid that was solved."
         )
-    return split_grid_file(grid, result.open_branches)
+    yield split_grid_file(grid, result.open_branches)
+    if not (points := [c.operating_point for c in result.checks if c.operating_point]):
+        return
+    yield plan_grid_file(grid, result.open_branches, points)
+    for number, check in enumerate(result.checks, 1):
+        if check.unmet_mw:
+            warnings.warn(
+                f"In the plan file, the units of island {number} are "
+                f"{megawatts(abs(check.unmet_mw))} past their limits: no dispatch balances it.",
+                PaceWarning,
+                stacklevel=3,
+            )
 
 
 def _named(branches: "tuple[Branch, ...]") -> set[tuple[str, int, str]]:

@@ -35,6 +35,7 @@ def conclude(
         settings=task.settings.to_dict(),
         seconds=journal.seconds,
         notes=tuple(journal.notes),
+        outages=grid.outages,
         grid=GridMap.of(grid),
         **fields | chosen,
     )

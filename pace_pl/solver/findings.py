@@ -84,6 +84,7 @@ class Findings(Rates):
 
     groups: tuple[tuple[int, ...], ...] = ()
     min_size: int | None = None
+    outages: tuple[str, ...] = ()
     coherency: dict[str, Any] | None = None
     settings: dict[str, Any] = field(default_factory=dict)
     seconds: dict[str, float] = field(default_factory=dict)

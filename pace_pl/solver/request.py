@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pace_pl.errors import InputError, PaceError
+from pace_pl.grid.changes import take_out
 from pace_pl.grid.load import load_grid
 from pace_pl.grid.model import Branch, Bus, Generator, Grid
 from pace_pl.islanding.problem import Problem
@@ -24,6 +25,7 @@ class _Request:
     groups: tuple[tuple[int, ...], ...]
     min_size: int
     settings: dict[str, Any]
+    outages: tuple[str, ...] = ()
 
 
 def write_request(problem: Problem, settings: Settings) -> dict[str, Any]:
@@ -47,6 +49,7 @@ def write_request(problem: Problem, settings: Settings) -> dict[str, Any]:
         problem.groups,
         problem.min_size,
         settings.to_dict(),
+        outages=grid.outages,
     )
     return to_plain(request)
 
@@ -66,10 +69,16 @@ def _reopened(request: _Request) -> Grid | None:
     if request.origin is None:
         return None
     try:
-        grid = load_grid(request.origin, flow=request.flow)
+        grid = take_out(load_grid(request.origin, flow=request.flow), request.outages)
     except PaceError:
         return None
-    return grid if (grid.buses, grid.branches) == (request.buses, request.branches) else None
+    now, then = ((g.buses, g.branches, _hosts(g.generators)) for g in (grid, request))
+    return grid if now == then else None
+
+
+def _hosts(units: tuple[Generator, ...]) -> set[int]:
+    """The generator buses, which shape the circuit too."""
+    return {unit.bus for unit in units if unit.in_service}
 
 
 def _snapshot(request: _Request) -> Grid:
@@ -88,4 +97,5 @@ def _snapshot(request: _Request) -> Grid:
         request.flow,
         (*request.notes, note),
         windings=windings,
+        outages=request.outages,
     )

@@ -34,13 +34,16 @@ class Case:
         """It changes with the grid's file, its flows, the groups and the rules."""
         grid, working = self.problem.grid, self.problem.working
         file = Path(grid.origin or "")
+        # Saved keys were made without idle storage among the units, and without outages.
+        units = [u for u in grid.generators if u.element != "storage" or u.p_mw or not u.in_service]
         return digest(
             [
                 hashlib.sha256(file.read_bytes()).hexdigest() if file.is_file() else None,
                 [(bus.number, f"{bus.load_mw:.4f}") for bus in grid.buses],
                 [(b.from_bus, b.to_bus, f"{b.flow_mw:.4f}") for b in grid.branches],
-                [(unit.bus, unit.in_service, unit.p_max_mw) for unit in grid.generators],
+                [(unit.bus, unit.in_service, unit.p_max_mw) for unit in units],
                 [grid.flow, self.problem.groups, working.min_size, working.members],
+                *sorted(grid.outages),
             ]
         )
 
@@ -52,6 +55,7 @@ class Case:
             "flow": grid.flow,
             "groups": self.problem.groups,
             "min_size": self.problem.min_size,
+            **({"outages": grid.outages} if grid.outages else {}),
             "fingerprint": self.fingerprint,
         }
 

@@ -21,7 +21,7 @@ def read_csv(content, delimiter=","):
 def test_every_file_is_written_and_reads_back(exact, grid, tmp_path):
     folder = tmp_path / "new" / "out"
     paths = write_output(exact, folder, grid=grid)
-    names = ["result.json", "switching.csv", "case14_split.m", "report.html"]
+    names = ["result.json", "switching.csv", "case14_split.m", "case14_plan.m", "report.html"]
     assert paths == [folder / name for name in names] and visible(folder) == set(names)
     assert load_result(folder) == exact
     exact.save(tmp_path / "saved.json")

@@ -2,7 +2,7 @@
 
 import os
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import product
 from math import prod
@@ -11,8 +11,10 @@ from typing import Any
 
 from pace_pl.checking import checked
 from pace_pl.errors import InputError
+from pace_pl.grid.changes import take_out
 from pace_pl.grid.files import decode
 from pace_pl.grid.load import load_grid
+from pace_pl.grid.model import Grid
 from pace_pl.islanding.problem import Problem
 from pace_pl.settings import OPTIONS, check_setting
 from pace_pl.solver.task import resolve_settings
@@ -21,13 +23,14 @@ from pace_pl.text import suggest
 
 FORMAT = 1
 _MAX_POINTS = 1_000_000
-_PROBLEM_KEYS = ("groups", "islands", "machines", "min_size", "flow")
+_PROBLEM_KEYS = ("groups", "islands", "machines", "min_size", "flow", "outage")
 _SPELLINGS = {
     "cases": "case",
     "devices": "device",
     "depths": "layers",
     "formulations": "formulation",
     "seeds": "seed",
+    "outages": "outage",
     "optimizers": "optimizer",
     "optimiser": "optimizer",
     "optimisers": "optimizer",
@@ -82,7 +85,8 @@ def _interpret(document: dict[str, Any], file: Path | None) -> Sweep:
     axes = {name: _axis(name, values, folder) for name, values in keys.items()}
     if (count := len(entries) * prod(map(len, axes.values()))) > _MAX_POINTS:
         raise InputError(f"This sweep has {count:,} points, and the limit is {_MAX_POINTS:,}.")
-    return Sweep(label_apart(_case(entry, shared, folder) for entry in entries), axes, budget, file)
+    cases = (case for entry in entries for case in _cases(entry, shared, folder))
+    return Sweep(label_apart(cases), axes, budget, file)
 
 
 def _respell(document: dict[str, Any]) -> dict[str, Any]:
@@ -131,9 +135,13 @@ def _schedule(given: Any, folder: Path) -> Any:
     return resolve_settings({"initial_angles": source}).initial_angles
 
 
-def _case(entry: Any, shared: dict[str, Any], folder: Path) -> tuple[str, Problem]:
+def _cases(entry: Any, shared: dict[str, Any], folder: Path) -> Iterator[tuple[str, Problem]]:
+    """One for each set of outages."""
     if isinstance(entry, Problem):
-        return entry.grid.name, entry
+        if "outage" in shared:
+            raise InputError("outage cannot change a Problem. Use take_out on its grid instead.")
+        yield entry.grid.name, entry
+        return
     own = dict(entry) if isinstance(entry, Mapping) else {"case": entry}
     known = ("case", "name", *_PROBLEM_KEYS)
     for key in sorted(own.keys() - set(known)):
@@ -144,20 +152,27 @@ def _case(entry: Any, shared: dict[str, Any], folder: Path) -> tuple[str, Proble
     if not isinstance(own.get("case"), str | os.PathLike):
         raise InputError(f'A case is a name, a path, or a table with case = "...", not {entry!r}.')
     if own.keys() & {"groups", "islands"}:
-        shared = {name: shared[name] for name in shared.keys() & {"min_size", "flow"}}
+        shared = {name: shared[name] for name in shared.keys() & {"min_size", "flow", "outage"}}
     keys = shared | own
     if "groups" in keys and "islands" in keys:
         raise InputError(f"Give {own['case']} groups or islands, not both.")
     if "machines" in keys and "islands" not in keys:
         raise InputError("machines is only used to find groups. Add islands = K.")
     grid = load_grid(_nearby(keys["case"], folder), flow=keys.get("flow", "ac"))
+    name = str(keys.get("name", grid.name))
+    for outage in as_list("outage", keys.get("outage", "")):
+        label = name if outage == "" else f"{name} without {outage}"
+        yield label, _problem(grid if outage == "" else take_out(grid, outage), keys, folder)
+
+
+def _problem(grid: Grid, keys: dict[str, Any], folder: Path) -> Problem:
     groups = _nearby(keys.get("groups"), folder)
     if "islands" in keys:
         from pace_pl.grid.coherency import find_groups
 
         machines = _nearby(keys.get("machines"), folder)
         groups = find_groups(grid, keys["islands"], machines=machines).groups
-    return str(keys.get("name", grid.name)), Problem(grid, groups, min_size=keys.get("min_size", 2))
+    return Problem(grid, groups, min_size=keys.get("min_size", 2))
 
 
 def _nearby(value: Any, folder: Path) -> Any:
