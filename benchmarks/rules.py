@@ -69,8 +69,8 @@ def main(options):
         gaps, valid, ratios = np.array(rows).T
         print(
             f"| {kind} | {np.sum(gaps < 1e-7)} of {len(gaps)} | {gaps.max():.1%} "
-            f"| {valid.mean():.0%} | {np.median(ratios):.1f}× | {verdicts[kind].count('infeasible')} "
-            f"| {verdicts[kind].count('time_limit')} |"
+            f"| {valid.mean():.0%} | {np.median(ratios):.1f}× "
+            f"| {verdicts[kind].count('infeasible')} | {verdicts[kind].count('time_limit')} |"
         )
     print(f"\n{options.shots} shots. Time: the median ratio to repair without the rule.")
 

@@ -25,8 +25,11 @@ if TYPE_CHECKING:
     from pace_pl.grid.load import load_grid
     from pace_pl.islanding.checks.check import check_islands
     from pace_pl.islanding.margins import exchange_by_bus, reserve_by_bus
+    from pace_pl.islanding.pairs import KeepClosed, MustOpen
+    from pace_pl.islanding.points import spread_loads
     from pace_pl.islanding.presolve import presolve
     from pace_pl.islanding.problem import Problem
+    from pace_pl.islanding.rules import LinearRule, MaxExchange, MinReserve, Rule
     from pace_pl.qaoa.ansatz import QAOA
     from pace_pl.qaoa.losses import Lagrangian, lagrangian, qaoa_energy
     from pace_pl.qaoa.mixers import Mixer, ValidMixer, WarmStart, XMixer
@@ -59,17 +62,23 @@ __all__ = [
     "InfeasibleError",
     "InputError",
     "JobError",
+    "KeepClosed",
     "Lagrangian",
     "LinearRamp",
+    "LinearRule",
+    "MaxExchange",
+    "MinReserve",
     "Mixer",
     "MultiAngle",
     "MultiplierMethod",
+    "MustOpen",
     "PaceError",
     "PaceWarning",
     "Parameters",
     "Polynomial",
     "Problem",
     "Result",
+    "Rule",
     "SharedAngles",
     "Trained",
     "ValidMixer",
@@ -96,6 +105,7 @@ __all__ = [
     "save_study",
     "scale_loads",
     "solve",
+    "spread_loads",
     "studies",
     "take_out",
     "train",
@@ -107,16 +117,22 @@ _MODULES = {
     "Formulation": "encoding.formulation",
     "FourierAngles": "qaoa.parameters",
     "Indicators": "encoding.indicators",
+    "KeepClosed": "islanding.pairs",
     "Lagrangian": "qaoa.losses",
     "LinearRamp": "qaoa.parameters",
+    "LinearRule": "islanding.rules",
+    "MaxExchange": "islanding.rules",
+    "MinReserve": "islanding.rules",
     "Mixer": "qaoa.mixers",
     "MultiAngle": "qaoa.parameters",
     "MultiplierMethod": "qaoa.multipliers",
+    "MustOpen": "islanding.pairs",
     "Parameters": "qaoa.parameters",
     "Polynomial": "algebra.polynomial",
     "Problem": "islanding.problem",
     "QAOA": "qaoa.ansatz",
     "Result": "solver.result",
+    "Rule": "islanding.rules",
     "SharedAngles": "qaoa.parameters",
     "Trained": "qaoa.training",
     "ValidMixer": "qaoa.mixers",
@@ -143,6 +159,7 @@ _MODULES = {
     "save_study": "report.studies.files",
     "scale_loads": "grid.changes",
     "solve": "solver.pipeline",
+    "spread_loads": "islanding.points",
     "take_out": "grid.changes",
     "train": "qaoa.training",
     "write_output": "report.output",

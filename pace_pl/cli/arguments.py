@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
+from pace_pl.cli.rule_arguments import add_rule_arguments
 from pace_pl.settings import OPTIONS, Settings
 
 if TYPE_CHECKING:
@@ -27,6 +28,7 @@ def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
         default="ac",
         help="the power flow that weighs the branches (default: ac)",
     )
+    add_rule_arguments(parser)
     group.add_argument(
         "--outage",
         action="append",
@@ -46,10 +48,17 @@ def load_case(case: str, args: argparse.Namespace) -> "Grid":
 
 def load_problem(case: str, args: argparse.Namespace) -> "Problem":
     """The Problem that `case` and the problem arguments describe."""
-    from pace_pl.islanding.problem import Problem
-
     grid, groups, _ = load_inputs(case, args)
-    return Problem(grid, groups, min_size=args.min_size)
+    return make_problem(grid, groups, args)
+
+
+def make_problem(grid: "Grid", groups: Any, args: argparse.Namespace) -> "Problem":
+    """The Problem of a loaded grid, with the rules and operating points of the arguments."""
+    from pace_pl.islanding.problem import Problem
+    from pace_pl.islanding.shorthand import points_of, rules_of
+
+    rules, points = rules_of(vars(args)), points_of(vars(args), grid)
+    return Problem(grid, groups, min_size=args.min_size, rules=rules, points=points)
 
 
 def load_inputs(case: str, args: argparse.Namespace) -> "tuple[Grid, Any, Any]":

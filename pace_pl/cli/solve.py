@@ -4,14 +4,16 @@ import argparse
 import json
 from dataclasses import replace
 
-from pace_pl.cli.arguments import given_settings, load_inputs
+from pace_pl.cli.arguments import given_settings, load_inputs, make_problem
 from pace_pl.cli.console import confirmation, progress_bar, say
 from pace_pl.errors import InfeasibleError, InputError
 from pace_pl.grid.model import Grid
-from pace_pl.islanding.problem import Problem, resolve_groups
+from pace_pl.islanding.problem import resolve_groups
+from pace_pl.islanding.shorthand import rules_of
 from pace_pl.settings import Settings
 from pace_pl.solver.findings import GridMap
 from pace_pl.solver.pipeline import estimate, solve
+from pace_pl.solver.points import rule_fields
 from pace_pl.solver.result import Result
 
 
@@ -23,7 +25,7 @@ def run(args: argparse.Namespace) -> int:
     check_out(args)
     grid, groups, coherency = load_inputs(args.case, args)
     try:
-        problem = Problem(grid, groups, min_size=args.min_size)
+        problem = make_problem(grid, groups, args)
         if args.dry_run:
             plan = estimate(problem, device=args.device, **options)
             print(json.dumps({"format": 1} | plan.to_dict()) if args.json else plan)
@@ -44,6 +46,7 @@ def run(args: argparse.Namespace) -> int:
             notes=(str(error),),
             outages=grid.outages,
             grid=GridMap.of(grid),
+            **rule_fields(rules_of(vars(args)), [grid]),
         )
         if args.json:
             print(none.to_json())

@@ -128,7 +128,7 @@ class Problem:
                     f"The rule {row.name!r} names unknown {wording.buses(unknown)}. "
                     f"Use the numbers of energised buses in {self.grid.name}."
                 )
-            for bus in row.amounts.keys() & node_of.keys():
+            for bus in sorted(row.amounts.keys() & node_of.keys()):
                 by_node[node_of[bus]] += row.amounts[bus]
         bounds = np.array([(row.least, row.most, row.tolerance) for row in rows]).T
         return working.with_rows(RuleTable(tuple(row.name for row in rows), amounts, *bounds))

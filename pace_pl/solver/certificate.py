@@ -7,7 +7,7 @@ import numpy as np
 from pace_pl.errors import InfeasibleError
 from pace_pl.solver.findings import is_optimal
 from pace_pl.solver.journal import Journal
-from pace_pl.solver.task import Task
+from pace_pl.solver.task import Task, explained
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +28,11 @@ class Certificate:
 def certify(task: Task, journal: Journal) -> Certificate:
     """Run the MILP, if it is wanted. Raises InfeasibleError where no split exists."""
     if not (task.settings.certificate or task.settings.method == "exact"):
+        if len(task.problem.working.binding):
+            from pace_pl.islanding.presolve import presolve
+
+            with explained(task.original, task.settings):
+                presolve(task.problem, level="full")  # only for what it may rule out at once
         return Certificate()
     from pace_pl.islanding import milp
 

@@ -11,6 +11,7 @@ from pace_pl.solver.certificate import Certificate, certify
 from pace_pl.solver.choice import choose
 from pace_pl.solver.findings import GridMap
 from pace_pl.solver.journal import Journal
+from pace_pl.solver.points import point_fields, rule_fields
 from pace_pl.solver.result import Result
 from pace_pl.solver.task import NO_CHOICES, Task
 
@@ -22,6 +23,7 @@ def conclude(
     problem, grid = task.original, task.original.grid
     with journal.stage("checks"):
         chosen = choose(problem, _candidates(task, splits), task.settings, journal.notes)
+        chosen |= point_fields(problem, chosen, task.settings)
     standing = certificate.standing(chosen["cut_mw"]) if chosen["feasible"] else ("not_found", None)
     return Result(
         case=grid.name,
@@ -37,7 +39,7 @@ def conclude(
         notes=tuple(journal.notes),
         outages=grid.outages,
         grid=GridMap.of(grid),
-        **fields | chosen,
+        **rule_fields(problem.rules, problem.points) | fields | chosen,
     )
 
 

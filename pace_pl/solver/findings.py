@@ -53,6 +53,18 @@ class GridMap:
         return cls(grid.buses, edges, tuple(generators), grid.flow)
 
 
+@dataclass(frozen=True, kw_only=True)
+class PointFindings:
+    """The split at one of several operating points. The fields are named as in a `Result`."""
+
+    name: str
+    cut_mw: float
+    exchange_mw: tuple[float, ...] = ()
+    margins: tuple[Margin, ...] = ()
+    checks: tuple[IslandCheck, ...] = ()
+    checks_passed: bool | None = None
+
+
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Findings(Rates):
     """The fields of a `Result`."""
@@ -67,6 +79,8 @@ class Findings(Rates):
     margins: tuple[Margin, ...] = ()
     checks: tuple[IslandCheck, ...] = ()
     checks_passed: bool | None = None
+    exchange_mw: tuple[float, ...] = ()
+    points: tuple[PointFindings, ...] = ()
     optimum_mw: float | None = None
     bound_mw: float | None = None
     gap: float | None = None
@@ -84,6 +98,8 @@ class Findings(Rates):
 
     groups: tuple[tuple[int, ...], ...] = ()
     min_size: int | None = None
+    rules: tuple[dict[str, Any], ...] = ()
+    rules_in_words: tuple[str, ...] = ()
     outages: tuple[str, ...] = ()
     coherency: dict[str, Any] | None = None
     settings: dict[str, Any] = field(default_factory=dict)

@@ -9,7 +9,8 @@ _LISTED = 40  # buses or branches shown before the rest is only counted
 
 
 def summarise(result: Findings) -> str:
-    sections = [_verdict(result), _groups(result), _islands(result), _switching(result)]
+    sections = [_verdict(result), _groups(result), _islands(result), _points(result)]
+    sections.append(_switching(result))
     if result.training:
         sections.append(_circuit(result))
     if result.control:
@@ -38,7 +39,8 @@ def _verdict(result: Findings) -> Iterator[str]:
 
 
 def _groups(result: Findings) -> Iterator[str]:
-    return _bus_lists("Group", result.groups)
+    yield from _bus_lists("Group", result.groups)
+    yield from (f"Rule: {printable(rule)}" for rule in result.rules_in_words)
 
 
 def _bus_lists(noun: str, lists: Sequence[Sequence[int]]) -> Iterator[str]:
@@ -53,10 +55,36 @@ def _islands(result: Findings) -> Iterator[str]:
         [k, len(buses), *(f"{x:.1f}" for x in (m.imbalance_mw, m.delta_p_mw, m.delta_q_mvar))]
         for k, (buses, m) in enumerate(zip(result.islands, result.margins, strict=True), 1)
     ]
-    yield table(["Island", "Buses", "Imbalance MW", "ΔP MW", "ΔQ MVAr"], rows)
+    headers = ["Island", "Buses", "Imbalance MW", "ΔP MW", "ΔQ MVAr"]
+    for row, mw in zip(rows, result.exchange_mw, strict=False):
+        row.append(f"{mw:.1f}")
+    yield table(headers + ["Export MW"] * bool(result.exchange_mw), rows)
     yield from _bus_lists("Island", result.islands)
     for k, check in enumerate(result.checks, 1):
         yield f"AC check of island {k}: {check.verdict}"
+
+
+def _points(result: Findings) -> Iterator[str]:
+    if not result.points:
+        return
+    verdicts = {True: "pass", False: "fail", None: "-"}
+    rows = [
+        [
+            f"{number} {point.name}",
+            f"{sum(margin.load_mw for margin in point.margins):.1f}",
+            f"{point.cut_mw:.3f}",
+            f"{min(margin.delta_p_mw for margin in point.margins):.1f}",
+            *([f"{max(map(abs, point.exchange_mw)):.1f}"] if point.exchange_mw else []),
+            verdicts[point.checks_passed],
+        ]
+        for number, point in enumerate(result.points, 1)
+    ]
+    exchange = ["Most exchange MW"] * bool(result.exchange_mw)
+    yield table(["Point", "Load MW", "Cut MW", "Least ΔP MW", *exchange, "AC checks"], rows)
+    for number, point in enumerate(result.points[1:], 2):
+        for k, check in enumerate(point.checks, 1):
+            if not check.passed:
+                yield f"AC check of island {k} at point {number}: {check.verdict}"
 
 
 def _switching(result: Findings) -> Iterator[str]:

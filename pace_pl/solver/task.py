@@ -2,13 +2,15 @@
 
 import secrets
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from pace_pl.errors import InputError, PaceWarning
+from pace_pl.errors import InfeasibleError, InputError, PaceWarning
 from pace_pl.islanding.problem import Problem
 from pace_pl.qaoa.angles import as_schedule
 from pace_pl.settings import Settings
@@ -38,8 +40,7 @@ class Task:
 
     def lifted(self, labels: np.ndarray) -> np.ndarray:
         """Labellings of the original problem, since presolve keeps the optimum but not the rest."""
-        node_of = {bus: i for i, buses in enumerate(self.problem.working.members) for bus in buses}
-        return labels[..., [node_of[buses[0]] for buses in self.original.working.members]]
+        return labels[..., self.problem.working.nodes_holding(self.original.working)]
 
 
 def resolve_settings(options: dict[str, Any]) -> Settings:
@@ -71,15 +72,31 @@ def prepare(problem: Problem, settings: Settings, journal: Journal) -> Task:
             f"Expected a Problem, and got a {type(problem).__name__}. "
             "Make one with Problem(load_grid(case), groups)."
         )
-    if settings.require_passing and problem.grid.source is None:
+    unchecked = [point.name for point in problem.points if point.source is None]
+    if settings.require_passing and unchecked:
         raise InputError(
-            f"{problem.grid.name} has no impedances, so no island can be checked. "
+            f"{unchecked[0]} has no impedances, so no island can be checked. "
             "Load it with load_grid, or drop require_passing."
         )
-    journal.notes += problem.grid.notes
+    journal.notes += [*problem.grid.notes, *problem.notes]
     if not settings.presolve:
         return Task(problem, problem, settings)
     from pace_pl.islanding.presolve import presolve
 
-    with journal.stage("presolve"):
+    with journal.stage("presolve"), explained(problem, settings):
         return Task(problem, presolve(problem, level=settings.presolve_level), settings)
+
+
+@contextmanager
+def explained(problem: Problem, settings: Settings) -> Iterator[None]:
+    """Where a quick proof finds no split under operating rules, name the nearest limit too."""
+    try:
+        yield
+    except InfeasibleError as error:
+        if not problem.all_rules:
+            raise
+        from pace_pl.islanding.milp import explain_infeasible
+
+        raise InfeasibleError(
+            explain_infeasible(problem, time_limit=settings.time_limit)
+        ) from error
