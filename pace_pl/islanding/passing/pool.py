@@ -13,6 +13,7 @@ ISLAND = np.dtype(
         *[(name, "f8") for name in ("lost_mw", "excess_mw", "strain_mw", "shed_share")],
         *[(name, "?") for name in ("passed", "secure", "unsolved", "collapses")],
         ("kind", "i8"),  # islands of one kind have the same fault; 0 is none
+        ("uses", "i8"),  # the steps that went to splits which have it
         ("distance", "f8"),  # to the island that the forecast comes from
     ]
 )

@@ -11,7 +11,7 @@ import numpy as np
 from pace_pl.grid.model import Groups
 from pace_pl.islanding.checks.findings import IslandCheck
 from pace_pl.islanding.passing.moves import Moves
-from pace_pl.islanding.passing.pool import CHECKED, UNSEEN, Pool
+from pace_pl.islanding.passing.pool import CHECKED, SCREENED, UNSEEN, Pool
 from pace_pl.islanding.passing.steering import Steering
 from pace_pl.islanding.passing.trouble import Trouble, lacking_mvar
 from pace_pl.islanding.problem import Problem
@@ -31,6 +31,8 @@ _CUT_POWERS = (0.02, 0.02, 0.3)  # of the cut in the score, while no split passe
 _CUT_POWERS_AFTER = (0.5, 3.0, 20.0)  # and once one does
 _TIRING_POWERS = (0.1, 0.4, 1.0)  # of the effort already spent on the same faults
 _TIRING_STEPS = 10
+# Many splits share one troubled island. Without this, the search would only vary the others.
+_STALING_POWER = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,6 +144,7 @@ class _Search:
         split = int(
             (scores if exhausted or self._rng.uniform() < _REVISITS else unvisited).argmin()
         )
+        islands["uses"][pool.splits["islands"][split]] += 1
         own = islands[pool.splits["islands"][split]]
         if settled[split]:
             self._steering.spend(own["kind"])
@@ -156,16 +159,21 @@ class _Search:
         pool, islands, rng = self._pool, self._pool.islands, self._rng
         trouble, floor = islands["excess_mw"] + islands["strain_mw"], self._slight_mw
         power = rng.choice(_CUT_POWERS_AFTER if self.passed else _CUT_POWERS)
+        # Finding what a collapse sheds takes many times as long as a screen, and cannot give a pass.
+        deferred, tiring = 3.0, rng.choice(_TIRING_POWERS)
         if self.passed:
             floor *= 30  # so that a split with a slight fault can compete on its cut
         elif self._records[:2].any() and rng.uniform() < _LOSS_SHARE:
             weight = np.where(islands["unsolved"], 1, rng.choice(_STRAIN_WEIGHTS))
             trouble, power = islands["lost_mw"] + weight * islands["strain_mw"], power / 3
+            deferred, tiring = 0.0, min(_TIRING_POWERS)
+        trouble = trouble * (1 + islands["uses"]) ** _STALING_POWER
         tiredness = pool.total(np.log1p(self._steering.spent[islands["kind"]] / _TIRING_STEPS))
         return (
             np.log(pool.total(trouble) + floor)
             + power * np.log(pool.splits["cut_mw"] + self._slight_mw)
-            + rng.choice(_TIRING_POWERS) * tiredness
+            + tiring * tiredness
+            + deferred * pool.total(islands["stage"] == SCREENED)
             + (0.15 + 0.05 * power) * pool.splits["visits"]
         )
 

@@ -18,6 +18,7 @@ _HOPE = 0.3  # the share of the strain that a change right at a fault may be exp
 _DOUBT = 0.1  # and the share that any change may be expected to add
 _COLLAPSE = 0.03  # the share of its load that a collapsing island is first expected to lose
 _CURE = 0.1  # or this share of the MVAr that it lacks, or of the MW that part it from a sound one
+_SINKING = 0.5  # of the load that it takes in at its weak buses, it is expected to lose too
 
 
 class _Lesson(NamedTuple):
@@ -110,6 +111,8 @@ class Steering:
         after, expected = pool.members[rows], pool.islands[np.full(len(rows), model)]
         spare = -short or max(self._spare @ before, 0)
         more = (self._spare @ before - after @ self._spare - spare).clip(0) - short
+        if pool.islands["collapses"][model]:
+            more += _SINKING * (after & ~before) @ (heat * self._load)
         relevance = np.sqrt(((after != before) * heat).max(axis=1))
         factor = 1 + _DOUBT - (_HOPE + _DOUBT) * relevance * self._rng.uniform(size=len(rows))
         expected["strain_mw"] *= factor
@@ -117,7 +120,7 @@ class Steering:
             of_strain = (expected[name] - short).clip(0)
             expected[name] = (expected[name] + more + of_strain * (factor - 1)).clip(0)
         expected["stage"], expected["passed"] = UNSEEN, False
-        expected["distance"] = distance[nearer]
+        expected["distance"], expected["uses"] = distance[nearer], 0
         pool.islands[rows] = expected
 
     def wish(self, split: int) -> np.ndarray:
