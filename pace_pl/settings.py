@@ -47,7 +47,9 @@ class Settings:
         "light", "method", ("light", "full"), "'full' adds rules that often leave no circuit"
     )
     certificate: bool = _setting(True, "method", bool, "prove the optimum, to give the gap")
-    time_limit: float = _setting(60.0, "method", float, "seconds for the MILP", positive=True)
+    time_limit: float = _setting(
+        60.0, "method", float, "seconds for the MILP, and for --require-passing", positive=True
+    )
 
     formulation: str = _choice(DEFAULT_FORMULATION, "circuit", FORMULATIONS, "how to use qubits")
     layers: int | None = _setting(
@@ -105,8 +107,10 @@ class Settings:
     max_shed: float = _setting(
         0.0, "islands", float, "share of its load that an island may shed and pass", most=1
     )
-    require_passing: bool = _setting(False, "islands", bool, "return the best split that passes")
-    candidates: int = _setting(20, "islands", int, "splits to try for one that passes", least=1)
+    require_passing: bool = _setting(False, "islands", bool, "search for a split that passes")
+    candidates: int = _setting(
+        20, "islands", int, "that search's patience; 1 is no search", least=1
+    )
 
     def __post_init__(self) -> None:
         for name in OPTIONS:

@@ -1,42 +1,64 @@
 """Choosing among splits, and putting the chosen one in the user's terms."""
 
-from collections.abc import Iterable
-from itertools import islice
+import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pace_pl.islanding.margins import margins
+from pace_pl.islanding.passing.search import Found, ac_check, find_passing
 from pace_pl.islanding.problem import Problem
+from pace_pl.islanding.violations import feasible
 from pace_pl.settings import Settings
+from pace_pl.solver.journal import Journal
 
 
 def choose(
-    problem: Problem, splits: Iterable[np.ndarray], settings: Settings, notes: list[str]
+    problem: Problem, splits: np.ndarray, settings: Settings, journal: Journal
 ) -> dict[str, Any]:
-    """The fields of a Result for the first of `splits`, or the least cut that passes if asked."""
-    splits = iter(splits)
-    first = next(splits, None)
-    if first is None:
+    """The fields of a Result for the first of `splits`, or for one that passes if that is asked."""
+    if not len(splits):
         return {"feasible": False}
-    best = _describe(problem, first, settings)
-    if not (settings.require_passing and best["feasible"]) or best["checks_passed"]:
-        return best
-    others = sorted(islice(splits, settings.candidates - 1), key=problem.working.cut)
-    for failed, labels in enumerate(others, 1):
-        other = _describe(problem, labels, settings)
-        if other["checks_passed"]:
-            notes.append(
-                f"This is the best candidate that passes the AC checks. {failed} failed before "
-                f"it, starting with a cut of {best['cut_mw']:.3f} MW."
-            )
-            return other
-    more = ", or try more with --candidates" if len(others) + 1 == settings.candidates else ""
-    notes.append(
-        f"No candidate passes the AC checks ({len(others) + 1} tried), so this is the first. "
-        f"Allow some load shedding with --max-shed{more}."
-    )
-    return best
+    labels = splits[0]
+    if settings.require_passing and feasible(problem.working, labels):
+        found = find_passing(
+            problem,
+            splits[feasible(problem.working, splits)],
+            ac_check(problem, settings.max_shed),
+            seed=settings.seed,
+            patience=settings.candidates - 1,
+            time_limit=settings.time_limit,
+            progress=partial(journal.progress, "seconds of search for a split that passes"),
+        )
+        if not found.passed or found.checked > problem.islands:
+            journal.notes.append(_account(found, float(problem.working.cut(labels)), settings))
+        labels = found.labels
+    return _describe(problem, labels, settings)
+
+
+def _account(found: Found, first_mw: float, settings: Settings) -> str:
+    """How the search ended, and what the user can do next."""
+    search = f"classical search, which checked {found.checked:,} islands"
+    if found.passed:
+        said = (
+            f"The least cut found, {first_mw:.3f} MW, does not pass. This is the least that does "
+            f"in a {search}. It is not proven least."
+        )
+    else:
+        said = (
+            f"No candidate passes in a {search} from a cut of {first_mw:.3f} MW on. This is the "
+            "one that loses least load, and it may still break limits."
+        )
+        if found.enough_shed is not None:
+            share = math.ceil(1000 * found.enough_shed) / 1000
+            said += f" One that it checked passes the AC check with --max-shed {share:g}."
+    if found.timed_out:
+        return (
+            f"{said} The search stopped at its limit of {settings.time_limit:g} s, so the same "
+            "seed may give another split. Raise --time-limit to go on."
+        )
+    return said if found.passed else f"{said} Raise --candidates to search for longer."
 
 
 def _describe(problem: Problem, labels: np.ndarray, settings: Settings) -> dict[str, Any]:

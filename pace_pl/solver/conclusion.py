@@ -1,12 +1,9 @@
 """The last stage: from splits, best first, to a Result."""
 
-import time
-from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
-from pace_pl.islanding.alternatives import alternatives
 from pace_pl.solver.certificate import Certificate, certify
 from pace_pl.solver.choice import choose
 from pace_pl.solver.findings import GridMap
@@ -22,7 +19,7 @@ def conclude(
     """The Result for the best of `splits`, which label `task.problem`, with further `fields`."""
     problem, grid = task.original, task.original.grid
     with journal.stage("checks"):
-        chosen = choose(problem, _candidates(task, splits), task.settings, journal.notes)
+        chosen = choose(problem, task.lifted(splits), task.settings, journal)
         chosen |= point_fields(problem, chosen, task.settings)
     standing = certificate.standing(chosen["cut_mw"]) if chosen["feasible"] else ("not_found", None)
     return Result(
@@ -51,23 +48,3 @@ def solve_without_circuit(task: Task, journal: Journal) -> Result:
         return conclude(task, working.group[None], certificate, journal, qubits=0)
     splits = working.checked([] if certificate.labels is None else [certificate.labels])
     return conclude(task, splits, certificate, journal)
-
-
-def _candidates(task: Task, splits: np.ndarray) -> Iterable[np.ndarray]:
-    """Labellings of the original problem: the splits, and then others near them."""
-    if task.settings.method == "qaoa":
-        return alternatives(task.original.working, task.lifted(splits))
-    return _next_best(task, task.lifted(splits[0])) if len(splits) else []
-
-
-def _next_best(task: Task, labels: np.ndarray | None) -> Iterator[np.ndarray]:
-    """The MILP's splits in order of cut, for as long as the time limit allows."""
-    from pace_pl.islanding import milp
-
-    seen, deadline = [], time.perf_counter() + task.settings.time_limit
-    while labels is not None:
-        yield labels
-        seen.append(labels)
-        if (left := deadline - time.perf_counter()) <= 0:
-            return
-        labels = milp.solve_exact(task.original.working, time_limit=left, exclude=seen).labels

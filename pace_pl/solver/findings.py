@@ -6,6 +6,7 @@ from typing import Any
 from pace_pl.grid.model import Branch, Bus, Grid
 from pace_pl.islanding.checks.findings import IslandCheck
 from pace_pl.islanding.margins import Margin
+from pace_pl.islanding.passing.trouble import lost_mw
 from pace_pl.qaoa.history import Training
 
 
@@ -106,3 +107,18 @@ class Findings(Rates):
     seconds: dict[str, float] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     grid: GridMap = GridMap()
+
+    @property
+    def checks_by_point(self) -> tuple[tuple[IslandCheck, ...], ...]:
+        """The checks of the islands at each operating point."""
+        return tuple(point.checks for point in self.points) or (self.checks,)
+
+    @property
+    def lost_mw(self) -> float | None:
+        """The load that is shed, or is in an island with no AC solution; None without checks.
+
+        With several operating points it is that of the worst.
+        """
+        if not self.checks:
+            return None
+        return max(sum(map(lost_mw, checks)) for checks in self.checks_by_point)

@@ -25,7 +25,8 @@ def _verdict(result: Findings) -> Iterator[str]:
         yield f"{case}: no split exists"
         return
     if result.feasible:
-        yield f"{case}: feasible, {len(result.islands)} islands, cut {result.cut_mw:.3f} MW"
+        split = f"{len(result.islands)} islands, cut {result.cut_mw:.3f} MW"
+        yield f"{case}: feasible, {split}; {_ac_verdict(result)}"
     else:
         yield f"{case}: no feasible split was found"
         yield from (f"  The nearest breaks a rule: {rule}" for rule in result.broken_rules)
@@ -36,6 +37,20 @@ def _verdict(result: Findings) -> Iterator[str]:
         yield f"Optimum not proven in time: lower bound {result.bound_mw:.3f} MW{gap} at most"
     else:
         yield "No certificate: the gap to the optimum is unknown"
+
+
+def _ac_verdict(result: Findings) -> str:
+    if (lost := result.lost_mw) is None:
+        return "no AC check was made"
+    points = result.checks_by_point
+    verdict = {True: "passes", False: "fails", None: "has had only part of"}[result.checks_passed]
+    amount = f"{lost:,.1f} MW of load" if lost >= 1 else f"{lost:.2g} MW of load"
+    said = f"{verdict} the AC check and loses {amount if lost else 'no load'}"
+    if len(points) > 1:
+        said += f" at the worst of {len(points)} operating points"
+    if not all(check.converged for checks in points for check in checks):
+        said += ", counting all that is in an island with no AC solution"
+    return said
 
 
 def _groups(result: Findings) -> Iterator[str]:

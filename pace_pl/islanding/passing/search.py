@@ -55,6 +55,7 @@ def ac_check(problem: Problem, max_shed: float = 0.0) -> Check:
         return [
             check_islands(point, islands, max_shed=max_shed, only=[k], rescue=rescue)[0]
             for point in problem.points
+            if point.source is not None
         ]
 
     return check
@@ -159,7 +160,7 @@ class _Search:
         pool, islands, rng = self._pool, self._pool.islands, self._rng
         trouble, floor = islands["excess_mw"] + islands["strain_mw"], self._slight_mw
         power = rng.choice(_CUT_POWERS_AFTER if self.passed else _CUT_POWERS)
-        # Finding what a collapse sheds takes many times as long as a screen, and cannot give a pass.
+        # Finding what a collapse sheds costs many screens, and cannot give a pass.
         deferred, tiring = 3.0, rng.choice(_TIRING_POWERS)
         if self.passed:
             floor *= 30  # so that a split with a slight fault can compete on its cut
