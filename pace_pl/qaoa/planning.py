@@ -92,4 +92,4 @@ class Planner:
             plan = self.device.plan(tape)
         except CapacityError:
             return math.inf
-        return plan.seconds if plan.exact else math.inf
+        return plan.reference_seconds if plan.exact else math.inf

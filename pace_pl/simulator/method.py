@@ -10,6 +10,10 @@ from pace_pl.simulator.circuit import Angles, Structure
 
 Pairs = tuple[tuple[int, int], ...]
 
+# Estimates for this many cores choose the method and the depth. If they followed the machine's
+# cores, a seed would give another run on another machine, or on a Dask worker.
+REFERENCE_CORES = 2
+
 
 @dataclass(frozen=True)
 class Limits:
@@ -32,8 +36,15 @@ class Task:
 class Cost(NamedTuple):
     """Estimated time and peak memory of one run, with its gradient where there is one."""
 
-    seconds: float
+    seconds: float  # on `REFERENCE_CORES`
     bytes: int
+    shared: float = 0.0  # one thread's seconds for the part that threads can share
+    most_threads: int = 1
+
+    def seconds_on(self, cores: int) -> float:
+        """The time on so many cores."""
+        here, there = (min(count, self.most_threads) for count in (cores, REFERENCE_CORES))
+        return self.seconds + self.shared * (1 / here - 1 / there)
 
 
 class Outcome(NamedTuple):

@@ -18,10 +18,11 @@ class ComponentPlan:
     method: str
     exact: bool
     fidelity: float | None  # 1 if exact; otherwise an estimate, known only after the run
-    seconds: float
+    seconds: float  # on the cores of this process
     bytes: int
     bond: int | None = None  # of a matrix product state
     reason: str | None = None  # what the kernels could not do, where another simulator runs
+    reference_seconds: float | None = None  # on two cores, if that differs
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,11 @@ class Plan:
         return math.fsum(part.seconds for part in self.components)
 
     @property
+    def reference_seconds(self) -> float:
+        """The time on two cores. Choose by this, and a seed gives the same run on any machine."""
+        return math.fsum(part.reference_seconds or part.seconds for part in self.components)
+
+    @property
     def bytes(self) -> int:
         """The peak: components run one after another."""
         return max((part.bytes for part in self.components), default=0)
@@ -60,6 +66,7 @@ class Plan:
         summary = {name: getattr(self, name) for name in names}
         parts = [asdict(part) for part in self.components]
         for part in parts:
+            del part["reference_seconds"]
             if part["reason"] is None:
                 del part["reason"]
         return summary | {"components": parts}

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
 
+from pace_pl.cores import thread_count
 from pace_pl.errors import CapacityError
 from pace_pl.simulator.circuit import Site, Structure
 from pace_pl.simulator.dense.method import Dense
@@ -46,20 +47,28 @@ def _instance(kind: type[Method], structure: Structure, limits: Limits) -> Metho
 
 
 def choose(structure: Structure, task: Task, options: Options) -> Choice:
-    """The quickest exact method within the limits, or failing that an approximate one."""
+    """The quickest exact method within the limits, or failing that an approximate one.
+
+    Methods are compared, and first held to the time limit, as on the reference cores. So every
+    machine draws the same shots. More cores than those only save work from a refusal, or a value
+    from being approximate.
+    """
     fitting: list[tuple[Cost, Method]] = []
+    slow: list[tuple[Cost, Method]] = []
     for kind in _allowed(options, exact=task.kind == "likelihood"):
         if fitting and (not kind.exact or min(cost for cost, _ in fitting).seconds < _QUICK_ENOUGH):
             break
+        if slow and not kind.exact and task.kind != "sample" and _in_time(slow, options.limits):
+            break
         method = _instance(kind, structure, options.limits)
         cost = method.cost(task)
-        if cost is not None and _fits(cost, options.limits):
-            fitting.append((cost, method))
-            if kind is ClosedForm:  # nothing beats it
+        if cost is not None and cost.bytes <= options.limits.max_memory:
+            (fitting if _fits(cost, options.limits) else slow).append((cost, method))
+            if fitting and kind is ClosedForm:  # nothing beats it
                 break
-    if not fitting:
+    if not (fitting or (slow and _in_time(slow, options.limits))):
         raise refusal(structure, task, options)
-    cost, method = min(fitting, key=lambda offer: offer[0])
+    cost, method = min(fitting or slow, key=lambda offer: offer[0])
     plan = ComponentPlan(
         task=task.kind,
         qubits=structure.qubits,
@@ -67,7 +76,8 @@ def choose(structure: Structure, task: Task, options: Options) -> Choice:
         method=method.name,
         exact=method.exact,
         fidelity=1.0 if method.exact else None,
-        seconds=float(cost.seconds),
+        seconds=float(cost.seconds_on(thread_count())),
+        reference_seconds=float(cost.seconds),
         bytes=int(cost.bytes),
         bond=method.bond if isinstance(method, MatrixProduct) else None,
     )
@@ -82,6 +92,11 @@ def _allowed(options: Options, *, exact: bool) -> tuple[type[Method], ...]:
 
 def _fits(cost: Cost, limits: Limits) -> bool:
     return cost.bytes <= limits.max_memory and cost.seconds <= limits.max_seconds
+
+
+def _in_time(offers: list[tuple[Cost, Method]], limits: Limits) -> bool:
+    """Whether this machine's cores bring the best of some offers within the time limit."""
+    return min(cost for cost, _ in offers).seconds_on(thread_count()) <= limits.max_seconds
 
 
 def _offers(
@@ -126,7 +141,8 @@ def refusal(
 def _need(cost: Cost) -> str:
     if math.isinf(cost.seconds):
         return "is far out of reach"
-    return f"needs {format_size(cost.bytes)} and {cost.seconds:.2g} s"
+    seconds = min(cost.seconds, cost.seconds_on(thread_count()))
+    return f"needs {format_size(cost.bytes)} and {seconds:.2g} s"
 
 
 def _deepest(

@@ -36,7 +36,7 @@ def sampling_seconds(circuit: Circuit, allowed: float) -> float | None:
     """
     ansatz, backend = circuit.ansatz, circuit.backend
     if isinstance(backend.pennylane_device(ansatz.qubits), ExactDevice):
-        seconds = plan_of(circuit, qml.sample(), circuit.settings.shots).seconds
+        seconds = plan_of(circuit, qml.sample(), circuit.settings.shots).reference_seconds
         require_time(seconds, allowed, "Sampling")
         return seconds
     if not backend.remote and backend.simulation["method"] == "state-vector":

@@ -201,7 +201,7 @@ class CircuitSurface(Surface):
             else:
                 plan = plan_of(self.circuit, qml.probs(wires=range(cost.width)))
             if plan.exact:
-                return True, plan.seconds
+                return True, plan.reference_seconds
             self.cell.notes.append("No exact method of pace.exact fits this circuit.")
             analytic = False
         return analytic, sampling_seconds(self.circuit, self.cell_time)

@@ -132,11 +132,26 @@ def test_poor_fidelity_is_reported_and_warned_of_under_jit():
     [(complete(90), 1, None, None), (RING, 7, None, None), (RING, 3, qml.sample, 2000)],
 )
 def test_the_choice_does_not_follow_the_machines_cores(monkeypatch, model, layers, measure, shots):
-    chosen = set()
-    for cores in 1, 2, 16:
-        monkeypatch.setattr(workers, "thread_count", lambda cores=cores: cores)
-        planner._instance.cache_clear()
-        routes._query.cache_clear()
-        made = plan(model, layers, measure, shots)
-        chosen.add((made.method, made.seconds))
-    assert len(chosen) == 1
+    made = [plan_on(monkeypatch, cores, model, layers, measure, shots) for cores in (1, 2, 16)]
+    assert len({(each.method, each.reference_seconds) for each in made}) == 1
+    assert made[0].seconds > made[1].seconds == made[1].reference_seconds >= made[2].seconds
+
+
+def plan_on(monkeypatch, cores, *arguments, **options):
+    for module in workers, planner:
+        monkeypatch.setattr(module, "thread_count", lambda: cores)
+    planner._instance.cache_clear()
+    routes._query.cache_clear()
+    return plan(*arguments, **options)
+
+
+def test_more_cores_allow_more_work_but_never_change_the_sampler(monkeypatch):
+    model = complete(24)
+    for measure, shots, on_many in (None, None, "dense"), (qml.sample, 10, "mps"):
+        work = model, 3, measure, shots
+        limit = 0.7 * plan_on(monkeypatch, 2, *work, method="dense").seconds
+        with pytest.raises(CapacityError):
+            plan_on(monkeypatch, 2, *work, method="dense", max_seconds=limit)
+        assert plan_on(monkeypatch, 8, *work, method="dense", max_seconds=limit).seconds < limit
+        found = [plan_on(monkeypatch, cores, *work, max_seconds=limit).method for cores in (2, 8)]
+        assert found == ["mps", on_many]

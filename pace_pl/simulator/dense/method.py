@@ -10,12 +10,13 @@ from pace_pl.simulator.dense import diagonal, passes, readout
 from pace_pl.simulator.dense.layout import TILE, Layout, outer_sum
 from pace_pl.simulator.dense.pack import LANES
 from pace_pl.simulator.dense.terms import Terms
-from pace_pl.simulator.method import Cost, Limits, Method, Outcome, Pairs, Task
+from pace_pl.simulator.method import REFERENCE_CORES, Cost, Limits, Method, Outcome, Pairs, Task
 
 _PACK_BYTES = 16 * LANES
 _BATCH_BYTES = 2**22  # of phase tables for the points that one kernel call takes
 _SECONDS_PER_SWEEP = 4.5e-10  # for one pack and one qubit, going forward on two cores
 _SECONDS_PER_CALL = 1e-4
+_MOST_USEFUL_THREADS = 8  # assumed: beyond them, the passes wait for memory
 _NO_PACKS = np.empty((0, 0, 2 * LANES))
 
 
@@ -39,7 +40,11 @@ class Dense(Method):
         width = sum(1 if states == 2 else 3 for states in layout.states) + 8
         work = (sweeps * layers + 1) * width * _SECONDS_PER_SWEEP
         seconds = work * layout.rows if layout.rows < 2**900 else math.inf
-        return Cost(_SECONDS_PER_CALL + seconds + 2e-7 * task.shots, size)
+        serial = _SECONDS_PER_CALL + 2e-7 * task.shots
+        if layout.rows <= TILE or math.isinf(seconds):
+            return Cost(serial + seconds, size)
+        threads = max(REFERENCE_CORES, min(layout.rows // TILE, _MOST_USEFUL_THREADS))
+        return Cost(serial + seconds, size, REFERENCE_CORES * seconds, threads)
 
     def expectation(self, angles: Angles, pairs: Pairs, weights: np.ndarray | None) -> Outcome:
         batch = None if weights is None else weights[None]

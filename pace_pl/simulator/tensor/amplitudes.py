@@ -25,7 +25,7 @@ from pace_pl.simulator.tensor.program import (
     seconds_needed,
 )
 from pace_pl.simulator.tensor.tree import Tree, affordable_tries, eliminate, improve
-from pace_pl.simulator.tensor.workers import assumed_threads, in_threads, share, threads_for
+from pace_pl.simulator.tensor.workers import Sharing, share
 
 _PLANNED_SHOTS = 1000  # the search for an order may take as long as this many shots
 _PLANNING_SECONDS = 0.6  # and no longer than this
@@ -40,7 +40,7 @@ class _Prefix:
         n = len(blocks)
         self.program = Program(network, tree, range(layers * n, (layers + 1) * n))
         sources = [gates.step(at, v) for at in reversed(range(layers)) for v in range(n)]
-        sources += [gates.link(at, u, v) for at in range(layers) for u, v in blocks.links]
+        sources += [gates.link(at, u, v) for at, u, v in _links(blocks, layers)]
         self.sources = np.array([[*sources, (gates.size, 0, 0, 0)]])
         # Until a block is redrawn, its last step is the identity matrix that follows the gates.
         self.undrawn = self.sources.copy()
@@ -50,11 +50,17 @@ class _Prefix:
         self.gradient = self.program.sweep(range(len(sources)), logarithm=True)
 
 
+def _links(blocks: Blocks, layers: int) -> list[tuple[int, int, int]]:
+    """(layer, block, block) for the couplings of the first few layers."""
+    coupled = (at for at in range(layers) if at not in blocks.structure.uncoupled)
+    return [(at, u, v) for at in coupled for u, v in blocks.links]
+
+
 def _network(blocks: Blocks, layers: int) -> Network:
     """Variable l·n + v is the state of block v after l layers."""
     n = len(blocks)
     tensors = [((at + 1) * n + v, at * n + v) for at in reversed(range(layers)) for v in range(n)]
-    tensors += [(at * n + u, at * n + v) for at in range(layers) for u, v in blocks.links]
+    tensors += [(at * n + u, at * n + v) for at, u, v in _links(blocks, layers)]
     # The last tensor is the number 1, so that even a lone block has a product to compute.
     return Network(blocks.states * (layers + 1), [*tensors, ()])
 
@@ -73,21 +79,21 @@ class Amplitudes(Method):
         if task.kind not in ("sample", "likelihood"):
             return None
         layers = self.structure.layers
-        seconds, held = table_cost(self._blocks, copies=8)
+        serial, held, *_ = table_cost(self._blocks, copies=8)
         held += task.shots * (10 * len(self._blocks) + 4 * self.structure.qubits)
-        workspace = 0
+        workspace, shared, sharing = 0, 0.0, Sharing(1, 1)
         # Shallow prefixes first: once one is out of reach, the deeper ones need no plan.
         for depth in range(1, layers + 1):
             tree = self._plan(depth)[1]
             if tree is None:
                 return HOPELESS
-            serial, most = self._shareable(tree, task.shots)
-            needed = serial / assumed_threads(serial, most)
-            seconds += needed if task.kind == "sample" or depth == layers else 0
-            workspace = max(workspace, threads_for(serial, most) * bytes_needed(tree))
+            sharing = self._sharing(tree, task.shots)
+            if task.kind == "sample" or depth == layers:
+                shared += seconds_needed(tree, task.shots)
+            workspace = max(workspace, sharing.threads * bytes_needed(tree))
             if depth < layers and tree.work() > _NO_DEEPER:
                 return HOPELESS
-        return Cost(seconds, held + workspace)
+        return sharing.cost(serial, shared, held + workspace)
 
     def sample(self, angles: Angles, shots: int, rng: np.random.Generator) -> Outcome:
         table, _ = self._gates.table(angles)
@@ -113,19 +119,18 @@ class Amplitudes(Method):
 
     def _run(self, depth: int, jobs: Jobs, table: np.ndarray) -> np.ndarray:
         program, shots = self._prefix(depth).program, len(jobs.digits)
-        threads = threads_for(*self._shareable(program.tree, shots))
+        sharing = self._sharing(program.tree, shots)
 
-        def work(thread: int) -> np.ndarray:
+        def work(portion: int, space: np.ndarray) -> np.ndarray:
             slopes = np.zeros_like(table)
-            program.run(jobs, share(shots, thread, threads, LANES), table, slopes)
+            program.run(jobs, share(shots, portion, sharing.portions, LANES), table, slopes, space)
             return slopes
 
-        return np.sum(in_threads(work, threads), axis=0)
+        return sharing.total(work, 2 * program.slots)
 
-    def _shareable(self, tree: Tree, shots: int) -> tuple[float, int]:
-        """One thread's seconds, and the most threads that could share them."""
+    def _sharing(self, tree: Tree, shots: int) -> Sharing:
         fitting = self.limits.max_memory // (2 * bytes_needed(tree))
-        return seconds_needed(tree, shots), min(fitting, math.ceil(shots / LANES))
+        return Sharing.of(seconds_needed(tree, shots), math.ceil(shots / LANES), fitting)
 
     def _plan(self, depth: int) -> tuple[Network, Tree | None]:
         if depth not in self._plans:

@@ -17,7 +17,7 @@ from numba import njit
 
 from pace_pl.simulator.circuit import Angles
 from pace_pl.simulator.method import Cost, Method, Outcome, Pairs, Task
-from pace_pl.simulator.tensor.workers import assumed_threads, in_threads, kernel_helper, threads_for
+from pace_pl.simulator.tensor.workers import Sharing, kernel_helper
 
 _SECONDS_PER_FACTOR = 2e-8
 
@@ -32,10 +32,9 @@ class ClosedForm(Method):
         if task.kind != "expectation" or not self._applies:
             return None
         seconds = self._seconds(len(task.pairs))
-        threads = threads_for(seconds, self.structure.qubits)
+        sharing = Sharing.of(seconds, self.structure.qubits)
         numbers = 3 * self.structure.qubits + len(self.structure.edges) + len(task.pairs)
-        seconds /= assumed_threads(seconds, self.structure.qubits)
-        return Cost(2e-5 + seconds, (120 + 16 * threads) * numbers)
+        return sharing.cost(2e-5, seconds, (120 + 16 * sharing.threads) * numbers)
 
     def expectation(self, angles: Angles, pairs: Pairs, weights: np.ndarray | None) -> Outcome:
         qubits, edges = self.structure.qubits, len(self.structure.edges)
@@ -46,17 +45,17 @@ class ClosedForm(Method):
         cos, sin = np.cos(turns), np.sin(turns)
         terms, values = self._terms(pairs), np.empty(qubits + len(pairs))
         weighing = np.empty(0) if weights is None else np.array(weights, dtype=np.float64)
-        threads = threads_for(self._seconds(len(pairs)), qubits)
+        sharing = Sharing.of(self._seconds(len(pairs)), qubits)
 
-        def work(thread: int) -> np.ndarray:
-            slopes = np.zeros(len(turns))
-            _evaluate(terms, thread, threads, *self._graph, cos, sin, weighing, values, slopes)
+        def work(portion: int, _: np.ndarray) -> np.ndarray:
+            slopes, stride = np.zeros(len(turns)), sharing.portions
+            _evaluate(terms, portion, stride, *self._graph, cos, sin, weighing, values, slopes)
             return slopes
 
-        parts = in_threads(work, threads)
+        slopes = sharing.total(work)
         if weights is None:
             return Outcome(values)
-        fields, mixers, couplings, _ = np.split(sum(parts), np.cumsum([qubits, qubits, edges]))
+        fields, mixers, couplings, _ = np.split(slopes, np.cumsum([qubits, qubits, edges]))
         return Outcome(values, Angles(fields[None], couplings[None], mixers[None, self._qubit_of]))
 
     def _seconds(self, pairs: int) -> float:

@@ -11,7 +11,7 @@ from pace_pl.simulator.tensor.gates import table_cost
 from pace_pl.simulator.tensor.lanes import LANES
 from pace_pl.simulator.tensor.program import HOPELESS, Network, bytes_needed, seconds_needed
 from pace_pl.simulator.tensor.tree import Tree, affordable_tries, eliminate, improve
-from pace_pl.simulator.tensor.workers import assumed_threads, threads_for
+from pace_pl.simulator.tensor.workers import Sharing
 
 _PLANNED_CALLS = 20  # the search for better orders may take as long as this many calls
 _PLANNING_SECONDS = 2.0  # and no longer than this
@@ -71,7 +71,7 @@ class ConePlan(NamedTuple):
     cost: Cost
     centres: list[Centre]
     families: list[Family]
-    threads: int = 1
+    sharing: Sharing = Sharing(1, 1)
 
 
 def plan_cones(blocks: Blocks, pairs: Pairs, limits: Limits) -> ConePlan:
@@ -80,7 +80,7 @@ def plan_cones(blocks: Blocks, pairs: Pairs, limits: Limits) -> ConePlan:
     families = _families(blocks, centres, patience)
     if not families:
         return ConePlan(HOPELESS, centres, [])
-    seconds, held = table_cost(blocks, copies=16)
+    seconds, held, *_ = table_cost(blocks, copies=16)
     held += _PLAN_BYTES * sum(family.tree.leaves for family in families)
     # If not even the plan fits, cost a workspace of its own size: the refusal names a usable cap.
     room = limits.max_memory - held if held < limits.max_memory else held
@@ -94,10 +94,10 @@ def plan_cones(blocks: Blocks, pairs: Pairs, limits: Limits) -> ConePlan:
 
     costs = [family.cost() for family in families]
     serial, largest = sum(cost.seconds for cost in costs), max(cost.bytes for cost in costs)
-    shareable = serial - _CALL_SECONDS * len(costs), room // largest
-    threads = threads_for(*shareable)
-    cost = Cost(seconds + serial / assumed_threads(*shareable), held + threads * largest)
-    return ConePlan(cost, centres, families, threads)
+    batches = sum(math.ceil(len(family.cones) * family.slices() / LANES) for family in families)
+    sharing = Sharing.of(serial - _CALL_SECONDS * len(costs), batches, room // largest)
+    cost = sharing.cost(seconds, serial, held + sharing.threads * largest)
+    return ConePlan(cost, centres, families, sharing)
 
 
 def _centres(blocks: Blocks, pairs: Pairs) -> list[Centre]:

@@ -2,7 +2,7 @@
 
 A block at distance r from the centre matters only for its first p - r mixers: all later gates on
 it cancel between bra and ket. So it has a ket and a bra variable before each of those mixers, and
-one variable that both share after the last.
+one variable that both share after the last. Layers with no couplings do not widen the cone.
 """
 
 from typing import NamedTuple
@@ -74,14 +74,15 @@ def light_cone(blocks: Blocks, centre: tuple[int, ...]) -> Cone:
     mixers = [blocks.structure.layers] * len(members)
     links = []
     for index, block in enumerate(members):  # breadth first: the list grows as it is read
-        if not mixers[index]:
+        coupled = [at for at in range(mixers[index]) if at not in blocks.structure.uncoupled]
+        if not coupled:
             break
         for other in sorted(near[block], key=degree):
             if other not in place:
                 place[other] = len(members)
                 members.append(other)
-                mixers.append(mixers[index] - 1)
+                mixers.append(coupled[-1])
             if place[other] > index:
-                links += [(layer, index, place[other]) for layer in range(mixers[index])]
+                links += [(layer, index, place[other]) for layer in coupled]
     states = tuple(blocks.states[block] for block in members)
     return Cone(tuple(members), Shape(len(centre), states, tuple(mixers), tuple(sorted(links))))

@@ -5,6 +5,7 @@ network, and the derivative with respect to that tensor is the pair's joint dist
 contraction and its reverse sweep give every term's value and the whole gradient.
 """
 
+import math
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -15,12 +16,9 @@ from pace_pl.simulator.tensor.blocks import Blocks
 from pace_pl.simulator.tensor.cone_plan import ConePlan, plan_cones
 from pace_pl.simulator.tensor.cones import rim
 from pace_pl.simulator.tensor.gates import Gates, offsets, term_matrix
-from pace_pl.simulator.tensor.lanes import LANES, workspace
-from pace_pl.simulator.tensor.program import (
-    Jobs,
-    Program,
-)
-from pace_pl.simulator.tensor.workers import in_threads, share
+from pace_pl.simulator.tensor.lanes import LANES
+from pace_pl.simulator.tensor.program import Jobs, Program
+from pace_pl.simulator.tensor.workers import share
 
 _KEPT_PLANS = 8  # sets of pairs
 
@@ -35,9 +33,10 @@ class _Runner:
         self._terms = term_matrix(*_diagonals(blocks, pairs, observables), entries)
         self._terms_by_entry = self._terms.T.tocsr()
         self._queues: list[list[tuple[Program, Jobs, Jobs, range]]]
-        self._queues = [[] for _ in range(plan.threads)]
-        loads = [0.0] * plan.threads
-        for family in plan.families:
+        self._sharing, self._slots, portions = plan.sharing, 0, plan.sharing.portions
+        self._queues, loads = [[] for _ in range(portions)], [0.0] * portions
+        whole = sum(family.cost().seconds for family in plan.families)
+        for family in sorted(plan.families, key=lambda family: -family.cost().seconds):
             program = Program(family.network, family.tree, family.sliced)
             sources = np.array([cone.sources(self._gates, observables) for cone in family.cones])
             lengths = [family.network.states[v] for v in family.sliced]
@@ -45,8 +44,10 @@ class _Runner:
             value = Jobs(program.sweep([0]), sources, digits)
             gradient = Jobs(program.sweep(range(family.tree.leaves)), sources, digits)
             jobs, seconds = len(sources) * len(digits), family.cost().seconds
-            for part in range(plan.threads):
-                if span := share(jobs, part, plan.threads, LANES):
+            self._slots = max(self._slots, 2 * program.slots)
+            parts = min(portions, math.ceil(4 * portions * seconds / whole))
+            for part in range(parts):
+                if span := share(jobs, part, parts, LANES):
                     idlest = loads.index(min(loads))
                     self._queues[idlest].append((program, value, gradient, span))
                     loads[idlest] += seconds * len(span) / jobs
@@ -57,14 +58,13 @@ class _Runner:
         observables = self._terms_by_entry @ (np.zeros(terms) if weights is None else weights)
         table = np.concatenate([ket, ket.conj(), self._rim, observables])
 
-        def work(thread: int) -> np.ndarray:
-            queue, slopes = self._queues[thread], np.zeros_like(table)
-            space = workspace(2 * max((program.slots for program, *_ in queue), default=0))
-            for program, value, gradient, span in queue:
+        def work(portion: int, space: np.ndarray) -> np.ndarray:
+            slopes = np.zeros_like(table)
+            for program, value, gradient, span in self._queues[portion]:
                 program.run(value if weights is None else gradient, span, table, slopes, space)
             return slopes
 
-        slopes = np.sum(in_threads(work, len(self._queues)), axis=0)
+        slopes = self._sharing.total(work, self._slots)
         values = self._terms @ slopes[-entries:].real
         if weights is None:
             return Outcome(values)

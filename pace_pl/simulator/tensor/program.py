@@ -10,7 +10,7 @@ import numpy as np
 
 from pace_pl.simulator.method import Cost
 from pace_pl.simulator.tensor import interpreter as vm
-from pace_pl.simulator.tensor.lanes import LANES, SLOT_BYTES, workspace
+from pace_pl.simulator.tensor.lanes import LANES, SLOT_BYTES
 from pace_pl.simulator.tensor.tree import WIDEST, Tree, variable_masks
 
 # Leaves multiplied before a rescaling. Amplitudes of thousands of qubits would underflow.
@@ -91,10 +91,9 @@ class Program:
         span: range,
         table: np.ndarray,
         slopes: np.ndarray,
-        work: np.ndarray | None = None,
+        work: np.ndarray,
     ) -> None:
-        """Run the jobs in `span`. `work` is a workspace of at least twice `slots`, to reuse."""
-        work = workspace(2 * self.slots) if work is None else work
+        """Run the jobs in `span`. `work` is a workspace of at least twice `slots`."""
         vm.interpret(
             jobs.steps, *self._code, *jobs[1:], span.start, span.stop, table, slopes,
             work, work[self.slots :], self._longest,

@@ -1,50 +1,69 @@
 """Kernels that release the interpreter lock, and the sharing of their work among threads."""
 
+import threading
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple
 
+import numpy as np
 from numba import njit
 
 from pace_pl.cores import thread_count
+from pace_pl.simulator.method import REFERENCE_CORES, Cost
+from pace_pl.simulator.tensor.lanes import workspace
 from pace_pl.simulator.threads import share_out
 
 _WORTH_A_THREAD = 2e-3  # seconds
-_ASSUMED_CORES = 2
-
-T = TypeVar("T")
+_MOST_PORTIONS = 64
 
 # For functions that only kernels call. They allocate nothing, so they need no reference counts,
 # which are atomic and would cost more than a small product.
 kernel_helper = njit(error_model="numpy", no_cpython_wrapper=True, _nrt=False)
 
 
-def threads_for(seconds: float, most: int) -> int:
-    """Threads for work of this length, from 1 to `most`."""
-    return _worth_starting(seconds, min(thread_count(), most))
+class Sharing(NamedTuple):
+    """Work cut into portions. They do not depend on the threads, so neither does any sum."""
+
+    portions: int
+    most_threads: int
+
+    @classmethod
+    def of(cls, seconds: float, jobs: int, workspaces: int = _MOST_PORTIONS) -> "Sharing":
+        """For one thread's seconds, where memory holds so many workspaces."""
+        worth = max(1, int(min(seconds / _WORTH_A_THREAD, _MOST_PORTIONS)))
+        portions = max(1, min(1 << (worth.bit_length() - 1), jobs))  # powers of two share evenly
+        return cls(portions, max(1, min(portions, workspaces)))
+
+    @property
+    def threads(self) -> int:
+        return min(self.most_threads, thread_count())
+
+    def cost(self, serial: float, shared: float, memory: int) -> Cost:
+        """From one thread's seconds: those that stay on it, and those that are shared."""
+        spread = shared / min(self.most_threads, REFERENCE_CORES)
+        return Cost(serial + spread, memory, shared, self.most_threads)
+
+    def total(self, work: Callable[[int, np.ndarray], np.ndarray], slots: int = 0) -> np.ndarray:
+        """The sum of `work(portion, workspace)`, taken in order. Each thread has one workspace."""
+        waiting, lock = iter(range(self.portions)), threading.Lock()
+        early: dict[int, np.ndarray] = {}
+        total, added = 0, 0
+
+        def drain(first: int, last: int) -> None:
+            nonlocal total, added
+            space = workspace(slots)
+            for portion in waiting:
+                early[portion] = work(portion, space)
+                with lock:
+                    while added in early:
+                        total += early.pop(added)
+                        added += 1
+
+        share_out(drain, self.threads)
+        return np.asarray(total)
 
 
-def assumed_threads(seconds: float, most: int) -> int:
-    """The threads that a time estimate counts on.
-
-    Estimates choose the method and the depth. If they followed the machine's cores, a seed would
-    give another run on another machine, or on a Dask worker.
-    """
-    return _worth_starting(seconds, min(_ASSUMED_CORES, most))
-
-
-def _worth_starting(seconds: float, most: int) -> int:
-    return max(1, int(min(most, seconds / _WORTH_A_THREAD)))
-
-
-def in_threads(work: Callable[[int], T], threads: int) -> list[T]:
-    """`work(0)` … `work(threads - 1)`, in order, so that sums over them are repeatable."""
-    results: dict[int, T] = {}
-    share_out(lambda first, last: results.update({i: work(i) for i in range(first, last)}), threads)
-    return [results[thread] for thread in range(threads)]
-
-
-def share(count: int, thread: int, threads: int, unit: int = 1) -> range:
-    """One thread's part of `range(count)`, cut at multiples of `unit`."""
+def share(count: int, portion: int, portions: int, unit: int = 1) -> range:
+    """One portion of `range(count)`, cut at multiples of `unit`."""
     units = -(-count // unit)
-    first, last = (unit * (units * edge // threads) for edge in (thread, thread + 1))
+    first, last = (unit * (units * edge // portions) for edge in (portion, portion + 1))
     return range(first, min(last, count))

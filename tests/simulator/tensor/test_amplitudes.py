@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from pace_pl.simulator.circuit import Angles
-from pace_pl.simulator.tensor import amplitudes
+from pace_pl.simulator.tensor import workers
 from pace_pl.simulator.tensor.amplitudes import Amplitudes
 from pace_pl.simulator.tensor.closed_form import ClosedForm
 from tests.reference import ISING
@@ -54,7 +54,8 @@ def test_a_seed_fixes_the_shots_on_any_number_of_threads(monkeypatch):
     angles = random_angles(structure)
     runs = []
     for threads in 1, 3:
-        monkeypatch.setattr(amplitudes, "threads_for", lambda *_, count=threads: count)
+        sharing = workers.Sharing(threads, threads)
+        monkeypatch.setattr(Amplitudes, "_sharing", lambda *_, sharing=sharing: sharing)
         runs.append(draw(structure, angles, 101))
     np.testing.assert_array_equal(*runs)
     assert not np.array_equal(runs[0], draw(structure, angles, 101, seed=1))

@@ -36,7 +36,7 @@ class MatrixProduct(Method):
         """The largest bond, up to `max_bond`, that fits the limits on time and memory."""
         bond, limits, depth = self.limits.max_bond, self.limits, len(self.coupled_layers)
         while bond > _LEAST_BOND:
-            seconds, memory = self._layer_cost(bond, depth)
+            seconds, memory, *_ = self._layer_cost(bond, depth)
             seconds *= depth
             if seconds <= _TIME_SHARE * limits.max_seconds and memory <= limits.max_memory / 2:
                 break
@@ -46,7 +46,7 @@ class MatrixProduct(Method):
     def cost(self, task: Task) -> Cost | None:
         if task.kind == "probabilities":
             return None
-        seconds, memory = self._value_cost(task)
+        seconds, memory, *_ = self._value_cost(task)
         if task.kind == "sample":
             return Cost(seconds, memory)
         # A value that fits is not refused for the sake of a gradient that may never be asked for.
