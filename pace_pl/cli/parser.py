@@ -8,7 +8,10 @@ from pace_pl.cli.arguments import add_problem_arguments, add_setting_arguments
 from pace_pl.cli.study_parser import add_study_command
 from pace_pl.settings import OPTIONS
 
-_CASE = "a MATPOWER or pandapower file, a case name (see `pace-pl cases`), or pandapower:NAME"
+_CASE = (
+    "a MATPOWER, pandapower, PSS/E, CGMES, UCTE or XIIDM file, a case name (see `pace-pl cases`), "
+    "or pandapower:NAME"
+)
 _OUT = "write the result, switching list, split and plan grids, and HTML report here"
 _DEVICE = "where to sample; see `pace-pl devices`"
 

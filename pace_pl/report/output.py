@@ -42,10 +42,11 @@ def write_output(
 
 
 def _switching_list(result: "Result") -> bytes:
-    from pace_pl.report.switching import Opening, openings
+    from pace_pl.report.switching import ID_COLUMNS, Opening, openings
 
     rows = [row._replace(flow_mw=round(row.flow_mw, 6)) for row in openings(result)]
-    return csv_bytes(Opening._fields, rows)
+    columns = slice(None if any(row.id for row in rows) else -ID_COLUMNS)
+    return csv_bytes(Opening._fields[columns], [row[columns] for row in rows])
 
 
 def _grid_files(result: "Result", grid: "Grid") -> Iterator[tuple[str, bytes]]:

@@ -20,6 +20,12 @@ class Opening(NamedTuple):
     to_name: str
     to_island: int
     flow_mw: float
+    id: str
+    from_id: str
+    to_id: str
+
+
+ID_COLUMNS = 3  # the last ones, which only a utility's model fills
 
 
 def island_numbers(result: Result) -> dict[int, int]:
@@ -33,12 +39,13 @@ def openings(result: Result) -> list[Opening]:
     if not result.feasible:
         return []
     island, names = island_numbers(result), {bus.number: bus.name for bus in result.grid.buses}
+    ids = {bus.number: bus.id for bus in result.grid.buses}
     return [
         Opening(
             number, b.element, b.index, b.name, b.side,
             b.from_bus, names.get(b.from_bus, ""), island[b.from_bus],
             b.to_bus, names.get(b.to_bus, ""), island[b.to_bus],
-            b.flow_mw,
+            b.flow_mw, b.id, ids.get(b.from_bus, ""), ids.get(b.to_bus, ""),
         )
         for number, b in enumerate(result.open_branches, 1)
     ]  # fmt: skip

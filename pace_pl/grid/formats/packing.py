@@ -25,7 +25,7 @@ _MARKS = {
     "jiidm": r'\A\s*\{.*"minimumValidationLevel"\s*:',
     "biidm": r"\ABinary IIDM",
     "uct": r"\A\s*##[CN]\b",
-    "raw": r"\A(@!.*?\n)*\s*[01][ ,]+\d+\.?\d*[ ,]+[23]\d\b",
+    "raw": r"\A(@![^\n]*\n)*\s*[01][ ,]+\d+\.?\d*[ ,]+[23]\d\b",
 }
 _SUFFIXES = {f".{kind}": kind for kind in _MARKS} | {".iidm": "xiidm", ".ucte": "uct"}
 _COMPRESSORS: dict[bytes, Callable[..., Any]] = {

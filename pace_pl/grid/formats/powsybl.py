@@ -18,9 +18,9 @@ FORMAT_NAMES = {
 
 _ADVICE = {
     "cgmes": "Give EQ, SSH and TP of one model together with its boundary files",
-    "uct": "Check that its columns are aligned",
+    "uct": "Check that its columns are aligned, and save it as UTF-8",
 }
-_ROUTINE = re.compile(r"Validation|Location of boundaries|Unsupported file format")
+_ROUTINE = re.compile(r"Validation|Location of boundaries|Unsupported file format|^null$")
 
 
 class _Collector(logging.Handler):

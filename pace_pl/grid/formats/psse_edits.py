@@ -77,8 +77,8 @@ def _open_branches(case: PsseCase, source: ModelSource, state: Network) -> None:
     records = {}
     for section, letter in _BRANCH_SECTIONS.items():
         for record in case.records(section):
-            buses = (abs(int(number(record, column))) for column in ("ibus", "jbus", "kbus"))
-            ends = "-".join(str(bus) for bus in buses if bus)
+            named = (abs(int(number(record, column))) for column in ("ibus", "jbus", "kbus"))
+            ends = "-".join(str(bus) for bus in named if bus)
             records[f"{letter}-{ends}-{record.text('ckt')}"] = record
     for _, part, buses in open_terminals(source, state):
         ends, _, circuit = part.key.rpartition("-")

@@ -39,18 +39,19 @@ def complete_network(network: Any, case: PsseCase) -> list[str]:
     _add_switching_devices(network, case)
     _disconnect_isolated(network, case)
     sizes, records = stored_voltages(case), case.by_id("load", "loadid")
-    powers, notes = {}, {}
+    powers = {}
     for key in network.get_loads(attributes=[]).index:
         load = records.get(device_of(key), NO_RECORD)
         if any(number(load, part) for part in LOAD_PARTS[2:]):
             powers[key] = load_power(load, sizes[device_of(key)[0]])
-            notes[_LOAD_NOTE] = None
+    notes = []
     if powers:
+        notes.append(_LOAD_NOTE)
         values = powers.values()
         network.update_loads(id=[*powers], p0=[s.real for s in values], q0=[s.imag for s in values])
     if case.records("sub"):
-        notes["Substation data is not used: the buses are those of the bus table."] = None
-    return list(notes)
+        notes.append("Substation data is not used: the buses are those of the bus table.")
+    return notes
 
 
 def _add_switching_devices(network: Any, case: PsseCase) -> None:
@@ -70,7 +71,7 @@ def _add_switching_devices(network: Any, case: PsseCase) -> None:
             bus2_id=f"B{end}", r=0, x=ohms, g1=0, b1=0, g2=0, b2=0,
         )  # fmt: skip
         if rating := number(device, "rate1"):
-            network.create_operational_limits(
+            network.create_loading_limits(
                 element_id=key, side="ONE", name="permanent_limit", type="APPARENT_POWER",
                 value=rating, acceptable_duration=-1,
             )  # fmt: skip

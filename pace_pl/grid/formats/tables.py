@@ -119,8 +119,8 @@ def _gen_table(units: pd.DataFrame, bus: np.ndarray) -> np.ndarray:
 
 
 def _buses(nodes: Nodes, injections: Injections, shunt_mw: np.ndarray) -> dict[int, Bus]:
-    columns = nodes.buses.number, nodes.buses.name, nodes.buses.id
-    columns += injections.loads, injections.links, shunt_mw
+    buses = nodes.buses
+    columns = buses.number, buses.name, buses.id, injections.loads, injections.links, shunt_mw
     return {
         number: Bus(number, name, load.real, load.imag, None, link.real, link.imag, shunt, key)
         for number, name, key, load, link, shunt in zip(*(c.tolist() for c in columns), strict=True)

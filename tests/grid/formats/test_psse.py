@@ -6,6 +6,7 @@ import pytest
 
 from pace_pl.errors import InputError, PaceWarning
 from pace_pl.grid.changes import scale_loads, take_out
+from pace_pl.grid.coherency import find_groups
 from pace_pl.grid.elements import find_elements
 from pace_pl.grid.groups import read_groups
 from pace_pl.grid.load import load_grid
@@ -216,3 +217,10 @@ def test_a_case_with_substations_and_dc_lines_keeps_its_bus_table(save):
     links = [bus.link_mw for bus in grid.buses]
     assert links == pytest.approx([-90, 0, 10, 80, 0], abs=1.5)
     assert any("Substation data" in note for note in grid.notes)
+
+
+def test_a_star_point_does_not_hinder_outages_or_coherency():
+    grid = load_grid(stock("wscc9_3wxfr"))
+    plain = load_grid(stock("wscc9"))
+    assert weights(take_out(grid, "4-5-6 circuit 1")) == pytest.approx(weights(plain), abs=1e-3)
+    assert sorted(bus for group in find_groups(grid, 2).groups for bus in group) == [1, 2, 3]

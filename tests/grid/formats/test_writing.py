@@ -1,8 +1,10 @@
+import csv
 import warnings
 
 import networkx as nx
 import pytest
 
+import pace_pl as pace
 from pace_pl.errors import PaceWarning
 from pace_pl.grid.changes import take_out
 from pace_pl.grid.formats import write
@@ -121,3 +123,15 @@ def test_a_file_that_does_not_read_back_becomes_matpower(save, monkeypatch):
     assert len(planned.pieces) == 2
     meant = [unit.p_mw for check in checks for unit in check.operating_point.units]
     assert sorted(u.p_mw for u in planned.generators) == pytest.approx(sorted(meant), abs=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::pace_pl.errors.PaceWarning")
+def test_a_solve_gives_its_list_and_its_files_in_the_users_terms(tmp_path):
+    grid = load_grid(stock("kundur"))
+    result = pace.solve(pace.Problem(grid, "1,2;3,4"), steps=1, shots=200, seed=0)
+    written = {path.name for path in pace.write_output(result, tmp_path, grid=grid)}
+    assert {"kundur_split.raw", "kundur_plan.raw"} <= written
+    rows = csv.DictReader((tmp_path / "switching.csv").read_text("utf-8-sig").splitlines())
+    assert [(r["from_bus"], r["to_bus"], r["id"]) for r in rows] == [("7", "8", k) for k in "123"]
+    assert "7-8 circuit 2" in (tmp_path / "report.html").read_text("utf-8")
+    assert pace.load_result(tmp_path / "result.json").open_branches == result.open_branches
