@@ -173,7 +173,7 @@ def _island_labels(sheet: _Sheet, badges: np.ndarray) -> list[dict[str, Any]]:
         return KDTree(plane(points) / (1.9, 1)).query(plane(spots) / (1.9, 1))[0]
 
     room = clearance(np.concatenate(ink)) - sheet.radius
-    for island in np.unique(sheet.island).tolist():
+    for island in np.setdiff1d(sheet.island, [0]).tolist():  # 0 is a piece that is left as it is
         own, other = sheet.points[sheet.island == island], sheet.points[sheet.island != island]
         near = clearance(own)
         doubt = np.maximum(2 * near - clearance(other), 0) if len(other) else 0

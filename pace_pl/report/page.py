@@ -60,6 +60,10 @@ def _verdict(result: Result) -> tuple[str, str]:
     if not result.checks:
         return "warn", f"{plan}. They have had no AC check."
     failed = [k for k, check in enumerate(result.checks, 1) if not check.passed]
+    points = [str(n) for n, point in enumerate(result.points, 1) if not point.checks_passed]
+    if points and not failed:
+        where = f"operating point{'s' * (len(points) > 1)} {', '.join(points)}"
+        return "warn", f"{plan}, but the AC checks are not passed at {where}."
     if not failed:
         return "good", f"{plan}, and every one passes its AC check."
     if len(failed) == 1:

@@ -13,6 +13,7 @@ import numpy as np
 from pace_pl.errors import InputError
 from pace_pl.grid.builtin import BUILTIN_CASES
 from pace_pl.grid.load import load_grid
+from pace_pl.grid.model import Grid
 from pace_pl.islanding.problem import Problem
 from pace_pl.records import to_plain
 from pace_pl.settings import OPTIONS, PRESETS, Settings, check_setting
@@ -44,11 +45,13 @@ class Case:
                 [(unit.bus, unit.in_service, unit.p_max_mw) for unit in units],
                 [grid.flow, self.problem.groups, working.min_size, working.members],
                 *sorted(grid.outages),
+                *self.problem.plain_rules,
+                *(_state(point) for point in self.problem.points[1:]),
             ]
         )
 
     def describe(self) -> dict[str, Any]:
-        grid = self.problem.grid
+        grid, names = self.problem.grid, [point.name for point in self.problem.points]
         return {
             "case": self.label,
             "origin": grid.origin,
@@ -56,8 +59,18 @@ class Case:
             "groups": self.problem.groups,
             "min_size": self.problem.min_size,
             **({"outages": grid.outages} if grid.outages else {}),
+            **({"rules": self.problem.plain_rules} if self.problem.rules else {}),
+            **({"points": names} if len(names) > 1 else {}),
             "fingerprint": self.fingerprint,
         }
+
+
+def _state(point: Grid) -> list[Any]:
+    return [
+        [f"{bus.load_mw:.4f} {bus.load_mvar:.4f}" for bus in point.buses],
+        [f"{branch.flow_mw:.4f}" for branch in point.branches],
+        [(unit.bus, unit.in_service, unit.p_max_mw) for unit in point.generators],
+    ]
 
 
 def digest(value: Any) -> str:

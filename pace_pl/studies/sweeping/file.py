@@ -16,6 +16,7 @@ from pace_pl.grid.files import decode
 from pace_pl.grid.load import load_grid
 from pace_pl.grid.model import Grid
 from pace_pl.islanding.problem import Problem
+from pace_pl.islanding.shorthand import POINT_KEYS, RULE_KEYS, points_of, rules_of
 from pace_pl.settings import OPTIONS, check_setting
 from pace_pl.solver.task import resolve_settings
 from pace_pl.studies.inputs import SEED, Case, as_list, label_apart
@@ -23,13 +24,17 @@ from pace_pl.text import suggest
 
 FORMAT = 1
 _MAX_POINTS = 1_000_000
-_PROBLEM_KEYS = ("groups", "islands", "machines", "min_size", "flow", "outage")
+_GROUP_KEYS = ("groups", "islands", "machines")
+_PROBLEM_KEYS = (*_GROUP_KEYS, "min_size", "flow", "outage", *RULE_KEYS, *POINT_KEYS)
+# A list of one of these gives a case for each value. Another key's list is one value.
+_CASE_AXES = ("max_exchange", "min_reserve", "load_spread", "load_draws", "load_seed")
 _SPELLINGS = {
     "cases": "case",
     "devices": "device",
     "depths": "layers",
     "formulations": "formulation",
     "seeds": "seed",
+    "operating_point": "operating_points",
     "outages": "outage",
     "optimizers": "optimizer",
     "optimiser": "optimizer",
@@ -85,6 +90,7 @@ def _interpret(document: dict[str, Any], file: Path | None) -> Sweep:
     axes = {name: _axis(name, values, folder) for name, values in keys.items()}
     if (count := len(entries) * prod(map(len, axes.values()))) > _MAX_POINTS:
         raise InputError(f"This sweep has {count:,} points, and the limit is {_MAX_POINTS:,}.")
+    shared["count_offline"] = axes.get("count_offline") == [True]  # for the reserve rule
     cases = (case for entry in entries for case in _cases(entry, shared, folder))
     return Sweep(label_apart(cases), axes, budget, file)
 
@@ -136,10 +142,12 @@ def _schedule(given: Any, folder: Path) -> Any:
 
 
 def _cases(entry: Any, shared: dict[str, Any], folder: Path) -> Iterator[tuple[str, Problem]]:
-    """One for each set of outages."""
+    """One for each set of outages, and each limit or spread in a list."""
     if isinstance(entry, Problem):
         if "outage" in shared:
             raise InputError("outage cannot change a Problem. Use take_out on its grid instead.")
+        for key in sorted(shared.keys() & {*RULE_KEYS, *POINT_KEYS}):
+            raise InputError(f"{key} cannot change a Problem. Give it its own rules and points.")
         yield entry.grid.name, entry
         return
     own = dict(entry) if isinstance(entry, Mapping) else {"case": entry}
@@ -152,7 +160,7 @@ def _cases(entry: Any, shared: dict[str, Any], folder: Path) -> Iterator[tuple[s
     if not isinstance(own.get("case"), str | os.PathLike):
         raise InputError(f'A case is a name, a path, or a table with case = "...", not {entry!r}.')
     if own.keys() & {"groups", "islands"}:
-        shared = {name: shared[name] for name in shared.keys() & {"min_size", "flow", "outage"}}
+        shared = {name: value for name, value in shared.items() if name not in _GROUP_KEYS}
     keys = shared | own
     if "groups" in keys and "islands" in keys:
         raise InputError(f"Give {own['case']} groups or islands, not both.")
@@ -162,7 +170,12 @@ def _cases(entry: Any, shared: dict[str, Any], folder: Path) -> Iterator[tuple[s
     name = str(keys.get("name", grid.name))
     for outage in as_list("outage", keys.get("outage", "")):
         label = name if outage == "" else f"{name} without {outage}"
-        yield label, _problem(grid if outage == "" else take_out(grid, outage), keys, folder)
+        state = grid if outage == "" else take_out(grid, outage)
+        axes = {key: as_list(key, keys[key]) for key in _CASE_AXES if key in keys}
+        for values in product(*axes.values()):
+            chosen = dict(zip(axes, values, strict=True))
+            varied = [f"{key} {value}" for key, value in chosen.items() if len(axes[key]) > 1]
+            yield ", ".join([label, *varied]), _problem(state, keys | chosen, folder)
 
 
 def _problem(grid: Grid, keys: dict[str, Any], folder: Path) -> Problem:
@@ -172,7 +185,11 @@ def _problem(grid: Grid, keys: dict[str, Any], folder: Path) -> Problem:
 
         machines = _nearby(keys.get("machines"), folder)
         groups = find_groups(grid, keys["islands"], machines=machines).groups
-    return Problem(grid, groups, min_size=keys.get("min_size", 2))
+    if "operating_points" in keys:
+        cases = as_list("operating_points", keys["operating_points"])
+        keys = keys | {"operating_points": [_nearby(case, folder) for case in cases]}
+    rules, points = rules_of(keys), points_of(keys, grid)
+    return Problem(grid, groups, min_size=keys.get("min_size", 2), rules=rules, points=points)
 
 
 def _nearby(value: Any, folder: Path) -> Any:
