@@ -128,7 +128,7 @@ class Cost(Node):
         """Values whose mean is the objective: the costs themselves, or their CVaR `utility`."""
         if self.cvar == 1:
             return costs
-        return self.utility(costs, jax.lax.stop_gradient(self.threshold(costs, shares)))
+        return self.utility(costs, self.threshold(costs, shares))
 
     def threshold(self, costs: Any, shares: Any) -> Any:
         """The cost below which the best `cvar` of the distribution lies."""

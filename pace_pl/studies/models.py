@@ -62,7 +62,7 @@ class Model:
 
     def describe(self) -> dict[str, Any]:
         given = "a function" if self.is_function else repr(self.subject)
-        return {"case": self.label, "given": given, "fingerprint": self.fingerprint}
+        return {"case": self.label, "origin": None, "given": given, "fingerprint": self.fingerprint}
 
 
 def as_subjects(cases: Any, params: Any = None) -> list[Case | Model]:

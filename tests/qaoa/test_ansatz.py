@@ -1,0 +1,171 @@
+"""One contract for every mixer, start and parameterisation."""
+
+from functools import reduce
+
+import jax
+import networkx as nx
+import numpy as np
+import pennylane as qml
+import pytest
+
+import pace_pl as pace
+from tests.encoding.definitions import all_strings
+from tests.qaoa import oracle
+from tests.qaoa.oracle import ANGLES, X, Z, differences, knapsack, on_qubit, probabilities
+
+COST, _, ENERGIES, _ = knapsack()
+WARM = np.array([0.1, 0.5, 0.8, 0.3])
+PAULI_Y = np.array([[0, -1j], [1j, 0]])
+ZEROS = np.eye(16)[0]
+
+
+class YMixer(pace.Mixer):
+    def __call__(self, betas, wires):
+        for beta, wire in zip(betas, wires, strict=True):
+            qml.RY(2 * beta, wire)
+
+
+class Mirrored(pace.Parameters):
+    def init(self, key, layout):
+        return {"angles": np.linspace(0.2, 0.5, layout.layers)}
+
+    def __call__(self, params, layout):
+        return params["angles"][:, None], -params["angles"][::-1, None]
+
+
+def each_qubit(matrices):
+    return sum(on_qubit(matrix, q, 4) for q, matrix in enumerate(matrices))
+
+
+def valid():
+    allowed = np.array([1.0, 1, 1, 0])
+    block = np.outer(allowed, allowed) - np.diag(allowed)
+    mixer = np.kron(block, np.eye(4)) + on_qubit(X, 2, 4) + on_qubit(X, 3, 4)
+    return {"mixer": mixer, "start": np.kron(allowed / 3**0.5, np.full(4, 0.5))}
+
+
+def warm():
+    axes = [2 * np.sqrt(p * (1 - p)) * X + (1 - 2 * p) * Z for p in WARM]
+    return {"mixer": each_qubit(axes), "start": reduce(np.kron, np.sqrt([1 - WARM, WARM]).T)}
+
+
+XY = qml.qaoa.xy_mixer(nx.Graph([(0, 1), (2, 3)]))
+# Keywords of QAOA, and the matrix of its mixer and its first state.
+CIRCUITS = {
+    "x": ({}, {}),
+    "valid": ({"mixer": pace.ValidMixer([[0, 1]])}, valid()),
+    "warm": ({"mixer": pace.WarmStart(WARM)}, warm()),
+    "subclass": ({"mixer": YMixer()}, {"mixer": each_qubit([PAULI_Y] * 4)}),
+    "function": (
+        {"mixer": lambda beta, wires: qml.RX(2 * beta, wires[1]), "start": lambda wires: None},
+        {"mixer": on_qubit(X, 1, 4), "start": ZEROS},
+    ),
+    "hamiltonian": (
+        {"mixer": XY, "start": lambda wires: [qml.X(wires[0]), qml.X(wires[3])]},
+        {"mixer": qml.matrix(XY, wire_order=range(4)), "start": np.eye(16)[0b1001]},
+    ),
+}
+# A parameterisation, and the schedule that its first params stand for.
+TIMES = np.array([0.25, 0.75])
+RAMP = [0.9 * TIMES, -0.7 * (1 - TIMES)]
+PARAMETERS = {
+    "shared": (pace.SharedAngles(), RAMP),
+    "multi-angle": (pace.MultiAngle(), RAMP),
+    "fourier": (pace.FourierAngles(2), RAMP),
+    "ramp": (pace.LinearRamp(), RAMP),
+    "own": (Mirrored(), [[0.2, 0.5], [-0.5, -0.2]]),
+}
+PAIRS = [(c, "shared") for c in CIRCUITS] + [("valid", p) for p in [*PARAMETERS][1:]]
+
+
+@pytest.mark.parametrize(("circuit", "parameters"), [*PAIRS, ("warm", "multi-angle")])
+def test_the_contract(circuit, parameters):
+    (keywords, matrices), (mapping, schedule) = CIRCUITS[circuit], PARAMETERS[parameters]
+    ansatz = pace.QAOA(COST, 2, parameters=mapping, **keywords)
+    params = ansatz.init()
+    expected = oracle.shares(ENERGIES, schedule, **matrices)
+    for device in ("default.qubit", "pace.exact"):
+        found = probabilities(lambda: ansatz(params), range(4), device)
+        np.testing.assert_allclose(found, expected, atol=1e-9)
+
+    energy = pace.qaoa_energy(ansatz)
+    vector, unravel = jax.flatten_util.ravel_pytree(params)
+    value, slopes = jax.value_and_grad(lambda v: energy(unravel(v)))(vector)
+    assert value == pytest.approx(expected @ ENERGIES)
+    np.testing.assert_allclose(slopes, differences(lambda v: energy(unravel(v)), vector), atol=1e-6)
+
+    starts = jax.vmap(ansatz.init)(jax.random.split(jax.random.key(0), 3))
+    assert jax.tree.map(np.shape, starts) == jax.tree.map(lambda x: (3, *x.shape), params)
+
+    @qml.qnode(qml.device("default.qubit"))
+    def node(params):
+        ansatz(params)
+        return qml.probs()
+
+    plain = jax.tree.map(np.asarray, params)
+    assert "RZ" in qml.draw(node, level="device")(plain)
+    assert qml.specs(node, level="device")(plain).resources.num_gates > 8
+    assert qml.to_openqasm(node)(plain).count("rz(") >= 8
+
+
+def test_each_multi_angle_turns_one_term():
+    ansatz = pace.QAOA(0.5 * qml.Z(1) + 2 * qml.Z(0) @ qml.Z(1), parameters=pace.MultiAngle())
+    params = {"gammas": np.array([[0.3, 0.7]]), "betas": np.array([[0.2, -0.4]])}
+    phases = np.diag(0.3 * 0.5 * on_qubit(Z, 1, 2) + 0.7 * 2 * np.kron(Z, Z))
+    mixer = 0.2 * on_qubit(X, 0, 2) - 0.4 * on_qubit(X, 1, 2)
+    expected = oracle.shares(phases, [[1], [1]], mixer)
+    np.testing.assert_allclose(probabilities(lambda: ansatz(params), [0, 1]), expected, atol=1e-12)
+
+
+def test_fourier_amplitudes_follow_their_series():
+    gates = pace.QAOA(qml.Z(0), 3, parameters=pace.FourierAngles(2)).gates(
+        np.array([[1, 2], [3, 4]])
+    )
+    phase = (np.arange(3) + 0.5) * np.pi / 3
+    np.testing.assert_allclose(gates.phases[:, 0] / 2, np.sin(phase / 2) + 2 * np.sin(1.5 * phase))
+    np.testing.assert_allclose(gates.betas[:, 0], 3 * np.cos(phase / 2) + 4 * np.cos(1.5 * phase))
+
+
+def test_any_diagonal_hamiltonian_is_taken_as_given():
+    hamiltonian = (
+        3 * qml.Z("b") @ qml.Z("a") @ qml.Z("c") - qml.Z("c") + qml.Projector([1, 0], ["a", "b"])
+    )
+    ansatz, energies = pace.QAOA(hamiltonian, 2), np.diag(qml.matrix(hamiltonian, wire_order="abc"))
+    expected = oracle.shares(energies.real, ANGLES)
+    assert ansatz.wires == ("a", "b", "c")
+    np.testing.assert_allclose(probabilities(lambda: ansatz(ANGLES), ansatz.wires), expected)
+    assert pace.qaoa_energy(hamiltonian, 2)(ANGLES) == pytest.approx(expected @ energies.real)
+
+
+def test_a_warm_start_is_differentiable_and_has_a_floor():
+    def energy(shares):
+        return pace.qaoa_energy(pace.QAOA(COST, 2, mixer=pace.WarmStart(shares)))(ANGLES)
+
+    np.testing.assert_allclose(jax.grad(energy)(WARM), differences(energy, WARM), atol=1e-6)
+    ansatz = pace.QAOA(COST, mixer=pace.WarmStart([0, 1, 0.5, 0.5], floor=0.1))
+    start = probabilities(lambda: ansatz([[0.0], [0.0]]), range(4)) @ all_strings(4)
+    np.testing.assert_allclose(start, [0.1, 0.9, 0.5, 0.5])
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: pace.QAOA(qml.Z(0) + qml.X(1)), r"not diagonal: it has the term X\(1\)"),
+        (lambda: pace.QAOA(qml.Hermitian(X, 0)), "not diagonal"),
+        (lambda: pace.QAOA(1j * qml.Z(0)), "real and finite"),
+        (lambda: pace.QAOA("case9"), "got a str"),
+        (lambda: pace.QAOA(COST, 0), "layers must be a whole number"),
+        (lambda: pace.QAOA(COST, wires=[0, 1]), "4 different labels"),
+        (lambda: pace.QAOA(qml.Z(2), wires=[0, 1]), r"wires \[2\]"),
+        (lambda: pace.QAOA(COST, mixer="xy"), "mixer must be"),
+        (lambda: pace.QAOA(COST, mixer=pace.XMixer), "mixer must be"),
+        (lambda: pace.QAOA(COST, mixer=pace.WarmStart([0.5])), "1 probabilities"),
+        (lambda: pace.WarmStart([1.5]), "from 0 to 1"),
+        (lambda: pace.QAOA(COST, mixer=pace.ValidMixer([[0, 1], [1, 2]])), "disjoint"),
+        (lambda: pace.QAOA(COST, parameters=pace.MultiAngle)(ANGLES), "parameters must be"),
+        (lambda: pace.QAOA(COST, parameters=pace.MultiAngle())(ANGLES), "a dict"),
+    ],
+)
+def test_misuse_is_named(make, message):
+    with pytest.raises(pace.InputError, match=message):
+        make()

@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+
+import pace_pl as pace
+from tests.cases import builtin
+from tests.encoding.definitions import all_strings
+from tests.strategies import make_grid
+
+QUICK = {"seed": 1, "check": False}
+
+
+def test_rows_strings_and_counts_give_one_result():
+    y = pace.indicators(builtin("case9"))
+    rows = np.random.default_rng(0).integers(0, 2, (200, 6))
+    texts = ["".join(map(str, row)) for row in rows]
+    counts = {np.str_(text): np.int64(texts.count(text)) for text in texts} | {"111111": 0}
+    counts["111111"] = texts.count("111111")
+    results = [pace.assess(y, shots, **QUICK) for shots in (rows, rows == 1, texts, counts)]
+    documents = [result.to_dict() | {"seconds": 0} for result in results]
+    assert all(document == documents[0] for document in documents)
+    assert results[0].raw_optimal_rate == texts.count("110000") / 200 > 0
+    assert results[0].settings["shots"] == 200
+
+
+def test_the_result_is_stored_printed_and_reported(tmp_path):
+    problem = builtin("case14")
+    result = pace.assess(pace.formulate(problem), all_strings(9), seed=1)
+    pace.write_output(result, tmp_path, grid=problem.grid)
+    assert pace.load_result(tmp_path) == result
+    assert "Random" in str(result)
+    assert len(result.checks) == 2
+    assert "given shots" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_the_control_gets_the_effort_of_the_shots():
+    problem = builtin("case57")
+    y, rows = pace.indicators(problem), np.random.default_rng(0).integers(0, 2, (300, 50))
+    mended, searched = (pace.assess(y, rows, repair_effort=e, **QUICK) for e in (0, 1))
+    for little, much in (mended, searched), (mended.control, searched.control):
+        assert little.feasible_rate == 1
+        assert little.optimal_rate < much.optimal_rate - 0.3
+    solved = pace.solve(problem, layers=1, steps=0, shots=300, repair_effort=0, **QUICK)
+    assert solved.control == mended.control
+
+
+def test_raw_met_counts_the_shots_that_meet_each_rule():
+    grid = make_grid([(1, 3, 5), (3, 4, 1), (4, 2, 4)], {1, 2}, {1, 2})
+    rule = pace.LinearRule("own", {3: 1.0, 4: 1.0}, most=1)
+    y = pace.indicators(pace.Problem(grid, [[1], [2]], min_size=1, rules=[rule]))
+    result = pace.assess(y, {"00": 100, "01": 200, "10": 300, "11": 400}, **QUICK)
+    assert result.raw_met == {"own": 0.5}
+    assert result.control.raw_met["own"] == pytest.approx(0.5, abs=0.06)
+
+
+@pytest.mark.parametrize(
+    ("shots", "options", "message"),
+    [
+        (np.zeros((3, 5)), {}, r"rows of 6 zeros and ones.*\(3, 5\)"),
+        ({"0101": 3}, {}, "has 4 bits, and these indicators have 6"),
+        ({5: 3}, {}, "string of zeros and ones"),
+        ({"0x1010": 3}, {}, "string of zeros and ones"),
+        ({"010101": -1}, {}, "negative"),
+        ([[1, -1, 1, 1, 1, 1]], {}, "other values"),
+        ([[0] * 6, [0] * 5], {}, "rows of 6"),
+        ({}, {}, "no shots"),
+        (np.zeros((0, 6)), {}, "at least one shot"),
+        (["010101"], {"layers": 2}, "layers is an option of solve"),
+        (["010101"], {"effort": 2}, "Did you mean 'repair_effort'"),
+        (["010101"], {"repair_effort": -1}, "at least 0"),
+    ],
+)
+def test_bad_shots_and_options_are_named(shots, options, message):
+    with pytest.raises(pace.InputError, match=message):
+        pace.assess(pace.indicators(builtin("case9")), shots, **options)
