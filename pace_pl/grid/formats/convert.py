@@ -101,6 +101,8 @@ def _settle_slacks(reading: Reading, network: Any, flow: str) -> dict[int, float
         mw = float(lacking[pieces == pieces[rows[0]]].sum()) if flow == "ac" else 0.0
         units = np.flatnonzero(np.isin(at, rows) & whole.online)
         if units.size:
+            if flow == "stored":  # a slack's stated output is often only its schedule
+                mw = float(lacking[rows].sum())
             sizes = whole.gen[units, PMAX].clip(1e-3, 1e6)
             whole.gen[units, PG] += mw * sizes / sizes.sum()
             whole.bus[at[units[np.argmax(sizes)]], BUS_TYPE] = REF

@@ -33,7 +33,7 @@ class Overload:
 
 @dataclass(frozen=True)
 class Redispatch:
-    """A unit whose output changes."""
+    """A unit whose output changes. `name` is its machine or equipment id, if it has one."""
 
     element: str
     index: int
@@ -41,6 +41,7 @@ class Redispatch:
     before_mw: float
     after_mw: float
     tripped: bool = False
+    name: str = ""
 
 
 @dataclass(frozen=True)

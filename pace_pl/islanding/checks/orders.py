@@ -45,7 +45,9 @@ def _redispatch(units: list[Generator], network: Network, state: State) -> Itera
     tripped, change = network.online & ~state.response.network.online, np.abs(after - before)
     for row in largest_first(change, (change > NEGLIGIBLE * network.base_mva) | tripped):
         unit, was, now = units[row], float(before[row]), float(after[row])
-        yield Redispatch(unit.element, unit.index, unit.bus, was, now, bool(tripped[row]))
+        yield Redispatch(
+            unit.element, unit.index, unit.bus, was, now, bool(tripped[row]), unit.name
+        )
 
 
 def _shedding(units: list[Generator], network: Network, state: State) -> Iterator[Shedding]:

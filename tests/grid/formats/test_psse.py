@@ -183,6 +183,7 @@ def test_outages_and_scaled_loads_match_an_edited_file(kundur, save):
 def test_dc_and_stored_flows(kundur):
     stored, dc = (load_grid(stock("kundur"), flow=flow) for flow in ("stored", "dc"))
     assert weights(stored) == pytest.approx(weights(kundur), abs=0.1)
+    assert stored.generators[0].p_mw == pytest.approx(kundur.generators[0].p_mw, abs=0.1)
     ties = sum(b.transfer_mw for b in dc.branches if (b.from_bus, b.to_bus) == (7, 8))
     assert ties == pytest.approx(1575 - 1400)
     with pytest.warns(PaceWarning, match="not a solved one"):

@@ -133,5 +133,6 @@ def test_a_solve_gives_its_list_and_its_files_in_the_users_terms(tmp_path):
     assert {"kundur_split.raw", "kundur_plan.raw"} <= written
     rows = csv.DictReader((tmp_path / "switching.csv").read_text("utf-8-sig").splitlines())
     assert [(r["from_bus"], r["to_bus"], r["id"]) for r in rows] == [("7", "8", k) for k in "123"]
+    assert {order.name for check in result.checks for order in check.redispatch} == {"1"}
     assert "7-8 circuit 2" in (tmp_path / "report.html").read_text("utf-8")
     assert pace.load_result(tmp_path / "result.json").open_branches == result.open_branches
