@@ -7,7 +7,7 @@ from typing import Any
 from pace_pl import studies
 from pace_pl.cli.arguments import given_settings, load_problem
 from pace_pl.cli.console import confirmation, progress_bar, say
-from pace_pl.cli.study_parser import OWN_FLAGS
+from pace_pl.cli.study_parser import OWN_FLAGS, SEND_NOTHING
 from pace_pl.errors import InputError
 from pace_pl.records import to_plain
 from pace_pl.report.folder import check_directory
@@ -17,7 +17,7 @@ from pace_pl.studies.words import FAILED, OUT_OF_REACH
 def run(args: argparse.Namespace) -> int:
     folder = check_directory(args.out, (f"{args.study}.csv", f"{args.study}.json"))
     keywords = {name: value for name, value in vars(args).items() if name in OWN_FLAGS[args.study]}
-    if args.study != "resources":
+    if args.study not in SEND_NOTHING:
         keywords |= {"confirm": confirmation(args.yes), "retry_failed": args.retry_failed}
     inputs = (args.file, folder) if args.study == "sweep" else (_problems(args),)
     with progress_bar() as progress:
@@ -40,7 +40,8 @@ def run(args: argparse.Namespace) -> int:
         print(summarise(result))
     say(f"Wrote {len(written)} files to {folder}.")
     statuses = set(summary.get("status", ()))
-    return int(FAILED in statuses or statuses == {OUT_OF_REACH})
+    nothing = statuses and statuses <= {OUT_OF_REACH, "infeasible", "not_found"}
+    return int(FAILED in statuses or bool(nothing))
 
 
 def _problems(args: argparse.Namespace) -> list[Any] | None:

@@ -6,7 +6,7 @@ from typing import Any
 
 from pace_pl.cli.arguments import add_problem_arguments, add_setting_arguments
 from pace_pl.settings import OPTIONS
-from pace_pl.studies.words import COSTS, PUBLISHED_CHIP, SCALES
+from pace_pl.studies.words import AGAINST, COSTS, PUBLISHED_CHIP, SCALES, TRADEOFF_SETTINGS
 
 _STUDIES = {
     "landscape": "the cost over two angles, with the optimiser's path",
@@ -15,8 +15,10 @@ _STUDIES = {
     "noise": "one trained circuit on several devices",
     "resources": "qubits and terms by formulation, from 9 to 300 buses",
     "sensitivity": "the gradient of the expected cut in flows, penalties and angles",
+    "tradeoff": "the front of cut against exchange or reserve, with each point's AC verdict",
     "sweep": "solve every point of a TOML file, on Dask",
 }
+SEND_NOTHING = ("resources", "tradeoff")  # to any device
 _EPILOG = (
     "In a study the seed is 1 unless given. Exit 0: done. Exit 1: a point of a sweep failed, or "
     "nothing was within reach. Exit 2: bad input."
@@ -101,6 +103,11 @@ OWN_FLAGS: dict[str, dict[str, dict[str, Any]]] = {
     },
     "resources": _ALL | {"device": {"help": "also compile each circuit for this device"}},
     "sensitivity": _ONE | _cell_time(120) | _DEVICE,
+    "tradeoff": {
+        "against": {"choices": AGAINST, "help": "the rule to tighten (default: exchange)"},
+        "limits": _several(float, "MW", "to solve for (default: trace the front)"),
+        "solves": _count("the most to spend on tracing a front (default: 20)"),
+    },
     "sweep": {
         "scheduler": {"metavar": "ADDRESS", "help": "of a Dask cluster (default: start one here)"},
         "workers": _count("processes to start here; 0 runs the points in this one"),
@@ -114,6 +121,7 @@ _DEFAULTS = {
     "ablation": "The depth is 1 unless given.",
     "noise": "The depth is 1 unless given, and --no-mitigate leaves out the mitigated runs.",
     "resources": "The depth is 1 unless given.",
+    "tradeoff": "Each point is one exact solve, which has the whole --time-limit.",
 }
 
 
@@ -144,11 +152,14 @@ def _add_arguments(parser: argparse.ArgumentParser, name: str) -> None:
     parser.add_argument("--json", action="store_true", help="print the summary as JSON")
     for flag, details in OWN_FLAGS[name].items():
         parser.add_argument("--" + flag.replace("_", "-"), default=argparse.SUPPRESS, **details)
-    if name != "resources":
+    if name not in SEND_NOTHING:
         parser.add_argument("--yes", action="store_true", help="agree to the estimated cost")
         parser.add_argument("--retry-failed", action="store_true", help="run what failed again")
     if name != "sweep":
         add_problem_arguments(parser)
+    if name == "tradeoff":
+        add_setting_arguments(parser, TRADEOFF_SETTINGS)
+    elif name != "sweep":
         # Only a whole solve has a method to choose, and islands to check.
         has_islands = name == "ablation"
         settings = (k for k, option in OPTIONS.items() if has_islands or option.topic != "islands")

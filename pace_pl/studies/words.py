@@ -2,6 +2,11 @@
 
 COSTS = ("energy", "objective")
 SCALES = ("normalised", "mw")
+AGAINST = ("exchange", "reserve")
+TRADEOFF_SETTINGS = (
+    *("time_limit", "check", "max_shed", "count_offline"),
+    *("require_passing", "candidates", "seed"),
+)
 PUBLISHED_CHIP = "ibm:fake_marrakesh"  # the noise model of the chip that the paper used
 PUBLISHED_CHIP_QUBITS = 156
 GIVEN = "given"  # in place of a formulation, where what is studied is no grid

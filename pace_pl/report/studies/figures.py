@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pace_pl.report.studies import comparisons, landscape, trainability
+from pace_pl.report.studies import comparisons, landscape, tradeoff, trainability
 from pace_pl.report.style import styled
 from pace_pl.studies.manifest import read_manifest
 
@@ -13,6 +13,7 @@ _FIGURES = {
     "resources": comparisons.resources,
     "sensitivity": comparisons.sensitivity,
     "sweep": comparisons.sweep,
+    "tradeoff": tradeoff.figures,
     "trainability": trainability.figures,
 }
 

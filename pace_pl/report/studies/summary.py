@@ -1,5 +1,6 @@
 """A study as text for a terminal: its main columns, and its notes."""
 
+import math
 from typing import Any
 
 from pace_pl.report.studies.tables import plain_rows, tables
@@ -22,11 +23,13 @@ _COLUMNS = {
     "resources": ("buses", "qubits", "terms", "fits"),
     "sensitivity": ("value", "unit", "gradient", "effect_mw"),
     "sweep": ("qubits", "raw_optimal_rate", "optimal_rate", "cut_mw", "gap"),
+    "tradeoff": ("cut_mw", "exchange_mw", "reserve_mw", "verdict", "lost_mw"),
 }
 _LABELS = {
     "trainability": ("formulation", "layers"),
     "noise": ("device", "mitigate"),
     "sensitivity": ("formulation", "parameter"),
+    "tradeoff": ("limit_mw",),
 }
 _ROWS = 72
 _LARGEST_EFFECTS = 12
@@ -55,10 +58,13 @@ def summarise(result: Any) -> str:
 
 
 def _label(name: str, value: Any) -> str:
+    if isinstance(value, float):
+        value = "none" if math.isnan(value) else f"{value:.6g}"
+        return f"{name}={value}"
     return value if isinstance(value, str) else f"{name}={value}"
 
 
 def _cell(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:.4g}" if abs(value) < 10 else f"{value:,.2f}"
-    return "-" if value is None else str(value)
+    return "-" if value in (None, "") else str(value)
