@@ -1,7 +1,7 @@
 """Any back end as a PennyLane device, for any QNode."""
 
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -10,17 +10,18 @@ import pennylane as qml
 from pennylane.devices.modifiers import simulator_tracking, single_tape_support
 from pennylane.devices.preprocess import validate_device_wires
 
-from pace_pl.devices import shifts
 from pace_pl.devices.backend import Backend, Shots, TooWideError, shots_of_each
 from pace_pl.devices.estimate import Usage
+from pace_pl.devices.gates import reveal_batches
 from pace_pl.devices.ledger import Ledger
+from pace_pl.devices.purse import Purse
 from pace_pl.devices.readings import Survey
 from pace_pl.errors import InputError
 from pace_pl.simulator.samples import Samples
+from pace_pl.simulator.shifts import from_variances, parameter_shift
 
 _OWN_GRADIENTS = ("best", "backprop", "adjoint", "device")
 _READ_FROM_SHOTS = qml.measurements.SampleMeasurement
-LedgerSource = Callable[[], AbstractContextManager[Ledger | None]]
 
 
 @simulator_tracking
@@ -30,22 +31,26 @@ class PaceDevice(qml.devices.Device):
 
     With shots, a batch of circuits is checked, compiled and sampled as one. Without, a simulator
     computes the exact result and its own gradient.
+
+    Attributes:
+        name: the device string, with a name such as `ibm:least_busy` settled.
+        usage: the `shots`, `jobs` and `usd` used so far.
     """
 
     def __init__(
         self,
         backend: Backend,
-        ledger: LedgerSource = nullcontext,
-        usage: Callable[[], Usage] | None = None,
+        purse: Purse | None = None,
         *,
         wires: Any = None,
         seed: int | None = None,
     ) -> None:
         super().__init__(wires=wires)
-        self.backend = backend
-        self._ledger, self._usage = ledger, usage
+        self.backend, self.purse = backend, purse
         self._counted = Usage()
-        self._rng = np.random.default_rng(None if seed is None else [seed, 1])
+        if backend.remote:  # a replay must make the random choices that the first run made
+            seed = seed or 0
+        self.rng = np.random.default_rng(None if seed is None else [seed, 1])
 
     @property
     def name(self) -> str:
@@ -55,8 +60,8 @@ class PaceDevice(qml.devices.Device):
     @property
     def usage(self) -> Usage:
         """The shots, jobs and dollars used. Under a run's name, earlier sessions count too."""
-        if self._usage is not None:
-            return self._usage()
+        if self.purse is not None:
+            return self.purse.usage
         return replace(self._counted, seconds=self.backend.device_seconds)
 
     @property
@@ -64,12 +69,17 @@ class PaceDevice(qml.devices.Device):
         """How the samples are made: at least `method` and `exact`."""
         return self.backend.simulation
 
-    def draw(self, tapes: Sequence[Any], shots: Shots) -> list[Samples]:
-        """Measure wires 0 … n - 1 of each tape, in one batch. Every shot passes through here."""
+    def draw(
+        self, tapes: Sequence[Any], shots: Shots, ledger: Ledger | None = None
+    ) -> list[Samples]:
+        """Measure wires 0 … n - 1 of each tape, in one batch.
+
+        A solve or a study that has got leave to spend by itself passes its own `ledger`.
+        """
         if not tapes:
             return []
-        with self._ledger() as ledger:
-            samples = self.backend.sample(tapes, shots, ledger=ledger)
+        with self.purse.batch() if self.purse else nullcontext(ledger) as book:
+            samples = self.backend.sample(tapes, shots, ledger=book)
         self._count(sum(shots_of_each(shots, len(tapes))))
         return samples
 
@@ -88,16 +98,21 @@ class PaceDevice(qml.devices.Device):
         if self.supports_derivatives(config, circuit):
             return replace(config, gradient_method="backprop", use_device_gradient=True)
         if config.gradient_method is qml.gradients.param_shift:
-            return replace(config, gradient_method=shifts.parameter_shift)
+            return replace(config, gradient_method=parameter_shift)
         return config
 
     def preprocess_transforms(self, execution_config: Any = None) -> Any:
-        steps = qml.CompilePipeline(shifts.reveal_batches, qml.transforms.broadcast_expand)
+        steps = qml.CompilePipeline(reveal_batches, qml.transforms.broadcast_expand)
         steps.add_transform(validate_device_wires, self.wires, name=self.name)
         return steps
 
     def execute(self, circuits: Any, execution_config: Any = None) -> tuple[Any, ...]:
+        plain = [from_variances(tape) for tape in circuits]
         config = execution_config or qml.devices.ExecutionConfig()
+        results = self._results([tape for tape, _ in plain], config)
+        return tuple(collect(result) for (_, collect), result in zip(plain, results, strict=True))
+
+    def _results(self, circuits: Sequence[Any], config: Any) -> tuple[Any, ...]:
         simulators = [self._simulator_for(tape) for tape in circuits]
         surveys = {
             index: Survey(*self._numbered(_deferred(tape)))
@@ -108,7 +123,7 @@ class PaceDevice(qml.devices.Device):
         shots = [circuits[i].shots.total_shots for i in surveys for _ in surveys[i].tapes]
         samples = iter(self.draw(tapes, shots))
         return tuple(
-            surveys[index].results([next(samples) for _ in surveys[index].tapes], self._rng)
+            surveys[index].results([next(samples) for _ in surveys[index].tapes], self.rng)
             if index in surveys
             else self._simulate(tape, simulators[index], config)
             for index, tape in enumerate(circuits)

@@ -149,6 +149,10 @@ class Ledger:
     def job_ids(self) -> list[str]:
         return [attempt.id for attempt in attempts_of(self.jobs) if attempt.id]
 
+    def record(self) -> dict[str, Any]:
+        """What a result keeps of the run."""
+        return {"run": self.id, "ids": self.job_ids, "usd": self.spent_usd}
+
     def remember(self, key: str, compute: Callable[[], Any]) -> Any:
         """The JSON value stored under `key`, computed and stored the first time."""
         if key not in self._run["values"]:
@@ -178,8 +182,9 @@ class Ledger:
         # The count shows up a lost file, which would otherwise look like a job never sent.
         self._update(jobs=len(self.jobs), finished=False)
 
-    def allow(self, allowance: Allowance) -> None:
-        self._update(allowance=asdict(allowance))
+    def allow(self, allowance: Allowance, device: str | None = None) -> None:
+        """Replace the allowance, and with it any option of the device string, such as a price."""
+        self._update(allowance=asdict(allowance), device=device or self.device)
 
     def permit(self, batch: Estimate) -> None:
         """Raise unless the run may send this batch too."""

@@ -73,19 +73,18 @@ def device(
     backend = _of_begun_run(string, purse, seed) or open_backend(name, seed=seed, **switches)
     wires = getattr(name, "wires", None) if wires is None else wires
     if backend.remote:
-        purse.check_device(backend.name)
-        asked = string.name if string else backend.name
-        made = PaceDevice(
-            backend,
-            lambda: purse.batch(backend.name, asked),
-            lambda: purse.usage,
-            wires=wires,
-            seed=seed or 0,  # a replay must shuffle the shots as the first run did
-        )
-    else:
-        made = PaceDevice(backend, wires=wires, seed=seed)
+        purse.bind(backend.name, string.name if string else backend.name)
+    made = PaceDevice(backend, purse if backend.remote else None, wires=wires, seed=seed)
     made._shots = getattr(name, "shots", made.shots)  # PennyLane warns when they are passed in
     return made
+
+
+def as_device(
+    given: Any, *, seed: int | None = None, chip_aware: bool = False, mitigate: bool = False
+) -> PaceDevice:
+    """What a `device=` argument means. A paid device that is made here has no leave to spend."""
+    backend = open_backend(given, seed=seed, chip_aware=chip_aware, mitigate=mitigate)
+    return given if isinstance(given, PaceDevice) else PaceDevice(backend, seed=seed)
 
 
 def _of_begun_run(string: DeviceString | None, purse: Purse, seed: int | None) -> Backend | None:

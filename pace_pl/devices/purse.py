@@ -7,6 +7,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import Any
 
 from pace_pl.devices.budget import Allowance, authorise
 from pace_pl.devices.estimate import Estimate, Usage, dollars, total_usd
@@ -18,11 +19,6 @@ from pace_pl.errors import InputError
 
 _log = logging.getLogger(__name__)
 _RUN_NAME = re.compile(r"[A-Za-z0-9]([\w.-]{0,98}\w)?", re.ASCII)
-# The options that change no result, and so may change within a run.
-_CLERICAL = frozenset(
-    {"account", "reservation_arn", "s3_destination_folder", "tags", "timeout"}
-    | {"usd_per_minute", "usd_per_shot", "usd_per_task"}
-)
 
 
 class Purse:
@@ -49,6 +45,7 @@ class Purse:
         self._budget = None if budget is None else Allowance.of_budget(budget)
         self._allowance = self._budget or Allowance(0.0, 0, is_budget=False)
         self._ledger: Ledger | None = None
+        self._device = self._asked = ""
         self._turn = threading.RLock()  # JAX may run its callbacks on several threads
 
     @property
@@ -63,23 +60,24 @@ class Purse:
             return None
         return summarise(runs_folder() / self._run)
 
-    def check_device(self, device: str) -> None:
-        """Results from another device, or under other options, must not pass for this one's."""
+    def bind(self, device: str, asked: str) -> None:
+        """Name the device, and what it was settled from. A run keeps to one, under its options."""
+        self._device, self._asked = device, asked
         if (begun := self.begun()) is None:
             return
         if "script" not in begun.request:
             raise InputError(f"Run {self._run} is a solve or a study. Choose another name.")
-        if _essence(begun.device) != _essence(device):
+        if DeviceString.parse(begun.device).essence != DeviceString.parse(device).essence:
             raise InputError(
                 f"Run {self._run} is on {begun.device}, not on {device}. Name that device, or "
                 "give this run another name."
             )
 
     @contextmanager
-    def batch(self, device: str, asked: str) -> Iterator[Ledger]:
-        """The ledger, for one batch. `asked` is the name that `device` was settled from."""
+    def batch(self) -> Iterator[Ledger]:
+        """The ledger, for one batch."""
         with self._turn:
-            ledger = self._ledger or self._open(device, asked)
+            ledger = self._ledger or self._open()
             try:
                 with ledger:
                     ledger.allow(self._allowance)
@@ -89,11 +87,23 @@ class Purse:
             finally:
                 self._keep(ledger)
 
-    def _open(self, device: str, asked: str) -> Ledger:
-        self.check_device(device)
+    def reserve(self, plan: Estimate) -> None:
+        """Get leave for many batches at once, unless some may be paid for already."""
+        with self.batch() as ledger:
+            if not ledger.unclaimed():
+                ledger.permit(plan)
+
+    def record(self) -> dict[str, Any] | None:
+        return self._ledger.record() if self._ledger else None
+
+    def _open(self) -> Ledger:
+        self.bind(self._device, self._asked)  # another process may have begun the run since
         if self.begun() is None:
             ledger = Ledger.create(
-                {"script": asked}, device=device, allowance=self._allowance, name=self._run
+                {"script": self._asked},
+                device=self._device,
+                allowance=self._allowance,
+                name=self._run,
             )
         else:
             ledger = Ledger(runs_folder() / str(self._run))
@@ -113,7 +123,7 @@ class Purse:
             batch = replace(batch, notes=(*batch.notes, f"The run has used {used} so far."))
         if self._budget is not None and total is not None:
             raise InputError(
-                f"This batch would bring the device's cost to {dollars(total)}, over the budget of "
+                f"This would bring the device's cost to {dollars(total)}, over the budget of "
                 f"{dollars(self._budget.usd or 0)}. Nothing of it was sent.\n{batch}\n"
                 "Use fewer shots, or raise the budget."
             )
@@ -122,9 +132,3 @@ class Purse:
         authorise(batch, confirm=self._confirm)
         self._allowance = Allowance(total, used.shots + batch.shots, is_budget=False)
         return self._allowance
-
-
-def _essence(device: str) -> DeviceString:
-    string = DeviceString.parse(device)
-    options = {key: value for key, value in string.options.items() if key not in _CLERICAL}
-    return replace(string, options=options)

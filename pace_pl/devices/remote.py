@@ -75,7 +75,10 @@ class RemoteBackend(GateBackend):
         self, tapes: Sequence[Any], shots: Shots, *, ledger: Ledger | None = None
     ) -> list[Samples]:
         if ledger is None:
-            raise InputError(f"{self._label} is a paid service, so sampling needs a job ledger.")
+            raise InputError(
+                f"{self._label} is a paid service, so it needs leave to spend and a job ledger. "
+                "Nothing was sent. Make the device with pace.device(name, budget=USD, run=NAME)."
+            )
         self.attach(ledger)
         return super().sample(tapes, shots, ledger=ledger)
 

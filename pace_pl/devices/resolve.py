@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -9,13 +10,14 @@ import pennylane as qml
 
 from pace_pl.devices.backend import Backend
 from pace_pl.devices.catalogue import runs_remotely, unknown_device
+from pace_pl.devices.device import PaceDevice
 from pace_pl.devices.exact import ExactBackend
 from pace_pl.devices.extras import require
 from pace_pl.devices.ledger import Ledger
 from pace_pl.devices.local import LocalBackend
 from pace_pl.devices.remote import RemoteBackend
 from pace_pl.devices.strings import DeviceString
-from pace_pl.errors import InputError
+from pace_pl.errors import InputError, PaceWarning
 
 DEFAULT = "pace.exact"
 _BRAKET_LOCAL = "braket.local.qubit"
@@ -30,6 +32,9 @@ def open_backend(
     """
     if isinstance(device, str | None):
         return _open_string(device_string(device, chip_aware=chip_aware, mitigate=mitigate), seed)
+    if isinstance(device, PaceDevice):
+        _check_switches(device, chip_aware=chip_aware, mitigate=mitigate)
+        return device.backend
     if not isinstance(device, qml.devices.Device):
         raise InputError(f"device must be a device string or a PennyLane device, not {device!r}.")
     if device.name == DEFAULT:
@@ -43,6 +48,18 @@ def device_string(text: str | None, **switches: bool) -> DeviceString:
         text = os.environ.get("PACE_DEVICE", "").strip() or DEFAULT
     string = DeviceString.parse(text)
     return replace(string, options=_on(**switches) | string.options)
+
+
+def _check_switches(device: PaceDevice, *, chip_aware: bool, mitigate: bool) -> None:
+    """A `pace.device` is open already, so it is too late to turn one on."""
+    options = DeviceString.parse(device.name).options
+    if mitigate and "mitigate" not in options and not device.simulation["exact"]:
+        raise InputError(f"To mitigate on {device.name}, give mitigate=True to pace.device.")
+    if chip_aware and "chip_aware" not in options and device.name.startswith(("ibm:", "braket:")):
+        message = (
+            f"chip_aware is not used: {device.name} was made without it. Give it to pace.device."
+        )
+        warnings.warn(message, PaceWarning, stacklevel=2)
 
 
 def _on(**switches: bool) -> dict[str, Any]:

@@ -12,6 +12,11 @@ from pace_pl.text import suggest
 
 # The string is stored in results and ledgers, so it may not carry a credential.
 SECRET_NAME = re.compile(r"token|key|secret|password|credential", re.IGNORECASE)
+# The options that change no result, and so may change within a run.
+_CLERICAL = frozenset(
+    {"account", "reservation_arn", "s3_destination_folder", "tags", "timeout"}
+    | {"usd_per_minute", "usd_per_shot", "usd_per_task"}
+)
 _SWITCHES = ("chip_aware", "mitigate")
 
 
@@ -49,6 +54,12 @@ class DeviceString:
     def own_options(self) -> dict[str, Any]:
         """The options other than the switches that every device takes."""
         return {key: value for key, value in self.options.items() if key not in _SWITCHES}
+
+    @property
+    def essence(self) -> "DeviceString":
+        """Equal for strings whose results may stand for each other."""
+        kept = {key: value for key, value in self.options.items() if key not in _CLERICAL}
+        return DeviceString(self.name, kept)
 
     def allow_only(self, known: Collection[str]) -> None:
         allowed = sorted({*known, *_SWITCHES})

@@ -251,7 +251,7 @@ class Mystery(qml.operation.Operation):
         (lambda: qml.BitFlip(0.1, 0), qml.counts, 100, "cannot run BitFlip"),
         (lambda: qml.measure(0, postselect=1), qml.counts, 100, "postselection"),
         (lambda: Mystery(0), qml.counts, 100, "Mystery cannot be written"),
-        (lambda: qml.evolve(qml.X(0) + qml.Z(0) @ qml.Z(1), 1), qml.counts, 100, "Evolution"),
+        (lambda: qml.exp(qml.X(0), 1), qml.counts, 100, "Exp cannot be written"),
         (lambda: qml.RX(np.nan, 0), qml.counts, 100, "not a finite number"),
         (lambda: qml.X(0), lambda: qml.counts(wires=range(37)), 100, "needs 37 qubits"),
         (lambda: qml.X(0), lambda: qml.probs(wires=range(30)), 100, "too many outcomes"),
