@@ -18,6 +18,8 @@ from pace_pl.errors import (
 if TYPE_CHECKING:
     from pace_pl import studies
     from pace_pl.algebra.polynomial import Constraint, Polynomial
+    from pace_pl.devices.ledger import give_up
+    from pace_pl.devices.opening import device
     from pace_pl.encoding.formulation import Formulation, formulate
     from pace_pl.encoding.indicators import Indicators, indicators
     from pace_pl.grid.changes import scale_loads, take_out
@@ -86,10 +88,12 @@ __all__ = [
     "XMixer",
     "assess",
     "check_islands",
+    "device",
     "estimate",
     "exchange_by_bus",
     "find_groups",
     "formulate",
+    "give_up",
     "indicators",
     "island_map",
     "lagrangian",
@@ -140,10 +144,12 @@ _MODULES = {
     "XMixer": "qaoa.mixers",
     "assess": "solver.assessment",
     "check_islands": "islanding.checks.check",
+    "device": "devices.opening",
     "estimate": "solver.pipeline",
     "exchange_by_bus": "islanding.margins",
     "find_groups": "grid.coherency",
     "formulate": "encoding.formulation",
+    "give_up": "devices.ledger",
     "indicators": "encoding.indicators",
     "island_map": "report.island_map",
     "lagrangian": "qaoa.losses",

@@ -64,5 +64,6 @@ def build_parser() -> argparse.ArgumentParser:
     resume.add_argument("run", nargs="?", metavar="RUN", help="its id (default: the only one)")
     resume.add_argument("--list", action="store_true", help="list the unfinished runs")
     resume.add_argument("--retry-failed", action="store_true", help="send failed jobs again")
+    resume.add_argument("--give-up", action="store_true", help="take the run off the list")
     resume.add_argument("--budget", type=float, metavar="USD", help="replace the run's budget")
     return parser

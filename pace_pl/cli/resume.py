@@ -4,7 +4,7 @@ import argparse
 import json
 
 from pace_pl.cli.console import progress_bar
-from pace_pl.devices.ledger import unfinished_runs
+from pace_pl.devices.ledger import give_up, unfinished_runs
 
 
 def run(args: argparse.Namespace) -> int:
@@ -14,6 +14,11 @@ def run(args: argparse.Namespace) -> int:
             print(json.dumps({"format": 1, "runs": [summary.to_dict() for summary in runs]}))
         else:
             print("\n".join(map(str, runs)) or "No run is unfinished.")
+        return 0
+    if args.give_up:
+        summary = give_up(args.run)
+        advice = f"Gave up {summary}\nNo job is cancelled: do that in the vendor's console."
+        print(json.dumps({"format": 1} | summary.to_dict()) if args.json else advice)
         return 0
 
     from pace_pl.cli.solve import check_out, deliver

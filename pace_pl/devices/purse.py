@@ -87,6 +87,14 @@ class Purse:
             finally:
                 self._keep(ledger)
 
+    def refuse_other_leave(self, budget: float | None, confirm: Any) -> None:
+        """Two limits on one device would leave it unclear which holds."""
+        if budget is not None or confirm is not None:
+            raise InputError(
+                "A pace.device keeps its own budget and ledger. Give budget or confirm to it, "
+                "or give this call the device's string."
+            )
+
     def reserve(self, plan: Estimate) -> None:
         """Get leave for many batches at once, unless some may be paid for already."""
         with self.batch() as ledger:

@@ -12,6 +12,7 @@ import numpy as np
 from pace_pl.algebra.arrays import is_traced, real_array
 from pace_pl.algebra.polynomial import Constraint
 from pace_pl.checking import checked
+from pace_pl.devices.opening import as_device
 from pace_pl.devices.resolve import DEFAULT, open_backend
 from pace_pl.errors import InputError, PaceWarning
 from pace_pl.qaoa import estimators
@@ -19,7 +20,7 @@ from pace_pl.qaoa.ansatz import QAOA
 from pace_pl.qaoa.cost import FIELD, Cost
 from pace_pl.qaoa.estimators import Estimator, Evaluation, Query
 from pace_pl.qaoa.nodes import Node
-from pace_pl.qaoa.shots import SHOT_ESTIMATORS
+from pace_pl.qaoa.shots import SHOT_ESTIMATORS, ParameterShift, Spsa, random_signs
 from pace_pl.simulator.device import ExactDevice
 
 _FIRST_MULTIPLIER = 10.0
@@ -187,7 +188,7 @@ def lagrangian(
         quadratic_penalty: ρ.
         cvar: Take the mean of this best share of the shots.
         mean_share: The share of the plain mean to blend into a CVaR.
-        device: A device string or a PennyLane device.
+        device: A device string or a PennyLane device. A paid one comes from `pace.device`.
         shots: Estimate everything from this many shots of each circuit.
         gradient: From shots, `"parameter-shift"` or `"spsa"`. The default is the first, or the
             score function on `pace.exact`. SPSA follows only the params through the circuit, and
@@ -239,7 +240,7 @@ def qaoa_energy(
     Args:
         formulation: An ansatz, or anything that `QAOA` takes.
         layers: The depth. The default is 1, or that of the ansatz.
-        device: A device string or a PennyLane device.
+        device: A device string or a PennyLane device. A paid one comes from `pace.device`.
         shots: Estimate the energy from this many shots. The function then takes a JAX key too.
         gradient: From shots, `"parameter-shift"` or `"spsa"`, as in `lagrangian`.
 
@@ -286,13 +287,15 @@ def _estimator(
         if is_ours:
             few = estimators.PENALTY_SHOTS if cost.follows_energy else estimators.WHOLE_COST_SHOTS
             return estimators.Sampled(simulator, few)
-    backend = open_backend(device)
+    opened = as_device(device)
     if not shots:
         shots = _SHOTS
-        message = f"{backend.name} has no exact value for this, so it comes from {shots:,} shots."
+        message = f"{opened.name} has no exact value for this, so it comes from {shots:,} shots."
         warnings.warn(f"{message} Give shots to choose.", PaceWarning, stacklevel=3)
-    kind = SHOT_ESTIMATORS[gradient or "parameter-shift"]
-    return kind(partial(backend.sample, shots=shots), shots)
+    sample = partial(opened.draw, shots=shots)
+    if gradient == "spsa":
+        return Spsa(sample, shots, partial(random_signs, opened.rng))
+    return ParameterShift(sample, shots)
 
 
 def analytic_device(device: Any, qubits: int) -> Any:

@@ -95,9 +95,10 @@ def _drawn_jvp(estimator: FromShots, primals: Any, tangents: Any) -> Any:
     return (bits, shares, np.zeros(())), (*still, tangents[0] @ gradient)
 
 
-def _random_signs(key: Any, size: int) -> Any:
+def random_signs(rng: np.random.Generator, key: Any, size: int) -> Any:
+    """From the key, or else from the device's own stream, which a named run repeats."""
     if key is None:
-        return np.random.default_rng().choice([-1.0, 1.0], size)
+        return rng.choice([-1.0, 1.0], size)
     return jax.random.rademacher(key, (size,), float)
 
 
@@ -109,10 +110,10 @@ class Spsa(FromShots):
     perturbation = 0.1
 
     def __init__(
-        self, sample: Sampler, shots: int, signs: Callable[[Any, int], Any] = _random_signs
+        self, sample: Sampler, shots: int, signs: Callable[[Any, int], Any] | None = None
     ) -> None:
         super().__init__(sample, shots)
-        self.signs = signs
+        self.signs = signs or partial(random_signs, np.random.default_rng())
 
     @staticmethod
     def circuits_per_step(ansatz: QAOA, cost: Cost) -> int:

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from pace_pl.devices.backend import Backend, TooWideError
+from pace_pl.devices.device import PaceDevice
 from pace_pl.devices.estimate import Estimate
-from pace_pl.devices.resolve import DEFAULT, open_backend
+from pace_pl.devices.opening import as_device
+from pace_pl.devices.resolve import DEFAULT
 from pace_pl.encoding.separators import Separator
 from pace_pl.qaoa.ansatz import QAOA
 from pace_pl.qaoa.history import Training
@@ -33,13 +35,17 @@ _GROWN_LAYERS = 8
 
 @dataclass(frozen=True, eq=False)
 class Circuit:
-    """What is trained on `simulator` and sampled on `backend`. A grid's has a formulation."""
+    """What is trained on `simulator` and sampled on `device`. A grid's has a formulation."""
 
     objective: Objective
     settings: Settings
-    backend: Backend
+    device: PaceDevice
     simulator: Any
     formulation: Any = None
+
+    @property
+    def backend(self) -> Backend:
+        return self.device.backend
 
     @property
     def ansatz(self) -> QAOA:
@@ -70,27 +76,27 @@ class Circuit:
 
 def plan_circuit(task: Task, device: Any, journal: Journal) -> Circuit:
     settings, build = task.settings, partial(formulation_of, task.problem, task.settings)
-    backend, simulator = open_devices(device, settings, build().qubits)
+    opened, simulator = open_devices(device, settings, build().qubits)
     with journal.stage("planning"):
         separators: Sequence[Separator] = ()
         if settings.separators:
-            own = backend.pennylane_device(build().qubits)
+            own = opened.backend.pennylane_device(build().qubits)
             separators = find_separators(
                 build, own if _trains(own) else ExactDevice(seed=settings.seed)
             )
         formulation = build(separators)
         objective = objective_of(formulation, settings, simulator)
-        return filled_in(Circuit(objective, settings, backend, simulator, formulation))
+        return filled_in(Circuit(objective, settings, opened, simulator, formulation))
 
 
-def open_devices(device: Any, settings: Settings, qubits: int) -> tuple[Backend, Any]:
-    """The back end, and the simulator to train on: under the user's limits, if they set any."""
+def open_devices(device: Any, settings: Settings, qubits: int) -> tuple[PaceDevice, Any]:
+    """The device, and the simulator to train on: under the user's limits, if they set any."""
     switches = {"chip_aware": settings.chip_aware, "mitigate": settings.mitigate}
-    backend = open_backend(device, seed=settings.seed, **switches)
-    if not _trains(backend.pennylane_device(qubits)):
-        return backend, analytic_device(DEFAULT, qubits)
-    return backend, analytic_device(
-        backend.name if isinstance(device, str | None) else device, qubits
+    opened = as_device(device, seed=settings.seed, **switches)
+    if not _trains(opened.backend.pennylane_device(qubits)):
+        return opened, analytic_device(DEFAULT, qubits)
+    return opened, analytic_device(
+        opened.name if isinstance(device, str | None) else device, qubits
     )
 
 

@@ -9,6 +9,7 @@ from itertools import count
 from pace_pl.devices.budget import authorise
 from pace_pl.devices.estimate import Estimate
 from pace_pl.devices.ledger import Ledger
+from pace_pl.devices.remote import RemoteBackend
 from pace_pl.qaoa.history import Training
 from pace_pl.records import from_plain, to_plain
 from pace_pl.simulator.wrapped_errors import unwrap_errors
@@ -23,20 +24,38 @@ from pace_pl.solver.task import Task
 
 
 def open_ledger(
-    task: Task, circuit: Circuit, plan: Estimate, confirm: Callable[[Estimate], bool] | None
+    task: Task,
+    circuit: Circuit,
+    plan: Estimate,
+    confirm: Callable[[Estimate], bool] | None,
+    earlier: str | None = None,
 ) -> AbstractContextManager[Ledger | None]:
-    """Get leave to spend, and start the record of jobs. A local device needs neither."""
-    if not circuit.backend.remote:
+    """Get leave to spend, and start the record of jobs or go on with that of an `earlier` run.
+
+    A local device needs neither, and a `pace.device` has its own.
+    """
+    backend, budget = circuit.backend, circuit.settings.budget
+    if purse := circuit.device.purse:
+        purse.refuse_other_leave(budget, confirm)
+        purse.reserve(plan)
+    if purse or not isinstance(backend, RemoteBackend):
         return nullcontext()
-    allowance = authorise(plan, budget=circuit.settings.budget, confirm=confirm)
-    request = write_request(task.original, circuit.settings)
-    return Ledger.create(request, device=circuit.backend.name, allowance=allowance)
+    allowance = authorise(plan, budget=budget, confirm=confirm)
+    if earlier is None:
+        request = write_request(task.original, circuit.settings)
+        ledger = Ledger.create(request, device=backend.name, allowance=allowance)
+    else:
+        ledger = Ledger.open(earlier, retry_failed=True)  # the user has just agreed to all of it
+    with ledger:
+        ledger.allow(allowance, backend.name)
+        backend.attach(ledger)
+    return ledger
 
 
 def trained_angles(circuit: Circuit, journal: Journal, ledger: Ledger | None) -> Training:
     """The training, from the ledger where it already holds it."""
     done, total = count(1), circuit.total_steps
-    sample = partial(circuit.backend.sample, shots=circuit.settings.shots, ledger=ledger)
+    sample = partial(circuit.device.draw, shots=circuit.settings.shots, ledger=ledger)
     run = partial(
         train_circuit, circuit, sample, lambda: journal.progress("training", next(done), total)
     )
@@ -55,18 +74,22 @@ def run_circuit(
     before_repair: Callable[[], None] = lambda: None,
 ) -> Result:
     """Train, sample, and judge the samples."""
-    formulation, backend = circuit.formulation, circuit.backend
+    formulation, backend, settings = circuit.formulation, circuit.backend, circuit.settings
+    book, seconds_before = ledger or circuit.device.purse, backend.device_seconds
     with journal.stage("training"):
         training = trained_angles(circuit, journal, ledger)
     for note in training.notes:
         journal.warn(note)
     tape = circuit.tape(training)
     with journal.stage("sampling"):
-        (samples,) = backend.sample([tape], circuit.settings.shots, ledger=ledger)
-    journal.add_time("device", backend.device_seconds)
+        (samples,) = circuit.device.draw([tape], settings.shots, ledger)
+    if (shots := round(samples.counts.sum())) < settings.shots:
+        journal.notes.append(f"The device returned {shots:,} of {settings.shots:,} shots.")
+        settings = replace(settings, shots=shots)
+    journal.add_time("device", backend.device_seconds - seconds_before)
     before_repair()
     return judge(
-        replace(task, settings=circuit.settings),
+        replace(task, settings=settings),
         formulation.indicators,
         samples,
         certificate,
@@ -77,6 +100,6 @@ def run_circuit(
         device=backend.name,
         simulation=to_plain(backend.simulation),
         compiled=backend.compiled(tape).to_dict(),
-        jobs=ledger and {"run": ledger.id, "ids": [*ledger.job_ids], "usd": ledger.spent_usd},
+        jobs=book.record() if book else None,
         training=training,
     )

@@ -27,7 +27,7 @@ def solve(
         problem: The grid, its groups and its rules.
         device: A string or a PennyLane device. The default is $PACE_DEVICE, or else `pace.exact`.
         confirm: Is shown the estimate of a paid run, and returns True to go on. A paid device
-            needs this or a `budget`.
+            needs this or a `budget`, unless it is a `pace.device`, which has its own.
         progress: Is called as `progress(stage, done, total)`.
         **options: The options that docs/solving.md lists.
 
@@ -48,15 +48,16 @@ def solve(
         return solve_without_circuit(task, journal)
 
     await_repair = precompile_repair(task.problem.working)
-    from pace_pl.solver.circuit import plan_circuit, price
+    from pace_pl.solver.circuit import price
     from pace_pl.solver.execution import open_ledger, run_circuit
+    from pace_pl.solver.repeats import plan_once
 
-    circuit = plan_circuit(task, device, journal)
+    circuit, earlier = plan_once(task, device, journal, any_seed=options.get("seed") is None)
     plan = price(task, circuit)
     if task.settings.certificate:
         await_repair()  # the MILP starts from repaired splits
     certificate = certify(task, journal)  # before anything is paid for
-    with open_ledger(task, circuit, plan, confirm) as ledger:
+    with open_ledger(task, circuit, plan, confirm, earlier) as ledger:
         result = run_circuit(task, circuit, certificate, journal, ledger, await_repair)
         if ledger:
             ledger.finish()
@@ -82,8 +83,10 @@ def estimate(problem: Problem, *, device: Any = None, **options: Any) -> Estimat
     journal = Journal()
     task = prepare(problem, resolve_settings(options), journal)
     if task.needs_circuit:
-        from pace_pl.solver.circuit import plan_circuit, price
+        from pace_pl.solver.circuit import price
+        from pace_pl.solver.repeats import plan_once
 
-        return price(task, plan_circuit(task, device, journal))
+        circuit, _ = plan_once(task, device, journal, any_seed=options.get("seed") is None)
+        return price(task, circuit)
     reason = NO_CHOICES if task.settings.method == "qaoa" else "The exact method runs no circuit."
     return Estimate("none", 0, 0, 0, False, 0.0, Resources("no circuit", 0, 0, 0, 0, 0), (reason,))

@@ -3,7 +3,9 @@
 from pathlib import Path
 from typing import Any
 
+from pace_pl.devices.device import PaceDevice
 from pace_pl.devices.ledger import Ledger
+from pace_pl.devices.resolve import reopen_backend
 from pace_pl.errors import InputError
 from pace_pl.grid.model import Grid
 from pace_pl.solver.certificate import certify
@@ -25,9 +27,22 @@ def resume(
 ) -> Result:
     """Attach to the jobs of an interrupted run and finish it, with the same optimiser state.
 
-    `run` is its id or folder, and may be left out where only one is unfinished. A failed job is
-    sent again only with `retry_failed`. `budget` replaces the run's own. A run that was given
-    an Optax object needs that `optimizer` again.
+    It needs the service only for what the ledger lacks.
+
+    Args:
+        run: Its id or folder. It may be left out where only one is unfinished.
+        retry_failed: Send again the circuits of jobs that failed.
+        budget: Replaces the run's own, and covers what has been spent too.
+        optimizer: The Optax object, if the run was given one.
+        progress: As for `solve`.
+
+    Returns:
+        The Result that the unbroken run would have given.
+
+    Example:
+        >>> pace.resume("no-such-run")  # doctest: +ELLIPSIS
+        Traceback (most recent call last):
+        pace_pl.errors.InputError: No run matches 'no-such-run' in ...
     """
     return resume_with_grid(run, retry_failed, budget, optimizer, progress)[0]
 
@@ -46,6 +61,8 @@ def resume_with_grid(
                 f"Run {ledger.id} is part of a {study} study. Repeat the same `pace-pl study` "
                 "command or call: it carries on, and pays for nothing twice."
             )
+        if ledger.is_script:
+            raise InputError(f"Run {ledger.id} is a script's own. To carry on, {ledger.advice()}.")
         problem, options = read_request(ledger.request)
         if options["optimizer"] == "custom":
             if optimizer is None:
@@ -57,7 +74,8 @@ def resume_with_grid(
             del options["learning_rate"]
         journal = Journal(progress)
         task = prepare(problem, resolve_settings(options), journal)
-        circuit = plan_circuit(task, ledger.device, journal)
+        seed = task.settings.seed
+        circuit = plan_circuit(task, PaceDevice(reopen_backend(ledger, seed), seed=seed), journal)
         result = run_circuit(task, circuit, certify(task, journal), journal, ledger)
         ledger.finish()
     return result, problem.grid

@@ -164,7 +164,8 @@ class Study:
         circuit = cell.circuit
         if circuit.backend.remote and batches:
             tape = circuit.objective.loss.outline()
-            self.spending.add(self._part(cell), circuit.backend.estimate(tape, batches))
+            estimate = circuit.backend.estimate(tape, batches)
+            self.spending.add(self._part(cell), estimate, circuit.device.purse)
 
     def certificate(self, cell: Cell) -> Certificate:
         """The optimum of a cell's case, which is proven once for the whole study."""

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pace_pl.checking import checked
+from pace_pl.devices.device import PaceDevice
 from pace_pl.devices.ledger import Ledger
 from pace_pl.devices.resolve import DEFAULT, open_backend
 from pace_pl.devices.strings import DeviceString
@@ -81,8 +82,8 @@ def noise(
 
 def _variants(device: Any, mitigate: bool) -> list[tuple[Any, bool]]:
     """A device as it is, and mitigated if it has readout errors to mitigate."""
-    if isinstance(device, str):
-        string = DeviceString.parse(device)
+    if isinstance(device, str | PaceDevice):
+        string = DeviceString.parse(device if isinstance(device, str) else device.name)
         if "mitigate" in string.options:
             return [(device, string.switch("mitigate"))]
     if not mitigate or open_backend(device).simulation["exact"]:
@@ -122,7 +123,7 @@ class _Comparison:
                 continue
             with cell.attempt():
                 if first := comparison.first:
-                    cell.circuit = replace(first, backend=cell.circuit.backend)
+                    cell.circuit = replace(first, device=cell.circuit.device)
                 sampling_seconds(cell.circuit, cell_time)
                 study.order(cell, cell.circuit.batches[-1 if first else 0 :])
                 comparison.optimum_mw = study.certificate(cell).optimum_mw
@@ -144,7 +145,7 @@ class _Comparison:
         cell.notes += self.training.notes
         cell.values |= rows.gate_columns(backend.compiled(tape).to_dict())
         before = backend.device_seconds
-        (samples,) = backend.sample([tape], shots, ledger=ledger)
+        (samples,) = circuit.device.draw([tape], shots, ledger)
         cell.record_simulation(backend)
         energies = (*_energy(formulation, samples), self.control["energy_mw"])
         cell.values |= {

@@ -14,6 +14,7 @@ from pace_pl.devices.backend import Backend
 from pace_pl.devices.budget import Allowance, authorise
 from pace_pl.devices.estimate import Estimate, dollars
 from pace_pl.devices.ledger import Ledger, RunSummary, total_usd, unfinished_runs
+from pace_pl.devices.purse import Purse
 from pace_pl.devices.resolve import open_backend
 
 Confirm = Callable[[Estimate], bool]
@@ -28,10 +29,15 @@ class Spending:
         self._study, self._budget, self._confirm = study, budget, confirm
         self._retry_failed = retry_failed
         self._estimates: dict[str, Estimate] = {}
+        self._purses: dict[Purse, dict[str, Estimate]] = {}
         self._allowances: dict[str, Allowance] = {}
         self._pinned: dict[str, str] = {}
         self._ran: dict[str, str] = {}
-        self.jobs: list[dict[str, Any]] = []
+        self._jobs: list[dict[str, Any]] = []
+
+    @property
+    def jobs(self) -> list[dict[str, Any]]:
+        return [*self._jobs, *filter(None, (purse.record() for purse in self._purses))]
 
     def pin(self, device: Any) -> tuple[Any, Backend]:
         """The device for every part, and a back end that shows what kind it is.
@@ -47,17 +53,22 @@ class Spending:
         earlier = (run.request["pinned"].get(asked) for run in self._begun.values())
         return self._pinned.setdefault(asked, next(filter(None, earlier), backend.name)), backend
 
-    def add(self, part: str, estimate: Estimate) -> None:
-        self._estimates[part] = estimate
+    def add(self, part: str, estimate: Estimate, purse: Purse | None = None) -> None:
+        """A part on a `pace.device` is paid from its `purse`, and recorded in its ledger."""
+        (self._purses.setdefault(purse, {}) if purse else self._estimates)[part] = estimate
 
     def authorise(self, spent_usd: float = 0.0) -> None:
         """Check the sum of all parts, and share the allowance out by their estimates.
 
         `spent_usd` is what finished parts of the same study have already cost.
         """
+        for purse, estimates in self._purses.items():
+            if not self._estimates:
+                purse.refuse_other_leave(self._budget, self._confirm)
+            purse.reserve(self._whole(estimates, 0.0))
         if not self._estimates:
             return
-        whole = self._whole(spent_usd)
+        whole = self._whole(self._estimates, spent_usd)
         budget = None if self._budget is None else max(self._budget - spent_usd, 0.0)
         granted = authorise(whole, budget=budget, confirm=self._confirm)
         for part, estimate in self._estimates.items():
@@ -77,9 +88,7 @@ class Spending:
             with self._open(part) as ledger:
                 self._ran[part] = ledger.id
                 yield ledger
-                self.jobs.append(
-                    {"run": ledger.id, "ids": [*ledger.job_ids], "usd": ledger.spent_usd}
-                )
+                self._jobs.append(ledger.record())
         except BaseException as error:
             error.add_note(
                 "This run is part of a study. To carry on without paying twice, repeat the same "
@@ -106,10 +115,10 @@ class Spending:
         request = {"study": self._study, "part": part, "pinned": self._pinned}
         return Ledger.create(request, device=device, allowance=allowance)
 
-    def _whole(self, spent_usd: float) -> Estimate:
-        parts = list(self._estimates.values())
+    def _whole(self, estimates: dict[str, Estimate], spent_usd: float) -> Estimate:
+        parts = list(estimates.values())
         notes = [f"This is the whole {self._study} study. The circuit shown is its largest."]
-        if begun := len(self._begun.keys() & self._estimates.keys()):
+        if begun := len(self._begun.keys() & estimates.keys()):
             notes.append(f"{begun} of its {len(parts)} parts have begun, and are not paid twice.")
         if spent_usd:
             notes.append(f"Its finished parts took {dollars(spent_usd)} of any budget.")

@@ -266,9 +266,8 @@ class CircuitSurface(Surface):
             yield circuits[first : first + size]
 
     def _sample(self, tapes: Any) -> list[Samples]:
-        backend = self.circuit.backend
-        batch = backend.sample(tapes, self.cell.settings.shots, ledger=self._ledger)
-        self.cell.record_simulation(backend)
+        batch = self.circuit.device.draw(tapes, self.cell.settings.shots, self._ledger)
+        self.cell.record_simulation(self.circuit.backend)
         return batch
 
 
