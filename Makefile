@@ -5,7 +5,7 @@ BIN := .venv/bin
 .PHONY: demo test lint
 
 demo: .venv/.core
-	$(BIN)/pace-pl solve $(CASE)
+	$(BIN)/pace-pl solve $(CASE) --require-passing --seed 1
 
 test: .venv/.all
 	$(BIN)/pytest -n 2 --dist loadfile

@@ -14,7 +14,7 @@ _VERDICTS = {
     "fails": {"color": PALETTE[5], "marker": "X"},
     "": {"color": MUTED, "marker": "s"},
 }
-_NAMES = {"passes": "passes the AC check", "fails": "fails it", "": "not checked"}
+_NAMES = {"passes": "passes the AC check", "fails": "fails the AC check", "": "not checked"}
 _AXES = {"exchange": "Largest exchange of an island", "reserve": "Least reserve of an island"}
 _NO_SPLIT = {"color": MUTED, "alpha": 0.15, "lw": 0}
 
