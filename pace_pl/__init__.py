@@ -20,6 +20,13 @@ if TYPE_CHECKING:
     from pace_pl.algebra.polynomial import Constraint, Polynomial
     from pace_pl.devices.ledger import give_up
     from pace_pl.devices.opening import device
+    from pace_pl.dynamics.event import Event
+    from pace_pl.dynamics.findings import Dynamics
+    from pace_pl.dynamics.grouping import swing_groups
+    from pace_pl.dynamics.rocof import MaxRocof
+    from pace_pl.dynamics.simulation import simulate_event
+    from pace_pl.dynamics.swings import Swings
+    from pace_pl.dynamics.verdict import check_stability
     from pace_pl.encoding.formulation import Formulation, formulate
     from pace_pl.encoding.indicators import Indicators, indicators
     from pace_pl.grid.changes import scale_loads, take_out
@@ -48,6 +55,7 @@ if TYPE_CHECKING:
     from pace_pl.report.output import write_output
     from pace_pl.report.studies.figures import plot_study
     from pace_pl.report.studies.files import save_study
+    from pace_pl.report.swings import plot_swings
     from pace_pl.solver.assessment import assess
     from pace_pl.solver.pipeline import estimate, solve
     from pace_pl.solver.resources import resources
@@ -58,6 +66,8 @@ __all__ = [
     "QAOA",
     "CapacityError",
     "Constraint",
+    "Dynamics",
+    "Event",
     "Formulation",
     "FourierAngles",
     "Indicators",
@@ -69,6 +79,7 @@ __all__ = [
     "LinearRamp",
     "LinearRule",
     "MaxExchange",
+    "MaxRocof",
     "MinReserve",
     "Mixer",
     "MultiAngle",
@@ -82,12 +93,14 @@ __all__ = [
     "Result",
     "Rule",
     "SharedAngles",
+    "Swings",
     "Trained",
     "ValidMixer",
     "WarmStart",
     "XMixer",
     "assess",
     "check_islands",
+    "check_stability",
     "device",
     "estimate",
     "exchange_by_bus",
@@ -101,6 +114,7 @@ __all__ = [
     "load_result",
     "multiplier_method",
     "plot_study",
+    "plot_swings",
     "presolve",
     "qaoa_energy",
     "reserve_by_bus",
@@ -108,9 +122,11 @@ __all__ = [
     "resume",
     "save_study",
     "scale_loads",
+    "simulate_event",
     "solve",
     "spread_loads",
     "studies",
+    "swing_groups",
     "take_out",
     "train",
     "write_output",
@@ -118,6 +134,8 @@ __all__ = [
 
 _MODULES = {
     "Constraint": "algebra.polynomial",
+    "Dynamics": "dynamics.findings",
+    "Event": "dynamics.event",
     "Formulation": "encoding.formulation",
     "FourierAngles": "qaoa.parameters",
     "Indicators": "encoding.indicators",
@@ -126,6 +144,7 @@ _MODULES = {
     "LinearRamp": "qaoa.parameters",
     "LinearRule": "islanding.rules",
     "MaxExchange": "islanding.rules",
+    "MaxRocof": "dynamics.rocof",
     "MinReserve": "islanding.rules",
     "Mixer": "qaoa.mixers",
     "MultiAngle": "qaoa.parameters",
@@ -138,12 +157,14 @@ _MODULES = {
     "Result": "solver.result",
     "Rule": "islanding.rules",
     "SharedAngles": "qaoa.parameters",
+    "Swings": "dynamics.swings",
     "Trained": "qaoa.training",
     "ValidMixer": "qaoa.mixers",
     "WarmStart": "qaoa.mixers",
     "XMixer": "qaoa.mixers",
     "assess": "solver.assessment",
     "check_islands": "islanding.checks.check",
+    "check_stability": "dynamics.verdict",
     "device": "devices.opening",
     "estimate": "solver.pipeline",
     "exchange_by_bus": "islanding.margins",
@@ -157,6 +178,7 @@ _MODULES = {
     "load_result": "solver.result",
     "multiplier_method": "qaoa.multipliers",
     "plot_study": "report.studies.figures",
+    "plot_swings": "report.swings",
     "presolve": "islanding.presolve",
     "qaoa_energy": "qaoa.losses",
     "reserve_by_bus": "islanding.margins",
@@ -164,8 +186,10 @@ _MODULES = {
     "resume": "solver.resume",
     "save_study": "report.studies.files",
     "scale_loads": "grid.changes",
+    "simulate_event": "dynamics.simulation",
     "solve": "solver.pipeline",
     "spread_loads": "islanding.points",
+    "swing_groups": "dynamics.grouping",
     "take_out": "grid.changes",
     "train": "qaoa.training",
     "write_output": "report.output",

@@ -112,11 +112,25 @@ class Settings:
         20, "islands", int, "that search's patience; 1 is no search", least=1
     )
 
+    dynamics: Any = _setting(None, "dynamics", None, "a PSS/E .dyr file, to simulate a fault with")
+    fault: Any = _setting(None, "dynamics", None, "the bus of a three-phase short circuit")
+    clear: float | None = _setting(None, "dynamics", float, "seconds to clear it", positive=True)
+    trip: Any = _setting(None, "dynamics", None, "branches that open on clearing, such as 7-8:2")
+    split_after: float = _setting(0.05, "dynamics", float, "seconds from clearing to the split")
+    duration: float = _setting(10.0, "dynamics", float, "seconds to simulate", positive=True)
+
     def __post_init__(self) -> None:
         for name in OPTIONS:
             object.__setattr__(self, name, check_setting(name, getattr(self, name)))
         if self.require_passing and not self.check:
             raise InputError("require_passing needs the island checks. Leave check on.")
+        event = [name for name, option in OPTIONS.items() if option.topic == "dynamics"]
+        given = [name for name in event if getattr(self, name) != getattr(Settings, name)]
+        if given and (lacking := [name for name in event[:3] if name not in given]):
+            raise InputError(
+                "To simulate a fault, give --dynamics FILE.dyr, --fault BUS and --clear SECONDS. "
+                f"Missing: {', '.join(lacking)}."
+            )
         if self.separators and not self.formulation.startswith("e2"):
             raise InputError(
                 f"separators need the fixed anchors of an E2 formulation, not {self.formulation}. "

@@ -4,12 +4,14 @@ import argparse
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
+from pace_pl.cli.event_arguments import check_machines, found_groups, only_for_inertias, rocof_rules
 from pace_pl.cli.rule_arguments import add_rule_arguments
 from pace_pl.settings import OPTIONS, Settings
 
 if TYPE_CHECKING:
     from pace_pl.grid.model import Grid
     from pace_pl.islanding.problem import Problem
+    from pace_pl.islanding.rules import Rule
 
 
 def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
@@ -17,8 +19,15 @@ def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("problem")
     source = group.add_mutually_exclusive_group()
     source.add_argument("--groups", help='coherent groups, as "1,2,3;6,8" or a file')
-    source.add_argument("--islands", type=int, metavar="K", help="find K groups by slow coherency")
-    group.add_argument("--machines", metavar="FILE", help="inertias and reactances, for --islands")
+    source.add_argument(
+        "--islands",
+        type=int,
+        metavar="K",
+        help="find K groups, by slow coherency or from the fault",
+    )
+    group.add_argument(
+        "--machines", metavar="FILE", help="inertias and reactances, for --islands or --max-rocof"
+    )
     group.add_argument(
         "--min-size", type=int, default=2, metavar="N", help="least buses in an island (default: 2)"
     )
@@ -55,25 +64,27 @@ def load_problem(case: str, args: argparse.Namespace) -> "Problem":
 def make_problem(grid: "Grid", groups: Any, args: argparse.Namespace) -> "Problem":
     """The Problem of a loaded grid, with the rules and operating points of the arguments."""
     from pace_pl.islanding.problem import Problem
-    from pace_pl.islanding.shorthand import points_of, rules_of
+    from pace_pl.islanding.shorthand import points_of
 
-    rules, points = rules_of(vars(args)), points_of(vars(args), grid)
+    rules, points = given_rules(args), points_of(vars(args), grid)
     return Problem(grid, groups, min_size=args.min_size, rules=rules, points=points)
+
+
+def given_rules(args: argparse.Namespace) -> "list[Rule]":
+    from pace_pl.islanding.shorthand import rules_of
+
+    return [*rules_of(vars(args)), *rocof_rules(args)]
 
 
 def load_inputs(case: str, args: argparse.Namespace) -> "tuple[Grid, Any, Any]":
     """The grid, its groups as `Problem` takes them, and any coherency analysis."""
-    from pace_pl.errors import InputError
-
-    if args.machines and args.islands is None:
-        raise InputError("--machines is only used to find groups. Add --islands K.")
+    check_machines(args)
     grid = load_case(case, args)
     if args.islands is None:
         return grid, args.groups, None
     from pace_pl.cli.console import say
-    from pace_pl.grid.coherency import find_groups
 
-    coherency = find_groups(grid, args.islands, machines=args.machines)
+    coherency = found_groups(grid, args)
     say(f"{coherency}\n")
     return grid, coherency.groups, coherency
 
@@ -98,4 +109,7 @@ def add_setting_arguments(parser: argparse.ArgumentParser, names: Iterable[str])
 
 
 def given_settings(args: argparse.Namespace) -> dict[str, Any]:
-    return {name: value for name, value in vars(args).items() if name in OPTIONS}
+    given = {name: value for name, value in vars(args).items() if name in OPTIONS}
+    if only_for_inertias(args):
+        del given["dynamics"]
+    return given

@@ -11,6 +11,13 @@ def add_rule_arguments(parser: argparse.ArgumentParser) -> None:
         ("--min-reserve", "the least capacity above its load in each island; may be negative"),
     ):
         rules.add_argument(flag, type=float, metavar="MW", help=text)
+    rules.add_argument(
+        "--max-rocof",
+        type=float,
+        metavar="HZ_PER_S",
+        help="the fastest that an island's frequency may start to move; takes inertias from "
+        "--dynamics or --machines",
+    )
     for flag, text in (("--keep-closed", "one island"), ("--must-open", "different islands")):
         rules.add_argument(
             flag,

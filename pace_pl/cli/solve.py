@@ -4,12 +4,11 @@ import argparse
 import json
 from dataclasses import replace
 
-from pace_pl.cli.arguments import given_settings, load_inputs, make_problem
+from pace_pl.cli.arguments import given_rules, given_settings, load_inputs, make_problem
 from pace_pl.cli.console import confirmation, progress_bar, say
 from pace_pl.errors import InfeasibleError, InputError
 from pace_pl.grid.model import Grid
 from pace_pl.islanding.problem import resolve_groups
-from pace_pl.islanding.shorthand import rules_of
 from pace_pl.settings import Settings
 from pace_pl.solver.findings import GridMap
 from pace_pl.solver.pipeline import estimate, solve
@@ -46,7 +45,7 @@ def run(args: argparse.Namespace) -> int:
             notes=(str(error),),
             outages=grid.outages,
             grid=GridMap.of(grid),
-            **rule_fields(rules_of(vars(args)), [grid]),
+            **rule_fields(given_rules(args), [grid]),
         )
         if args.json:
             print(none.to_json())
@@ -69,7 +68,8 @@ def deliver(result: Result, grid: Grid, args: argparse.Namespace) -> int:
         print(result.to_json() if args.json else result, flush=True)
     finally:
         _write(result, grid, args)  # even if the reader of standard output has gone
-    rejected = result.settings["require_passing"] and not result.checks_passed
+    holds = result.dynamics is None or result.dynamics.stable_split
+    rejected = result.settings["require_passing"] and not (result.checks_passed and holds)
     return 0 if result.feasible and not rejected else 1
 
 

@@ -162,5 +162,6 @@ def _add_arguments(parser: argparse.ArgumentParser, name: str) -> None:
     elif name != "sweep":
         # Only a whole solve has a method to choose, and islands to check.
         has_islands = name == "ablation"
-        settings = (k for k, option in OPTIONS.items() if has_islands or option.topic != "islands")
+        unused = ("dynamics",) if has_islands else ("dynamics", "islands")
+        settings = (k for k, option in OPTIONS.items() if option.topic not in unused)
         add_setting_arguments(parser, (setting for setting in settings if setting != "method"))

@@ -4,7 +4,6 @@ import math
 import os
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
 
 from pace_pl.errors import InputError
 
@@ -21,12 +20,11 @@ class Event:
         dynamics: The path of a PSS/E `.dyr` file with the models of the grid's units.
         fault: The faulted bus, by number or name.
         clear: Seconds until the fault is cleared.
-        trip: What opens on clearing, written as an outage is, such as `"7-8:2"`.
+        trip: The branches that open on clearing, as text for `take_out`, such as `"7-8:2"`.
         split_after: Seconds from clearing to the split.
         duration: Seconds to simulate, from the fault.
 
     Example:
-        >>> import pace_pl as pace
         >>> pace.Event("kundur_full.dyr", fault=8, clear=0.7).split_s
         0.75
     """
@@ -34,13 +32,15 @@ class Event:
     dynamics: str | os.PathLike[str]
     fault: int | str
     clear: float
-    trip: Any = None
+    trip: str | None = None
     split_after: float = 0.05
     duration: float = 10.0
 
     def __post_init__(self) -> None:
         if not isinstance(self.dynamics, str | os.PathLike):
             raise InputError(f"dynamics must be the path of a .dyr file, not {self.dynamics!r}.")
+        if not isinstance(self.trip, str | None):
+            raise InputError(f'trip must be text, such as "7-8:2", not {self.trip!r}.')
         for name, least in (("clear", SHORTEST_S), ("split_after", 0), ("duration", SETTLING_S)):
             value = getattr(self, name)
             seconds = value if isinstance(value, Real) and value is not True else math.nan

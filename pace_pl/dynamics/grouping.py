@@ -54,7 +54,7 @@ def swing_groups(grid: Grid, swings: Swings, islands: int) -> Coherency:
         Groups that `Problem` takes, with `left_out` and `notes` as from `find_groups`.
 
     Example:
-        >>> import andes, pace_pl as pace
+        >>> import andes
         >>> grid = pace.load_grid(andes.get_case("kundur/kundur.raw"))
         >>> event = pace.Event(andes.get_case("kundur/kundur_full.dyr"), fault=8, clear=0.7)
         >>> pace.swing_groups(grid, pace.simulate_event(grid, event), 2).groups

@@ -29,7 +29,6 @@ class MaxRocof(Rule):
         hertz: f0, where it is not the grid's own. A MATPOWER case states none, and gets 60.
 
     Example:
-        >>> import pace_pl as pace
         >>> machines = {1: (23.64, 0.06, 100), 2: (6.4, 0.12, 100), 3: (3.01, 0.18, 100)}
         >>> rule = pace.MaxRocof(1.0, machines=machines)
         >>> problem = pace.Problem(pace.load_grid("case9"), rules=[rule])

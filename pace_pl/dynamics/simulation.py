@@ -85,7 +85,7 @@ def simulate_event(
         InputError: The extra is missing, or the event does not fit the grid.
 
     Example:
-        >>> import andes, pace_pl as pace
+        >>> import andes
         >>> grid = pace.load_grid(andes.get_case("kundur/kundur.raw"))
         >>> event = pace.Event(andes.get_case("kundur/kundur_full.dyr"), fault=8, clear=0.7)
         >>> pace.simulate_event(grid, event).stable
@@ -95,13 +95,13 @@ def simulate_event(
     """
     key = scenario_of(grid, event), None if islands is None else _checked(grid, islands)
     kept = _runs.setdefault(grid, {})
-    kept[key] = kept.pop(key, None) or _simulate(grid, *key, progress)
+    kept[key] = kept.pop(key) if key in kept else _simulate(grid, *key, progress)
     if len(kept) > _KEPT_RUNS:
         del kept[next(iter(kept))]
     return kept[key]
 
 
-def _tripped(grid: Grid, spec: Any) -> tuple[Branch, ...]:
+def _tripped(grid: Grid, spec: str | None) -> tuple[Branch, ...]:
     if spec is None:
         return ()
     found = find_elements(grid, spec)

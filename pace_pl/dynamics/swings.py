@@ -25,7 +25,7 @@ class Swings:
         notes: What was assumed or left out.
 
     Example:
-        >>> import andes, pace_pl as pace
+        >>> import andes
         >>> grid = pace.load_grid(andes.get_case("kundur/kundur.raw"))
         >>> event = pace.Event(andes.get_case("kundur/kundur_full.dyr"), 8, 0.1, duration=2)
         >>> swings = pace.simulate_event(grid, event)

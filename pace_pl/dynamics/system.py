@@ -59,7 +59,7 @@ def add_switching(system: Any, network: Network, stages: Sequence[tuple[float, N
             system.add("Toggle", model="Line", dev=row, t=time)
         # The bus table holds some of a branch's shunts, which open with it.
         change = (after.bus - network.bus)[:, [GS, BS]] / network.base_mva
-        for row in np.flatnonzero(change.any(axis=1)):
+        for row in np.flatnonzero(change.any(axis=1)).tolist():
             g, b = change[row]
             shunt = system.add("Shunt", u=0, bus=system.Bus.idx.v[row], Sn=after.base_mva, g=g, b=b)
             system.add("Toggle", model="Shunt", dev=shunt, t=time)

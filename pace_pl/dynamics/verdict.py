@@ -40,7 +40,7 @@ def check_stability(
         The record that `solve` gives as `result.dynamics`.
 
     Example:
-        >>> import andes, pace_pl as pace
+        >>> import andes
         >>> grid = pace.load_grid(andes.get_case("kundur/kundur.raw"))
         >>> event = pace.Event(andes.get_case("kundur/kundur_full.dyr"), fault=8, clear=0.7)
         >>> found = pace.check_stability(grid, event, [[1, 2, 5, 6, 7], [3, 4, 8, 9, 10]])
@@ -122,7 +122,7 @@ def _thinned(swings: Swings, islands: Groups) -> Curves:
         for k, buses in enumerate(islands, 1)
     ]
     in_turn = [pair for pair in chain(*zip_longest(*ranked)) if pair]
-    times = np.linspace(*swings.times[[0, -1]], min(_MOST_INSTANTS, len(swings.times)))
+    times = np.linspace(swings.times[0], swings.times[-1], min(_MOST_INSTANTS, len(swings.times)))
 
     def sampled(curve: np.ndarray, digits: int) -> tuple[float, ...]:
         return tuple(np.interp(times, swings.times, curve).round(digits).tolist())

@@ -8,6 +8,7 @@ from markupsafe import Markup
 from pace_pl.report import charts, heat
 from pace_pl.report.island_map import draw_map
 from pace_pl.report.markup import number, percent, render
+from pace_pl.report.swings import swings_chart
 from pace_pl.report.switching import openings
 from pace_pl.solver.result import Result
 
@@ -25,12 +26,13 @@ def render_report(result: Result) -> str:
         "cuts": charts.cuts_chart(result),
         "training": charts.training_chart(result),
         "coherency": charts.coherency_chart(result),
+        "swings": swings_chart(result.dynamics),
     }
     training = result.training
     return render(
         "report.html",
         r=result,
-        verdict=_verdict(result),
+        verdict=_with_stability(result, *_verdict(result)),
         optimality=_optimality(result),
         caveats=list(_caveats(result)),
         samples_label=_samples_label(result),
@@ -70,6 +72,22 @@ def _verdict(result: Result) -> tuple[str, str]:
         return "warn", f"{plan}, but island {failed[0]} fails its AC check."
     which = f"{', '.join(map(str, failed[:-1]))} and {failed[-1]}"
     return "warn", f"{plan}, but islands {which} fail their AC checks."
+
+
+def _with_stability(result: Result, tone: str, sentence: str) -> tuple[str, str]:
+    """The page's verdict, with that of the simulated fault."""
+    if not (result.feasible and (found := result.dynamics)):
+        return tone, sentence
+    if found.stable_split is None:
+        return "warn", f"{sentence} Whether the islands survive the fault is unknown."
+    if not found.stable_split:
+        return "bad", f"{sentence} Not every island survives the fault."
+    if found.off_frequency:
+        return (
+            "warn",
+            f"{sentence} After the fault they stay in step, but not near their frequency.",
+        )
+    return tone, f"{sentence} Every island stays in step after the fault."
 
 
 def _optimality(result: Result) -> tuple[str, str]:

@@ -19,7 +19,7 @@ def plot_swings(dynamics: Dynamics) -> Any:
         A Matplotlib figure, which pyplot does not know of. Save it with `savefig`.
 
     Example:
-        >>> import andes, pace_pl as pace
+        >>> import andes
         >>> grid = pace.load_grid(andes.get_case("kundur/kundur.raw"))
         >>> event = pace.Event(andes.get_case("kundur/kundur_full.dyr"), fault=8, clear=0.7)
         >>> pace.plot_swings(pace.check_stability(grid, event)).axes[0].get_title("left")

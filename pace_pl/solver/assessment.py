@@ -36,7 +36,7 @@ def assess(
             `qml.counts`. Wire 0 is the leftmost bit, so reverse the keys that Qiskit gives.
         progress: Is called as `progress(stage, done, total)`.
         **options: Those of `solve` that follow the circuit: `seed`, `certificate`, `time_limit`,
-            the options of the island checks, and `repair_effort`, which at 0 only mends each shot.
+            those of the checks and the event, and `repair_effort`, which at 0 only mends each shot.
             The control gets the same effort. With `mixer="valid"` it is drawn from valid strings.
 
     Returns:
@@ -55,7 +55,7 @@ def assess(
             f"{type(y).__name__}. Make them with indicators(problem)."
         )
     for name in options.keys() & OPTIONS.keys() - set(_BEFORE_THE_CHECKS):
-        if OPTIONS[name].topic != "islands":
+        if OPTIONS[name].topic not in ("islands", "dynamics"):
             raise InputError(f"{name} is an option of solve that assess has no use for.")
     samples = read_shots(shots, y.qubits)
     known = {

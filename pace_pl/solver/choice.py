@@ -12,6 +12,7 @@ from pace_pl.islanding.problem import Problem
 from pace_pl.islanding.violations import feasible
 from pace_pl.settings import Settings
 from pace_pl.solver.journal import Journal
+from pace_pl.solver.stability import holding
 
 
 def choose(
@@ -26,6 +27,7 @@ def choose(
             problem,
             splits[feasible(problem.working, splits)],
             ac_check(problem, settings.max_shed),
+            confirm=holding(problem, settings, journal),
             seed=settings.seed,
             patience=settings.candidates - 1,
             time_limit=settings.time_limit,
@@ -53,6 +55,8 @@ def _account(found: Found, first_mw: float, settings: Settings) -> str:
         if found.enough_shed is not None:
             share = math.ceil(1000 * found.enough_shed) / 1000
             said += f" One that it checked passes the AC check with --max-shed {share:g}."
+    if found.refused:
+        said += f" Splits that pass the AC check, but are not shown to hold: {found.refused}."
     if found.timed_out:
         return (
             f"{said} The search stopped at its limit of {settings.time_limit:g} s, so the same "

@@ -10,6 +10,7 @@ from pace_pl.solver.findings import GridMap
 from pace_pl.solver.journal import Journal
 from pace_pl.solver.points import point_fields, rule_fields
 from pace_pl.solver.result import Result
+from pace_pl.solver.stability import stability
 from pace_pl.solver.task import NO_CHOICES, Task
 
 
@@ -21,6 +22,8 @@ def conclude(
     with journal.stage("checks"):
         chosen = choose(problem, task.lifted(splits), task.settings, journal)
         chosen |= point_fields(problem, chosen, task.settings)
+    islands = chosen["islands"] if chosen["feasible"] else None
+    chosen["dynamics"] = stability(problem, task.settings, islands, journal)
     standing = certificate.standing(chosen["cut_mw"]) if chosen["feasible"] else ("not_found", None)
     return Result(
         case=grid.name,

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from pace_pl.dynamics.findings import Dynamics
 from pace_pl.grid.model import Branch, Bus, Grid
 from pace_pl.islanding.checks.findings import IslandCheck
 from pace_pl.islanding.margins import Margin
@@ -82,6 +83,7 @@ class Findings(Rates):
     checks_passed: bool | None = None
     exchange_mw: tuple[float, ...] = ()
     points: tuple[PointFindings, ...] = ()
+    dynamics: Dynamics | None = None
     optimum_mw: float | None = None
     bound_mw: float | None = None
     gap: float | None = None

@@ -14,6 +14,7 @@ from pace_pl.solver.execution import run_circuit
 from pace_pl.solver.journal import Journal, Progress
 from pace_pl.solver.request import read_request
 from pace_pl.solver.result import Result
+from pace_pl.solver.stability import still_possible
 from pace_pl.solver.task import prepare, resolve_settings
 
 
@@ -73,6 +74,7 @@ def resume_with_grid(
             options = options | {"optimizer": optimizer}
             del options["learning_rate"]
         journal = Journal(progress)
+        options = still_possible(problem, options, journal)
         task = prepare(problem, resolve_settings(options), journal)
         seed = task.settings.seed
         circuit = plan_circuit(task, PaceDevice(reopen_backend(ledger, seed), seed=seed), journal)

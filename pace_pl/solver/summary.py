@@ -11,6 +11,8 @@ _LISTED = 40  # buses or branches shown before the rest is only counted
 def summarise(result: Findings) -> str:
     sections = [_verdict(result), _groups(result), _islands(result), _points(result)]
     sections.append(_switching(result))
+    if result.dynamics:
+        sections.append(map(printable, result.dynamics.lines()))
     if result.training:
         sections.append(_circuit(result))
     if result.control:

@@ -16,6 +16,7 @@ from pace_pl.qaoa.angles import as_schedule
 from pace_pl.settings import Settings
 from pace_pl.solver.journal import Journal
 from pace_pl.solver.result import Result, load_result
+from pace_pl.solver.stability import rehearse, with_plain_event
 
 NO_CHOICES = "The groups or presolve fix every node's island, so no circuit is needed."
 
@@ -45,7 +46,7 @@ class Task:
 
 def resolve_settings(options: dict[str, Any]) -> Settings:
     """Settings that repeat the run: with a seed, and any starting angles as numbers."""
-    settings = Settings.resolve(**options)
+    settings = Settings.resolve(**with_plain_event(options))
     if "learning_rate" in options and not isinstance(settings.optimizer, str):
         warnings.warn(
             "learning_rate is not used: an Optax object has its own. Set it there, or give the "
@@ -79,6 +80,7 @@ def prepare(problem: Problem, settings: Settings, journal: Journal) -> Task:
             "Load it with load_grid, or drop require_passing."
         )
     journal.notes += [*problem.grid.notes, *problem.notes]
+    rehearse(problem, settings, journal)
     if not settings.presolve:
         return Task(problem, problem, settings)
     from pace_pl.islanding.presolve import presolve
