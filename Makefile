@@ -2,13 +2,28 @@ PYTHON ?= python3
 CASE ?= case30
 BIN := .venv/bin
 
-.PHONY: demo test lint
+# A few quick files for each package.
+QUICK := $(addprefix tests/, \
+	algebra/test_polynomial.py encoding/test_indicators.py qaoa/test_ansatz.py \
+	grid/test_groups.py grid/test_matlab.py grid/formats/test_packing.py \
+	islanding/test_problem.py islanding/test_margins.py islanding/checks/test_by_hand.py \
+	simulator/test_planner.py devices/test_ledger.py devices/test_resolve.py \
+	dynamics/test_grouping.py solver/test_assess.py studies/test_sensitivity.py \
+	report/test_map.py report/test_folder.py cli/test_outages.py)
+
+.PHONY: demo test quick lint docs
 
 demo: .venv/.core
 	$(BIN)/pace-pl solve $(CASE) --require-passing --seed 1
 
 test: .venv/.all
 	$(BIN)/pytest -n 2 --dist loadfile
+
+quick: .venv/.all
+	$(BIN)/pytest -n 2 --dist loadfile $(QUICK)
+
+docs: .venv/.all
+	$(BIN)/mkdocs build --strict
 
 lint: .venv/.all
 	$(BIN)/ruff check .
@@ -25,5 +40,5 @@ $(BIN)/python:
 	touch $@
 
 .venv/.all: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[ibm,braket,formats,dynamics,dev]'
+	$(BIN)/python -m pip install --quiet --editable '.[ibm,braket,formats,dynamics,docs,dev]'
 	touch $@ .venv/.core
