@@ -172,6 +172,10 @@ class Polynomial:
 class Constraint:
     """The rule `excess(z) ≤ 0`, which comparing a polynomial makes.
 
+    Attributes:
+        excess: A polynomial that is positive exactly where the rule is broken.
+        name: What histories and messages call it.
+
     Example:
         >>> a, b = pace.Polynomial.bits(2)
         >>> rule = (a + b <= 1).named("not both")

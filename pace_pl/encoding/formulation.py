@@ -24,8 +24,19 @@ class Formulation:
     """A problem written on qubits. Make one with `formulate`.
 
     Attributes:
+        problem: The problem that it encodes.
+        name: The formulation, such as `"e2-lagrangian"`.
+        mixer: The mixer that it was written for: `"x"` or `"valid"`.
         indicators: Its `Y`, for terms and rules of your own.
         penalties: The weight of each penalty term, in MW.
+        separators: The connectivity constraints that were added to H, if any.
+
+    Example:
+        >>> formulation = pace.formulate(pace.Problem(pace.load_grid("case14")))
+        >>> formulation.name, formulation.qubits
+        ('e2-lagrangian', 9)
+        >>> len(formulation.hamiltonian.wires)  # a qml.Hamiltonian, for a QNode of your own
+        9
     """
 
     problem: Problem

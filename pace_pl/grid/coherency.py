@@ -76,10 +76,30 @@ class Coherency:
 
 
 def find_groups(grid: Grid, islands: int, *, machines: Any = None) -> Coherency:
-    """Group the generator buses by the `islands` slowest electromechanical modes.
+    """Group the generator buses by the slowest electromechanical modes.
 
-    `machines` gives inertias and transient reactances, as the path of a table or as a mapping
-    from a bus to `(h, xd)` or `(h, xd, mva)`. What it lacks is estimated from ratings.
+    The modes are the eigenvectors of `M⁻¹K` in the linear swing equation `M·δ'' = -K·δ`, where M
+    holds the machines' inertias and K the synchronising coefficients between them.
+
+    Args:
+        grid: From `load_grid`.
+        islands: How many groups to find, and so how many modes to use.
+        machines: Machine data, as a mapping from a bus to `(h, xd)` or `(h, xd, mva)`, or as the
+            path of a table with these columns. What it lacks is estimated from ratings, and
+            listed in the notes.
+
+            - `bus` or `name`: the generator's bus. Several rows for one bus are several machines.
+            - `h`: the inertia constant in seconds, on `mva`.
+            - `xd` or `x'd`: the transient reactance in per unit, on `mva`.
+            - `mva`: optional; otherwise the `mBase` or `sn_mva` of the bus's units in service.
+
+    Returns:
+        An analysis with the `groups`, ready for `Problem`; the modes' `eigenvalues`,
+        `frequencies_hz` and `gaps`; the `suggested_islands`; the machines `left_out`; and `notes`.
+
+    Example:
+        >>> pace.find_groups(pace.load_grid("case9"), 3).groups
+        ((1,), (2,), (3,))
     """
     network = _network(grid, islands)
     found, notes = machines_of(grid, machines, islands, grid.pieces[0])

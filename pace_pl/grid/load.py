@@ -28,9 +28,24 @@ _OTHER_FORMATS = {
 def load_grid(source: Any, *, flow: str = "ac") -> Grid:
     """Read a grid and solve its power flow.
 
-    `source` is a path, the name of a MATPOWER case, `pandapower:NAME`, a PYPOWER dict, a
-    pandapower net or a pypowsybl network. It is never changed. `flow` chooses the branch weights:
-    `ac`, `dc`, or those `stored` in the model. A Grid is returned as it is.
+    Args:
+        source: A path, the name of a MATPOWER case, `pandapower:NAME`, a PYPOWER dict, a
+            pandapower net or a pypowsybl network. It is never changed. A grid that is already
+            loaded is returned as it is.
+        flow: The power flow that weighs the branches: `"ac"`, `"dc"`, or the one `"stored"` in
+            the model.
+
+    Returns:
+        An immutable grid, with its `buses`, `generators` and `branches` in service. Each branch's
+        `flow_mw` is what opening it adds to the cut.
+
+    Raises:
+        InputError: The model cannot be read, or its power flow has no solution.
+
+    Example:
+        >>> grid = pace.load_grid("case14")
+        >>> len(grid.buses), len(grid.generators), len(grid.branches)
+        (14, 5, 20)
     """
     if flow not in FLOW_CHOICES:
         raise InputError(f"flow must be one of {', '.join(FLOW_CHOICES)}, not {flow!r}.")

@@ -11,7 +11,24 @@ from pace_pl.islanding import wording
 
 @dataclass(frozen=True)
 class Margin:
-    """One island's totals at the moment of the split. A negative margin is a shortfall."""
+    """One island's totals at the moment of the split. A negative margin is a shortfall.
+
+    Only units in service count, unless `count_offline` adds the capacity of the others, as the
+    published margins do. Margins are sums: it is the island checks that run a power flow.
+
+    Attributes:
+        buses: How many there are.
+        load_mw: `ΣPd`.
+        load_mvar: `ΣQd`.
+        generation_mw: `ΣPg`.
+        p_max_mw: `ΣPmax`.
+        q_max_mvar: `ΣQmax`.
+        delta_p_mw: `ΣPmax - ΣPd + link_mw`.
+        delta_q_mvar: `ΣQmax - ΣQd`, plus the MVAr of DC links.
+        imbalance_mw: `ΣPg - ΣPd + link_mw`, which includes the island's losses and shunts.
+        link_mw: What DC links deliver, on their schedule. It is negative for an export.
+        shunt_mw: What shunts consume, which ΔP leaves out.
+    """
 
     buses: int
     load_mw: float

@@ -8,12 +8,24 @@ LEVELS = ("light", "full")
 
 
 def presolve(problem: Problem, *, level: str = "light") -> Problem:
-    """An equivalent problem with fewer free nodes, and so fewer qubits.
+    """Shrink a problem to fewer free nodes, and so fewer qubits, without losing the optimum.
 
-    Its splits are splits of `problem` with the same cut, and at least one optimal split is among
-    them. "light" removes only nodes with one or two neighbours, which leaves the meshed core to
-    the circuit. "full" applies every rule, often leaves no free node at all, and raises
-    InfeasibleError where it finds that no split exists.
+    Args:
+        problem: It is not changed.
+        level: `"light"` removes only nodes with one or two neighbours, which leaves the meshed
+            core to the circuit. `"full"` applies every rule, and often leaves no free node.
+
+    Returns:
+        A problem whose splits are splits of `problem` with the same cut. At least one optimal
+        split is among them.
+
+    Raises:
+        InfeasibleError: The full level found that no split exists.
+
+    Example:
+        >>> problem = pace.Problem(pace.load_grid("case14"))
+        >>> pace.formulate(problem).qubits, pace.formulate(pace.presolve(problem)).qubits
+        (9, 4)
     """
     if level not in LEVELS:
         raise InputError(f"Unknown presolve level {level!r}. Choose from {', '.join(LEVELS)}.")

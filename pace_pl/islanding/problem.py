@@ -52,8 +52,12 @@ class Problem:
         notes: What a reader of the result should know about this problem.
 
     Raises:
-        InputError: The groups, rules or points cannot be used.
-        InfeasibleError: It is evident that no split meets the rules.
+        InputError: No groups are given or built in, or fewer than two; groups overlap, name an
+            unknown bus or lack a generator; or `min_size`, a rule or a point cannot be used.
+        InfeasibleError: It is evident that no split exists. There are too few buses or load
+            buses; other groups cut a group off from its own members, from every load or from
+            enough buses; or a group lies in two pieces of the grid. These tests are quick and
+            not complete: the exact solver settles the rest.
 
     Example:
         >>> import pace_pl as pace

@@ -89,6 +89,9 @@ class FourierAngles(Parameters):
 
     `γ_l = Σ_k u_k·sin((k - ½)(l - ½)π/p)`, and β likewise with v and the cosine.
 
+    Args:
+        frequencies: How many amplitudes u and v each have.
+
     Example:
         >>> pace.QAOA(qml.Z(0), layers=20, parameters=pace.FourierAngles(3)).init().shape
         (2, 3)

@@ -23,7 +23,19 @@ _MOST_STRETCH = 1.7  # of a schematic, to fill the page's width
 
 
 def island_map(result: Result) -> str:
-    """A standalone SVG file."""
+    """Draw the islands and the branches to open, as in the report.
+
+    Args:
+        result: From `solve`, `assess` or `load_result`.
+
+    Returns:
+        The text of a standalone SVG file.
+
+    Example:
+        >>> result = pace.solve(pace.Problem(pace.load_grid("case9")), method="exact")
+        >>> "<svg" in pace.island_map(result)
+        True
+    """
     if not result.grid.buses:
         raise InputError(f"This result of {result.case} holds no grid to draw.")
     return render("map.svg", map=draw_map(result), standalone=True)

@@ -24,10 +24,24 @@ def check_output_directory(directory: str | Path) -> None:
 def write_output(
     result: "Result", directory: str | Path, *, grid: "Grid | None" = None
 ) -> list[Path]:
-    """Write the result and its report, in place of any earlier output, and return the paths.
+    """Write the result and its report, as `--out` does, in place of any earlier output.
 
-    A feasible split also gets a switching list and, given the `grid` that was solved, the grid
-    after the split and the plan that its checks found, in the format that it came in.
+    A feasible split also gets a switching list.
+
+    Args:
+        result: From `solve`, `assess` or `load_result`.
+        directory: The folder, which is made if need be.
+        grid: The grid that was solved; with several operating points, the first. It adds the
+            grid after the split and the plan that the checks found, in the format that it came in.
+
+    Returns:
+        The paths written.
+
+    Example:
+        >>> grid = pace.load_grid("case9")
+        >>> result = pace.solve(pace.Problem(grid), method="exact")
+        >>> sorted(path.name for path in pace.write_output(result, "plan", grid=grid))
+        ['case9_plan.m', 'case9_split.m', 'report.html', 'result.json', 'switching.csv']
     """
     from pace_pl.report.page import render_report
 

@@ -27,7 +27,14 @@ class ComponentPlan:
 
 @dataclass(frozen=True)
 class Plan:
-    """The method of each component. Time and memory are estimates, and include a gradient."""
+    """How a circuit is simulated, from `device.plan(tape)` or `device.last_plan`.
+
+    `seconds` and `bytes` are estimates, and include the gradient where the task has one.
+
+    Attributes:
+        components: For each independent part of the circuit, its own method, exactness, fidelity,
+            time and memory, with its task, qubits, layers and any bond dimension.
+    """
 
     components: tuple[ComponentPlan, ...]
 

@@ -25,10 +25,26 @@ def resources(
     layers: int = 1,
     chip_aware: bool = False,
 ) -> dict[str, Any]:
-    """Qubits and Pauli terms of each formulation, as `pace-pl resources --json` prints them.
+    """Count the qubits and Pauli terms of each formulation, without solving.
 
-    With a `device`, each also has `compiled`: the depth and gates at `layers`, or None and a
-    `note` that says why. `terms` is None where there are over a million.
+    Args:
+        problem: The grid, its groups and its rules.
+        presolve: Count after presolve.
+        presolve_level: `"light"`, or `"full"`, which also turns presolve on.
+        mixer: `"x"` or `"valid"`, which needs no validity terms.
+        device: Also compile each circuit of up to about 5,000 terms for it. Nothing is sent.
+        layers: The depth to compile.
+        chip_aware: Compile as `solve` does with this option.
+
+    Returns:
+        What `pace-pl resources --json` prints. Each of its `formulations` has `qubits` and
+        `terms`, which leaves out the identity and is None past a million. With a device it also
+        has `compiled`: the depth and the gates, or None and a `note` that says why.
+
+    Example:
+        >>> counts = pace.resources(pace.Problem(pace.load_grid("case14")))
+        >>> counts["formulations"]["e2-lagrangian"]["qubits"]
+        9
     """
     layers = check_setting("layers", layers)
     presolve = presolve or check_setting("presolve_level", presolve_level) == "full"

@@ -1,7 +1,6 @@
 """Studies of circuits and splits: each is one call that returns a table or a labelled array.
 
-`pace_pl.save_study` writes any of them as CSV files, figures and a manifest. docs/studies.md
-describes every argument and column.
+`pace_pl.save_study` writes any of them as CSV files, figures and a manifest.
 """
 
 from importlib import import_module

@@ -49,7 +49,8 @@ def landscape(
     """The cost of each case in each formulation, over a plane, with the optimiser's path.
 
     With two params the plane is (γ, β). With more, or with `directions`, it is a slice through
-    the trained params. The path descends the cost that is drawn; `steps=0` leaves it out.
+    the trained params. The path descends the cost that is drawn; `steps=0` leaves it out. To
+    slice through angles of your own, give `initial_angles` and `steps=0`.
 
     Args:
         cases: One, a list, or a mapping from labels. Each is a Problem or a case's name; or, taken
@@ -60,11 +61,15 @@ def landscape(
         points: Along each axis. The default is 64, or 12 from shots.
         directions: Two of `"gamma"`, `"beta"`, a name such as `"beta2"` or `"param3"`, `"random"`,
             numbers, or an eigenvector of the Hessian: `"hessian1"` has the greatest eigenvalue and
-            `"hessian-1"` the least. `"hessian"` alone means the first two.
-        x_range: Of γ, or of the first offset.
-        y_range: Of β, or of the second offset.
-        cost: `"energy"` for `⟨H⟩`, or `"objective"` for what is trained.
-        scale: `"mw"` leaves a grid's H in MW.
+            `"hessian-1"` the least. `"hessian"` alone means the first two. A slice's default is
+            `("gamma", "beta")`, each of which moves all layers together.
+        x_range: Of γ, by default 0 to π; or of the first offset, by default ±π/2.
+        y_range: Of β, or of the second offset. The default is ±π/2.
+        cost: `"energy"` for `⟨H⟩`, or `"objective"` for what is trained, at the first
+            multipliers. The default is the energy, unless `cvar` or `connectivity` is set. A
+            grid's objective is exact up to 16 bits of nodes, and from shots beyond.
+        scale: `"normalised"` is `H / scale`, which the circuits run on. `"mw"` leaves a grid's H
+            in MW, in the phases and in the cost; γ and its ranges are then in 1/MW.
         cell_time: The estimated seconds allowed for each stage of a panel.
         device: As for `solve`.
         confirm: As for `solve`.
@@ -73,7 +78,16 @@ def landscape(
         **options: The options of `solve`.
 
     Returns:
-        A Dataset by case and formulation, whose `cost` holds the planes.
+        A Dataset by case and formulation. A slice has the dimensions `x` and `y`.
+
+        - `cost`, `normalised`: the planes, and the same from 0 to 1 in each panel.
+        - `cost_range`, `rms_slope`: greatest minus least, and the root mean square of the
+          gradient's length in the plane, both before normalising. Slopes are by autodiff. From
+          shots they are differences between points, which noise inflates.
+        - `path`, `path_cost`, `best_start`, `angles`: each start's steps, which on a slice are
+          projections, and the trained angles.
+        - `direction`, `qubits`, `terms`, `scale_mw`: the slice's directions, each of length 1, the
+          circuit's size, and the MW in one unit of its Hamiltonian.
 
     Example:
         >>> data = pace.studies.landscape(qml.Z(0), points=5, steps=0)  # sin 2γ · sin 2β

@@ -47,10 +47,48 @@ def sensitivity(
 ) -> pd.DataFrame:
     """Train as `solve` does, and differentiate the expected cut of the circuit's raw shots.
 
-    There is a row for each branch of the user's model, each penalty weight and each angle. Each
-    derivative holds all else fixed: the other flows, the penalties, the scale of H, the angles
-    and what presolve merged. `initial_angles` with `steps=0` skips the training. `options` are
-    the settings of `solve`.
+        C = Σ_(i,j) w_ij · (1 - ⟨Σ_k Y[i,k]·Y[j,k]⟩)
+
+    The gradient is by autodiff, or by parameter shift where the device has no analytic mode.
+
+    - Each derivative holds all else fixed: the other flows, the penalty weights (although their
+      defaults come from the flows), the scale of H, the angles, the separators and what presolve
+      merged. It is not the response of the grid, where flows change together, nor that of a
+      retrained circuit.
+    - Parallel circuits have the same gradient, and effects in proportion to their flows. A branch
+      inside a merged group is never cut, and has 0.
+    - `validity_weight` moves every node's λ together, and its value is their mean.
+    - C is the cut on valid strings. With three or more islands, or under one-hot, the X mixer also
+      gives invalid ones, where C is only the algebraic term of H, and `direct` can leave 0 to 1.
+      With `mixer="valid"` every string is valid.
+    - Repair is not differentiable, and plays no part.
+
+    Args:
+        cases: One, a list, or a mapping from labels. Each is a Problem or a case's name.
+        formulations: The default is `e2-lagrangian`.
+        layers: As for `solve`.
+        cell_time: The estimated seconds allowed for each stage of a cell.
+        device: As for `solve`.
+        confirm: As for `solve`. It is asked once, for the whole study.
+        progress: As for `solve`.
+        retry_failed: Send again the jobs that failed in an earlier run of this study.
+        **options: The options of `solve`. `initial_angles` with `steps=0` skips the training.
+
+    Returns:
+        A row for each branch of your model, each penalty weight that is in H, and each angle.
+
+        - `kind`, `parameter`, `value`, `unit`: what is varied. A branch also has `element`,
+          `index`, `name`, `from_bus` and `to_bus`.
+        - `gradient`: MW of cut for each `unit`; the sum of the next two.
+        - `direct`: the probability that the branch is cut.
+        - `through_circuit`: what the weight does by changing H, and so the shots.
+        - `effect_mw`: `value × gradient`. A rise of 1% moves C by a hundredth of this.
+        - `expected_cut_mw`: C.
+
+    Example:
+        >>> table = pace.studies.sensitivity("case9", initial_angles=[[0.0], [0.0]], steps=0)
+        >>> table.query("kind == 'branch'")["direct"].round(6).unique().tolist()  # coin tosses
+        [0.5]
     """
     names = axis("formulations", formulations, "formulation", options, [DEFAULT_FORMULATION])
     view = View("energy", "normalised", checked("cell_time", cell_time, float, positive=True))

@@ -46,11 +46,37 @@ def noise(
     retry_failed: bool = False,
     **options: Any,
 ) -> pd.DataFrame:
-    """Train once for each case, and sample that very circuit on each of `devices`.
+    """Train once for each case, and sample that very circuit on several devices.
 
-    The default is `pace.exact` and `ibm:fake_marrakesh`. A `device` is set beside `pace.exact`.
-    With `mitigate`, a device that has readout errors gets a second row with them corrected.
-    Training from shots uses the first device. `options` are the settings of `solve`.
+    With noiseless devices it compares back ends. A noise model is not hardware: it has no
+    crosstalk or drift.
+
+    Args:
+        cases: One, a list, or a mapping from labels. Each is a Problem or a case's name.
+        devices: The default is `pace.exact` and `ibm:fake_marrakesh`. A single `device` is set
+            beside `pace.exact`. Training from shots uses the first.
+        formulations: The default is `e2-lagrangian`.
+        layers: As for `ablation`.
+        mitigate: Add a row with readout mitigation for each device that has readout errors. It is
+            a run of its own, and is paid for on a paid device. Its error bars leave out what
+            mitigation adds. Mitigation moves weight between the strings that were seen, so it
+            does little on a wide circuit, where each shot is a string of its own.
+        cell_time: The estimated seconds allowed for each stage of a cell.
+        confirm: As for `solve`. It is asked once, for the whole study.
+        progress: As for `solve`.
+        retry_failed: Send again the jobs that failed in an earlier run of this study.
+        **options: The options of `solve`.
+
+    Returns:
+        A row for each run, with the gates, the rates and the control as in `ablation`, the
+        device's `seconds`, and `energy_mw`: the mean of H over the shots, with its standard error
+        and its value on random bits. The energy shows the loss of signal on circuits so wide that
+        no raw shot is feasible. The manifest keeps the angles under `circuits`.
+
+    Example:
+        >>> table = pace.studies.noise("case9", device="default.qubit", steps=0, shots=100)
+        >>> table["device"].tolist()
+        ['pace.exact', 'default.qubit']
     """
     names = axis("formulations", formulations, "formulation", options, [DEFAULT_FORMULATION])
     if (one := options.pop("device", None)) is not None:

@@ -43,12 +43,47 @@ def ablation(
     retry_failed: bool = False,
     **options: Any,
 ) -> pd.DataFrame:
-    """Solve each case in each formulation, once for each of `seeds` (by default 1, 2 and 3).
+    """Solve each case in each formulation, to see what each costs and what it finds.
 
-    A row holds the means over the seeds, and their standard deviations as `*_std`. The single
-    runs are in `attrs["runs"]`. Gates are counted on `target`: by default the device's own chip,
-    or else `ibm:fake_marrakesh` where the `ibm` extra is installed. Training and sampling may
-    each take an estimated `cell_time` seconds. `options` are the settings of `solve`.
+    Where exact samples would take more than `cell_time`, `pace.exact` uses a matrix product state
+    and the cell is `approximate`. Its `fidelity` then says how far to trust the raw rates.
+
+    Args:
+        cases: One, a list, or a mapping from labels. Each is a Problem or a case's name.
+        formulations: The default is all six.
+        seeds: Each is one `solve`. The default is 1, 2 and 3.
+        layers: The same for all, so that gates compare. The default is 1; with `max_layers`,
+            `grow` or `initial_angles` the solver chooses instead.
+        target: What the gates are counted on; nothing is sent to it. The default is the device's
+            own chip, or else `ibm:fake_marrakesh`, or logical gates without the `ibm` extra. A
+            circuit that is wider than it, or has over 5,000 terms, has no gate count.
+        cell_time: The estimated seconds allowed for training, and again for sampling.
+        device: As for `solve`.
+        confirm: As for `solve`. It is asked once, for the whole study.
+        progress: As for `solve`.
+        retry_failed: Send again the jobs that failed in an earlier run of this study.
+        **options: The options of `solve`.
+
+    Returns:
+        A row for each case and formulation, with the means over the seeds and their standard
+        deviations as `*_std`. The single runs are in `attrs["runs"]`.
+
+        - `qubits`, `terms`, `depth`, `two_qubit_gates`, `gates`: each also as `*_ratio` to
+          `e2-lagrangian`.
+        - `raw_feasible_rate`, `raw_optimal_rate`, `feasible_rate`, `optimal_rate`, `cut_mw`:
+          before repair and after; each also as `control_*`, for random bits through that repair.
+        - `gap`, `optimum_mw`: of the best cut, against the MILP.
+        - `shed_mw`: the load that its islands must shed, with `check`.
+        - `seconds`: from presolve to repair, without the certificate, control and gate count.
+        - `runs`, `feasible_runs`: `cut_mw` and `gap` are means over the feasible runs.
+        - `method_used`, `fidelity`: the simulator's method, and its least estimated fidelity.
+
+    Example:
+        >>> table = pace.studies.ablation(
+        ...     "case9", formulations="e2-lagrangian", seeds=1, steps=0, target="pace.exact"
+        ... )
+        >>> table[["qubits", "feasible_runs", "status"]].values.tolist()
+        [[6, 1, 'exact']]
     """
     names = axis("formulations", formulations, "formulation", options, FORMULATIONS)
     seeds = axis("seeds", seeds, "seed", options, (1, 2, 3))

@@ -75,7 +75,26 @@ def trainability(
 
     Returns:
         A Dataset by case, formulation and `layers`. Params lie along `kind` and `layer`, or along
-        `parameter` if some are not `[gammas, betas]`.
+        `parameter` if some are not `[gammas, betas]`. Intervals are in `*_low` and `*_high`.
+
+        - `point`, `gradient`: the random params, and the gradient at each.
+        - `variance`: that of a partial derivative, averaged over the params. The interval is a BCa
+          bootstrap, since gradients have heavy tails.
+        - `qubit_decay`: b in the least-squares fit `ln(variance) = a - b·qubits` across the cases,
+          for each formulation and depth. The interval is Student's, and needs three cases. A
+          barren plateau has b > 0.
+        - `depth_decay`: the same across the depths, for each case and formulation.
+        - `success_rate`: the share of random starts that get 99% of the best gain on the untrained
+          circuit. The interval is Wilson's.
+        - `optimum`, `least_cost`: the best point from those starts and from the ramp of `solve`,
+          polished by BFGS. It is not proven global.
+        - `hessian`: the eigenvalues there, from central differences of the exact gradient.
+        - `metric`, `metric_point`: the eigenvalues of the metric, and where it was taken.
+        - `terms`, `mean_weight`: the Pauli terms, and their mean number of qubits.
+
+        Where the device has no analytic mode, the default depth is 1, and gradients are by
+        parameter shift, two circuits a gate. The variance then includes that of the shots. There,
+        and with `steps=0`, the Hessian and the success rate are left out.
 
     Example:
         >>> data = pace.studies.trainability(qml.Z(0), depths=1, samples=50, starts=2)

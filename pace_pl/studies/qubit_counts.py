@@ -26,10 +26,24 @@ def resources(
     progress: Progress | None = None,
     **options: Any,
 ) -> pd.DataFrame:
-    """A row for each case and formulation. The default cases have 9 to 300 buses.
+    """Count the qubits of each case in each formulation, to see what fits on a chip.
 
-    `fits` compares the qubits with the `device`'s, or else with 156. With a device, the gates at
-    depth `layers` are counted too; nothing is sent to it. `options` are the settings of `solve`.
+    Args:
+        cases: One, a list, or a mapping from labels. Each is a Problem or a case's name. The
+            default is the eleven built-in grids of 9 to 300 buses.
+        formulations: The default is all six.
+        device: Also count its gates, at depth `layers`. Nothing is sent to it.
+        progress: As for `solve`.
+        **options: The options of `solve`. `presolve=True` shows what that saves.
+
+    Returns:
+        A row for each case and formulation, with `qubits`, `terms` and `fits`, which compares the
+        qubits with the device's, or else with 156.
+
+    Example:
+        >>> table = pace.studies.resources(["case9", "case14"], formulations="e2-lagrangian")
+        >>> table[["case", "qubits", "fits"]].values.tolist()
+        [['case9', 6, True], ['case14', 9, True]]
     """
     names = axis("formulations", formulations, "formulation", options, FORMULATIONS)
     check_names(options, ("cases", "formulations", "device", "progress"))

@@ -1,4 +1,4 @@
-"""What the AC check of an island found. docs/island-checks.md describes every field."""
+"""What the AC check of an island found."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -71,8 +71,43 @@ class SetPoint:
 class IslandCheck:
     """The steady state of one island after redispatch and load shedding.
 
-    `voltages` and `overloads` are what the split caused or made worse; the `earlier_` ones were
-    there before it. Worst come first.
+    Without an AC solution, only `failure`, `load_mw`, `max_shed` and `notes` are filled in.
+    `passed`, `secure`, `verdict` and `shed_share` follow from the fields, and are not in the JSON.
+
+    Attributes:
+        converged: Whether there is an AC solution.
+        failure: Why there is none.
+        slack_bus: The island's angle reference.
+        load_mw: The load before shedding, with units that are loads.
+        losses_mw: In branches and shunts.
+        shed_mw: The load shed.
+        max_shed: The share of the load that may be shed.
+        collapses: Whether load was shed to get any solution, and not for want of MW.
+        curtailed_mw: Output taken from negative loads.
+        unmet_mw: Needed beyond every limit; negative for a surplus. The voltages and flows assume
+            that the units take it up, while `redispatch` stops at their limits.
+        unmet_mvar: The same for reactive power.
+        lowest_pu: The lowest voltage.
+        highest_pu: The highest voltage.
+        highest_loading_percent: None where no rated branch carries power.
+        redispatch: Each unit that moves: `element`, `index`, `bus`, `before_mw`, `after_mw`,
+            `tripped`, and its id as `name`.
+        shedding: Each bus that sheds, at constant power factor, most first: `bus`, `load_mw` and
+            `shed_mw`. With an `element` and `index` the load is that unit, which `redispatch`
+            lists too.
+        set_points: Each voltage set point that moves: `bus`, `before_pu` and `after_pu`.
+        cleared: How many new violations the relief removed.
+        voltages: Violations that the split caused or made worse, worst first: `bus`, `name`,
+            `voltage_pu`, `limit_pu` and `before_pu`.
+        overloads: Likewise: `element`, `index`, `name`, `from_bus`, `to_bus`, `rating_mva`,
+            `loading_percent` and `before_percent`. Bus -1 is an inner node, such as a
+            transformer's star point.
+        earlier_voltages: Violations that were there before the split.
+        earlier_overloads: Likewise.
+        notes: What was assumed for this island.
+        operating_point: What the plan file applies: `slack_bus`; `buses`, each with `voltage_pu`,
+            `angle_degrees` and the share of load `served`; and `units`, each with `p_mw`,
+            `q_mvar` and `in_service`.
     """
 
     converged: bool

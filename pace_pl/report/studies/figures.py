@@ -19,7 +19,19 @@ _FIGURES = {
 
 
 def plot_study(result: Any) -> dict[str, Any]:
-    """The Matplotlib figures, by name, of what a function of `pace_pl.studies` returned."""
+    """Draw a study, to show or restyle its figures.
+
+    Args:
+        result: What a function of `pace_pl.studies` returned.
+
+    Returns:
+        The Matplotlib figures, by name.
+
+    Example:
+        >>> figures = pace.plot_study(pace.studies.resources(["case9", "case14"]))
+        >>> list(figures)
+        ['qubits']
+    """
     manifest = read_manifest(result)
     with styled():
         return _FIGURES[manifest["study"]](result, manifest)

@@ -13,9 +13,30 @@ from pace_pl.studies.manifest import read_manifest
 
 
 def save_study(result: Any, directory: str | Path) -> list[Path]:
-    """Write a study's tables as CSV, its figures as PNG and SVG, and its manifest as JSON.
+    """Write a study's tables, figures and manifest, as `pace-pl study --out` does.
 
-    They replace the files that the same study last wrote there, and no others.
+    They replace the files that the same study last wrote there and no others, so several studies
+    can share a folder. NAME is the study's:
+
+    - `NAME.csv`: the summary, which `--json` also prints.
+    - `NAME_*.csv`: the further tables, in long form.
+    - `NAME_*.png` and `.svg`: the figures, in the Okabe–Ito and viridis colours.
+    - `NAME.json`: the manifest, with `format` (1), `study`, `created`, `cases` with their groups
+      and fingerprints, `devices`, `arguments`, `settings`, `seeds`, `versions`, `files`, and any
+      remote `jobs`. A setting that differs between cells is a list. In Python the manifest is
+      JSON text in `result.attrs["manifest"]`.
+
+    Args:
+        result: What a function of `pace_pl.studies` returned.
+        directory: The folder, which is made if need be.
+
+    Returns:
+        The paths written.
+
+    Example:
+        >>> paths = pace.save_study(pace.studies.resources("case9"), "figures")
+        >>> sorted(path.name for path in paths)
+        ['resources.csv', 'resources.json', 'resources_qubits.png', 'resources_qubits.svg']
     """
     manifest = read_manifest(result)
     study = manifest["study"]

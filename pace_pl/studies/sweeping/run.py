@@ -48,11 +48,46 @@ def sweep(
     progress: Progress | None = None,
     retry_failed: bool = False,
 ) -> pd.DataFrame:
-    """Solve every point of a TOML `file`, or of a dict like it, and keep each in the folder `out`.
+    """Run `solve` at every combination of some settings, and keep each point as it ends.
 
-    Points that the folder holds are not run again, nor are failed ones without `retry_failed`.
-    `scheduler` is a Dask address or Client. Without it `workers` processes start here, and 0 runs
-    the points in this process. `device` and `budget` replace the file's.
+    An unknown key, a bad value or a case that does not load is an error before anything runs. A
+    point that fails is recorded, and the others go on. Any option of `solve` is a key, with one
+    value or a list. So are these:
+
+    - `cases`: names, paths, or tables with `case` and any of `name`, `groups`, `islands`,
+      `machines`, `min_size`, `flow` and `outage`. All but the first two may also stand at the top,
+      for all cases. A list of outages, such as `["", "4-5", "4-5,gen:2"]`, gives a case for each.
+      Paths start from the file's folder.
+    - `max_exchange`, `keep_closed`, `load_spread` and the other flags of operating rules and
+      uncertain loads, at the top or in a case's table. A list of numbers gives a case for each.
+      `operating_points` lists files, and `rules` takes the JSON form.
+    - `devices`: device strings.
+    - `formulations`, `depths`, `optimisers`, `seeds`: other spellings of `formulation`, `layers`,
+      `optimizer` and `seed`.
+    - `budget`: one number for the whole sweep. Its saved points count against it.
+    - `format`: 1, and optional.
+
+    Args:
+        file: A TOML file with those keys, or a dict like it.
+        out: The folder for the points. Those that it already holds are not run again.
+        scheduler: The address of your own Dask cluster, or a Client.
+        workers: How many processes to start here; 0 runs the points in this one. The default is
+            one for each core that has 2 GiB to go with it.
+        device: Replaces the file's devices.
+        budget: Replaces the file's.
+        confirm: As for `solve`. It is asked once, for the whole sweep.
+        progress: As for `solve`.
+        retry_failed: Run again the points that failed.
+
+    Returns:
+        A row for each point. It has a column for each key, those of the single runs of `ablation`,
+        and `outcome` (the result's status), `objective`, `layers_used`, `usd` and `key`. The
+        `seconds` of a worker's first point include its imports and compilation.
+
+    Example:
+        >>> points = {"cases": ["case9", "case14"], "method": "exact"}
+        >>> pace.studies.sweep(points, "points", workers=0)["outcome"].tolist()
+        ['optimal', 'optimal']
     """
     if workers is not None:
         workers = checked("workers", workers, int)
