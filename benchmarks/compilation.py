@@ -13,8 +13,8 @@ from pace_pl.devices.resolve import open_backend
 from pace_pl.grid.load import load_grid
 from pace_pl.islanding.problem import Problem
 from pace_pl.qaoa.angles import ramps
-from pace_pl.solver.circuit import plan_circuit
 from pace_pl.solver.journal import Journal
+from pace_pl.solver.planning import plan_circuit
 from pace_pl.solver.task import prepare, resolve_settings
 
 DEVICE = "ibm:fake_marrakesh"

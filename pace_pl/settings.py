@@ -23,6 +23,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "starts": 8,
         "steps": 60,
         "chip_aware": True,
+        "ramp_layers": 48,
     },
 }
 
@@ -57,6 +58,9 @@ class Settings:
     )
     max_layers: int | None = _setting(
         None, "circuit", int, "cap on that default (default: 2; 8 with --grow)", least=1, most=1000
+    )
+    ramp_layers: int = _setting(
+        0, "circuit", int, "on pace.exact, let untrained ramps this deep compete", most=1000
     )
     shots: int = _setting(1000, "circuit", int, "samples to draw", least=1, most=10**7)
     mixer: str = _choice("x", "circuit", MIXERS, "'valid' keeps each node in one island")
@@ -146,6 +150,10 @@ class Settings:
         defaults = dict(PRESETS[preset])
         if not str(options.get("formulation", cls.formulation)).startswith("e2"):
             defaults.pop("separators", None)  # so that a preset suits every formulation
+        if any(
+            options.get(name) is not None for name in ("layers", "max_layers", "initial_angles")
+        ):
+            defaults.pop("ramp_layers", None)  # the user has chosen the depth
         if options.get("presolve_level") == "full":
             defaults["presolve"] = True
         return cls(**defaults | options)
@@ -162,11 +170,11 @@ class Settings:
         return {
             name: value
             for name, value in (self.to_dict() | {"budget": None}).items()
-            if name in _OF_FORMAT_1 or value != getattr(Settings, name)
+            if name in OF_FORMAT_1 or value != getattr(Settings, name)
         }
 
 
-_OF_FORMAT_1 = frozenset(
+OF_FORMAT_1 = frozenset(
     """method preset seed presolve presolve_level certificate time_limit formulation layers
     max_layers shots mixer separators validity_weight coherency_weight neighbour_weight slack_weight
     train optimizer learning_rate steps rounds starts initial_angles grow cvar mean_share

@@ -17,6 +17,7 @@ from pace_pl.solver.assessment import judge
 from pace_pl.solver.certificate import Certificate
 from pace_pl.solver.circuit import Circuit
 from pace_pl.solver.course import train_circuit
+from pace_pl.solver.deep_ramps import better_of
 from pace_pl.solver.journal import Journal
 from pace_pl.solver.request import write_request
 from pace_pl.solver.result import Result
@@ -78,8 +79,16 @@ def run_circuit(
     book, seconds_before = ledger or circuit.device.purse, backend.device_seconds
     with journal.stage("training"):
         training = trained_angles(circuit, journal, ledger)
-    for note in training.notes:
-        journal.warn(note)
+    chosen = training
+    if settings.ramp_layers:
+        with journal.stage("ramps"):
+            simulator = backend.pennylane_device(formulation.qubits)
+            chosen = better_of(
+                training, formulation, settings.ramp_layers, simulator, settings.seed
+            )
+    for note in chosen.notes:
+        (journal.warn if chosen is training else journal.notes.append)(note)
+    training = chosen
     tape = circuit.tape(training)
     with journal.stage("sampling"):
         (samples,) = circuit.device.draw([tape], settings.shots, ledger)

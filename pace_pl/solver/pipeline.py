@@ -48,8 +48,8 @@ def solve(
         return solve_without_circuit(task, journal)
 
     await_repair = precompile_repair(task.problem.working)
-    from pace_pl.solver.circuit import price
     from pace_pl.solver.execution import open_ledger, run_circuit
+    from pace_pl.solver.planning import price
     from pace_pl.solver.repeats import plan_once
 
     circuit, earlier = plan_once(task, device, journal, any_seed=options.get("seed") is None)
@@ -83,7 +83,7 @@ def estimate(problem: Problem, *, device: Any = None, **options: Any) -> Estimat
     journal = Journal()
     task = prepare(problem, resolve_settings(options), journal)
     if task.needs_circuit:
-        from pace_pl.solver.circuit import price
+        from pace_pl.solver.planning import price
         from pace_pl.solver.repeats import plan_once
 
         circuit, _ = plan_once(task, device, journal, any_seed=options.get("seed") is None)

@@ -11,8 +11,9 @@ from pace_pl.devices.strings import DeviceString
 from pace_pl.errors import InputError
 from pace_pl.islanding.problem import Problem
 from pace_pl.settings import Settings
-from pace_pl.solver.circuit import Circuit, plan_circuit
+from pace_pl.solver.circuit import Circuit
 from pace_pl.solver.journal import Journal
+from pace_pl.solver.planning import plan_circuit
 from pace_pl.solver.request import write_request
 from pace_pl.solver.task import Task
 

@@ -9,9 +9,9 @@ from pace_pl.devices.resolve import reopen_backend
 from pace_pl.errors import InputError
 from pace_pl.grid.model import Grid
 from pace_pl.solver.certificate import certify
-from pace_pl.solver.circuit import plan_circuit
 from pace_pl.solver.execution import run_circuit
 from pace_pl.solver.journal import Journal, Progress
+from pace_pl.solver.planning import plan_circuit
 from pace_pl.solver.request import read_request
 from pace_pl.solver.result import Result
 from pace_pl.solver.stability import still_possible

@@ -19,24 +19,32 @@ _RAMP = ramps(1, 1, np.random.default_rng(0))[0]
 
 
 def find_separators(
-    build: Callable[[Sequence[Separator]], Formulation], simulator: Any
+    build: Callable[[Sequence[Separator]], Formulation],
+    draw: Callable[[QAOA], np.ndarray | None],
+    known: Sequence[Separator] = (),
+    repeats: bool = False,
 ) -> list[Separator]:
-    """Sample a one-layer ramp, penalise what its best strings violate, and repeat.
+    """Draw shots, penalise what the best of them violate, and do so again.
 
     Only strings with less energy than any feasible one matter: training would seek them out.
+    With `repeats`, a separator that is still violated counts again, which raises its weight.
     """
-    found: set[Separator] = set()
+    found = list(known)
     for _ in range(_ROUNDS):
-        formulation = build(sorted(found))
-        working = formulation.problem.working
-        ansatz = QAOA(formulation)
-        measured = {"measurements": [qml.sample(wires=ansatz.wires)], "shots": _SHOTS}
-        (drawn,) = qml.execute([ansatz.tape(ansatz.gates(_RAMP)).copy(**measured)], simulator)
+        formulation = build(found)
+        working, drawn = formulation.problem.working, draw(QAOA(formulation))
+        if drawn is None:
+            break
         bits = np.unique(drawn, axis=0)
         labels = formulation.decode(bits[np.argsort(formulation.ising.energies(bits))])
         tempting = labels[np.cumsum(feasible(working, labels)) == 0][:_STRINGS_EXAMINED]
-        new = violated_separators(working, tempting) - found
+        new = violated_separators(working, tempting).difference(() if repeats else found)
         if not new:
             break
-        found |= new
-    return sorted(found)
+        found = sorted([*found, *new])
+    return found
+
+
+def one_layer_shots(simulator: Any, ansatz: QAOA) -> np.ndarray:
+    measured = {"measurements": [qml.sample(wires=ansatz.wires)], "shots": _SHOTS}
+    return qml.execute([ansatz.tape(ansatz.gates(_RAMP)).copy(**measured)], simulator)[0]

@@ -15,8 +15,9 @@ from pace_pl.islanding.problem import Problem
 from pace_pl.settings import OPTIONS, Settings, check_setting
 from pace_pl.simulator.wrapped_errors import unwrap_errors
 from pace_pl.solver.certificate import Certificate, certify
-from pace_pl.solver.circuit import Circuit, plan_circuit
+from pace_pl.solver.circuit import Circuit
 from pace_pl.solver.journal import Journal, Progress
+from pace_pl.solver.planning import plan_circuit
 from pace_pl.solver.task import Task, prepare, resolve_settings
 from pace_pl.studies.inputs import Case, as_cases, check_names, digest, with_defaults
 from pace_pl.studies.manifest import with_manifest
@@ -149,6 +150,7 @@ class Study:
         """Open a cell with the study's options, but for `labels` that are settings."""
         varied = {k: value for k, value in labels.items() if k in OPTIONS and value != GIVEN}
         options, notes = with_defaults(self._options | varied, **defaults), []
+        options.setdefault("ramp_layers", 0)  # a study is of the circuit that is trained
         formulation = options.get("formulation", self.settings.formulation)
         if self.settings.separators and not formulation.startswith("e2"):
             options["separators"] = False

@@ -15,8 +15,9 @@ from pace_pl.qaoa.ansatz import QAOA
 from pace_pl.qaoa.losses import Lagrangian, OwnLoss, as_floats, as_loss, lagrangian
 from pace_pl.qaoa.parameters import SharedAngles
 from pace_pl.settings import FORMULATIONS, Settings
-from pace_pl.solver.circuit import Circuit, filled_in, open_devices
+from pace_pl.solver.circuit import Circuit
 from pace_pl.solver.objective import Objective
+from pace_pl.solver.planning import filled_in, open_devices
 from pace_pl.studies.inputs import Case, as_problem, axis, digest, distinct_labels, labelled
 from pace_pl.studies.planes import Space
 from pace_pl.studies.words import GIVEN

@@ -92,6 +92,6 @@ def _formulate(task: Task) -> Formulation:
     """Separators come from samples, so only they need a simulator."""
     if not (task.settings.separators and task.has_choices):
         return formulation_of(task.problem, task.settings)
-    from pace_pl.solver.circuit import plan_circuit
+    from pace_pl.solver.planning import plan_circuit
 
     return plan_circuit(task, "pace.exact", Journal()).formulation

@@ -133,7 +133,8 @@ def test_the_tuned_preset_samples_the_optimum_before_repair(case, least):
     with warnings.catch_warnings():
         warnings.simplefilter("error", pace.PaceWarning)
         result = pace.solve(builtin(case), preset="tuned", seed=3)
-    assert 1 <= result.layers <= 8
+    assert 1 <= result.settings["layers"] <= 8
+    assert result.layers in (result.settings["layers"], 16, 48)
     assert result.raw_optimal_rate >= least > 2 * result.control.raw_optimal_rate
 
 

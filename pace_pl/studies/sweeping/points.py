@@ -11,7 +11,7 @@ from typing import Any
 from pace_pl.errors import InputError, PaceError, PaceWarning
 from pace_pl.islanding.problem import Problem
 from pace_pl.records import to_plain
-from pace_pl.settings import PRESETS, Settings
+from pace_pl.settings import OF_FORMAT_1, PRESETS, Settings
 from pace_pl.storage import read_document, write_atomic
 from pace_pl.studies import rows
 from pace_pl.studies.inputs import Case, digest, with_defaults
@@ -40,7 +40,12 @@ class Point:
     def key(self) -> str:
         """A hash of what decides the result. Writing out a default, or reordering, keeps it."""
         options = PRESETS[self.options.get("preset", Settings.preset)] | self.options
-        changed = {k: value for k, value in options.items() if value != getattr(Settings, k)}
+        first = {k: value for k, value in options.items() if k in OF_FORMAT_1}
+        changed = {k: value for k, value in first.items() if value != getattr(Settings, k)}
+        # A preset may gain an option, and the points that were saved without it keep their keys.
+        implied = Settings.resolve(**{k: v for k, v in self.options.items() if k in OF_FORMAT_1})
+        later = self.options.keys() - OF_FORMAT_1
+        changed |= {k: self.options[k] for k in later if self.options[k] != getattr(implied, k)}
         return digest([self.case.fingerprint, self.parameters.get("device", self.device), changed])
 
 

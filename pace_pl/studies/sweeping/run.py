@@ -16,10 +16,10 @@ from pace_pl.checking import checked
 from pace_pl.errors import InputError, PaceError, PaceWarning
 from pace_pl.settings import Settings, check_setting
 from pace_pl.solver.certificate import certify
-from pace_pl.solver.circuit import plan_circuit, price
 from pace_pl.solver.conclusion import solve_without_circuit
 from pace_pl.solver.execution import run_circuit
 from pace_pl.solver.journal import Journal, Progress
+from pace_pl.solver.planning import plan_circuit, price
 from pace_pl.solver.task import prepare, resolve_settings
 from pace_pl.studies import rows
 from pace_pl.studies.inputs import with_defaults
