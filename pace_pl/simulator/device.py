@@ -20,7 +20,7 @@ from pace_pl.simulator.plan import Plan
 from pace_pl.simulator.planner import METHODS, Options
 from pace_pl.simulator.routes import Progress
 from pace_pl.simulator.seeding import Seed
-from pace_pl.simulator.shifts import parameter_shift
+from pace_pl.simulator.shifts import FRESH_SHIFTS, KEYED_SHIFTS
 
 _OWN_GRADIENTS = ("best", "backprop", "adjoint", "device")
 _JAX = (Interface.JAX, Interface.JAX_JIT)
@@ -129,7 +129,9 @@ class ExactDevice(qml.devices.Device):
         if config.gradient_method in (None, *_OWN_GRADIENTS) and _can_trace(config, circuit):
             return replace(config, gradient_method="backprop", use_device_gradient=True)
         if config.gradient_method is qml.gradients.param_shift:
-            config = replace(config, gradient_method=parameter_shift)
+            config = replace(
+                config, gradient_method=KEYED_SHIFTS if self._seed.pure else FRESH_SHIFTS
+            )
         # A traced key cannot enter the callback in which PennyLane would run the circuits.
         return replace(config, convert_to_numpy=False) if self._seed.pure else config
 

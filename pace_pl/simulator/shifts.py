@@ -8,12 +8,13 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pennylane as qml
 from pennylane import measurements as kinds
 
 from pace_pl.errors import InputError
 from pace_pl.simulator.execution import unless_single
-from pace_pl.simulator.jax_bridge import refuse_derivative
+from pace_pl.simulator.jax_bridge import is_staging, refuse_derivative, staged_draw
 from pace_pl.simulator.measurements import plain_observable
 from pace_pl.simulator.memory import total_memory
 from pace_pl.simulator.rewriting.gates import LAYERS, basic_gates
@@ -80,7 +81,7 @@ def _shiftable_gates(tape: Any) -> list[Any]:
     gates = basic_gates(tape.operations, total_memory() // 2)
     for gate in gates:
         has_rule = gate.name in ROTATIONS | LAYERS or getattr(gate, "grad_method", None) == "A"
-        if not has_rule and not isinstance(gate, qml.ops.Conditional):
+        if not has_rule:
             message = (
                 f"The parameter-shift rule cannot differentiate {gate.name} on wires "
                 f"{gate.wires.tolist()}. Write it with rotations, or use the default diff_method "
@@ -90,8 +91,12 @@ def _shiftable_gates(tape: Any) -> list[Any]:
     return [_Opening(qml.wires.Wires.all_wires([op.wires for op in tape.operations])), *gates]
 
 
+def _is_expanded(tape: Any) -> bool:
+    return bool(tape.operations) and isinstance(tape.operations[0], _Opening)
+
+
 def _expand(tape: Any, *args: Any, **options: Any) -> tuple[Any, Collect]:
-    if tape.operations and isinstance(tape.operations[0], _Opening):
+    if _is_expanded(tape):
         return qml.gradients.param_shift.expand_transform(tape, *args, **options)
     with qml.QueuingManager.stop_recording():
         gates = _shiftable_gates(tape)
@@ -114,6 +119,32 @@ def _expand(tape: Any, *args: Any, **options: Any) -> tuple[Any, Collect]:
     return tapes, lambda results: _for_each_bin(tape.shots, variances, collect(results))
 
 
-parameter_shift = qml.transform(
-    qml.gradients.param_shift.tape_transform, expand_transform=_expand, final_transform=True
-)
+def _expand_afresh(tape: Any, *args: Any, **options: Any) -> tuple[Any, Collect]:
+    tapes, collect = _expand(tape, *args, **options)
+    if not tape.shots or not is_staging() or _is_expanded(tape):
+        return tapes, collect
+    return [_unrepeatable(part) for part in tapes], collect
+
+
+def _unrepeatable(tape: Any) -> Any:
+    """The same tape, with an angle that XLA takes for a new one on every run.
+
+    PennyLane draws the shots in a callback that it declares pure. For fixed angles, XLA would
+    draw once for a whole loop, or for two calls.
+    """
+    zero = staged_draw(lambda *_: np.zeros((), np.uint8), 0.0, 0, (), pure=False).astype(float)
+    with qml.QueuingManager.stop_recording():
+        if not tape.trainable_params:
+            gates = [*tape.operations, *(qml.RZ(zero, [wire]) for wire in tape.wires[:1])]
+            return tape.copy(operations=gates)
+        first = tape.trainable_params[:1]
+        return tape.bind_new_parameters([tape.get_parameters()[0] + zero], first)
+
+
+def _rule(expand: Callable[..., Any]) -> Any:
+    shift = qml.gradients.param_shift.tape_transform
+    return qml.transform(shift, expand_transform=expand, final_transform=True)
+
+
+KEYED_SHIFTS = _rule(_expand)  # for a device whose shots are a pure function of a key
+FRESH_SHIFTS = _rule(_expand_afresh)

@@ -113,8 +113,11 @@ def _stack_many(scalars: list[Any]) -> Any:
 
 @_stack_many.defjvp
 def _stack_many_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    # A gradient needs the transpose, and that of a plain stack does fuse.
-    return _stack_many(primals[0]), jnp.stack(tangents[0]).astype(float)
+    # A gradient needs the transpose, and that of a plain stack does fuse. Outside `jit` it is
+    # compiled by itself, which takes minutes unless the stacks are short.
+    (moves,) = tangents
+    parts = [jnp.stack(moves[at : at + _FUSED]) for at in range(0, len(moves), _FUSED)]
+    return _stack_many(primals[0]), jnp.concatenate(parts).astype(float)
 
 
 def _rows(sources: np.ndarray, targets: np.ndarray, size: int, zero: float) -> np.ndarray:

@@ -68,6 +68,7 @@ NATIVE = [
     lambda t, w: qml.QubitUnitary(U2, w[:1]),
     lambda t, w: qml.QubitUnitary(qml.Rot.compute_matrix(t, t, -2 * t), w[:1]),
     lambda t, w: qml.DiagonalQubitUnitary(np.exp(1j * np.array([0.3, 2, -1, 3])), w[:2]),
+    lambda t, w: qml.DiagonalQubitUnitary(qml.CRZ.compute_eigvals(3 * t), w[:2]),
     lambda t, w: qml.ctrl(qml.RZ(t, w[:1]), w[1:2], control_values=[0]),
     lambda t, w: qml.ctrl(qml.S(w[:1]), w[1:2]),
     lambda t, w: qml.adjoint(qml.T(w[:1])),

@@ -165,10 +165,11 @@ def test_idle_wires_cost_lightning_nothing():
     assert bits.shape == (20, 100) and bits[:, :4].any() and not bits[:, 4:].any()
 
 
-def test_backpropagation_past_the_cap_is_refused_while_the_value_runs():
-    purity = xy_circuit(ExactDevice(max_memory="200KiB"), lambda: qml.purity(0), 10)
-    assert jax.eval_shape(purity, ANGLES).shape == ()
-    for gradient in jax.grad(purity), jax.grad(jax.jit(purity)), qml.grad(purity):
+@pytest.mark.parametrize("measure", [energy, lambda: qml.purity(0)])
+def test_a_gradient_past_the_cap_is_refused_while_the_value_runs(measure):
+    value = xy_circuit(ExactDevice(max_memory="150KiB"), measure, 10)
+    assert jax.eval_shape(value, ANGLES).shape == ()
+    for gradient in jax.grad(value), jax.grad(jax.jit(value)), qml.grad(value):
         with pytest.raises(CapacityError, match="its gradient"):
             gradient(qml.numpy.array(ANGLES) if isinstance(gradient, qml.grad) else ANGLES)
 

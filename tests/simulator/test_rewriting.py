@@ -7,8 +7,9 @@ import numpy as np
 import pennylane as qml
 import pytest
 
+from pace_pl.simulator.circuit import Site
 from pace_pl.simulator.device import ExactDevice
-from pace_pl.simulator.operations import IsingLayer
+from pace_pl.simulator.operations import IsingLayer, MixerLayer, ValidState
 from pace_pl.simulator.rewriting.gates import basic_gates
 from pace_pl.simulator.rewriting.native import rewrite
 from pace_pl.simulator.rewriting.rotations import NAMED, generator
@@ -108,6 +109,22 @@ def test_qubits_that_need_no_preparation_wait_for_those_that_do():
 
     found = structure(circuit, 3)
     assert (found.layers, found.uncoupled) == (2, {0})
+
+
+def test_valid_sites_beside_warm_started_qubits():
+    def circuit(angles):
+        ValidState([3, 0]), qml.RY(0.7, 1), qml.X(2), qml.H(2)
+        for gamma, beta in zip(*angles, strict=True):
+            ladder(gamma, [0, 1]), qml.CRZ(gamma, [2, 3]), qml.T(0), qml.CZ([1, 2])
+            MixerLayer(beta * np.array([1, 2]), [2, 0, 3], [Site((1, 2)), Site((0,))])
+            qml.RY(beta, 1), qml.RX(gamma, 1)
+        return qml.expval(qml.Z(0) @ qml.X(1) + qml.Z(3) + qml.Y(2))
+
+    found, expected = (
+        qml.grad(qml.QNode(circuit, device))(qml.numpy.array(ANGLES))
+        for device in (ExactDevice(method="dense"), qml.device("default.qubit"))
+    )
+    np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
 def turns(angles):

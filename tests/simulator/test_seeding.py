@@ -58,6 +58,20 @@ def test_estimates_in_a_scan_are_fresh_with_keys_and_have_gradients():
     assert device.last_plan.method == "dense"
 
 
+@pytest.mark.parametrize("gate", [lambda angle: qml.RX(angle, 0), lambda _: qml.H(0)])
+def test_estimates_at_fixed_angles_are_fresh_without_a_key(gate):
+    @qml.qnode(ExactDevice(seed=1), shots=10**5, interface="jax")
+    def estimate(angle):
+        gate(angle)
+        return qml.expval(qml.Z(0))
+
+    def many(angle):
+        looped = jax.lax.scan(lambda *_: (0, estimate(angle)), 0, length=3)[1]
+        return jnp.append(looped, jnp.array([estimate(angle), estimate(angle)]))
+
+    assert len(set(jax.jit(many)(1.0).tolist())) == 5
+
+
 def test_several_keys_are_not_a_seed():
     with pytest.raises(InputError, match="one JAX key"):
         ExactDevice(seed=KEYS)

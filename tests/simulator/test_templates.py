@@ -82,3 +82,14 @@ def test_the_shift_rule_refuses_what_it_cannot_differentiate():
     for circuit, cause in (matrix, "QubitUnitary"), (variance, "qml.var"):
         with pytest.raises(InputError, match=f"cannot differentiate {cause}"):
             jax.grad(circuit)(0.3)
+
+
+def test_an_exponential_that_is_not_unitary_is_never_taken_for_one():
+    @qml.qnode(ExactDevice())
+    def circuit(coefficient):
+        qml.exp(qml.X(0), coefficient)
+        return qml.probs(0)
+
+    assert circuit(0.3)[0] == pytest.approx(np.cosh(0.3) ** 2)
+    assert jax.jit(circuit)(0.3j)[0] == pytest.approx(np.cos(0.3) ** 2)
+    assert np.isnan(jax.jit(circuit)(0.3 + 0.1j)).all()

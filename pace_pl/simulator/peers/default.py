@@ -18,9 +18,8 @@ from pace_pl.simulator.execution import unless_single, untraceable_counts
 from pace_pl.simulator.likelihood import counted_rows, marked
 from pace_pl.simulator.measurements import LogLikelihoodMP, plain_observable
 from pace_pl.simulator.peers import estimate
-from pace_pl.simulator.plan import ComponentPlan, Plan
+from pace_pl.simulator.plan import ComponentPlan
 from pace_pl.simulator.planner import Options
-from pace_pl.simulator.queries import Query
 from pace_pl.simulator.rewriting.gates import without_layers
 from pace_pl.simulator.rewriting.native import constant_matrix
 from pace_pl.simulator.routes import Progress
@@ -38,12 +37,6 @@ _SECONDS_PER_EIGENVALUE_STEP = 1e-9
 _GRADIENT_SWEEPS = 3
 _WITHOUT_MATRIX = {"StatePrep", "AmplitudeEmbedding", "MultiControlledX", "GlobalPhase"}
 _REDUCED = (kinds.DensityMatrixMP, kinds.VnEntropyMP, kinds.MutualInfoMP, kinds.PurityMP)
-
-
-class _Planned(Query):
-    def __init__(self, plan: Plan, options: Options) -> None:
-        super().__init__({}, options)
-        self.plan, self._bytes = plan, plan.bytes
 
 
 class Delegation:
@@ -78,14 +71,13 @@ class Delegation:
         added = sum(isinstance(g, qml.ops.MidMeasure) or g.name == "Allocate" for g in gates)
         self._wires = None if free_wires and added else wires
         forward = _estimate(self._tape, len(wires) + added * free_wires, reason)
-        plan = estimate.checked(forward, options.limits)
-        if namespace(*self._numbers) is not np and not tape.shots:
-            backward = _with_gradient(forward, len(gates))
-            if error := estimate.over_limits(backward, options.limits, "its gradient"):
-                jax_bridge.refuse_derivative(self._numbers, error)
-            else:
-                plan = Plan((backward,))
-        self._report = partial(progress.expect(_Planned(plan, options)), plan)
+        backward = None if tape.shots else _with_gradient(forward, len(gates))
+        # Plain numbers cannot be differentiated, and then need no room for it.
+        is_traced = namespace(*self._numbers) is not np
+        query = estimate.OnPeer(forward, backward if is_traced else None, options)
+        if query.gradient_error:
+            jax_bridge.refuse_derivative(self._numbers, query.gradient_error)
+        self._report = partial(progress.expect(query), query.plan)
 
     def run(self, seed: Seed) -> Any:
         """The results, nested as PennyLane expects."""

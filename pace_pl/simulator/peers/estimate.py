@@ -9,6 +9,8 @@ from pace_pl.errors import CapacityError
 from pace_pl.simulator.memory import format_size
 from pace_pl.simulator.method import Limits
 from pace_pl.simulator.plan import ComponentPlan, Plan
+from pace_pl.simulator.planner import Options
+from pace_pl.simulator.queries import Query
 
 _WIDEST = 900  # qubits, past which a float cannot count the amplitudes
 
@@ -26,7 +28,7 @@ def depth(gates: Sequence[Any]) -> int:
     return max(reached.values(), default=0)
 
 
-def over_limits(part: ComponentPlan, limits: Limits, work: str = "it") -> CapacityError | None:
+def _over_limits(part: ComponentPlan, limits: Limits, work: str) -> CapacityError | None:
     """The error for a plan that does not fit, or None."""
     excess = max(part.bytes / limits.max_memory, part.seconds / limits.max_seconds)
     if excess <= 1:
@@ -42,7 +44,19 @@ def over_limits(part: ComponentPlan, limits: Limits, work: str = "it") -> Capaci
     )
 
 
-def checked(part: ComponentPlan, limits: Limits) -> Plan:
-    if error := over_limits(part, limits):
-        raise error
-    return Plan((part,))
+class OnPeer(Query):
+    """Its plan includes the gradient if that fits. If not, the value alone may still run."""
+
+    def __init__(
+        self, forward: ComponentPlan, backward: ComponentPlan | None, options: Options
+    ) -> None:
+        super().__init__({}, options)
+        if error := _over_limits(forward, options.limits, "it"):
+            raise error
+        self.gradient_error = backward and _over_limits(backward, options.limits, "its gradient")
+        part = backward if backward and not self.gradient_error else forward
+        self.plan, self._bytes = Plan((part,)), part.bytes
+
+    def check_gradient(self) -> None:
+        if self.gradient_error:
+            raise self.gradient_error

@@ -8,11 +8,12 @@ on the kernels.
 import copy
 import math
 from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pennylane as qml
-from pennylane.pauli import PauliSentence, PauliWord
+from numba import njit
 from scipy import sparse
 
 from pace_pl.simulator.expectations import Expectations
@@ -39,10 +40,10 @@ from pace_pl.simulator.unsupported import cannot_run
 NAME = "lightning.qubit"
 _WIDEST_MATRIX = 8
 _SECONDS_PER_GATE = 6e-5
-_SECONDS_PER_AMPLITUDE = 1e-9  # and gate
+_SECONDS_PER_AMPLITUDE = 1.5e-9  # and gate
 _GRADIENT_SWEEPS = 6
-# For each amplitude. A diagonal observable is copied several times on its way into lightning.
-_BYTES = {"sample": 48, "expectation": 96, "likelihood": 128, "probabilities": 224}
+_BYTES = 72  # for each amplitude
+_GRADIENT_BYTES = 224  # a diagonal observable is copied several times on its way into lightning
 
 
 class Program:
@@ -54,22 +55,22 @@ class Program:
         self._trainable = np.cumsum([0, *(len(g.data) for g in gates)])[turning][self._moving]
         self.touched = {q for gate in gates for q in gate.wires}
 
-    def run(self, angles: np.ndarray, qubits: Word, measurements: list[Any]) -> Any:
-        return qml.device(NAME, wires=qubits).execute(self._tape(angles, measurements))
+    def probabilities(self, angles: np.ndarray, qubits: Word, asked: Word) -> np.ndarray:
+        return qml.device(NAME, wires=qubits).execute(self._tape(angles, qml.probs(wires=asked)))
 
     def gradient(self, angles: np.ndarray, qubits: Word, observable: Any) -> np.ndarray:
         gradient = np.zeros_like(angles)
         if self._moving.any():
-            tape = self._tape(angles, [qml.expval(observable)])
+            tape = self._tape(angles, qml.expval(observable))
             gradient[self._moving] = qml.device(NAME, wires=qubits).compute_derivatives(tape)
         return gradient
 
-    def _tape(self, angles: np.ndarray, measurements: list[Any]) -> Any:
+    def _tape(self, angles: np.ndarray, measurement: Any) -> Any:
         gates = list(self.gates)
         for at, angle in zip(self._turning, angles.tolist(), strict=True):
             gates[at] = copy.copy(gates[at])
             gates[at].data = (angle,)
-        return qml.tape.QuantumScript(gates, measurements, None, self._trainable.tolist())
+        return qml.tape.QuantumScript(gates, [measurement], None, self._trainable.tolist())
 
 
 class LightningRoute(Route):
@@ -125,32 +126,33 @@ def _constant(gate: Any, qubits: list[int], first: bool) -> Any:
     return qml.QubitUnitary(matrix, qubits)
 
 
-class _OnLightning(Query):
+class _OnLightning(estimate.OnPeer):
     """The state holds the qubits that a gate touches, and those that are `asked` about."""
 
-    def __init__(self, route: LightningRoute, task: str, asked: Iterable[int], terms: int) -> None:
-        super().__init__({}, route.options)
+    def __init__(self, route: LightningRoute, task: str, asked: Iterable[int] = ()) -> None:
         self._program = program = route.program
         self._qubits = tuple(sorted(program.touched.union(asked))) or (0,)
         size = estimate.amplitudes(len(self._qubits))
         matrices = [len(gate.data[0]) for gate in program.gates if gate.name == "QubitUnitary"]
-        steps = (len(program.gates) + terms + 1) * (1 if task == "sample" else _GRADIENT_SWEEPS)
-        part = ComponentPlan(
+        sweeps = len(program.gates) + sum(matrices) + len(self._qubits)
+        forward = ComponentPlan(
             task=task,
             qubits=len(self._qubits),
             layers=estimate.depth(program.gates),
             method=NAME,
             exact=True,
             fidelity=1.0,
-            seconds=steps * _SECONDS_PER_GATE
-            + (steps + sum(matrices)) * _SECONDS_PER_AMPLITUDE * size,
-            bytes=_BYTES[task] * size,
+            seconds=len(program.gates) * _SECONDS_PER_GATE + sweeps * _SECONDS_PER_AMPLITUDE * size,
+            bytes=_BYTES * size,
             reason=route.reason,
         )
-        self.plan, self._bytes = estimate.checked(part, route.options.limits), part.bytes
+        backward = replace(
+            forward, seconds=_GRADIENT_SWEEPS * forward.seconds, bytes=_GRADIENT_BYTES * size
+        )
+        super().__init__(forward, None if task == "sample" else backward, route.options)
 
     def _shares(self, angles: np.ndarray, qubits: Word) -> np.ndarray:
-        return self._program.run(angles, self._qubits, [qml.probs(wires=qubits)])
+        return self._program.probabilities(angles, self._qubits, qubits)
 
     def _slopes(self, angles: np.ndarray, indices: np.ndarray, entries: np.ndarray) -> np.ndarray:
         """Of the diagonal observable with these entries. Repeated indices add up."""
@@ -163,7 +165,7 @@ class _OnLightning(Query):
 class _Sampling(_OnLightning):
     def __init__(self, route: LightningRoute, qubits: Word, shots: int) -> None:
         check_shots(shots, route.width, route.options)
-        super().__init__(route, "sample", (), 0)
+        super().__init__(route, "sample")
         self.shape = (shots, route.width)
 
     @qml.QueuingManager.stop_recording()
@@ -178,12 +180,12 @@ class _Sampling(_OnLightning):
 
 
 class _Expectations(_OnLightning, PointByPoint):
+    """By the Walsh transform. A Hamiltonian would cost lightning two states for each thread."""
+
     def __init__(self, route: LightningRoute, words: tuple[Word, ...]) -> None:
-        super().__init__(route, "expectation", (q for word in words for q in word), len(words))
-        self.size = len(words)
-        self._words = [PauliWord(dict.fromkeys(word, "Z")) for word in words]
-        with qml.QueuingManager.stop_recording():
-            self._measurements = [qml.expval(word.operation()) for word in self._words]
+        super().__init__(route, "expectation", (q for word in words for q in word))
+        place = {qubit: 1 << at for at, qubit in enumerate(reversed(self._qubits))}
+        self.size, self._masks = len(words), [sum(place[q] for q in word) for word in words]
 
     @qml.QueuingManager.stop_recording()
     def _point(
@@ -192,14 +194,14 @@ class _Expectations(_OnLightning, PointByPoint):
         if not self.size:
             return np.zeros(0), self.plan
         if weights is not None and weights.any():
-            observable = PauliSentence(dict(zip(self._words, weights.tolist(), strict=True)))
-            gradient[:] = self._program.gradient(angles, self._qubits, observable.operation())
-        return np.array(self._program.run(angles, self._qubits, self._measurements)), self.plan
+            entries = _walsh(np.bincount(self._masks, weights, 2 ** len(self._qubits)))
+            gradient[:] = self._slopes(angles, np.arange(len(entries)), entries)
+        return _walsh(np.array(self._shares(angles, self._qubits)))[self._masks], self.plan
 
 
 class _Probabilities(_OnLightning, PointByPoint):
     def __init__(self, route: LightningRoute, qubits: tuple[int, ...]) -> None:
-        super().__init__(route, "probabilities", qubits, 0)
+        super().__init__(route, "probabilities", qubits)
         self.size, self._asked = 2 ** len(qubits), qubits
 
     @qml.QueuingManager.stop_recording()
@@ -218,7 +220,7 @@ class _Probabilities(_OnLightning, PointByPoint):
 
 class _Likelihoods(_OnLightning, PointByPoint):
     def __init__(self, route: LightningRoute, strings: int) -> None:
-        super().__init__(route, "likelihood", (), 0)
+        super().__init__(route, "likelihood")
         self.size = strings
 
     @qml.QueuingManager.stop_recording()
@@ -236,6 +238,21 @@ class _Likelihoods(_OnLightning, PointByPoint):
                 if weights is not None:
                     gradient[:] = self._slopes(angles, indices, weights[rows] / shares)
         return values, self.plan
+
+
+@njit(cache=True, nogil=True)
+def _walsh(values: np.ndarray) -> np.ndarray:
+    """In place: entry m becomes the sum over i of `values[i]·(-1)^popcount(i & m)`."""
+    step = 1
+    while step < len(values):
+        for first in range(0, len(values), 2 * step):
+            for i in range(first, first + step):
+                values[i], values[i + step] = (
+                    values[i] + values[i + step],
+                    values[i] - values[i + step],
+                )
+        step *= 2
+    return values
 
 
 _QUERIES: dict[type[Query], Any] = {

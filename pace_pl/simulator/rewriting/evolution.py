@@ -4,19 +4,18 @@ import itertools
 from collections import defaultdict
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import pennylane as qml
 from scipy.cluster.hierarchy import DisjointSet
-from scipy.linalg import hadamard
 
 from pace_pl.errors import CapacityError
 from pace_pl.simulator.memory import format_size
 from pace_pl.simulator.paulis import sentence
-from pace_pl.simulator.rewriting.matrices import unitary_gates
+from pace_pl.simulator.rewriting.matrices import WIDEST_DIAGONAL, diagonal_gates, unitary_gates
 from pace_pl.simulator.rewriting.rotations import rotation
 from pace_pl.simulator.tracing import is_traced, namespace
 
-_WIDEST_SPECTRUM = 5  # wires, up to which eigenvalues are written as products of Z
 _MATRIX_COPIES = 6
 _SQUARINGS = 24
 _ROUNDING = 1e-12
@@ -33,7 +32,7 @@ def evolution_gates(op: Any, power: Any, max_memory: int) -> list[Any] | None:
     gates = []
     for words in _tangles(terms):
         if len(words) == 1:
-            angle = _real(2 * terms[words[0]] * time)
+            angle = _real(2 * _plain(terms[words[0]]) * time)
             found = None if angle is None else [rotation(angle, words[0])]
         else:
             wires = list(dict.fromkeys(wire for word in words for wire in word))
@@ -64,6 +63,7 @@ def _tangles(terms: Any) -> list[list[Any]]:
 
 
 def _by_matrix(matrix: Any, time: Any, wires: Any) -> list[Any] | None:
+    matrix = matrix if is_traced(matrix) else np.asarray(matrix)
     if not is_traced(matrix) and not np.allclose(matrix, np.conj(matrix).T):
         matrix, time = 1j * matrix, -1j * time  # as in exp(1j * H)
         if not np.allclose(matrix, np.conj(matrix).T):
@@ -75,22 +75,16 @@ def _by_matrix(matrix: Any, time: Any, wires: Any) -> list[Any] | None:
         return unitary_gates(unitary, wires) if one_wire else [qml.QubitUnitary(unitary, wires)]
     if (time := _real(time)) is None:
         return None
-    values, vectors = np.linalg.eigh(np.asarray(matrix))
+    values, vectors = np.linalg.eigh(matrix)
     into, back = qml.QubitUnitary(vectors.conj().T, wires), qml.QubitUnitary(vectors, wires)
     return [into, *_diagonal(values, time, wires), back]
 
 
 def _diagonal(values: np.ndarray, time: Any, wires: Any) -> list[Any]:
-    if len(wires) > _WIDEST_SPECTRUM:
-        times = qml.math.reshape(time, (*np.shape(time), 1))
-        return [qml.DiagonalQubitUnitary(qml.math.exp(-1j * times * values), wires)]
-    weights = hadamard(len(values)) @ values / len(values)
-    words = itertools.product((False, True), repeat=len(wires))
-    return [
-        rotation(2 * weight * time, dict.fromkeys(itertools.compress(wires, word), "Z"))
-        for word, weight in zip(words, weights.tolist(), strict=True)
-        if abs(weight) > _ROUNDING * np.abs(values).max()
-    ]
+    if len(wires) <= WIDEST_DIAGONAL:
+        return diagonal_gates(values, wires, time)
+    times = qml.math.reshape(time, (*np.shape(time), 1))
+    return [qml.DiagonalQubitUnitary(qml.math.exp(-1j * times * values), wires)]
 
 
 def _exponential(matrix: Any) -> Any:
@@ -103,13 +97,19 @@ def _exponential(matrix: Any) -> Any:
     return identity + excess
 
 
+def _plain(coefficient: Any) -> Any:
+    is_real = isinstance(coefficient, complex) and not coefficient.imag
+    return coefficient.real if is_real else coefficient
+
+
 def _real(value: Any) -> Any:
-    """Its real part, or None if it is known to have another."""
+    """Its real part. One that has another too gives None, or NaN if that shows only in the run."""
     if isinstance(value, float) or "complex" not in qml.math.get_dtype_name(value):
         return value
-    if not is_traced(value) and not qml.math.allclose(qml.math.imag(value), 0, atol=_ROUNDING):
-        return None
-    return qml.math.real(value)
+    stray = qml.math.abs(qml.math.imag(value)) > _ROUNDING
+    if qml.math.is_abstract(stray):
+        return jnp.where(stray, np.nan, value.real)
+    return None if qml.math.any(stray) else qml.math.real(value)
 
 
 def _check_memory(wires: Any, max_memory: int) -> None:

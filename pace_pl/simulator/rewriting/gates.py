@@ -14,10 +14,16 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
+from pace_pl.errors import InputError
 from pace_pl.simulator.rewriting.evolution import evolution_gates
-from pace_pl.simulator.rewriting.matrices import state_gates, unitary_gates
+from pace_pl.simulator.rewriting.matrices import (
+    WIDEST_DIAGONAL,
+    diagonal_gates,
+    state_gates,
+    unitary_gates,
+)
 from pace_pl.simulator.rewriting.rotations import NAMED, ROTATIONS, generator, rotation
-from pace_pl.simulator.tracing import is_traced
+from pace_pl.simulator.tracing import is_traced, namespace
 
 LAYERS = frozenset({"IsingLayer", "MixerLayer", "ValidState", "ValidMixer"})
 FIXED = frozenset(
@@ -92,8 +98,12 @@ class _Expansion:
             return self._controlled(op)
         if isinstance(op, qml.BasisState):
             return _basis_state(op)
-        if op.name in ("QubitUnitary", "DiagonalQubitUnitary"):
-            return self._matrix(op)
+        if op.name == "QubitUnitary":
+            return (
+                [op] if op.wires[1:] or op.has_sparse_matrix else unitary_gates(*op.data, op.wires)
+            )
+        if op.name == "DiagonalQubitUnitary":
+            return _diagonal(op)
         return self._decomposed(op)
 
     def _all(self, ops: Iterable[Any]) -> list[Any]:
@@ -102,9 +112,6 @@ class _Expansion:
 
     def _decomposed(self, op: Any) -> list[Any]:
         return self._all(op.decomposition()) if op.has_decomposition else [op]
-
-    def _matrix(self, op: Any) -> list[Any]:
-        return unitary_gates(op.matrix(), op.wires) if op.has_matrix and not op.wires[1:] else [op]
 
     def _evolution(self, op: Any, exponential: Any, power: Any) -> list[Any]:
         gates = evolution_gates(exponential, power, self._max_memory)
@@ -160,8 +167,17 @@ def _control(gate: Any, controls: Any) -> list[Any]:
     ]
 
 
+def _diagonal(op: Any) -> list[Any]:
+    (entries,) = op.data
+    if not is_traced(entries) and not np.allclose(np.abs(entries), 1):
+        raise InputError(f"The DiagonalQubitUnitary on wires {op.wires.tolist()} is not unitary.")
+    if len(op.wires) > WIDEST_DIAGONAL:
+        return [op]
+    return diagonal_gates(namespace(entries).angle(entries), op.wires, -1.0)
+
+
 def _basis_state(op: Any) -> list[Any]:
-    bits = op.data[0]
+    bits = op.data[0] if is_traced(op.data[0]) else np.asarray(op.data[0])
     if not is_traced(bits) and np.ndim(bits) == 1:
         return [qml.X(wire) for wire, bit in zip(op.wires, bits, strict=True) if bit]
     turns = math.pi * bits

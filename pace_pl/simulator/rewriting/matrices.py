@@ -1,11 +1,17 @@
-"""One-wire gates that are given as numbers, written as rotations. They may be traced or batched."""
+"""Gates that are given as matrices, written as rotations. They may be traced or batched."""
 
+import itertools
 from typing import Any
 
 import numpy as np
 import pennylane as qml
+from scipy.linalg import hadamard
 
+from pace_pl.simulator.rewriting.rotations import rotation
 from pace_pl.simulator.tracing import constant, is_traced, namespace
+
+WIDEST_DIAGONAL = 5  # wires, up to which a diagonal is written as products of Z
+_ROUNDING = 1e-14
 
 
 def euler_angles(matrix: Any) -> tuple[Any, Any, Any, Any]:
@@ -41,10 +47,21 @@ def unitary_gates(matrix: Any, wires: Any) -> list[Any]:
 
 def state_gates(state: Any, wires: Any) -> list[Any]:
     """Gates that take |0⟩ to a state of one wire."""
-    xp = namespace(state)
+    xp, state = namespace(state), state if is_traced(state) else np.asarray(state)
     a, b = state[..., 0] + 0j, state[..., 1] + 0j
     rows = [xp.stack([a, -xp.conj(b)], axis=-1), xp.stack([b, xp.conj(a)], axis=-1)]
     return unitary_gates(xp.stack(rows, axis=-2), wires)
+
+
+def diagonal_gates(angles: Any, wires: Any, factor: Any = 1.0) -> list[Any]:
+    """`exp(-i·factor·diag(angles))`, as a rotation for each product of Z that has a weight."""
+    weights = namespace(angles).dot(angles, hadamard(2 ** len(wires)) * 2.0 ** (1 - len(wires)))
+    words = itertools.product((False, True), repeat=len(wires))
+    return [
+        rotation(weights[..., at] * factor, dict.fromkeys(itertools.compress(wires, word), "Z"))
+        for at, word in enumerate(words)
+        if is_traced(weights) or np.abs(weights[..., at]).max() > _ROUNDING * np.abs(angles).max()
+    ]
 
 
 def _quaternion(matrix: Any) -> tuple[Any, ...]:
