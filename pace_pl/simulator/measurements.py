@@ -59,16 +59,16 @@ class ZSum(qml.operation.Operator):
     is_verified_hermitian = True
 
     def __init__(self, coefficients: Any, words: Iterable[Iterable[Any]]) -> None:
-        words = tuple(map(tuple, words))
+        terms = tuple(map(tuple, words))
         if isinstance(coefficients, list | tuple):
             coefficients = qml.math.stack(coefficients) if coefficients else np.zeros(0)
-        if np.shape(coefficients) != (len(words),) or any(len({*w}) < len(w) for w in words):
+        if np.shape(coefficients) != (len(terms),) or any(len({*w}) < len(w) for w in terms):
             raise InputError(
                 "z_sum takes one weight for each word, and no wire twice in a word. It has "
-                f"{len(words)} words and weights of shape {np.shape(coefficients)}."
+                f"{len(terms)} words and weights of shape {np.shape(coefficients)}."
             )
-        super().__init__(coefficients, wires=list(dict.fromkeys(w for word in words for w in word)))
-        self.hyperparameters["words"] = words
+        super().__init__(coefficients, wires=list(dict.fromkeys(w for word in terms for w in word)))
+        self.hyperparameters["words"] = terms
 
     def queue(self, context: Any = qml.QueuingManager) -> "ZSum":
         return self  # it is never a gate
@@ -78,7 +78,7 @@ class ZSum(qml.operation.Operator):
 
     @classmethod
     def _unflatten(cls, data: Any, metadata: Any) -> "ZSum":
-        return cls(*data, metadata)
+        return cls(data[0], metadata)
 
 
 def plain_observable(measurement: Any) -> Any:

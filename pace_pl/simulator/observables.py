@@ -12,6 +12,7 @@ from pace_pl.simulator.tracing import accumulate
 from pace_pl.simulator.unsupported import UnsupportedError
 
 Basis = dict[int, str]  # X, Y or Z for each qubit that is measured
+_Group = tuple[Basis, list[Word], list[Any]]  # and the coefficients, as scalars or vectors
 
 
 class Terms(NamedTuple):
@@ -45,6 +46,7 @@ def signs(word: Word, qubits: Sequence[int]) -> np.ndarray:
 
 def read(observable: Any, qubit: Mapping[Hashable, int], *, squared: bool = False) -> list[Terms]:
     """The observable or its square, in few bases. The first also covers its idle wires."""
+    groups: list[_Group]
     if isinstance(observable, ZSum):
         words = [_word(word, qubit) for word in observable.hyperparameters["words"]]
         groups = [({}, words, list(observable.data))]
@@ -77,7 +79,7 @@ def _word(wires: Any, qubit: Mapping[Hashable, int]) -> Word:
     return tuple(sorted(qubit[wire] for wire in wires))
 
 
-def _grouped(terms: Any, qubit: Mapping[Hashable, int]) -> list[tuple[Basis, list[Word], Any]]:
+def _grouped(terms: Any, qubit: Mapping[Hashable, int]) -> list[_Group]:
     if all(letter == "Z" for word in terms for letter in word.values()):
         return [({}, [_word(word, qubit) for word in terms], list(terms.values()))]
     bases: list[Basis] = []

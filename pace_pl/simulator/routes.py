@@ -104,7 +104,7 @@ class KernelRoute(Route):
         self._circuit, self.runs, self.angles = rewrite(gates, wires)
         self._options = options
 
-    def query(self, kind: type[Query], *description: Hashable) -> Any:
+    def query(self, kind: Any, *description: Hashable) -> Any:
         return _query(kind, self._circuit, self._options, *description)
 
 

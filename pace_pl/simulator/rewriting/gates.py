@@ -100,7 +100,9 @@ class _Expansion:
             return _basis_state(op)
         if op.name == "QubitUnitary":
             return (
-                [op] if op.wires[1:] or op.has_sparse_matrix else unitary_gates(*op.data, op.wires)
+                [op]
+                if op.wires[1:] or op.has_sparse_matrix
+                else unitary_gates(op.data[0], op.wires)
             )
         if op.name == "DiagonalQubitUnitary":
             return _diagonal(op)
@@ -126,7 +128,7 @@ class _Expansion:
         has_own_rule = base.name in FIXED or isinstance(base, qml.QubitUnitary)
         if isinstance(op.z, numbers.Integral) and not (has_own_rule and op.has_decomposition):
             gates = self._all([base])
-            return (gates if op.z >= 0 else _inverse(gates)) * abs(int(op.z))
+            return (gates if int(op.z) >= 0 else _inverse(gates)) * abs(int(op.z))
         return self._decomposed(op)
 
     def _controlled(self, op: Any) -> list[Any]:
