@@ -67,7 +67,15 @@ class Dynamics:
             `frequencies_hz`.
         curves_split: The same, with the split.
 
-    The other fields repeat the event. `check_stability` has an example.
+    The other fields repeat the event.
+
+    Example:
+        >>> import andes
+        >>> grid = pace.load_grid(andes.get_case("kundur/kundur.raw"))
+        >>> event = pace.Event(andes.get_case("kundur/kundur_full.dyr"), fault=8, clear=0.7)
+        >>> found = pace.check_stability(grid, event, [[1, 2, 5, 6, 7], [3, 4, 8, 9, 10]])
+        >>> found.event, len(found.islands)
+        ('Fault at bus 8, cleared in 0.7 s', 2)
     """
 
     stable_unsplit: bool | None

@@ -39,21 +39,35 @@ class _Latest:
 @simulator_tracking
 @single_tape_support
 class ExactDevice(qml.devices.Device):
-    """A fast, differentiable simulator for QAOA and circuits like it.
+    """A fast, differentiable simulator for QAOA and circuits like it: `qml.device("pace.exact")`.
 
     Its kernels run any gate on one wire, CNOTs, and diagonal gates on two wires. Other circuits go
-    to lightning.qubit or default.qubit.
+    to lightning.qubit or default.qubit. `NUMBA_NUM_THREADS` or `OMP_NUM_THREADS` lowers the number
+    of threads.
 
     Args:
-        wires: a number of wires, their labels, or None to take them from each circuit.
-        seed: makes the shots repeatable. Anything that `numpy.random.default_rng` takes, or a
-            JAX key. A key given inside `jit`, `vmap` or `scan` acts as in `with_seed`.
-        method: "auto" picks the quickest exact method for each component, and falls back on
-            "mps". Any other name forces a method or a family of them, and never another simulator.
-        max_memory: bytes, or text like "4GiB". The default is half of what the machine has.
-        max_seconds: the longest estimated time that one component may take.
-        max_bond: the bond dimension of matrix product states.
-        shots: deprecated by PennyLane. Set them on the QNode.
+        wires: A number of wires, their labels, or None to take them from each circuit.
+        seed: Makes the shots repeatable; each call still draws new ones. It is anything that
+            `numpy.random.default_rng` takes, or a JAX key. A key given inside `jit`, `vmap` or
+            `scan` acts as in `with_seed`.
+        method: `"auto"` picks the quickest exact method for each component, and falls back on
+            `"mps"`. `"dense"`, `"closed-form"`, `"light-cone"`, `"amplitude"` and `"mps"` force one
+            method, and `"tensor"` any of the middle three; no other simulator then steps in.
+        max_memory: Bytes, or text like `"4GiB"`. The default is half of the machine's, or of a
+            container's limit.
+        max_seconds: The longest estimated time that one component may take.
+        max_bond: The largest bond dimension of a matrix product state.
+        shots: Deprecated by PennyLane. Set them on the QNode.
+
+    Example:
+        >>> device = qml.device("pace.exact")
+        >>> @qml.qnode(device)
+        ... def parity(theta):
+        ...     for wire in range(100):
+        ...         qml.RX(theta, wire)
+        ...     return qml.expval(qml.Z(0) @ qml.Z(99))  # cos²θ
+        >>> round(float(jax.grad(parity)(np.pi / 4)), 6), device.last_plan.exact
+        (-1.0, True)
     """
 
     name = "pace.exact"

@@ -1,4 +1,4 @@
-"""What a result holds. docs/results.md describes every field."""
+"""What a result holds. `Result` describes every field."""
 
 from dataclasses import dataclass, field
 from typing import Any
