@@ -18,7 +18,7 @@ from pace_pl.devices.purse import Purse
 from pace_pl.devices.readings import Survey
 from pace_pl.errors import InputError
 from pace_pl.simulator.samples import Samples
-from pace_pl.simulator.shifts import from_variances, parameter_shift
+from pace_pl.simulator.shifts import FRESH_SHIFTS, from_variances
 
 _OWN_GRADIENTS = ("best", "backprop", "adjoint", "device")
 _READ_FROM_SHOTS = qml.measurements.SampleMeasurement
@@ -98,7 +98,7 @@ class PaceDevice(qml.devices.Device):
         if self.supports_derivatives(config, circuit):
             return replace(config, gradient_method="backprop", use_device_gradient=True)
         if config.gradient_method is qml.gradients.param_shift:
-            return replace(config, gradient_method=parameter_shift)
+            return replace(config, gradient_method=FRESH_SHIFTS)
         return config
 
     def preprocess_transforms(self, execution_config: Any = None) -> Any:

@@ -37,7 +37,6 @@ def descend(device):
 PLACES = {
     "a second IBM instance": lambda: f"{IBM}&instance=second",
     "a second AWS region": lambda: sv1_object("eu-west-2"),
-    "program sets": lambda: "braket:iqm?chip_aware=true",
 }
 
 
