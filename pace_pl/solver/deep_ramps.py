@@ -4,6 +4,7 @@ A slow enough ramp ends near the ground state of H, and stays so little entangle
 matrix product state follows it. The judge is the circuit's own raw shots: never repair or the MILP.
 """
 
+import math
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -41,18 +42,15 @@ def deep_ramp(ansatz: QAOA, layers: int, shape: tuple[float, ...] = _SHAPES[1]) 
 def scout(ansatz: QAOA, angles: np.ndarray, seed: int | None) -> np.ndarray | None:
     """A few quick shots, or None where they would be slow or of poor fidelity."""
     tape = _sampling(ansatz, angles, _SHOTS)
-    for method, seconds in ("auto", _EXACT_SECONDS), ("mps", _MOST_SECONDS):
-        device = ExactDevice(seed=seed, method=method, max_seconds=seconds, max_bond=_BOND)
-        try:
-            if device.plan(tape).seconds > _MOST_SECONDS:
-                return None
-            with warnings.catch_warnings(action="ignore", category=PaceWarning):
-                (bits,) = qml.execute([tape], device)
-        except CapacityError:
-            continue
-        plan = device.last_plan
-        return bits if plan and (plan.fidelity or 0.0) >= POOR_FIDELITY else None
-    return None
+    device = ExactDevice(seed=seed, max_bond=_BOND)
+    if _seconds(device, tape) > _EXACT_SECONDS:
+        device = ExactDevice(seed=seed, method="mps", max_bond=_BOND)
+    if _seconds(device, tape) > _MOST_SECONDS:
+        return None
+    with warnings.catch_warnings(action="ignore", category=PaceWarning):
+        (bits,) = qml.execute([tape], device)
+    plan = device.last_plan
+    return bits if plan and (plan.fidelity or 0.0) >= POOR_FIDELITY else None
 
 
 def deep_shots(layers: int, seed: int | None, ansatz: QAOA) -> np.ndarray | None:
@@ -73,7 +71,7 @@ def better_of(
         deep_ramp(ansatz, depth, shape)
         for depth in (layers // 3, layers)
         if depth > trained.shape[1]
-        and _fits(device, _sampling(ansatz, deep_ramp(ansatz, depth), _SHOTS))
+        and _seconds(device, _sampling(ansatz, deep_ramp(ansatz, depth), _SHOTS)) < math.inf
         for shape in _SHAPES
     ]
     if len(schedules) == 1:
@@ -104,12 +102,12 @@ def _sampling(ansatz: QAOA, angles: np.ndarray, shots: int) -> Any:
     return ansatz.tape(ansatz.gates(angles)).copy(measurements=[measurement], shots=shots)
 
 
-def _fits(device: Any, tape: Any) -> bool:
+def _seconds(device: Any, tape: Any) -> float:
+    """The estimate for the reference cores, so that a seed repeats a run on any machine."""
     try:
-        device.plan(tape)
+        return device.plan(tape).reference_seconds
     except CapacityError:
-        return False
-    return True
+        return math.inf
 
 
 def _feasible_cuts(formulation: Formulation, bits: np.ndarray | None) -> np.ndarray:
