@@ -1,9 +1,7 @@
 """A fault in Canada throws the western grid out of step, and a north-south split saves it.
 
-Needs the dynamics extra. Run: python examples/wecc_fault.py [PLOT.png]
+Needs the dynamics extra. It writes wecc_fault.png.
 """
-
-import sys
 
 import andes
 
@@ -19,4 +17,4 @@ dynamics = pace.check_stability(grid, event, plan.islands)
 print(groups)
 print("Open", ", ".join(f"{line.from_bus}-{line.to_bus}" for line in plan.open_branches))
 print(dynamics)
-pace.plot_swings(dynamics).savefig(sys.argv[1] if len(sys.argv) > 1 else "wecc_fault.png", dpi=110)
+pace.plot_swings(dynamics).savefig("wecc_fault.png", dpi=90)

@@ -72,10 +72,10 @@ class Dynamics:
     Example:
         >>> import andes
         >>> grid = pace.load_grid(andes.get_case("kundur/kundur.raw"))
-        >>> event = pace.Event(andes.get_case("kundur/kundur_full.dyr"), fault=8, clear=0.7)
-        >>> found = pace.check_stability(grid, event, [[1, 2, 5, 6, 7], [3, 4, 8, 9, 10]])
-        >>> found.event, len(found.islands)
-        ('Fault at bus 8, cleared in 0.7 s', 2)
+        >>> event = pace.Event(andes.get_case("kundur/kundur_full.dyr"), 8, 0.1, duration=2)
+        >>> print(pace.check_stability(grid, event))
+        Fault at bus 8, cleared in 0.1 s: stable without the split
+          Unsplit: in step, angles within 42°, 59.9 to 60.4 Hz
     """
 
     stable_unsplit: bool | None

@@ -87,7 +87,7 @@ def simulate_event(
     Example:
         >>> import andes
         >>> grid = pace.load_grid(andes.get_case("kundur/kundur.raw"))
-        >>> event = pace.Event(andes.get_case("kundur/kundur_full.dyr"), fault=8, clear=0.7)
+        >>> event = pace.Event(andes.get_case("kundur/kundur_full.dyr"), 8, 0.7, duration=2)
         >>> pace.simulate_event(grid, event).stable
         False
         >>> pace.simulate_event(grid, event, [[1, 2, 5, 6, 7], [3, 4, 8, 9, 10]]).stable

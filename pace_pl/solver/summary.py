@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
+from pace_pl.dynamics.findings import word
 from pace_pl.solver.findings import Findings, Rates
 from pace_pl.text import printable, table
 
@@ -28,7 +29,7 @@ def _verdict(result: Findings) -> Iterator[str]:
         return
     if result.feasible:
         split = f"{len(result.islands)} islands, cut {result.cut_mw:.3f} MW"
-        yield f"{case}: feasible, {split}; {_ac_verdict(result)}"
+        yield f"{case}: feasible, {split}; {_ac_verdict(result)}{_after_the_fault(result)}"
     else:
         yield f"{case}: no feasible split was found"
         yield from (f"  The nearest breaks a rule: {rule}" for rule in result.broken_rules)
@@ -39,6 +40,12 @@ def _verdict(result: Findings) -> Iterator[str]:
         yield f"Optimum not proven in time: lower bound {result.bound_mw:.3f} MW{gap} at most"
     else:
         yield "No certificate: the gap to the optimum is unknown"
+
+
+def _after_the_fault(result: Findings) -> str:
+    if result.dynamics is None:
+        return ""
+    return f"; {word(result.dynamics.stable_split)} after the fault"
 
 
 def _ac_verdict(result: Findings) -> str:

@@ -1,6 +1,7 @@
 """The event as part of a solve: the command, the Result, the report and a resume."""
 
 import json
+import shutil
 import subprocess
 import sys
 
@@ -8,8 +9,8 @@ import pytest
 
 import pace_pl as pace
 from pace_pl.cli.main import main
-from pace_pl.solver.journal import Journal
-from pace_pl.solver.stability import still_possible
+from pace_pl.studies.sweeping.file import read_sweep
+from tests.devices.braket_service import BraketService
 from tests.dynamics.oracle import stock
 
 FAST = ["--method", "exact", "--json"]
@@ -31,6 +32,7 @@ def test_from_kundurs_files_to_a_plan_that_holds(capsys, kundur_dyr, tmp_path):
     stored = pace.load_result(tmp_path)
     assert stored.to_dict() == plan
     assert "Island 2: in step, angles within 24°, 58.8 to 62.4 Hz" in str(stored)
+    assert str(stored).splitlines()[0].endswith("; stable after the fault")
     assert "events in kundur_full.dyr (1) are left out" in str(stored)
     page = (tmp_path / "report.html").read_text("utf-8")
     for text in ("Without the split: unstable", "With the split: stable", "rotors swing after"):
@@ -86,10 +88,42 @@ def test_a_bad_event_is_refused_before_a_device_is_opened(nine, nine_dyr):
         pace.solve(pace.Problem(nine), device="nowhere", dynamics=nine_dyr, fault=77, clear=0.1)
 
 
-def test_a_resume_goes_on_without_a_file_that_has_gone(nine, tmp_path):
-    options = {"shots": 10, "dynamics": str(tmp_path / "gone.dyr"), "fault": 8, "clear": 0.1}
-    with pytest.warns(pace.PaceWarning, match="without its check of transient stability"):
-        assert still_possible(pace.Problem(nine), options, Journal()) == {"shots": 10}
+@pytest.mark.disable_socket
+@pytest.mark.parametrize("file_is_kept", [True, False])
+def test_a_resumed_run_keeps_its_event(nine, nine_dyr, tmp_path, monkeypatch, file_is_kept):
+    def interrupt(stage, done, total):
+        if stage == "fault, split":
+            raise KeyboardInterrupt
+
+    monkeypatch.setenv("PACE_HOME", str(tmp_path / "home"))
+    service = BraketService(tmp_path / "braket", monkeypatch)
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(nine_dyr, "nine.dyr")
+    problem = pace.Problem(nine, rules=[pace.MaxRocof(5, dynamics="nine.dyr")])
+    quick = {"layers": 1, "steps": 0, "starts": 1, "shots": 100, "seed": 1, "check": False}
+    event = pace.Event("nine.dyr", 7, 0.03, duration=1.1)
+    with pytest.raises(KeyboardInterrupt):
+        pace.solve(
+            problem, device="braket:iqm", budget=9, dynamics=event, progress=interrupt, **quick
+        )
+    monkeypatch.chdir(tmp_path / "home")
+    if file_is_kept:
+        assert pace.resume().dynamics.stable_split
+    else:
+        (tmp_path / "nine.dyr").unlink()
+        with pytest.warns(pace.PaceWarning, match="without its check of transient stability"):
+            result = pace.resume()
+        assert (result.feasible, result.dynamics, result.rules[0]["name"]) == (True, None, "rocof")
+    assert len(service.jobs) == 1
+
+
+def test_a_sweep_takes_the_rule_but_no_event(tmp_path):
+    (tmp_path / "h.csv").write_text("bus,h\n1,23.64\n2,6.4\n3,3.01\n")
+    (file := tmp_path / "sweep.toml").write_text('case="case9"\nmax_rocof=[1,9]\nmachines="h.csv"')
+    rules = [case.problem.rules[0] for case in read_sweep(file).cases]
+    assert rules == [pace.MaxRocof(limit, machines=tmp_path / "h.csv") for limit in (1, 9)]
+    with pytest.raises(pace.InputError, match="simulates no fault"):
+        read_sweep({"case": "case9", "clear": 0.1})
 
 
 def test_andes_is_imported_only_on_request():

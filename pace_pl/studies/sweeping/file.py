@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from pace_pl.checking import checked
+from pace_pl.dynamics.rocof import MaxRocof
 from pace_pl.errors import InputError
 from pace_pl.grid.changes import take_out
 from pace_pl.grid.files import decode
@@ -24,10 +25,11 @@ from pace_pl.text import suggest
 
 FORMAT = 1
 _MAX_POINTS = 1_000_000
+_RULE_KEYS = (*RULE_KEYS, "max_rocof")
 _GROUP_KEYS = ("groups", "islands", "machines")
-_PROBLEM_KEYS = (*_GROUP_KEYS, "min_size", "flow", "outage", *RULE_KEYS, *POINT_KEYS)
+_PROBLEM_KEYS = (*_GROUP_KEYS, "min_size", "flow", "outage", *_RULE_KEYS, *POINT_KEYS)
 # A list of one of these gives a case for each value. Another key's list is one value.
-_CASE_AXES = ("max_exchange", "min_reserve", "load_spread", "load_draws", "load_seed")
+_CASE_AXES = ("max_exchange", "min_reserve", "max_rocof", "load_spread", "load_draws", "load_seed")
 _SPELLINGS = {
     "cases": "case",
     "devices": "device",
@@ -104,6 +106,8 @@ def _respell(document: dict[str, Any]) -> dict[str, Any]:
             if isinstance(value, dict):
                 hint += " Keys go at the top of the file, under no [heading]."
             raise InputError(f"A sweep has no key {key!r}.{hint}")
+        if name in OPTIONS and OPTIONS[name].topic == "dynamics":
+            raise InputError(f"A sweep simulates no fault, so it takes no {key!r}. Use solve.")
         if name in keys:
             raise InputError(f"{key!r} gives {name} a second time. Keep one of them.")
         keys[name] = value
@@ -146,7 +150,7 @@ def _cases(entry: Any, shared: dict[str, Any], folder: Path) -> Iterator[tuple[s
     if isinstance(entry, Problem):
         if "outage" in shared:
             raise InputError("outage cannot change a Problem. Use take_out on its grid instead.")
-        for key in sorted(shared.keys() & {*RULE_KEYS, *POINT_KEYS}):
+        for key in sorted(shared.keys() & {*_RULE_KEYS, *POINT_KEYS}):
             raise InputError(f"{key} cannot change a Problem. Give it its own rules and points.")
         yield entry.grid.name, entry
         return
@@ -160,12 +164,13 @@ def _cases(entry: Any, shared: dict[str, Any], folder: Path) -> Iterator[tuple[s
     if not isinstance(own.get("case"), str | os.PathLike):
         raise InputError(f'A case is a name, a path, or a table with case = "...", not {entry!r}.')
     if own.keys() & {"groups", "islands"}:
-        shared = {name: value for name, value in shared.items() if name not in _GROUP_KEYS}
+        replaced = ("groups", "islands") if "max_rocof" in shared | own else _GROUP_KEYS
+        shared = {name: value for name, value in shared.items() if name not in replaced}
     keys = shared | own
     if "groups" in keys and "islands" in keys:
         raise InputError(f"Give {own['case']} groups or islands, not both.")
-    if "machines" in keys and "islands" not in keys:
-        raise InputError("machines is only used to find groups. Add islands = K.")
+    if "machines" in keys and not keys.keys() & {"islands", "max_rocof"}:
+        raise InputError("machines is only used to find groups. Add islands = K, or max_rocof.")
     grid = load_grid(_nearby(keys["case"], folder), flow=keys.get("flow", "ac"))
     name = str(keys.get("name", grid.name))
     for outage in as_list("outage", keys.get("outage", "")):
@@ -179,16 +184,17 @@ def _cases(entry: Any, shared: dict[str, Any], folder: Path) -> Iterator[tuple[s
 
 
 def _problem(grid: Grid, keys: dict[str, Any], folder: Path) -> Problem:
-    groups = _nearby(keys.get("groups"), folder)
+    groups, machines = (_nearby(keys.get(key), folder) for key in ("groups", "machines"))
     if "islands" in keys:
         from pace_pl.grid.coherency import find_groups
 
-        machines = _nearby(keys.get("machines"), folder)
         groups = find_groups(grid, keys["islands"], machines=machines).groups
     if "operating_points" in keys:
         cases = as_list("operating_points", keys["operating_points"])
         keys = keys | {"operating_points": [_nearby(case, folder) for case in cases]}
     rules, points = rules_of(keys), points_of(keys, grid)
+    if "max_rocof" in keys:
+        rules.append(MaxRocof(keys["max_rocof"], machines=machines))
     return Problem(grid, groups, min_size=keys.get("min_size", 2), rules=rules, points=points)
 
 
