@@ -2,7 +2,10 @@
 
 python benchmarks/rules.py [--shots N] [--seconds S] [--cases NAME ...]
 
-Each grid gets compact groups, and rules that its least cut breaks.
+python benchmarks/rules.py --fields
+
+Each grid gets compact groups, and rules that its least cut breaks. With --fields it measures
+instead how many raw shots meet a rule, with its multiplier in the circuit and without.
 """
 
 import argparse
@@ -13,6 +16,7 @@ from collections import defaultdict
 import numpy as np
 from groupings import grouping
 
+import pace_pl as pace
 from pace_pl.islanding.margins import exchange_by_bus, margins
 from pace_pl.islanding.milp import solve_exact
 from pace_pl.islanding.pairs import MustOpen
@@ -75,9 +79,29 @@ def main(options):
     print(f"\n{options.shots} shots. Time: the median ratio to repair without the rule.")
 
 
+def fields():
+    grid, rules = pace.load_grid("case57"), [MaxExchange(40)]
+    print("| Multiplier | Qubits | Two-qubit gates | Raw shots within 40 MW, seeds 1 to 3 |")
+    print("| --- | --- | --- | --- |")
+    plain = pace.solve(Problem(grid), layers=3, seed=1, check=False)
+    print(f"| no rule | {plain.qubits} | {plain.compiled['two_qubit_gates']} | |")
+    for label, as_fields in (("in the objective alone", False), ("as fields", True)):
+        runs = [
+            pace.solve(
+                Problem(grid, rules=rules), layers=3, seed=seed, fields=as_fields, check=False
+            )
+            for seed in (1, 2, 3)
+        ]
+        met = ", ".join(f"{run.raw_met['exchange']:.1%}" for run in runs)
+        print(f"| {label} | {runs[0].qubits} | {runs[0].compiled['two_qubit_gates']} | {met} |")
+    print("\nRandom bits:", *(f"{run.control.raw_met['exchange']:.1%}" for run in runs))
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--shots", type=int, default=200)
     parser.add_argument("--seconds", type=float, default=5, help="the referee's time limit")
     parser.add_argument("--cases", nargs="+", default=CASES)
-    main(parser.parse_args())
+    parser.add_argument("--fields", action="store_true")
+    arguments = parser.parse_args()
+    fields() if arguments.fields else main(arguments)

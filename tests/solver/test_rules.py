@@ -55,6 +55,15 @@ def test_bad_flags_name_their_cause(capsys, flags, message):
     assert code == 2 and message in err
 
 
+def test_fields_make_most_raw_shots_meet_the_limit_at_no_cost_in_gates():
+    grid, options = pace.load_grid("case57"), {"layers": 3, "seed": 1, "shots": 300, "check": False}
+    plain = pace.estimate(pace.Problem(grid), **options).compiled
+    result = pace.solve(pace.Problem(grid, rules=[pace.MaxExchange(40)]), **options)
+    assert result.raw_met["exchange"] >= 0.6 > 10 * result.control.raw_met["exchange"]
+    assert (result.qubits, result.compiled["two_qubit_gates"]) == (50, plain.two_qubit_gates)
+    assert result.status == "optimal"
+
+
 def test_a_split_passes_only_if_it_does_at_every_point(tmp_path):
     grid = pace.load_grid("case9")
     heavy = pace.scale_loads(grid, {5: 3.0})  # more than the unit in its island can give
