@@ -30,10 +30,10 @@ class MaxRocof(Rule):
 
     Example:
         >>> machines = {1: (23.64, 0.06, 100), 2: (6.4, 0.12, 100), 3: (3.01, 0.18, 100)}
-        >>> rule = pace.MaxRocof(1.0, machines=machines)
+        >>> rule = pace.MaxRocof(0.5, machines=machines)
         >>> problem = pace.Problem(pace.load_grid("case9"), rules=[rule])
         >>> problem.broken_rules([[1, 4, 5], [2, 3, 6, 7, 8, 9]])
-        ["Island 2's frequency starts to move at +3.276 Hz/s, beyond the limit of 1 Hz/s."]
+        ["Island 2's frequency starts to move at +0.616 Hz/s, beyond the limit of 0.5 Hz/s."]
     """
 
     hz_per_s: float
