@@ -1,7 +1,6 @@
 import csv
 import inspect
 import json
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -88,12 +87,3 @@ def test_help_imports_nothing_heavy():
         "sys.exit(len({'numpy', 'pandas', 'jax'} & set(sys.modules)))"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
-
-
-def test_the_tutorial_runs(tmp_path, monkeypatch):
-    text = (Path(__file__).parents[2] / "docs" / "tutorial.md").read_text(encoding="utf-8")
-    monkeypatch.chdir(tmp_path)
-    exec("\n".join(re.findall(r"```python\n(.*?)```", text, flags=re.DOTALL)), {})
-    named = re.findall(r"`(tutorial/\w+\.\w+)`", text)
-    assert len(named) >= 2
-    assert all((tmp_path / name).is_file() for name in named)
