@@ -3,10 +3,14 @@
 An amplitude is a sum over one hidden copy of the coupling graph per layer. The sampler is that of
 Bravyi, Gosset and Liu (2022): start from uniform states; phases leave a shot as it is; after each
 mixer, redraw that block from the amplitudes of the circuit so far, with all other blocks fixed.
+
+Redraws cost about three contractions. Where one block, the *hub*, lies in all the largest products,
+it is redrawn last. Until then it is fixed, so those products are small. Its own redraw costs one.
 """
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,6 +34,15 @@ from pace_pl.simulator.tensor.workers import Sharing, share
 _PLANNED_SHOTS = 1000  # the search for an order may take as long as this many shots
 _PLANNING_SECONDS = 0.6  # and no longer than this
 _NO_DEEPER = 2**28  # multiplications in one amplitude; past it, a further layer is hopeless
+_WORTH_A_HUB = 2**23  # multiplications in one amplitude
+
+
+class _Round(NamedTuple):
+    """The redraws of some blocks."""
+
+    program: Program
+    steps: np.ndarray
+    sources: np.ndarray
 
 
 class _Prefix:
@@ -38,16 +51,45 @@ class _Prefix:
     def __init__(self, network: Network, tree: Tree, gates: Gates, layers: int) -> None:
         blocks = gates.blocks
         n = len(blocks)
-        self.program = Program(network, tree, range(layers * n, (layers + 1) * n))
+        results = range(layers * n, (layers + 1) * n)
+        self.program = Program(network, tree, results)
         sources = [gates.step(at, v) for at in reversed(range(layers)) for v in range(n)]
         sources += [gates.link(at, u, v) for at, u, v in _links(blocks, layers)]
         self.sources = np.array([[*sources, (gates.size, 0, 0, 0)]])
-        # Until a block is redrawn, its last step is the identity matrix that follows the gates.
-        self.undrawn = self.sources.copy()
-        self.undrawn[0, :n, [vm.START, vm.ROW_STRIDE]] = [[gates.size], [max(blocks.states)]]
-        self.redraws = self.program.redraws(range(n))
+
+        def redraws(program: Program, drawn: list[int], undrawn: list[int]) -> _Round:
+            # Until a block is redrawn, its last step is the identity matrix that follows the gates.
+            waiting = self.sources.copy()
+            waiting[0, undrawn, vm.START] = gates.size
+            waiting[0, undrawn, vm.ROW_STRIDE] = max(blocks.states)
+            return _Round(program, program.redraws(drawn), waiting)
+
+        every, self.hub = list(range(n)), _hub(network, tree, n)
+        if self.hub is None:
+            self.rounds = [redraws(self.program, every, every)]
+        else:
+            hub = self.hub % n
+            pinned = Program(network, tree, [*results, self.hub])
+            others = [v for v in every if v != hub]
+            self.rounds = [redraws(pinned, others, every), redraws(self.program, [hub], [hub])]
         self.value = self.program.sweep((), logarithm=True)
         self.gradient = self.program.sweep(range(len(sources)), logarithm=True)
+
+
+def _hub(network: Network, tree: Tree, blocks: int) -> int | None:
+    """The variable before a last mixer whose fixing saves most of the work, if there is one."""
+    if tree.work() < _WORTH_A_HUB:
+        return None
+    widest = max(tree.spans, key=int.bit_count)
+    last = range(len(network.states) - 2 * blocks, len(network.states) - blocks)
+    works = {v: tree.work(network.masks[v]) for v in last if network.masks[v] & widest}
+    hub = min(works, key=works.__getitem__, default=None)
+    return hub if hub is not None and works[hub] < tree.work() / 3 else None
+
+
+def _sampling_seconds(network: Network, tree: Tree, blocks: int, shots: int) -> float:
+    hub, seconds = _hub(network, tree, blocks), seconds_needed(tree, shots)
+    return seconds if hub is None else seconds / 3 + seconds_needed(tree, shots, network.masks[hub])
 
 
 def _links(blocks: Blocks, layers: int) -> list[tuple[int, int, int]]:
@@ -84,11 +126,13 @@ class Amplitudes(Method):
         workspace, shared, sharing = 0, 0.0, Sharing(1, 1)
         # Shallow prefixes first: once one is out of reach, the deeper ones need no plan.
         for depth in range(1, layers + 1):
-            tree = self._plan(depth)[1]
+            network, tree = self._plan(depth)
             if tree is None:
                 return HOPELESS
             sharing = self._sharing(tree, task.shots)
-            if task.kind == "sample" or depth == layers:
+            if task.kind == "sample":
+                shared += _sampling_seconds(network, tree, len(self._blocks), task.shots)
+            elif depth == layers:
                 shared += seconds_needed(tree, task.shots)
             workspace = max(workspace, sharing.threads * bytes_needed(tree))
             if depth < layers and tree.work() > _NO_DEEPER:
@@ -101,10 +145,12 @@ class Amplitudes(Method):
         blocks = self._blocks
         states = rng.integers(blocks.states, size=(shots, len(blocks)), dtype=np.int16)
         for depth in range(1, self.structure.layers + 1):
-            prefix = self._prefix(depth)
-            self._run(
-                depth, Jobs(prefix.redraws, prefix.undrawn, states, rng.random(states.shape)), table
-            )
+            prefix, chances = self._prefix(depth), rng.random(states.shape)
+            if prefix.hub is not None:  # its state so far is one more digit
+                states = np.column_stack([states, states[:, prefix.hub % len(blocks)]])
+            for program, steps, sources in prefix.rounds:
+                self._run(program, Jobs(steps, sources, states, chances), table)
+            states = np.ascontiguousarray(states[:, : len(blocks)])
         return Outcome(blocks.to_bits(states))
 
     def likelihood(self, angles: Angles, bits: np.ndarray, weights: np.ndarray | None) -> Outcome:
@@ -114,11 +160,11 @@ class Amplitudes(Method):
         numbers[:, 0] = 0 if weights is None else weights
         steps = prefix.value if weights is None else prefix.gradient
         jobs = Jobs(steps, prefix.sources, self._blocks.to_states(bits), numbers)
-        slopes = self._run(self.structure.layers, jobs, np.concatenate([table, self._identity]))
+        slopes = self._run(prefix.program, jobs, np.concatenate([table, self._identity]))
         return Outcome(numbers[:, 1], None if weights is None else pull_back(slopes[: len(table)]))
 
-    def _run(self, depth: int, jobs: Jobs, table: np.ndarray) -> np.ndarray:
-        program, shots = self._prefix(depth).program, len(jobs.digits)
+    def _run(self, program: Program, jobs: Jobs, table: np.ndarray) -> np.ndarray:
+        shots = len(jobs.digits)
         sharing = self._sharing(program.tree, shots)
 
         def work(portion: int, space: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 from numba import njit
 
 from pace_pl.simulator.tensor.lanes import LANES, add_product, load, store, zeros
+from pace_pl.simulator.tensor.tiles import IN_LEFT, IN_PRODUCT, IN_RIGHT, contract_in_tiles
 from pace_pl.simulator.tensor.workers import kernel_helper
 
 # A step is a kind and the row of `products` or `leaves` that it acts on.
@@ -22,6 +23,8 @@ SLOT, SIZE, LEFT, LEFT_SIZE, RIGHT, RIGHT_SIZE, KEPT, SUMMED, END = range(9)
 ROWS, COLUMNS, ROW_DIGIT, COLUMN_DIGIT = range(2, 6)
 # Columns of `sources`: where in the table a network finds a leaf, and finds it after a draw.
 START, ROW_STRIDE, COLUMN_STRIDE, DRAWN_START = range(4)
+
+_SMALLEST_TILED = 64  # entries of a product
 
 
 @kernel_helper
@@ -72,6 +75,29 @@ def _pull(
         for i in range(np.uint64(size), np.uint64(end)):
             at = a + mine[i]
             store(adjoints, at, add_product(load(adjoints, at), outer, load(values, b + theirs[i])))
+
+
+@kernel_helper
+def _in_tiles(
+    kind: int,
+    product: np.ndarray,
+    axes: np.ndarray,
+    offsets: np.ndarray,
+    values: np.ndarray,
+    adjoints: np.ndarray,
+) -> bool:
+    """Multiply or pull, if the product is large and its shape suits."""
+    if product[SIZE] < _SMALLEST_TILED:
+        return False
+    written = values if kind == MULTIPLY else adjoints
+    target = written, product[SLOT], np.int64(IN_PRODUCT)
+    x = adjoints if kind == PULL_LEFT else values, product[LEFT], np.int64(IN_LEFT)
+    y = adjoints if kind == PULL_RIGHT else values, product[RIGHT], np.int64(IN_RIGHT)
+    if kind == PULL_LEFT:
+        target, x = x, target
+    elif kind == PULL_RIGHT:
+        target, y = y, target
+    return contract_in_tiles(axes[product[KEPT] : product[END]], target, x, y, offsets)
 
 
 @kernel_helper
@@ -197,6 +223,8 @@ def interpret(
             kind, row = steps[step, 0], steps[step, 1]
             if kind <= PULL_RIGHT:
                 product = products[row]
+                if _in_tiles(kind, product, axes, offsets, values, adjoints):
+                    continue
                 end = _expand(axes, product[KEPT], product[SUMMED], offsets, np.int64(0))
                 end = _expand(axes, product[SUMMED], product[END], offsets, end)
                 if kind == MULTIPLY:

@@ -73,16 +73,16 @@ class Program:
             digits = [digit.get(v, -1) for v in pair] + [-1, -1]
             leaves.append((slots[leaf], sizes[leaf], *lengths[:2], *digits[:2]))
 
-        axes: list[tuple[int, int, int]] = []
+        axes: list[tuple[int, ...]] = []
         products, longest = [], max(network.states)
         for c, (a, b) in enumerate(tree.children, tree.leaves):
             summed = [v for v in strides[a] | strides[b] if v not in strides[c]]
             bounds = len(axes), len(axes) + len(layouts[c]), len(axes) + len(layouts[c] + summed)
             products.append((slots[c], sizes[c], slots[a], sizes[a], slots[b], sizes[b], *bounds))
             for v in layouts[c] + summed:
-                axes.append((network.states[v], strides[a].get(v, 0), strides[b].get(v, 0)))
+                axes.append((network.states[v], *(strides[t].get(v, 0) for t in (a, b, c))))
             longest = max(longest, sizes[c] + math.prod([network.states[v] for v in summed]))
-        self._code = _integers(leaves, 6), _integers(products, 9), _integers(axes, 3)
+        self._code = _integers(leaves, 6), _integers(products, 9), _integers(axes, 4)
         self._longest = longest
 
     def run(

@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 
 from pace_pl.simulator.circuit import Angles
-from pace_pl.simulator.tensor import workers
+from pace_pl.simulator.dense.method import Dense
+from pace_pl.simulator.tensor import amplitudes, workers
 from pace_pl.simulator.tensor.amplitudes import Amplitudes
 from pace_pl.simulator.tensor.closed_form import ClosedForm
 from tests.reference import ISING
@@ -79,3 +80,22 @@ def test_thousands_of_qubits_do_not_underflow():
     uniform = Angles(*(np.zeros_like(array) for array in angles))
     logs = Amplitudes(structure, LIMITS).likelihood(uniform, shots[:3], None).values
     np.testing.assert_allclose(logs, -2400 * np.log(2))
+
+
+@pytest.mark.parametrize("layers", [1, 2])
+def test_shots_are_exact_when_a_hub_is_redrawn_last(monkeypatch, layers):
+    structure = circuits.on_graph(nx.wheel_graph(5), layers, bits=2)
+    monkeypatch.setattr(amplitudes, "_hub", lambda network, _, n: len(network.states) - 2 * n + 1)
+    angles = random_angles(structure)
+    assert circuits.chi_square_p_value(structure, angles, draw(structure, angles, 20_000)) > 1e-3
+
+
+def test_products_large_enough_for_tiles_match_a_dense_state():
+    structure = circuits.on_graph(nx.wheel_graph(6), 2, bits=3)
+    angles, rng = random_angles(structure, scale=0.5), np.random.default_rng(0)
+    bits, weights = rng.integers(2, size=(5, 18), dtype=np.uint8), rng.normal(size=5)
+    found, expected = (
+        kind(structure, LIMITS).likelihood(angles, bits, weights) for kind in (Amplitudes, Dense)
+    )
+    np.testing.assert_allclose(found.values, expected.values, atol=1e-9)
+    np.testing.assert_allclose(np.hstack(found.gradient), np.hstack(expected.gradient), atol=1e-8)
