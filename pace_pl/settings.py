@@ -98,6 +98,13 @@ class Settings:
     multiplier_step: float = _setting(2.0, "training", float, "η")
     quadratic_penalty: float = _setting(1.0, "training", float, "ρ")
     max_multiplier: float = _setting(1e6, "training", float, "ν_max")
+    approximate_layers: int | None = _setting(
+        None,
+        "training",
+        int,
+        "greatest depth to train on a matrix product state (default: --layers, if given)",
+        most=1000,
+    )
     training_time: float = _setting(
         120.0, "training", float, "estimated seconds to allow for local training", positive=True
     )

@@ -26,6 +26,7 @@ class Training:
     `angles` where a shallower circuit was trained and its schedule stretched. Where operating rules
     act as fields, `row_multipliers` has ν for each of their bounds on each island, after those of
     the other rules, and `fields` is what they add to each qubit's Z coefficient in the phase.
+    `fidelity` is None unless the last round was approximate, on a matrix product state.
     """
 
     angles: Schedule
@@ -39,6 +40,7 @@ class Training:
     notes: tuple[str, ...] = ()
     row_multipliers: tuple[float, ...] = ()
     fields: tuple[float, ...] = ()
+    fidelity: float | None = None
 
     def __repr__(self) -> str:
         depth, steps = len(self.angles[0]), len(self.history)

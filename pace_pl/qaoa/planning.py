@@ -73,6 +73,15 @@ class Planner:
         """What estimates the polynomial part alone, if a step of it fits in `seconds`."""
         return (lambda: Energy(self.device)) if self._energy_seconds() <= seconds else None
 
+    def step_seconds(self, estimator: Estimator) -> float:
+        """The mean time of one step with one of the estimators above."""
+        if isinstance(estimator, Enumerated):
+            return self._seconds(qml.probs(wires=range(self.cost.width)))
+        if not isinstance(estimator, Sampled):
+            return self._energy_seconds()
+        drawing = estimator.share * self._score_seconds(estimator.shots)
+        return drawing + (self._energy_seconds() if self.cost.follows_energy else 0)
+
     def sampling_seconds(self, shots: int) -> float:
         return self._seconds(qml.sample(wires=range(self.ansatz.qubits)), shots)
 
@@ -86,10 +95,14 @@ class Planner:
         return self.sampling_seconds(shots) + self._seconds(log_likelihood(bits, np.ones(shots)))
 
     def _seconds(self, measurement: Any, shots: int | None = None) -> float:
-        """The time for an exact answer, which is infinite where there is none."""
+        """The time on two cores, or infinity if the answer is refused or approximate unasked."""
         tape = self.ansatz.outline().copy(measurements=[measurement], shots=shots)
         try:
             plan = self.device.plan(tape)
         except CapacityError:
             return math.inf
-        return plan.reference_seconds if plan.exact else math.inf
+        # More cores let more work through, but must not choose another estimator or depth.
+        slowest = max((part.reference_seconds or 0 for part in plan.components), default=0)
+        is_wanted = plan.exact or self.device.method == "mps"
+        fits = slowest <= self.device.limits.max_seconds
+        return plan.reference_seconds if is_wanted and fits else math.inf

@@ -96,6 +96,11 @@ class ExactDevice(qml.devices.Device):
         return self._options.method
 
     @property
+    def limits(self) -> Limits:
+        """The `max_memory`, `max_seconds` and `max_bond` in force."""
+        return self._options.limits
+
+    @property
     def last_plan(self) -> Plan | None:
         """The plan of the latest simulation, with its fidelity. None before the first."""
         jax.effects_barrier()

@@ -14,6 +14,7 @@ from pace_pl.qaoa.parameters import SharedAngles
 from pace_pl.qaoa.planning import Planner
 from pace_pl.qaoa.shots import ParameterShift, Sampler, Spsa
 from pace_pl.solver.circuit import Circuit
+from pace_pl.solver.deepening import Deepened, Trained, deepen
 from pace_pl.solver.loops import Loops, flat
 
 # A layer pays if it adds this share of all that training has gained.
@@ -27,6 +28,8 @@ def train_circuit(circuit: Circuit, sample: Sampler, on_step: Callable[[], Any])
     layers, estimator, notes = _affordable(circuit, sample, rng)
     if estimator is None:
         start = starts_of(circuit, wanted, rng)[0]
+        if deeper := _deepened(circuit, Trained(0, start, loss.multipliers), None, on_step):
+            return _at_depth(circuit, deeper.record([]), ())
         angles = as_tuples(start if _is_schedule(circuit) else [flat(start)])
         return Training(angles, None, "none", 0, 0, {}, (), (), notes)
 
@@ -46,12 +49,38 @@ def train_circuit(circuit: Circuit, sample: Sampler, on_step: Callable[[], Any])
             break
         loops, end = at_depth(depth), descents[-1]
     later = loops.tighten(end)
-    training = loops.record([end, *later][-1], descents + later)
-    if layers < wanted and not settings.grow:
-        training = replace(
-            training, angles=as_tuples(interpolate(np.array(training.angles), wanted))
-        )
-    return replace(training, notes=notes + training.notes)
+    end, descents = [end, *later][-1], descents + later
+    trained = Trained(layers, end.params, end.multipliers, descents[-len(later) - 1].start + 1)
+    if deeper := _deepened(circuit, trained, estimator, on_step):
+        return _at_depth(circuit, deeper.record(descents), ())
+    return _at_depth(circuit, loops.record(end, descents), notes)
+
+
+def _deepened(
+    circuit: Circuit, trained: Trained, estimator: Estimator | None, on_step: Callable[[], Any]
+) -> Deepened | None:
+    """A round on a matrix product state, where one is allowed and exact training left time."""
+    settings = circuit.settings
+    is_allowed = settings.steps and settings.train == "local" and circuit.simulator.method == "auto"
+    is_deeper = circuit.approximate_layers > trained.layers and not settings.grow
+    if not (is_deeper and is_allowed and _is_schedule(circuit)):
+        return None
+    seconds = settings.training_time
+    if estimator is not None:
+        ansatz, cost = circuit.ansatz.with_layers(trained.layers), circuit.objective.loss.cost
+        step = Planner(ansatz, cost, circuit.simulator).step_seconds(estimator)
+        seconds -= circuit.total_steps * step
+    return deepen(circuit, trained, seconds, on_step)
+
+
+def _at_depth(circuit: Circuit, training: Training, notes: tuple[str, ...]) -> Training:
+    """The training with its notes, stretched if it fell short of the circuit's depth."""
+    wanted, angles = circuit.ansatz.layers, training.angles
+    if training.trained_layers < wanted and _is_schedule(circuit) and not circuit.settings.grow:
+        angles = as_tuples(interpolate(np.array(angles), wanted))
+        if training.fidelity is not None:
+            notes += (f"Depth {wanted} could not be trained, so the schedule was stretched to it.",)
+    return replace(training, angles=angles, notes=notes + training.notes)
 
 
 def starts_of(circuit: Circuit, layers: int, rng: np.random.Generator) -> list[Any]:

@@ -58,7 +58,10 @@ def trained_angles(circuit: Circuit, journal: Journal, ledger: Ledger | None) ->
     done, total = count(1), circuit.total_steps
     sample = partial(circuit.device.draw, shots=circuit.settings.shots, ledger=ledger)
     run = partial(
-        train_circuit, circuit, sample, lambda: journal.progress("training", next(done), total)
+        train_circuit,
+        circuit,
+        sample,
+        lambda: journal.progress("training", min(next(done), total), total),
     )
     if ledger is None or circuit.settings.train != "local":
         return run()  # on a resume, the ledger replays each batch into the same loops

@@ -135,6 +135,8 @@ def _circuit(result: Findings) -> Iterator[str]:
     if not simulation["exact"] and simulation.get("fidelity") is not None:
         quality += f", estimated fidelity {simulation['fidelity']:.3g}"
     yield f"Device: {result.device} ({simulation['method']}; {quality})"
+    if result.training and result.training.fidelity is not None:
+        yield f"Training: approximate (mps; estimated fidelity {result.training.fidelity:.3g})"
     if compiled := result.compiled:
         yield (
             f"Compiled for {compiled['target']}: depth {compiled['depth']:,}, "
