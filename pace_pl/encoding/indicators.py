@@ -235,6 +235,8 @@ class Indicators(Register):
 
     def _by_node(self, amounts: Any) -> Any:
         if isinstance(amounts, Mapping):
+            apart = set(self.problem.untouched)  # in a piece with no group, and so in no island
+            amounts = {bus: amount for bus, amount in amounts.items() if bus not in apart}
             nodes = np.array([self._node(bus) for bus in amounts], int)
             return add_up(real_array(list(amounts.values()), "amounts"), nodes, self.working.nodes)
         buses, values = self.problem.grid.buses, real_array(amounts, "amounts")

@@ -87,3 +87,11 @@ def test_buses_keep_their_numbers_after_presolve():
 def test_misuse_is_named(make, message):
     with pytest.raises(pace.InputError, match=message):
         make(pace.indicators(builtin("case9")))
+
+
+def test_a_piece_with_no_group_adds_nothing_to_a_total():
+    grid = make_grid([(1, 3, 5), (3, 2, 1), (4, 5, 2)], {1, 2, 4}, {1, 2, 5})
+    y = pace.indicators(pace.Problem(grid, [[1], [2]], min_size=1))
+    for amounts in (1, dict.fromkeys(range(1, 6), 1)):
+        assert y.total(amounts, 0)([[0], [1]]).tolist() == [1, 2]
+    assert y.cut(y.weights)([[0], [1]]).tolist() == [5, 1]
