@@ -42,10 +42,19 @@ class Settings:
 
     method: str = _choice("qaoa", "method", ("qaoa", "exact"), "QAOA, or the MILP alone")
     preset: str = _choice("published", "method", PRESETS, "defaults for the other options")
-    seed: int | None = _setting(None, "method", int, "makes the run repeatable", most=2**63 - 1)
+    seed: int | None = _setting(
+        None,
+        "method",
+        int,
+        "repeats a run (default: drawn, and kept in the result)",
+        most=2**63 - 1,
+    )
     presolve: bool = _setting(False, "method", bool, "remove nodes whose island follows")
     presolve_level: str = _choice(
-        "light", "method", ("light", "full"), "'full' adds rules that often leave no circuit"
+        "light",
+        "method",
+        ("light", "full"),
+        "'full' turns presolve on, and often leaves no circuit",
     )
     certificate: bool = _setting(True, "method", bool, "prove the optimum, to give the gap")
     time_limit: float = _setting(
@@ -57,7 +66,12 @@ class Settings:
         None, "circuit", int, "depth p (default: the deepest that is quick)", least=1, most=1000
     )
     max_layers: int | None = _setting(
-        None, "circuit", int, "cap on that default (default: 2; 8 with --grow)", least=1, most=1000
+        None,
+        "circuit",
+        int,
+        "cap on any depth that is not given (default: 2; 8 with --grow)",
+        least=1,
+        most=1000,
     )
     ramp_layers: int = _setting(
         0, "circuit", int, "on pace.exact, let untrained ramps this deep compete", most=1000
@@ -65,10 +79,14 @@ class Settings:
     shots: int = _setting(1000, "circuit", int, "samples to draw", least=1, most=10**7)
     mixer: str = _choice("x", "circuit", MIXERS, "'valid' keeps each node in one island")
     separators: bool = _setting(False, "circuit", bool, "penalise separators that samples violate")
-    validity_weight: float | None = _setting(None, "circuit", float, "λ_U in MW")
-    coherency_weight: float | None = _setting(None, "circuit", float, "α_G in MW")
-    neighbour_weight: float | None = _setting(None, "circuit", float, "α_c in MW")
-    slack_weight: float | None = _setting(None, "circuit", float, "weight of slack blocks, in MW")
+    validity_weight: float | None = _setting(None, "circuit", float, "λ_U in MW (default: derived)")
+    coherency_weight: float | None = _setting(
+        None, "circuit", float, "α_G in MW (default: derived)"
+    )
+    neighbour_weight: float | None = _setting(
+        None, "circuit", float, "α_c in MW (default: derived)"
+    )
+    slack_weight: float | None = _setting(None, "circuit", float, "μ in MW (default: derived)")
     fields: bool = _setting(True, "circuit", bool, "put operating rules' multipliers in the phase")
     repair_effort: float = _setting(
         1.0, "circuit", float, "scales repair's search for a lower cut; 0 only mends each shot"
@@ -80,11 +98,24 @@ class Settings:
         ("local", "spsa", "parameter-shift"),
         "on the local simulator, or from the device's shots",
     )
-    optimizer: Any = _setting("adam", "training", None, "an Optax optimiser, by name")
-    learning_rate: float = _setting(0.05, "training", float, "of the optimiser", positive=True)
-    steps: int | None = _setting(None, "training", int, "per round (default: 40; 5 on a device)")
+    optimizer: Any = _setting(
+        "adam", "training", None, "an Optax optimiser's name, or in Python the object"
+    )
+    learning_rate: float = _setting(0.05, "training", float, "of a named optimiser", positive=True)
+    steps: int | None = _setting(
+        None,
+        "training",
+        int,
+        "in a round; 0 samples the start untrained (default: 40; 5 on a device)",
+    )
     rounds: int = _setting(3, "training", int, "most rounds of the multiplier loop", least=1)
-    starts: int | None = _setting(None, "training", int, "(default: 4; 1 on a device)", least=1)
+    starts: int | None = _setting(
+        None,
+        "training",
+        int,
+        "ramps to try (default: 4; 1 on a device or from given angles)",
+        least=1,
+    )
     initial_angles: Any = _setting(None, "training", None, "start from a stored result's angles")
     grow: bool = _setting(False, "training", bool, "add layers, up to p, while they pay")
     cvar: float = _setting(
@@ -94,10 +125,14 @@ class Settings:
         0.0, "training", float, "share of the plain mean to blend into CVaR", most=1
     )
     connectivity: bool = _setting(False, "training", bool, "give connectivity a multiplier")
-    multiplier: float = _setting(10.0, "training", float, "ν at the start")
-    multiplier_step: float = _setting(2.0, "training", float, "η")
-    quadratic_penalty: float = _setting(1.0, "training", float, "ρ")
-    max_multiplier: float = _setting(1e6, "training", float, "ν_max")
+    multiplier: float = _setting(
+        10.0, "training", float, "ν, each penalty's multiplier at the start"
+    )
+    multiplier_step: float = _setting(2.0, "training", float, "η, the step of the multipliers")
+    quadratic_penalty: float = _setting(
+        1.0, "training", float, "ρ, the weight of squared violations"
+    )
+    max_multiplier: float = _setting(1e6, "training", float, "ν_max, the cap on a multiplier")
     approximate_layers: int | None = _setting(
         None,
         "training",
