@@ -9,6 +9,7 @@ import numpy as np
 import pennylane as qml
 from pennylane.devices.modifiers import simulator_tracking, single_tape_support
 from pennylane.devices.preprocess import validate_device_wires
+from pennylane.math import Interface
 
 from pace_pl.devices.backend import Backend, Shots, TooWideError, shots_of_each
 from pace_pl.devices.estimate import Usage
@@ -17,11 +18,31 @@ from pace_pl.devices.ledger import Ledger
 from pace_pl.devices.purse import Purse
 from pace_pl.devices.readings import Survey
 from pace_pl.errors import InputError
+from pace_pl.simulator.jax_bridge import is_staging
 from pace_pl.simulator.samples import Samples
 from pace_pl.simulator.shifts import FRESH_SHIFTS, from_variances
 
 _OWN_GRADIENTS = ("best", "backprop", "adjoint", "device")
 _READ_FROM_SHOTS = qml.measurements.SampleMeasurement
+_ONLY_FROM_SHOTS = (qml.measurements.SampleMP, qml.measurements.CountsMP)
+_UNBATCHED = qml.CompilePipeline(reveal_batches, qml.transforms.broadcast_expand)
+
+
+def _expand(tape: Any, *arguments: Any, **options: Any) -> Any:
+    """Unbatch first, because the shift rule cannot differentiate an angle that is broadcast."""
+    points, stack = _UNBATCHED([tape])
+    parts = [FRESH_SHIFTS.expand_transform(point, *arguments, **options) for point in points]
+
+    def collect(results: Any) -> Any:
+        found = iter(results)
+        return stack([gather([next(found) for _ in tapes]) for tapes, gather in parts])[0]
+
+    return [each for tapes, _ in parts for each in tapes], collect
+
+
+_PARAMETER_SHIFT = qml.transform(
+    FRESH_SHIFTS.tape_transform, expand_transform=_expand, final_transform=True
+)
 
 
 @simulator_tracking
@@ -98,13 +119,14 @@ class PaceDevice(qml.devices.Device):
         if self.supports_derivatives(config, circuit):
             return replace(config, gradient_method="backprop", use_device_gradient=True)
         if config.gradient_method is qml.gradients.param_shift:
-            return replace(config, gradient_method=FRESH_SHIFTS)
+            if config.interface is Interface.NUMPY and is_staging():
+                # Or a circuit with fixed angles would be sampled once, while it is traced.
+                config = replace(config, interface=Interface.JAX_JIT)
+            return replace(config, gradient_method=_PARAMETER_SHIFT)
         return config
 
     def preprocess_transforms(self, execution_config: Any = None) -> Any:
-        steps = qml.CompilePipeline(reveal_batches, qml.transforms.broadcast_expand)
-        steps.add_transform(validate_device_wires, self.wires, name=self.name)
-        return steps
+        return _UNBATCHED + validate_device_wires(wires=self.wires, name=self.name)
 
     def execute(self, circuits: Any, execution_config: Any = None) -> tuple[Any, ...]:
         plain = [from_variances(tape) for tape in circuits]
@@ -136,11 +158,15 @@ class PaceDevice(qml.devices.Device):
                 f"The circuit uses wires {unknown}, which the device lacks. Add them to its "
                 "wires, or leave wires unset."
             )
+        if not (tape.wires or self.wires):
+            raise InputError("The circuit has no wires. Name them in its measurement.")
         odd = [m for m in tape.measurements if not isinstance(m, _READ_FROM_SHOTS)]
         odd += [op for op in tape.operations if _needs_simulator(op)]
         if tape.shots and not odd:
             return None
-        width = len(self._order(tape)) or 1
+        width = len(self._order(tape))
+        if not tape.shots and any(isinstance(m, _ONLY_FROM_SHOTS) for m in tape.measurements):
+            raise self._needs_shots()
         if (simulator := self.backend.pennylane_device(width)) is not None:
             return simulator
         if self.backend.pennylane_device(1) is not None:
@@ -152,7 +178,10 @@ class PaceDevice(qml.devices.Device):
                 f"{self.name} cannot run {_called(odd[0])}. It takes unitary gates, and gives "
                 "counts, samples, probabilities, expectations and variances."
             )
-        raise InputError(
+        raise self._needs_shots()
+
+    def _needs_shots(self) -> InputError:
+        return InputError(
             f"{self.name} needs shots. Set them on the QNode, as in qml.qnode(device, shots=1000)."
         )
 
@@ -163,7 +192,10 @@ class PaceDevice(qml.devices.Device):
             self._count(tape.shots.total_shots)
         method = "best" if config.gradient_method == "backprop" else None
         options = {"interface": config.interface, "max_diff": config.derivative_order}
-        return qml.execute([tape], simulator, method, **(options if method else {}))[0]
+        try:
+            return qml.execute([tape], simulator, method, **(options if method else {}))[0]
+        except qml.exceptions.DeviceError as error:
+            raise InputError(f"{str(error).rstrip('.')}. Choose another device.") from error
 
     def _order(self, tape: Any) -> list[Any]:
         """The tape's wires in the order of a measurement that names none, as on default.qubit."""

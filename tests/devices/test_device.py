@@ -156,6 +156,19 @@ def test_gradients_from_shots_match_exact_ones_within_their_standard_error(measu
     assert (error < 0.1 * np.abs(right).max()).all()
 
 
+def test_a_broadcast_angle_has_a_gradient_from_one_batch():
+    device = open_device("lightning.qubit", seed=1)
+    cosines = node(device, lambda: qml.expval(qml.Z(0)), SHOTS, lambda x: qml.RY(x, 0))
+    np.testing.assert_allclose(jax.jacobian(cosines)(X), np.diag(-np.sin(X)), atol=0.03)
+    assert device.usage.jobs == 1
+
+
+def test_a_compiled_loop_draws_afresh():
+    mean = sampled(lambda: qml.expval(qml.Z(0)), lambda: qml.Hadamard(0), 1000)
+    _, means = jax.lax.scan(lambda *_: (None, mean()), None, length=4)
+    assert len(set(means.tolist())) > 1
+
+
 def test_autograd_vmap_and_gradients_in_coefficients():
     def energy(device, shots):
         def circuit(x, weights):
@@ -265,6 +278,16 @@ def test_bad_input_is_refused_by_name_and_leaves_no_trace(braket, body, measure,
         node(open_device("braket:ionq", budget=100, run="bad"), measure, shots, body)()
     assert not braket.jobs
     assert not list(runs_folder().glob("*"))
+
+
+def test_a_simulator_refuses_by_name_too():
+    device = open_device("lightning.qubit")
+    with pytest.raises(InputError, match="needs shots"):
+        node(device, qml.sample)(X)
+    with pytest.raises(InputError, match="BitFlip"):
+        node(device, qml.counts, 10, lambda: qml.BitFlip(0.1, 0))()
+    with pytest.raises(InputError, match="no wires"):
+        node(device, qml.counts, 10, lambda: None)()
 
 
 def test_an_exact_state_too_big_for_memory_is_refused():
