@@ -57,7 +57,7 @@ def accumulate(
     With `numbers` and `scales`, target t gains `scales[t]` times number `numbers[t]` instead.
     However many there are, a trace gains only a handful of operations.
     """
-    widths = [1 if isinstance(value, float) else math.prod(np.shape(value)) for value in values]
+    widths = [1 if isinstance(value, float) else math.prod(_shape(value)) for value in values]
     plain = np.zeros(sum(widths))
     if numbers is None and len(plain) != len(targets):
         raise InputError("Only a gate's parameters can be a batch. Use jax.vmap for other batches.")
@@ -82,17 +82,23 @@ def accumulate(
     return total + summands.sum(axis=1)
 
 
+def _shape(value: Any) -> tuple[int, ...]:
+    """Autograd also follows Python's own floats, which have none of an array's attributes."""
+    return np.shape(getval(value))
+
+
 def _pooled(traced: list[tuple[Any, list[int]]], count: int) -> tuple[Any, np.ndarray]:
     """One vector of the traced values and a final zero, and where in it each use finds its own."""
-    traced.sort(key=lambda item: item[0].ndim)
+    traced.sort(key=lambda item: len(_shape(item[0])))
     sources, at = np.full(count, DROPPED), 0
     for value, uses in traced:
+        width = math.prod(_shape(value))
         for use in uses:
-            sources[use : use + value.size] = np.arange(at, at + value.size)
-        at += value.size
+            sources[use : use + width] = np.arange(at, at + width)
+        at += width
     values = [value for value, _ in traced]
     xp = namespace(*values)
-    scalars = [value for value in values if not value.ndim]
+    scalars = [value for value in values if not _shape(value)]
     stack = _stack_many if xp is jnp and len(scalars) > _FEW else xp.stack
     stacked = [stack(scalars)] if scalars else []
     return xp.concatenate([*stacked, *values[len(scalars) :], np.zeros(1)]), sources

@@ -43,6 +43,12 @@ def test_a_batch(evolve):
     np.testing.assert_allclose(found, [-2.56440171, -2], atol=1e-8)
 
 
+@every_template
+def test_autograd_follows_plain_floats(evolve):
+    found = qml.grad(lambda gamma, beta: qaoa(evolve)([gamma, beta]), argnums=[0, 1])(0.3, -0.2)
+    np.testing.assert_allclose(found, [-1.18411906, 1.5735608], atol=1e-8)
+
+
 def test_a_batch_of_counts_and_of_shot_vectors():
     batch = [np.array([0.0, 0.7]), -0.4]
     counts = qaoa(qml.evolve, lambda _: qml.counts(), shots=9)(batch)

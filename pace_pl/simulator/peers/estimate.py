@@ -53,7 +53,9 @@ class OnPeer(Query):
         super().__init__({}, options)
         if error := _over_limits(forward, options.limits, "it"):
             raise error
-        self.gradient_error = backward and _over_limits(backward, options.limits, "its gradient")
+        self.gradient_error = (
+            _over_limits(backward, options.limits, "its gradient") if backward else None
+        )
         part = backward if backward and not self.gradient_error else forward
         self.plan, self._bytes = Plan((part,)), part.bytes
 

@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import pennylane as qml
+from autograd.tracer import getval
 from scipy.cluster.hierarchy import DisjointSet
 
 from pace_pl.errors import CapacityError
@@ -104,7 +105,8 @@ def _plain(coefficient: Any) -> Any:
 
 def _real(value: Any) -> Any:
     """Its real part. One that has another too gives None, or NaN if that shows only in the run."""
-    if isinstance(value, float) or "complex" not in qml.math.get_dtype_name(value):
+    plain = getval(value)
+    if "complex" not in str(getattr(plain, "dtype", type(plain))):
         return value
     stray = qml.math.abs(qml.math.imag(value)) > _ROUNDING
     if qml.math.is_abstract(stray):
