@@ -1,6 +1,6 @@
 """Value plus gradient of one QNode, on pace.exact and on lightning.qubit with adjoint gradients.
 
-python benchmarks/dense.py [--qubits 20 22 24] [--layers 2] [--memory-qubits 22]
+python benchmarks/dense.py [--qubits 20 22 24] [--layers 2] [--layer-qubits 24] [--memory-qubits 22]
 
 The QNode is written gate by gate for a random connected Ising model with 1.5 couplings a qubit.
 Both devices run under jax.jit, in double precision, with compilation left out of the times.
@@ -8,6 +8,8 @@ Both devices run under jax.jit, in double precision, with compilation left out o
 
 import argparse
 import threading
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import jax
 import numpy as np
@@ -99,6 +101,24 @@ def batches(layers):
         print(f"| {qubits} | {1e6 * times[0]:.3g} µs | {1e6 * times[1]:.3g} µs |", flush=True)
 
 
+def layer(qubits):
+    """One more layer, against the least that touching every amplitude can take."""
+    print(f"\n## A layer on {qubits} qubits, on {thread_count()} threads\n")
+    times = []
+    for layers in 1, 5:
+        model = Model(qubits, layers)
+        energy = jax.jit(qml.QNode(model.energy, ExactDevice(qubits, method="dense")))
+        jax.block_until_ready(energy(model.angles))
+        times.append(best_time(energy, model.angles)[0])
+    parts = np.array_split(np.ones(2 * 2**qubits), thread_count())
+    with ThreadPoolExecutor(len(parts)) as pool:
+        negate = partial(pool.map, lambda part: np.negative(part, out=part))
+        one_pass = best_time(lambda parts: list(negate(parts)), parts, patience=1.0)[0]
+    added = (times[1] - times[0]) / 4
+    print("| Layer | Read-and-write pass, in place | Ratio |\n| --- | --- | --- |")
+    print(f"| {1e3 * added:.3g} ms | {1e3 * one_pass:.3g} ms | {added / one_pass:.1f} |")
+
+
 def memory_rise(function, argument):
     """How far the process's resident memory rises during a call, in bytes."""
     process, done = psutil.Process(), threading.Event()
@@ -130,9 +150,11 @@ def main():
     parser.add_argument("--qubits", type=int, nargs="+", default=[*SMALL_QUBITS, 20, 22, 24])
     parser.add_argument("--layers", type=int, default=2)
     parser.add_argument("--memory-qubits", type=int, default=22)
+    parser.add_argument("--layer-qubits", type=int, default=24)
     options = parser.parse_args()
     speed(options.qubits, options.layers)
     batches(options.layers)
+    layer(options.layer_qubits)
     memory(options.memory_qubits)
 
 

@@ -63,14 +63,21 @@ def run_jobs(
     """Run some jobs. Each owns a share of one point's tiles, and its own row of the sums."""
     rows, layers, entries = len(offsets), mixers.shape[1], moments.shape[2]
     shares = len(moments) // len(mixers)
-    state = packs(scratch)
-    costate = state + (rows + SKEW)
+    costate = packs(scratch) + (rows + SKEW)
     table = costate + rows
+    # A tile that is one stretch of the state needs no copy, if it is to be written back anyway.
+    in_place = offsets[rows - 1] == rows - 1 and steps[len(steps) - 1, 0] == STORE
     for job in range(first, last):
         point, share = job // shares, job % shares
         for tile in range(len(bases) * share // shares, len(bases) * (share + 1) // shares):
+            state = packs(vectors) + bases[tile] if in_place else packs(scratch)
+            following = packs(vectors) + bases[min(tile + 1, len(bases) - 1)]
+            ahead = following, following + vectors.shape[1], offsets
+            fetched = 0 if tile + 1 < len(bases) else rows
             for s in range(len(steps)):
                 action, layer = steps[s, 0], steps[s, 1]
+                if action <= STORE and in_place and not layer:
+                    continue
                 if action <= STORE:
                     near = costate if layer else state
                     far = packs(vectors) + (layer * vectors.shape[1] + bases[tile])
@@ -83,7 +90,9 @@ def run_jobs(
                     continue
                 if action <= UNMIX:
                     angles, found = mixers[point, layer], slopes[job, layer]
-                    mix(state, costate, rows, sweeps, angles, found, action == UNMIX)
+                    fetched = mix(
+                        state, costate, rows, sweeps, angles, found, action == UNMIX, ahead, fetched
+                    )
                     continue
                 form = packs(phases) + (point * layers + layer) * entries
                 if action == SEED:

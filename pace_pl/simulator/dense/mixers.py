@@ -17,6 +17,7 @@ from pace_pl.simulator.dense.pack import (
     flip_high,
     flip_low,
     inner,
+    prefetch,
     splat,
     times,
     times_i,
@@ -25,6 +26,9 @@ from pace_pl.simulator.dense.pack import (
 
 # A sweep is (kind, stride, states, three sites). A spare place names a site whose angle is zero.
 THREE_QUBITS, LANE_QUBITS, SITE, LANE_SITE = range(4)
+
+# The next tile, fetched while this one is mixed: its start in each vector, and its packs' offsets.
+Ahead = tuple[Pointer, Pointer, np.ndarray]
 
 
 @inner
@@ -56,15 +60,28 @@ def _slope(state: Pointer, costate: Pointer, flip: int, u: int, v: int) -> Pack:
 
 @inner
 def _three_qubits(
-    state: Pointer, costate: Pointer, rows: int, stride: int, halves: tuple, adjoint: bool
+    state: Pointer,
+    costate: Pointer,
+    rows: int,
+    stride: int,
+    halves: tuple,
+    adjoint: bool,
+    ahead: Ahead,
+    fetched: int,
 ) -> tuple[float, float, float]:
     x, y, z = splat(math.tan(halves[0])), splat(math.tan(halves[1])), splat(math.tan(halves[2]))
     scale = splat(math.cos(halves[0]) * math.cos(halves[1]) * math.cos(halves[2]))
     first = second = third = splat(0.0)
+    next_state, next_costate, offsets = ahead
     for cube in range(rows >> 3):
         low = cube & (stride - 1)  # two-state sites come first, so the stride is a power of two
         row = (cube - low) * 8 + low
         here, there = state + row, costate + row
+        if fetched + cube < rows:
+            offset = offsets[np.uint64(fetched + cube)]
+            prefetch(next_state + offset)
+            if adjoint:
+                prefetch(next_costate + offset)
         if adjoint:
             first += _slope(here, there, stride, 2 * stride, 4 * stride)
             second += _slope(here, there, 2 * stride, stride, 4 * stride)
@@ -165,15 +182,21 @@ def mix(
     angles: np.ndarray,
     slopes: np.ndarray,
     adjoint: bool,
-) -> None:
-    """Apply the mixers; or undo them on both vectors, adding their gradients to `slopes`."""
+    ahead: Ahead,
+    fetched: int,
+) -> int:
+    """Apply the mixers; or undo them on both vectors, adding their gradients to `slopes`.
+
+    Meanwhile it fetches packs of the next tile, from number `fetched`, and returns how far it got.
+    """
     sign = -0.5 if adjoint else 0.5
     for s in range(len(sweeps)):
         kind, stride, states = sweeps[s, 0], sweeps[s, 1], sweeps[s, 2]
         a, b, c = sweeps[s, 3], sweeps[s, 4], sweeps[s, 5]
         halves = (sign * angles[a], sign * angles[b], sign * angles[c])
         if kind == THREE_QUBITS:
-            found = _three_qubits(state, costate, rows, stride, halves, adjoint)
+            found = _three_qubits(state, costate, rows, stride, halves, adjoint, ahead, fetched)
+            fetched += rows >> 3
         elif kind == LANE_QUBITS:
             found = _lane_qubits(state, costate, rows, halves, adjoint)
         elif kind == SITE:
@@ -185,3 +208,4 @@ def mix(
         slopes[a] += found[0]
         slopes[b] += found[1]
         slopes[c] += found[2]
+    return fetched

@@ -11,6 +11,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import njit, types
+from numba.core import cgutils
 from numba.core.typing.templates import ConcreteTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
@@ -123,6 +124,19 @@ flip_high = _unary(_PACK(_PACK), lambda builder, a: _flip(builder, a, 4))
 def times(context: Any, a: Any, b: Any) -> Any:
     """The complex product, amplitude by amplitude."""
     return _BINARY, lambda _, builder, __, args: _complex_product(builder, *args)
+
+
+@intrinsic
+def prefetch(context: Any, at: Any) -> Any:
+    """Start bringing a pack into the second-level cache. Any address is safe."""
+
+    def generate(_: Any, builder: Any, __: Any, args: Any) -> None:
+        number, address = ir.IntType(32), builder.bitcast(args[0], ir.IntType(8).as_pointer())
+        kind = ir.FunctionType(ir.VoidType(), [address.type, number, number, number])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, number(0), number(2), number(1)])
+
+    return types.none(_POINTER), generate
 
 
 @intrinsic
