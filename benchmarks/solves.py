@@ -1,6 +1,6 @@
 """Whole solves: time and memory as a process, and how many seeds reach the reference optimum.
 
-python benchmarks/solves.py processes [--cold]
+python benchmarks/solves.py processes [CASE...] [--cold]
 python benchmarks/solves.py seeds [CASE...] [--seeds N]
 
 No solve here has a certificate, so its answer comes from the samples alone. The peer of each
@@ -45,11 +45,11 @@ def run_process(arguments, environment=None):
     return output, time.perf_counter() - began, usage.ru_maxrss * unit / 2**30
 
 
-def processes(cold):
+def processes(cases, cold):
     print(f"`--help`: {run_process('--help')[1]:.2f} s\n")
     print("| Solve | Qubits | p | Simulation | Gap | Seconds | GiB | MILP seconds | Ratio |")
     print("| --- " * 9 + "|")
-    for arguments in SMALL if cold else PROCESSES:
+    for arguments in cases or (SMALL if cold else PROCESSES):
         case = arguments.split()[0]
         with tempfile.TemporaryDirectory() as empty:
             environment = os.environ | {"NUMBA_CACHE_DIR": empty} if cold else None
@@ -90,8 +90,11 @@ def seeds(cases, count):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=("processes", "seeds"))
-    parser.add_argument("cases", nargs="*", default=SMALL + WIDE)
+    parser.add_argument("cases", nargs="*")
     parser.add_argument("--seeds", type=int)
     parser.add_argument("--cold", action="store_true", help="as a first run, with nothing compiled")
     args = parser.parse_args()
-    processes(args.cold) if args.part == "processes" else seeds(args.cases, args.seeds)
+    if args.part == "processes":
+        processes(args.cases, args.cold)
+    else:
+        seeds(args.cases or SMALL + WIDE, args.seeds)
