@@ -4,7 +4,9 @@ import ast
 import doctest
 import importlib
 import inspect
+import re
 import runpy
+from dataclasses import fields
 from pathlib import Path
 
 import jax
@@ -14,6 +16,8 @@ import pennylane as qml
 import pytest
 
 import pace_pl as pace
+from pace_pl.islanding.checks.findings import IslandCheck
+from pace_pl.islanding.margins import Margin
 
 ROOT = Path(__file__).parents[1]
 SCRIPTS = sorted((ROOT / "examples").glob("*.py"))
@@ -26,6 +30,7 @@ NAMES = {"pace": pace, "np": np, "jax": jax, "jnp": jax.numpy, "qml": qml, "opta
 PUBLIC = {name: getattr(pace, name) for name in pace.__all__} | {
     f"studies.{name}": getattr(pace.studies, name) for name in pace.studies.__all__
 }
+PUBLIC["pace.exact"] = type(qml.device("pace.exact"))
 
 
 def private_uses(source):
@@ -67,3 +72,18 @@ def test_each_public_function_and_class_has_an_example(name):
         assert item.__doc__
     else:
         assert ">>> " in item.__doc__
+
+
+@pytest.mark.parametrize("name", [name for name in PUBLIC if inspect.isfunction(PUBLIC[name])])
+def test_each_public_function_gives_its_arguments_and_result(name):
+    text = inspect.getdoc(PUBLIC[name])
+    arguments = re.search(r"^Args:\n((?: .*\n|\n)*)", text, re.MULTILINE)
+    described = re.findall(r"^ {4}\**(\w+):", arguments[1], re.MULTILINE) if arguments else []
+    assert sorted(described) == sorted(inspect.signature(PUBLIC[name]).parameters)
+    assert "\nReturns:\n" in text
+
+
+@pytest.mark.parametrize("record", [pace.Result, IslandCheck, Margin])
+def test_each_field_of_a_result_is_described(record):
+    described = re.findall(r"^ {4}(\w+):", inspect.getdoc(record), re.MULTILINE)
+    assert {field.name for field in fields(record)} <= set(described)

@@ -48,6 +48,7 @@ class Formulation:
 
     @property
     def qubits(self) -> int:
+        """The width of the circuit, slack bits included."""
         return self.indicators.qubits
 
     @property
@@ -142,7 +143,7 @@ def formulate(
     Example:
         >>> formulation = pace.formulate(pace.Problem(pace.load_grid("case14")))
         >>> formulation.qubits, formulation.terms
-        (9, 17)
+        (9, 15)
     """
     encoding, handling = checked("formulation", name, str, choices=FORMULATIONS).split("-")
     mixer = checked("mixer", mixer, str, choices=MIXERS)

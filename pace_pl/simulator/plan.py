@@ -45,6 +45,7 @@ class Plan:
 
     @property
     def exact(self) -> bool:
+        """Whether every component's method is exact."""
         return all(part.exact for part in self.components)
 
     @property
@@ -55,6 +56,7 @@ class Plan:
 
     @property
     def seconds(self) -> float:
+        """The estimated time on this machine."""
         return math.fsum(part.seconds for part in self.components)
 
     @property

@@ -97,6 +97,7 @@ class Result(Findings):
         return {"format": FORMAT} | dict.fromkeys(headline) | plain
 
     def to_json(self) -> str:
+        """The JSON document, as text."""
         return json.dumps(self.to_dict(), allow_nan=False)
 
     def save(self, path: str | Path) -> None:

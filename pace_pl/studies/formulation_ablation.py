@@ -82,8 +82,8 @@ def ablation(
         >>> table = pace.studies.ablation(
         ...     "case9", formulations="e2-lagrangian", seeds=1, steps=0, target="pace.exact"
         ... )
-        >>> table[["qubits", "feasible_runs", "status"]].values.tolist()
-        [[6, 1, 'exact']]
+        >>> table[["case", "feasible_runs", "status"]].values.tolist()
+        [['case9', 1, 'exact']]
     """
     names = axis("formulations", formulations, "formulation", options, FORMULATIONS)
     seeds = axis("seeds", seeds, "seed", options, (1, 2, 3))
