@@ -3,6 +3,7 @@
 python benchmarks/additions.py [CASE...] [--seeds N] [--rows TEXT...]
 
 Each cell is the mean over seeds, the range, and the depth. Nothing here depends on timing.
+The defaults take a few minutes. Each further seed takes as long again, and case_RTS_GMLC longer.
 """
 
 import argparse
@@ -15,7 +16,7 @@ import pace_pl as pace
 from pace_pl.grid.builtin import case_paths
 from pace_pl.grid.matlab.statements import read_case_fields
 
-CASES = ["case14", "case24_ieee_rts", "case30", "case57", "case_RTS_GMLC"]
+CASES = ["case14", "case24_ieee_rts", "case30", "case57"]
 SHOTS = 4000
 DEEP = {"presolve": True, "max_layers": 8}
 ROWS = {
@@ -54,7 +55,8 @@ def donor(row, problem):
 def cell(results):
     rates = [result.raw_optimal_rate for result in results]
     depth = max(result.layers for result in results)
-    return f"{np.mean(rates):.3f} ({min(rates):.3f}–{max(rates):.3f}), p={depth}"
+    spread = f" ({min(rates):.3f}–{max(rates):.3f})" if len(rates) > 1 else ""
+    return f"{np.mean(rates):.3f}{spread}, p={depth}"
 
 
 def main(cases, seeds, wanted):
@@ -83,7 +85,7 @@ def main(cases, seeds, wanted):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=CASES)
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--rows", nargs="*", help="only the rows whose names hold these")
     args = parser.parse_args()
     main(args.cases, args.seeds, args.rows)

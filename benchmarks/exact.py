@@ -1,6 +1,8 @@
 """The exact solver, beside a plain single-commodity flow model in HiGHS's own branch and bound.
 
 python benchmarks/exact.py [--limit SECONDS] [--seed N] [--cases NAME ...]
+
+Both solvers get the same fully presolved problem. Presolve is timed once, in a column of its own.
 """
 
 import argparse
@@ -10,6 +12,7 @@ import numpy as np
 from groupings import grouping
 from scipy import optimize, sparse
 
+from pace_pl.errors import InfeasibleError
 from pace_pl.grid.builtin import BUILTIN_CASES
 from pace_pl.grid.load import load_grid
 from pace_pl.islanding.milp import solve_exact
@@ -55,38 +58,59 @@ def flow_model(working, limit):
 
 
 def branch_and_cut(working, limit):
-    certificate = solve_exact(working, time_limit=limit)
+    certificate = solve_exact(working, time_limit=limit, reduce=False)
     return certificate.status, certificate.cut_mw, certificate.bound_mw
 
 
-def cells(solver, working, limit):
+def attempt(solver, working, limit):
+    """Whether the solver settled the problem, and its two cells."""
     started = time.perf_counter()
     status, cut, bound = solver(working, limit)
     outcome = "no split" if cut is None else f"{cut:.3f}"
     if status == "time_limit":
         outcome += f", unproven (bound {bound or 0:.1f})"
-    return f"{outcome} | {time.perf_counter() - started:.2f}"
+    return status != "time_limit", f"{outcome} | {time.perf_counter() - started:.2f}"
 
 
 def row(label, problem, limit):
-    both = [cells(solver, problem.working, limit) for solver in (branch_and_cut, flow_model)]
-    print(f"| {label} | {problem.islands} | {' | '.join(both)} |", flush=True)
+    """Print the problem's row, and return whether each solver settled it."""
+    started = time.perf_counter()
+    try:
+        core = presolve(problem, level="full").working
+    except InfeasibleError:
+        core = None
+    free = "" if core is None else len(core.free)
+    first = f"{label} | {problem.islands} | {free} | {time.perf_counter() - started:.2f}"
+    if core is None:
+        both = [(True, "no split, by presolve | 0")] * 2
+    else:
+        both = [attempt(solver, core, limit) for solver in (branch_and_cut, flow_model)]
+    settled, cells = zip(*both, strict=True)
+    print(f"| {first} | {' | '.join(cells)} |", flush=True)
+    return settled
+
+
+def table(title, problems, limit):
+    print(f"## {title}, at most {limit:g} s each\n")
+    print("| Problem | K | Free nodes | Presolve, s | Our cut, MW | s | Flow model's cut, MW | s |")
+    print("| --- " * 8 + "|")
+    settled = [row(label, problem, limit) for label, problem in problems.items() if problem]
+    ours, theirs = np.reshape(settled, (-1, 2)).sum(axis=0, dtype=int)
+    print(f"\nOf {len(settled)}, our solver settled {ours} and the flow model {theirs}.\n")
 
 
 def main(options):
     solve_exact(Problem(load_grid("case24_ieee_rts")).working, reduce=False)  # compile
     names = [name for name in BUILTIN_CASES if name in (options.cases or BUILTIN_CASES)]
     builtin = {name: Problem(load_grid(name)) for name in names}
-    print(f"## Exact solver, at most {options.limit:g} s each\n")
-    print("| Problem | K | Cut, MW | Seconds | Flow model's cut, MW | Its seconds |")
-    print("| --- | --- | --- | --- | --- | --- |")
-    for name, problem in builtin.items():
-        row(name, problem, options.limit)
-    for name in options.cases or HARD:
-        for kind, count in HARD_KINDS:
-            if problem := grouping(name, kind, count, options.seed):
-                row(f"{name}, {kind}", problem, options.limit)
-    print("\n## E2 qubits after presolve\n\n| Grid | None | Light | Full | Seconds for both |")
+    generated = {
+        f"{name}, {kind}": grouping(name, kind, count, options.seed)
+        for name in options.cases or HARD
+        for kind, count in HARD_KINDS
+    }
+    table("Built-in groups", builtin, options.limit)
+    table("Generated groups", generated, options.limit)
+    print("## E2 qubits after presolve\n\n| Grid | None | Light | Full | Seconds for both |")
     print("| --- | --- | --- | --- | --- |")
     for name, problem in builtin.items():
         started = time.perf_counter()

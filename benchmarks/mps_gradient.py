@@ -16,28 +16,30 @@ import pennylane as qml
 from measuring import row, timed
 
 import pace_pl as pace
-from pace_pl.qaoa.circuit import apply_gates
+from pace_pl.qaoa.ansatz import Gates
 from pace_pl.simulator.device import ExactDevice
 from pace_pl.simulator.measurements import log_likelihood
 
 SHOTS, TAIL = 256, 0.2
+DEPTHS = {"case39": 3, "case118": 4}
 
 
 class Model:
     """A grid's Ising model, with an angle of its own on every gate."""
 
-    def __init__(self, name):
+    def __init__(self, name, layers):
         self.formulation = pace.formulate(pace.Problem(pace.load_grid(name)))
-        ising = self.formulation.ising
+        self.ansatz, ising = pace.QAOA(self.formulation, layers), self.formulation.ising
         self.fields, self.couplings, self.edges = ising.fields, ising.couplings, ising.edges
 
     def gates(self, schedule):
-        gammas, betas = 2 * schedule[:, :, None]
-        return gammas * self.fields, gammas * self.couplings, betas * np.ones(len(self.fields))
+        phases, betas = self.ansatz.gates(schedule)
+        return phases, 2 * betas
 
     def qnode(self, device, measure=None, shots=None):
         def circuit(gates):
-            apply_gates(self.formulation, gates)
+            phases, turns = gates
+            self.ansatz.apply(Gates(phases, turns / 2))
             return measure() if measure else qml.expval(self.formulation.hamiltonian)
 
         return qml.QNode(circuit, device, shots=shots)
@@ -64,8 +66,9 @@ def error(found, exact):
 def errors(options):
     row("Grid", "Depth", "γ up to", "Fidelity", "Energy: gates", "γ, β", "Score: gates", "γ, β")
     row(*["---"] * 8)
-    for name, layers in ("case39", 3), ("case118", 4):
-        model = Model(name)
+    for name in options.cases:
+        layers = DEPTHS.get(name, 2)
+        model = Model(name, layers)
         for height in options.heights:
             gates, pull_back = jax.vjp(model.gates, ramp(layers, height))
             gates = tuple(map(np.asarray, gates))
@@ -113,6 +116,7 @@ def main():
     parts = {part.__name__: part for part in (errors, cost, training)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
+    parser.add_argument("--cases", nargs="+", default=list(DEPTHS), help="for the errors")
     parser.add_argument("--bond", type=int, default=32)
     parser.add_argument("--heights", type=float, nargs="+", default=[0.9, 1.8])
     parser.add_argument("--depths", type=int, nargs="+", default=[1, 3, 8])

@@ -92,7 +92,7 @@ def varied_table(options):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--shots", type=int, default=1000)
+    parser.add_argument("--shots", type=int, default=200)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--cases", nargs="+")
     arguments = parser.parse_args()

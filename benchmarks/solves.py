@@ -5,6 +5,7 @@ python benchmarks/solves.py seeds [CASE...] [--seeds N]
 
 No solve here has a certificate, so its answer comes from the samples alone. The peer of each
 process is `--method exact` on the same grid.
+The slow ones run only when named: `processes case89pegase case145`.
 """
 
 import argparse
@@ -27,9 +28,6 @@ PROCESSES = [
     "case57 --layers 2 --shots 1500",
     "case_RTS_GMLC --layers 3 --shots 2000",
     "case118",
-    "case89pegase",
-    "case89pegase --layers 7 --shots 10000",
-    "case145",
     "case300",
 ]
 
@@ -67,7 +65,7 @@ def processes(cases, cold):
         )
 
 
-def seeds(cases, count):
+def seeds(cases, runs):
     import pace_pl as pace
 
     warnings.simplefilter("ignore", pace.PaceWarning)
@@ -75,7 +73,6 @@ def seeds(cases, count):
     print("| --- " * 4 + "|")
     for case in cases:
         problem = pace.Problem(pace.load_grid(case))
-        runs = count or (20 if case in SMALL else 10)
         results = [
             pace.solve(problem, certificate=False, check=False, seed=seed) for seed in range(runs)
         ]
@@ -91,7 +88,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=("processes", "seeds"))
     parser.add_argument("cases", nargs="*")
-    parser.add_argument("--seeds", type=int)
+    parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--cold", action="store_true", help="as a first run, with nothing compiled")
     args = parser.parse_args()
     if args.part == "processes":

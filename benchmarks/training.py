@@ -55,9 +55,7 @@ def main(case="case39"):
         f"({ratios.min():.2f} to {ratios.max():.2f} over {REPEATS} seeds)"
     )
     large = pace.Problem(pace.load_grid("case2869pegase"))
-    print(
-        f"The cut, validity and scale on 2,869 buses: {timed(lambda: algebra(large))[0]:.3f} s"
-    )
+    print(f"The cut, validity and scale on 2,869 buses: {timed(lambda: algebra(large))[0]:.3f} s")
 
 
 if __name__ == "__main__":

@@ -3,12 +3,15 @@
 python benchmarks/wide.py [energy] [shots] [fallback] [scaling] [--patience SECONDS]
 
 A peer gets `--patience` seconds for each job (Aer three times that on case39).
-Past that it is stopped, and its time is marked as an estimate or a lower bound.
+Past that it is stopped. Nothing is extrapolated: an unfinished energy has no row, and unfinished
+shots have a lower bound. `energy --patience 150` lets quimb finish case39.
 Every pace.exact figure goes through a QNode.
 """
 
 import argparse
 import json
+import math
+import sys
 import tracemalloc
 from pathlib import Path
 
@@ -56,8 +59,8 @@ def qnode(model, device, measure, shots=None):
     return qml.QNode(circuit, device, shots=shots)
 
 
-def energy_function(model, device, terms=None):
-    weights, wires = zip(*(terms or model.terms), strict=True)
+def energy_function(model, device):
+    weights, wires = zip(*model.terms, strict=True)
     hamiltonian = qml.Hamiltonian(weights, [qml.prod(*map(qml.Z, each)) for each in wires])
     return qnode(model, device, lambda: qml.expval(hamiltonian))
 
@@ -78,6 +81,11 @@ def heading(title, *columns):
 
 def energy_rows(name, patience):
     model = reference(name)
+    first = peers.quimb_energy(model, model.angles, patience)
+    if first is None:
+        print(f"{name} is left out: quimb took over {patience:g} s.", file=sys.stderr)
+        return
+    again = peers.quimb_energy(model, model.angles + 0.1, math.inf)  # it may reuse its paths
     plain = energy_function(model, ExactDevice())
     jitted = jax.jit(plain)
     ours = {
@@ -86,34 +94,28 @@ def energy_rows(name, patience):
         "first under jit": timed(jitted, model.angles)[0],
         "repeated under jit": repeated(jitted, model.angles),
     }
-    theirs = [peers.quimb_energies(model, greedy, patience / 2) for greedy in (False, True)]
     for call, seconds in ours.items():
-        cells, differences = [], []
-        for first, again in theirs:
-            peer = first if "first" in call else again
-            about = "≈ " * (len(peer.terms) < len(model.terms))
-            cells += [f"{about}{peer.seconds:.3g}", f"{about}{peer.seconds / seconds:.0f}"]
-            value = energy_function(model, ExactDevice(), peer.terms)(peer.angles)
-            differences.append(abs(value - peer.value))
-        counts = " and ".join(str(len(first.terms)) for first, _ in theirs)
-        terms = f"{counts} of {len(model.terms)}"
-        row(name, call, f"{seconds:.3g}", *cells, terms, f"{max(differences):.0e}")
+        peer = first if "first" in call else again
+        value = (jitted if "jit" in call else plain)(peer.angles)
+        row(
+            name, len(model.terms), call, f"{seconds:.3g}", f"{peer.seconds:.3g}",
+            f"{peer.seconds / seconds:.0f}", f"{abs(value - peer.value):.0e}",
+        )  # fmt: skip
 
 
 def energy(patience):
     small = reference("case14-p2")  # both sides load their compiled code before any timing
     for method in "light-cone", "dense":
         jax.jit(energy_function(small, ExactDevice(method=method)))(small.angles)
-    peers.quimb_energies(small, False, patience=1)
+    peers.quimb_energy(small, small.angles, math.inf)
     heading(
         "Energy at depth 2",
-        "Model", "Call", "pace.exact, s", "quimb, s", "Ratio", "quimb with greedy paths, s",
-        "Ratio", "Terms run by quimb", "Difference",
+        "Model", "Terms", "Call", "pace.exact, s", "quimb with greedy paths, s", "Ratio",
+        "Difference",
     )  # fmt: skip
     for name in "case57-p2", "case39-p2":
         energy_rows(name, patience)
     print("\nOur first call plans. The first under jit traces every gate, and XLA compiles them.")
-    print("≈ is scaled up from terms drawn at random. The difference in energy is over those.")
 
 
 def our_shots(model, method):

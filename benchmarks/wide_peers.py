@@ -1,8 +1,6 @@
 """The circuits of wide.py, and how quimb and Qiskit Aer run them."""
 
-import math
 import multiprocessing
-import random
 import time
 from typing import Any, NamedTuple
 
@@ -54,39 +52,26 @@ class Shots(NamedTuple):
 
 
 class Energy(NamedTuple):
-    seconds: float  # scaled up to all the terms
-    value: float  # of the terms that were run
-    terms: list
+    seconds: float
+    value: float
     angles: np.ndarray
 
 
-def quimb_energies(model, greedy, patience):
-    """A first call, then one at new angles on the same terms, whose paths quimb may reuse."""
-    import cotengra
-
-    # quimb's default search, without the forking that is unsafe in a process that has run JAX.
-    search = "greedy" if greedy else cotengra.AutoHQOptimizer(parallel=False)
-    terms = model.terms
-    random.Random(0).shuffle(terms)
-    first = _quimb_energy(model, terms, model.angles, search, patience)
-    return first, _quimb_energy(model, first.terms, model.angles + 0.1, search, math.inf)
-
-
-def _quimb_energy(model, terms, angles, search, patience):
+def quimb_energy(model, angles, patience):
+    """Every term, by greedy paths. None if they are not all done within the patience."""
     import quimb
     import quimb.tensor
 
     circuit = quimb.tensor.Circuit(len(model.fields))
     for name, parameters, wires in model.gates(angles):
         circuit.apply_gate(name, params=parameters, qubits=wires)
-    start, values = time.perf_counter(), []
-    for weight, wires in terms:
-        operator = quimb.kron(*[quimb.pauli("Z")] * len(wires))
-        values.append(weight * circuit.local_expectation(operator, wires, optimize=search).real)
+    start, value = time.perf_counter(), 0.0
+    for weight, wires in model.terms:
         if time.perf_counter() - start > patience:
-            break
-    seconds = (time.perf_counter() - start) * len(model.terms) / len(values)
-    return Energy(seconds, sum(values), terms[: len(values)], angles)
+            return None
+        operator = quimb.kron(*[quimb.pauli("Z")] * len(wires))
+        value += weight * circuit.local_expectation(operator, wires, optimize="greedy").real
+    return Energy(time.perf_counter() - start, value, angles)
 
 
 def aer_shots(model, shots, bond):
