@@ -43,6 +43,7 @@ nav:
       - Island checks: island-checks.md
       - The simulator: simulator.md
       - Wide circuits: wide-circuits.md
+      - Compiling and noise: hardware.md
       - Architecture: architecture.md
   - Reference:
       - Python: api.md

@@ -1,6 +1,7 @@
 """Draw the manual's pictures again: `python docs/tools/pictures.py [NAME ...]`.
 
 Most come from the examples of the page that shows them, so that the two agree.
+examples/wecc_fault.py draws wecc_fault.png.
 """
 
 import io
@@ -88,6 +89,7 @@ def landscape_39():
 PICTURES = {
     "case9.svg": lambda: pace.island_map(page("tutorial")["result"]),
     "circuit.png": circuit,
+    "formats.svg": lambda: map_of(pace.Problem(page("dynamics")["grid"], "1,2;3,4")),
     "grids.svg": lambda: map_of(page("grids")["problem"]),
     "groups.svg": lambda: map_of(page("groups")["problem"]),
     "islands.svg": lambda: map_of(pace.Problem(pace.load_grid("case39"))),
