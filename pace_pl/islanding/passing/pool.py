@@ -62,5 +62,10 @@ class Pool:
         splits = np.flatnonzero(self.total(self.islands["stage"] < CHECKED) == 0)
         return splits, self.islands[self.splits["islands"][splits]]
 
+    def changes(self) -> np.ndarray:
+        """How many nodes each split has in another island than the first split has."""
+        first = self.members[self.splits["islands"][0]]
+        return self.total((self.members & ~first[self.islands["group"]]).sum(axis=1))
+
     def labels(self, split: int) -> np.ndarray:
         return self.members[self.splits["islands"][split]].argmax(axis=0)

@@ -25,7 +25,9 @@ _REVISITS = 0.1  # the share of steps that may draw moves from a split for a sec
 _BARREN = 25  # the steps that it counts for when nothing is left, and more moves add nothing
 
 # Each step draws what it aims for from these, since no one balance suits every grid.
-_LOSS_SHARE = 0.35  # of the steps aim at losing less load, while no split passes
+_LOSS_SHARE = 0.45  # of the steps aim at losing less load, while no split passes
+_RESCUE_SHARE = 0.25  # of those steps go to islands that are known to collapse
+_PUT_OFF = 3.0  # added to the score of a split that should wait
 _STRAIN_WEIGHTS = (0.001, 0.02)  # beside the load lost, in those steps
 _CUT_POWERS = (0.02, 0.02, 0.3)  # of the cut in the score, while no split passes
 _CUT_POWERS_AFTER = (0.5, 3.0, 20.0)  # and once one does
@@ -160,21 +162,25 @@ class _Search:
         pool, islands, rng = self._pool, self._pool.islands, self._rng
         trouble, floor = islands["excess_mw"] + islands["strain_mw"], self._slight_mw
         power = rng.choice(_CUT_POWERS_AFTER if self.passed else _CUT_POWERS)
+        tiring, screened = rng.choice(_TIRING_POWERS), pool.total(islands["stage"] == SCREENED)
         # Finding what a collapse sheds costs many screens, and cannot give a pass.
-        deferred, tiring = 3.0, rng.choice(_TIRING_POWERS)
+        handicap = _PUT_OFF * screened
         if self.passed:
             floor *= 30  # so that a split with a slight fault can compete on its cut
         elif self._records[:2].any() and rng.uniform() < _LOSS_SHARE:
             weight = np.where(islands["unsolved"], 1, rng.choice(_STRAIN_WEIGHTS))
             trouble, power = islands["lost_mw"] + weight * islands["strain_mw"], power / 3
-            deferred, tiring = 0.0, min(_TIRING_POWERS)
+            # Forecasts of loss are rough, so small changes to the least cut often go first.
+            handicap, tiring = rng.choice([0, 2, 2]) * np.log1p(pool.changes()), min(_TIRING_POWERS)
+            if rng.uniform() < _RESCUE_SHARE:  # hopeful forecasts never run out
+                handicap += 2 * _PUT_OFF * (screened == 0)
         trouble = trouble * (1 + islands["uses"]) ** _STALING_POWER
         tiredness = pool.total(np.log1p(self._steering.spent[islands["kind"]] / _TIRING_STEPS))
         return (
             np.log(pool.total(trouble) + floor)
             + power * np.log(pool.splits["cut_mw"] + self._slight_mw)
             + tiring * tiredness
-            + deferred * pool.total(islands["stage"] == SCREENED)
+            + handicap
             + (0.15 + 0.05 * power) * pool.splits["visits"]
         )
 
