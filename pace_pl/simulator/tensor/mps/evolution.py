@@ -119,7 +119,7 @@ class Evolution:
         bonds = self._chain.bonds(self._bond, self._depth)
         rows = np.array(self._chain.states) * np.roll(bonds, 1)
         cuts, tensors = 16 * rows * (rows + 1) + 800, 16 * rows * bonds + 400
-        held = {
+        held: dict[int | None, float] = {
             index: cuts[first:last].sum() + 2 * tensors[last] + 1000
             for index, (first, _, last, _) in enumerate(self._spans)
         }

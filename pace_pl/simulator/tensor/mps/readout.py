@@ -89,9 +89,9 @@ def log_slopes(state: MatrixState, strings: np.ndarray, weights: np.ndarray) -> 
                 left = prefixes[site - 1][0] if site else np.ones((len(rest), 1))
                 spread = np.zeros((len(rest), *tensor.shape[1:]), dtype=complex)
                 spread[np.arange(len(rest)), chosen] = rest / prefixes[site][1][:, None]
-                spread = spread.reshape(len(rest), -1)
-                slopes.tensors[site] += (left.T @ spread).reshape(tensor.shape)
-                rest = spread @ tensor.reshape(len(tensor), -1).T
+                rows = spread.reshape(len(rest), -1)
+                slopes.tensors[site] += (left.T @ rows).reshape(tensor.shape)
+                rest = rows @ tensor.reshape(len(tensor), -1).T
     return slopes
 
 
