@@ -31,8 +31,8 @@ def page(name):
     return variables
 
 
-def map_of(problem):
-    return pace.island_map(pace.solve(problem, method="exact"))
+def map_of(problem, **options):
+    return pace.island_map(pace.solve(problem, method="exact", seed=1, **options))
 
 
 def study(data, ending):
@@ -98,6 +98,7 @@ PICTURES = {
     "maxcut.png": lambda: study(page("studies")["surface"], "maxcut"),
     "noise.png": noise,
     "outages.svg": lambda: pace.island_map(page("outages")["result"]),
+    "passing.svg": lambda: map_of(pace.Problem(pace.load_grid("case30")), require_passing=True),
     "rates.png": rates,
     "rules.svg": lambda: map_of(
         pace.Problem(pace.load_grid("case57"), rules=[pace.MaxExchange(40)])
