@@ -29,7 +29,7 @@ def solve(
         confirm: Is shown the estimate of a paid run, and returns True to go on. A paid device
             needs this or a `budget`, unless it is a `pace.device`, which has its own.
         progress: Is called as `progress(stage, done, total)`.
-        **options: The options that docs/solving.md lists.
+        **options: The settings that `pace-pl solve --help` lists, such as `time_limit=10`.
 
     Returns:
         The best split, with its gap, its rates and a random control.

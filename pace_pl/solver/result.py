@@ -66,7 +66,8 @@ class Result(Findings):
         jobs: For a remote device, the ledger's `run`, the job `ids` and the `usd` spent.
         training: `angles`, `objective`, `estimator`, `trained_layers`, `multipliers`, `saturated`,
             `best_start`, and `history`: each step's `start`, `round`, `angles`, `objective`,
-            `violations` and `multipliers`.
+            `violations` and `multipliers`. Under operating rules, `row_multipliers` has every ν,
+            and `fields` what they add to each Z. `fidelity` is that of an approximate last round.
         groups: The problem's groups.
         min_size: The fewest buses that an island may have.
         coherency: The analysis that found the groups, under `--islands`.
