@@ -19,7 +19,7 @@ from pace_pl.simulator.tensor.mps.tangent import Slopes
 _TIME_SHARE = 0.25  # of `max_seconds`, which the choice of bond aims to stay within
 _LEAST_BOND = 2
 _SHOTS_AT_ONCE = 2048
-_WITH_GRADIENT = 2.6  # the time of a value and its gradient, in values
+_WITH_GRADIENT = 3  # the time of a value and its gradient, in values
 _MOST_RECORDED = 2**30  # bytes; beyond them, steps are run a second time on the way back
 _SPECIAL = 1e-5  # radians from a multiple of π/2
 _NUDGE = 1e-4  # radians: small, but its square is well above the weights that a cut neglects
