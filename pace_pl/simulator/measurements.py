@@ -102,11 +102,5 @@ def z_sum(words: Iterable[Iterable[Any]], weights: Any) -> Any:
 
     Returns:
         The measurement.
-
-    >>> import pennylane as qml
-    >>> from pace_pl.simulator.measurements import z_sum
-    >>> tape = qml.tape.QuantumScript([qml.X(0)], [z_sum([(), (0, 1)], [0.5, 2.0])])
-    >>> round(float(qml.device("pace.exact").execute(tape)), 9)
-    -1.5
     """
     return qml.expval(ZSum(weights, words))
