@@ -72,7 +72,8 @@ def tradeoff(
             f"It takes {', '.join(TRADEOFF_SETTINGS)}."
         )
     options = {"method": "exact", "seed": SEED} | options
-    settings, studied, found = Settings.resolve(**options), as_cases(cases), []
+    settings, studied = Settings.resolve(**options), as_cases(cases)
+    found: list[Row] = []
     each = solves if limits is None else len(limits := as_list("limits", limits))
     for index, case in enumerate(studied):
         front, points = _Front(case.problem, against, options, settings.count_offline), []

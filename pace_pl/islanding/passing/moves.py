@@ -26,7 +26,7 @@ class Moves:
             (np.ones(len(arcs.head)), arcs.head, arcs.start), shape=(working.nodes,) * 2
         )
 
-    def nearness(self, nodes: np.ndarray) -> np.ndarray:
+    def nearness(self, nodes: np.ndarray | int) -> np.ndarray:
         """1 at `nodes`, and less for each branch that lies between them and a node."""
         return _FADING ** csgraph.dijkstra(self._links, indices=nodes, min_only=True)
 
@@ -51,7 +51,7 @@ class Moves:
     def _drawn(self, odds: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
         """Up to `count` different places in `odds`, each as likely as its entry."""
         flat = odds.ravel()
-        count = min(count, np.count_nonzero(flat))
+        count = min(count, int(np.count_nonzero(flat)))
         keys = flat / self._rng.exponential(size=len(flat))
         return np.unravel_index(np.argsort(-keys, kind="stable")[:count], odds.shape)
 

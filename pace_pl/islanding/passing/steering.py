@@ -83,7 +83,7 @@ class Steering:
     def _learn(self, row: int, spots: list[tuple[int, float]], short_mw: float) -> None:
         """Keep what an island teaches, and forecast again those that it is now nearest to."""
         pool, nearness = self._pool, self._moves.nearness
-        heat = sum(mw * nearness(self._node_of[bus]) for bus, mw in spots)
+        heat = np.sum([mw * nearness(self._node_of[bus]) for bus, mw in spots], axis=0)
         if not np.any(heat):
             heat = nearness(np.flatnonzero(pool.members[row]))
         self._lessons[row] = _Lesson(heat / np.max(heat), short_mw)

@@ -49,7 +49,7 @@ def _front(cut: Any, lost: Any, rows: pd.DataFrame, against: str) -> list[Any]:
             charts.blank(ax, "unlimited reserve" if rows[x].notna().any() else "no split")
         return []
     cut.step(splits[x], splits["cut_mw"].cummin(), where="post", color=MUTED, lw=1)
-    keys = []
+    keys: list[Any] = []
     for verdict, own in splits.groupby("verdict"):
         style = _VERDICTS[verdict]
         faces = np.where(own["status"] == "optimal", style["color"], "white")
