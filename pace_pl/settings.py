@@ -133,7 +133,7 @@ class Settings:
         1.0, "training", float, "ρ, the weight of squared violations"
     )
     max_multiplier: float = _setting(1e6, "training", float, "ν_max, the cap on a multiplier")
-    approximate_layers: int | None = _setting(
+    mps_layers: int | None = _setting(
         None,
         "training",
         int,

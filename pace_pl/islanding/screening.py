@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pace_pl.errors import InfeasibleError
+from pace_pl.errors import InfeasibleError, InputError
 from pace_pl.islanding import wording
 from pace_pl.islanding.graph import FREE, WorkingGraph
 
@@ -91,8 +91,8 @@ def _screen_island(working: WorkingGraph, island: int) -> None:
     border = working.edges[reach[working.edges].sum(axis=1) == 1]
     blocking = set(working.group[border[~reach[border]]].tolist())
     if not blocking:
-        raise InfeasibleError(
-            f"No split exists: {wording.groups([island])} {cause} in its piece of the grid. "
+        raise InputError(
+            f"The grid is already in pieces, and {wording.groups([island])} {cause} in its piece. "
             "Leave the group out, and that piece stays as it is."
         )
     raise InfeasibleError(

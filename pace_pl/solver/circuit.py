@@ -23,7 +23,7 @@ class Circuit:
     device: PaceDevice
     simulator: Any
     formulation: Any = None
-    approximate_layers: int = 0  # the greatest depth to train on a matrix product state
+    mps_layers: int = 0  # the greatest depth to train on a matrix product state
 
     @property
     def backend(self) -> Backend:

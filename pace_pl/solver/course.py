@@ -62,7 +62,7 @@ def _deepened(
     """A round on a matrix product state, where one is allowed and exact training left time."""
     settings = circuit.settings
     is_allowed = settings.steps and settings.train == "local" and circuit.simulator.method == "auto"
-    is_deeper = circuit.approximate_layers > trained.layers and not settings.grow
+    is_deeper = circuit.mps_layers > trained.layers and not settings.grow
     if not (is_deeper and is_allowed and _is_schedule(circuit)):
         return None
     seconds = settings.training_time

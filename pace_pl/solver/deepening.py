@@ -61,7 +61,7 @@ def deepen(
     """One more round from the stretched schedule, as deep as time and fidelity allow.
 
     Args:
-        circuit: Its `approximate_layers` is the greatest depth to try.
+        circuit: Its `mps_layers` is the greatest depth to try.
         trained: Where exact training ended.
         seconds: What is left of the training time, by estimate.
         on_step: Is called after each evaluation.
@@ -94,7 +94,7 @@ def _in_time(circuit: Circuit, layers: int, seconds: float) -> Iterator[tuple[in
     bonds = [limits.max_bond]
     while bonds[-1] // 2 >= _LEAST_BOND:
         bonds.append(bonds[-1] // 2)
-    for depth in range(circuit.approximate_layers, layers, -1):
+    for depth in range(circuit.mps_layers, layers, -1):
         for bond in bonds:
             device = _simulator(replace(limits, max_bond=bond))
             estimator: Estimator = Sampled(device, WHOLE_COST_SHOTS)

@@ -75,14 +75,14 @@ def filled_in(circuit: Circuit) -> Circuit:
     layers = layers or _default_layers(circuit)
     steps = settings.steps if settings.steps is not None else 40 if local else 5
     starts = settings.starts or (4 if local and settings.initial_angles is None else 1)
-    approximate = settings.approximate_layers
+    approximate = settings.mps_layers
     if approximate is None:
         approximate = settings.layers or 0  # a depth that the solver chose stays exact
     elif not isinstance(circuit.backend.pennylane_device(loss.ansatz.qubits), ExactDevice):
         approximate = min(approximate, layers)  # other devices are priced at the planned depth
     return replace(
         circuit,
-        approximate_layers=approximate,
+        mps_layers=approximate,
         objective=circuit.objective._replace(
             loss=loss.replace(ansatz=loss.ansatz.with_layers(layers))
         ),

@@ -87,11 +87,18 @@ def _reopened(kept: _StoredGrid) -> Grid | None:
         return None
     try:
         grid = take_out(load_grid(kept.origin, flow=kept.flow), kept.outages)
+        if _hosts(grid.generators) != _hosts(kept.generators):
+            return None
         if (grid.buses, grid.branches) == (kept.buses, kept.branches):
             return grid
         return None if isinstance(kept, _Request) else _with_kept_loads(grid, kept)
     except PaceError:
         return None
+
+
+def _hosts(units: tuple[Generator, ...]) -> set[int]:
+    """The generator buses, on which the circuit depends."""
+    return {unit.bus for unit in units if unit.in_service}
 
 
 def _with_kept_loads(grid: Grid, kept: _StoredGrid) -> Grid | None:

@@ -184,7 +184,7 @@ def test_only_the_pieces_that_hold_groups_are_split(groups, islands, untouched, 
 def test_what_pieces_rule_out_is_named():
     with pytest.raises(InfeasibleError, match="group 1 has bus 1 in one and bus 7 in another"):
         Problem(PIECES, "1,7;6")
-    with pytest.raises(InfeasibleError, match=r"group 2 reaches only 4 of the 5 .* in its piece"):
+    with pytest.raises(InputError, match=r"group 2 reaches only 4 of the 5 .* in its piece"):
         Problem(PIECES, "1;7", min_size=5)
     with pytest.raises(InputError, match="8-9 has a bus in a piece"):
         Problem(PIECES, "1;6", rules=[MustOpen("8-9")])

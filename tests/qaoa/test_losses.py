@@ -9,7 +9,7 @@ from tests.encoding.definitions import all_strings
 from tests.qaoa import oracle
 from tests.qaoa.oracle import ANGLES, differences, knapsack
 
-NU = np.array([0.7, 0.4])
+NU = np.array([0.731, 0.417])  # no two strings then tie, which would give a CVaR a kink
 STRINGS = all_strings(4).astype(float)
 
 

@@ -123,7 +123,9 @@ def test_the_sketch_of_the_design_runs():
         return qml.sample(wires=range(y.qubits))
 
     shots = np.asarray(sample())
-    assert cost(shots).mean() == pytest.approx(cost.scale * trained.history.value[-1], rel=0.1)
+    assert cost(shots).mean() == pytest.approx(
+        cost.scale * float(trained.history.value[-1]), rel=0.1
+    )
     assert pace.assess(y, shots, check=False).status == "optimal"
 
 

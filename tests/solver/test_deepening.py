@@ -44,12 +44,12 @@ def test_a_default_depth_stays_exact_unless_a_deeper_one_is_allowed():
     exact = solve()
     assert (exact.layers, exact.training.fidelity) == (1, None)
     with pytest.warns(pace.PaceWarning, match=APPROXIMATE):
-        assert solve(approximate_layers=3).layers == 3
+        assert solve(mps_layers=3).layers == 3
 
 
 def test_it_can_be_forbidden():
     with pytest.warns(pace.PaceWarning, match="depth 1 and stretched"):
-        assert solve(layers=3, approximate_layers=0).training.fidelity is None
+        assert solve(layers=3, mps_layers=0).training.fidelity is None
 
 
 def test_a_state_of_poor_fidelity_is_not_trained_on(monkeypatch):
