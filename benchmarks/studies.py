@@ -1,10 +1,10 @@
-"""Every study on the grids of 9 to 57 buses: the figures that docs/published.md quotes.
+"""The studies on the grids of 9 to 57 buses: the figures that docs/published.md quotes.
 
-python benchmarks/studies.py [STUDY ...] [--cases CASE ...] [--out DIR]
+python benchmarks/studies.py STUDY [STUDY ...] [--cases CASE ...] [--out DIR]
 
 Each study's tables, figures and manifest go to a folder of its own, and the main columns are
-printed. The studies run with fewer steps and less time a cell than their defaults, to keep the
-whole within minutes. The noise study and the gate counts need the `ibm` extra.
+printed. The studies run with fewer steps and less time a cell than their defaults, to keep each
+within minutes. The noise study and the gate counts need the `ibm` extra.
 """
 
 import argparse
@@ -113,7 +113,7 @@ def show(table):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(STUDIES))
+    parser.add_argument("studies", nargs="+", metavar="STUDY", help=", ".join(STUDIES))
     parser.add_argument("--cases", nargs="+", choices=PUBLISHED, default=PUBLISHED)
     parser.add_argument("--out", type=Path, default=Path(__file__).parent / "out" / "studies")
     args = parser.parse_args()
@@ -121,7 +121,7 @@ def main():
         parser.error(f"no such study: {', '.join(unknown)}")
     warnings.simplefilter("ignore", pace.PaceWarning)  # each table has its cells' status
     problems = {case: pace.Problem(pace.load_grid(case)) for case in args.cases}
-    for name in args.studies or STUDIES:
+    for name in args.studies:
         print(f"## {name}\n", flush=True)
         start = time.process_time()
         STUDIES[name](problems, args.out / name)
