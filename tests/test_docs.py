@@ -31,6 +31,7 @@ def generated(page):
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PACE_HOME", str(tmp_path))
     script = "\n".join(blocks(page, "python"))
     assert list(private_uses(script)) == []
     exec(compile(script, page, "exec"), {})
