@@ -90,6 +90,10 @@ class Method(ABC):
     def cost(self, task: Task) -> Cost | None:
         """The estimate, even if beyond the limits, or None if this method cannot do the task."""
 
+    def bid(self, task: Task, to_beat: float) -> Cost | None:
+        """`cost`, or None as soon as that is sure to exceed `to_beat` seconds."""
+        return self.cost(task)
+
     def expectation(self, angles: Angles, pairs: Pairs, weights: np.ndarray | None) -> Outcome:
         """Values are ⟨Z_q⟩ for every qubit, then ⟨Z_a·Z_b⟩ for each pair (a < b, each once)."""
         raise NotImplementedError

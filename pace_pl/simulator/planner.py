@@ -61,7 +61,7 @@ def choose(structure: Structure, task: Task, options: Options) -> Choice:
         if slow and not kind.exact and task.kind != "sample" and _in_time(slow, options.limits):
             break
         method = _instance(kind, structure, options.limits)
-        cost = method.cost(task)
+        cost = method.bid(task, min((offer.seconds for offer, _ in fitting), default=math.inf))
         if cost is not None and cost.bytes <= options.limits.max_memory:
             (fitting if _fits(cost, options.limits) else slow).append((cost, method))
             if fitting and kind is ClosedForm:  # nothing beats it

@@ -7,6 +7,7 @@ import numpy as np
 import pennylane as qml
 import pytest
 
+import pace_pl as pace
 from pace_pl.errors import CapacityError, PaceWarning
 from pace_pl.simulator import planner, queries, routes
 from pace_pl.simulator.device import ExactDevice
@@ -155,3 +156,14 @@ def test_more_cores_allow_more_work_but_never_change_the_sampler(monkeypatch):
         assert plan_on(monkeypatch, 8, *work, method="dense", max_seconds=limit).seconds < limit
         found = [plan_on(monkeypatch, cores, *work, max_seconds=limit).method for cores in (2, 8)]
         assert found == ["mps", on_many]
+
+
+def test_a_deep_ring_is_not_planned_at_every_depth_once_a_state_vector_wins(monkeypatch):
+    from pace_pl.simulator.tensor.amplitudes import Amplitudes
+
+    depths, plan = [], Amplitudes._plan
+    monkeypatch.setattr(Amplitudes, "_plan", lambda own, at: depths.append(at) or plan(own, at))
+    ansatz = pace.QAOA(sum(qml.Z(q) @ qml.Z((q + 1) % 17) for q in range(17)), layers=40)
+    tape = ansatz.outline().copy(measurements=[qml.sample()], shots=500)
+    assert qml.device("pace.exact").plan(tape).method == "dense"
+    assert 0 < max(depths) < 10

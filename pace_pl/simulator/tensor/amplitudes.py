@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pace_pl.simulator.circuit import Angles, Structure
-from pace_pl.simulator.method import Cost, Limits, Method, Outcome, Task
+from pace_pl.simulator.method import REFERENCE_CORES, Cost, Limits, Method, Outcome, Task
 from pace_pl.simulator.tensor import interpreter as vm
 from pace_pl.simulator.tensor.blocks import Blocks
 from pace_pl.simulator.tensor.gates import Gates, table_cost
@@ -118,6 +118,9 @@ class Amplitudes(Method):
         self._prefixes: dict[int, _Prefix] = {}
 
     def cost(self, task: Task) -> Cost | None:
+        return self.bid(task, math.inf)
+
+    def bid(self, task: Task, to_beat: float) -> Cost | None:
         if task.kind not in ("sample", "likelihood"):
             return None
         layers = self.structure.layers
@@ -134,6 +137,9 @@ class Amplitudes(Method):
                 shared += _sampling_seconds(network, tree, len(self._blocks), task.shots)
             elif depth == layers:
                 shared += seconds_needed(tree, task.shots)
+            # On a thin graph no depth is hopeless, and planning them all takes minutes.
+            if max(shared, seconds_needed(tree, task.shots)) > REFERENCE_CORES * to_beat:
+                return None
             workspace = max(workspace, sharing.threads * bytes_needed(tree))
             if depth < layers and tree.work() > _NO_DEEPER:
                 return HOPELESS
