@@ -18,6 +18,11 @@ def namespace(*values: Any) -> Any:
     return sys.modules["jax"].numpy if any(map(is_traced, values)) else np
 
 
+def constant(value: Any) -> Any:
+    """The value, hidden from differentiation."""
+    return sys.modules["jax"].lax.stop_gradient(value) if is_traced(value) else value
+
+
 def real_array(values: Any, name: str) -> Any:
     """Finite floats, which stay traced if any is."""
     if is_traced(values):

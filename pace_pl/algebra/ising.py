@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pace_pl.algebra import words as word_rows
-from pace_pl.algebra.arrays import add_up, is_traced, namespace, real_array
+from pace_pl.algebra.arrays import add_up, constant, is_traced, namespace, real_array
 from pace_pl.errors import InputError
 
 Word = tuple[int, ...]
@@ -87,12 +87,13 @@ class Ising:
 
     @classmethod
     def of_terms(cls, qubits: int, words: np.ndarray, coefficients: Any) -> "Ising":
-        """Add up like terms. Those that cancel are dropped, unless they are traced."""
+        """Add up like terms. Those that cancel are dropped, or if traced are set to exactly 0."""
         basis, places = Basis.spanning(qubits, words)
         total = add_up(coefficients, places, len(basis))
+        sizes = abs(total) * (np.arange(len(basis)) > 0)
+        total = total - constant(total) * (sizes <= _CANCELLED * sizes.max()) * (sizes > 0)
         if is_traced(total):
             return cls(basis, total)
-        total[1:][np.abs(total[1:]) <= _CANCELLED * np.abs(total[1:]).max(initial=0.0)] = 0
         if total[1 + qubits :].all():
             return cls(basis, total)
         return cls.of_terms(qubits, basis.rows[total != 0], total[total != 0])

@@ -1,9 +1,13 @@
+import json
+
 import numpy as np
 import pytest
+import xarray as xr
 from scipy import stats
 
 import pace_pl as pace
 from pace_pl.studies import statistics
+from tests.reference import DATA
 from tests.studies.models import mesh, paths
 
 E2 = "e2-lagrangian"
@@ -78,3 +82,10 @@ def test_a_fitted_decay_and_its_interval():
     half = stats.t.ppf(0.975, 1) * np.sqrt(0.06 / 8)
     assert (*rate, level) == pytest.approx((0.7, 0.7 - half, 0.7 + half, 1))
     assert np.isnan(statistics.decay(np.array([3.0, 3.0]), np.array([1.0, 2.0]))[0].value)
+
+
+def test_a_study_that_the_first_release_made_is_still_saved(tmp_path):
+    stored = xr.Dataset.from_dict(json.loads((DATA / "study-format-1.json").read_text()))
+    written = {path.name for path in pace.save_study(stored, tmp_path)}
+    assert {"trainability_hessian.csv", "trainability_variance.png"} <= written
+    assert json.loads((tmp_path / "trainability.json").read_text())["format"] == 1
