@@ -20,7 +20,8 @@ from pace_pl.simulator.measurements import log_likelihood, z_sum
 MAX_ENUMERATED_BITS = 16
 PENALTY_SHOTS = 64  # enough beside an exact energy
 WHOLE_COST_SHOTS = 256
-_CHANCE_WHEN_CLEAN = 1 / 8
+_CHANCE_WHEN_CLEAN = 1 / 8  # after one clean draw; each further one halves it
+_LEAST_CHANCE = 1 / 32
 
 
 class Evaluation(NamedTuple):
@@ -176,8 +177,9 @@ class Sampled(Estimator):
         )
         drawn = jax.tree.map(lambda part: part / memory.chance, drawn)
         is_clean = ~(drawn.violations * query.cost.of_kind(HINGE, MEASURED)).any()
+        rarer = jnp.clip(memory.chance / 2, _LEAST_CHANCE, _CHANCE_WHEN_CLEAN)
         memory = _Memory(
-            jnp.where(draws, jnp.where(is_clean, _CHANCE_WHEN_CLEAN, 1.0), memory.chance),
+            jnp.where(draws, jnp.where(is_clean, rarer, 1.0), memory.chance),
             memory.has_looked | looks,
             jnp.where(looks, drawn.value, memory.value),
             jnp.where(looks, drawn.violations, memory.violations),
