@@ -60,7 +60,7 @@ def _switching_list(result: "Result") -> bytes:
 
     rows = [row._replace(flow_mw=round(row.flow_mw, 6)) for row in openings(result)]
     columns = slice(None if any(row.id for row in rows) else -ID_COLUMNS)
-    return csv_bytes(Opening._fields[columns], [row[columns] for row in rows])
+    return csv_bytes(Opening._fields[columns], [list(row)[columns] for row in rows])
 
 
 def _grid_files(result: "Result", grid: "Grid") -> Iterator[tuple[str, bytes]]:
