@@ -77,8 +77,9 @@ def test_the_energy_comes_from_shots_where_there_is_no_exact_one(name, prepare):
     prepare(name)
     exact = float(pace.qaoa_energy(ANSATZ)(PARAMS))
     with pytest.warns(pace.PaceWarning, match="1,000 shots"):
-        energy = pace.qaoa_energy(ANSATZ, device=name)
-    assert float(energy(PARAMS)) == pytest.approx(exact, abs=0.3)
+        energy = pace.qaoa_energy(ANSATZ, device=pace.device(name, seed=1))
+    # The standard error is 0.05, and the chip's noise adds 0.25. Random bits are off by 1.1.
+    assert float(energy(PARAMS)) == pytest.approx(exact, abs=0.5 if "fake" in name else 0.2)
 
 
 def test_the_shots_of_a_device_object_are_used():
