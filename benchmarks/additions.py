@@ -13,8 +13,8 @@ import numpy as np
 from pypower.idx_bus import PD, QD
 
 import pace_pl as pace
-from pace_pl.grid.builtin import case_paths
-from pace_pl.grid.matlab.statements import read_case_fields
+from pace_pl.grid.io.builtin import case_paths
+from pace_pl.grid.io.matpower.statements import read_case_fields
 
 CASES = ["case14", "case24_ieee_rts", "case30", "case57"]
 SHOTS = 4000

@@ -9,8 +9,8 @@ import time
 import independent_flow
 
 from pace_pl.errors import InputError
-from pace_pl.grid.builtin import case_names, case_paths
-from pace_pl.grid.load import load_grid
+from pace_pl.grid.io.builtin import case_names, case_paths
+from pace_pl.grid.io.load import load_grid
 
 TOLERANCE_MW = 1e-3
 

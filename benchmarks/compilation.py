@@ -9,10 +9,10 @@ import numpy as np
 from measuring import row, timed
 from published import PUBLISHED
 
-from pace_pl.devices.resolve import open_backend
-from pace_pl.grid.load import load_grid
+from pace_pl.devices.factory import open_backend
+from pace_pl.grid.io.load import load_grid
 from pace_pl.islanding.problem import Problem
-from pace_pl.qaoa.angles import ramps
+from pace_pl.qaoa.schedules import ramps
 from pace_pl.solver.journal import Journal
 from pace_pl.solver.planning import plan_circuit
 from pace_pl.solver.task import prepare, resolve_settings

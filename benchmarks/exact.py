@@ -13,10 +13,10 @@ from groupings import grouping
 from scipy import optimize, sparse
 
 from pace_pl.errors import InfeasibleError
-from pace_pl.grid.builtin import BUILTIN_CASES
-from pace_pl.grid.load import load_grid
-from pace_pl.islanding.milp import solve_exact
-from pace_pl.islanding.presolve import LEVELS, presolve
+from pace_pl.grid.io.builtin import BUILTIN_CASES
+from pace_pl.grid.io.load import load_grid
+from pace_pl.islanding.milp.solve import solve_exact
+from pace_pl.islanding.presolve.reduce import LEVELS, presolve
 from pace_pl.islanding.problem import Problem
 
 HARD = ["case145", "case_ACTIVSg500", "case1888rte"]

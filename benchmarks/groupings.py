@@ -7,7 +7,7 @@ import warnings
 import networkx as nx
 
 from pace_pl.errors import InfeasibleError
-from pace_pl.grid.load import load_grid
+from pace_pl.grid.io.load import load_grid
 from pace_pl.islanding.problem import Problem
 
 KINDS = {

@@ -12,10 +12,10 @@ from pathlib import Path
 import numpy as np
 from groupings import KINDS, grouping
 
-from pace_pl.grid.load import load_grid
-from pace_pl.islanding.milp import solve_exact
+from pace_pl.grid.io.load import load_grid
+from pace_pl.islanding.milp.solve import solve_exact
 from pace_pl.islanding.problem import Problem
-from pace_pl.islanding.repair import repair
+from pace_pl.islanding.repair.repair import repair
 from pace_pl.islanding.violations import feasible
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "tests/data/cases.json").read_text())

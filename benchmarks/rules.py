@@ -18,11 +18,10 @@ from groupings import grouping
 
 import pace_pl as pace
 from pace_pl.islanding.margins import exchange_by_bus, margins
-from pace_pl.islanding.milp import solve_exact
-from pace_pl.islanding.pairs import MustOpen
+from pace_pl.islanding.milp.solve import solve_exact
 from pace_pl.islanding.problem import Problem
-from pace_pl.islanding.repair import repair
-from pace_pl.islanding.rules import MaxExchange, MinReserve
+from pace_pl.islanding.repair.repair import repair
+from pace_pl.islanding.rules import MaxExchange, MinReserve, MustOpen
 from pace_pl.islanding.violations import feasible
 
 CASES = ["case30", "case39", "case57", "case89pegase", "case118", "case_ACTIVSg200", "case300"]

@@ -24,7 +24,7 @@ from measuring import row, timed
 
 import pace_pl as pace
 from pace_pl.grid.coherency import find_groups
-from pace_pl.qaoa.angles import ramps
+from pace_pl.qaoa.schedules import ramps
 from pace_pl.simulator.device import ExactDevice
 
 MODELS = json.loads((Path(__file__).parents[1] / "tests/data/ising.json").read_text())

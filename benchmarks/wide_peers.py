@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pace_pl.simulator.circuit import Site, Structure
+from pace_pl.simulator.mps.order import chain_order
 from pace_pl.simulator.tensor.blocks import Blocks
-from pace_pl.simulator.tensor.mps.order import chain_order
 
 
 class Model(NamedTuple):

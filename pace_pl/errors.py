@@ -13,6 +13,15 @@ class CapacityError(InputError):
     """The work would not fit in memory or on the device. Raised before anything is spent."""
 
 
+class TooWideError(CapacityError):
+    """A circuit needs `qubits` where the device takes `limit`."""
+
+    def __init__(self, message: str, qubits: int = 0, limit: int = 0) -> None:
+        super().__init__(message)
+        self.qubits = qubits
+        self.limit = limit
+
+
 class InfeasibleError(PaceError):
     """It is proven that no split meets the rules."""
 

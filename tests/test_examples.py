@@ -16,7 +16,7 @@ import pennylane as qml
 import pytest
 
 import pace_pl as pace
-from pace_pl.islanding.checks.findings import IslandCheck
+from pace_pl.islanding.ac_check.findings import IslandCheck
 from pace_pl.islanding.margins import Margin
 
 ROOT = Path(__file__).parents[1]

@@ -21,12 +21,13 @@ SUBJECTS = {
     "encoding": "Encodings",
     "qaoa": "Circuits and training",
     "devices": "Devices",
+    "simulator": "Devices",
     "report": "Output",
     "errors": "Errors",
 }
 # Users meet these without importing them.
 RETURNED = (
-    "islanding.checks.findings.IslandCheck",
+    "islanding.ac_check.findings.IslandCheck",
     "islanding.margins.Margin",
     "simulator.device.ExactDevice",
     "simulator.plan.Plan",
@@ -41,7 +42,7 @@ def on_page_markdown(markdown: str, **_: Any) -> str:
 def api() -> Iterator[str]:
     sections: dict[str, list[str]] = {title: [] for title in SUBJECTS.values()}
     for name in sorted(set(pace_pl.__all__) - {"studies"}, key=str.lower):
-        package = pace_pl._MODULES.get(name, "errors").partition(".")[0]
+        package = getattr(pace_pl, name).__module__.split(".")[1]
         sections[SUBJECTS[package]].append(name)
     sections["Studies"] = [f"studies.{name}" for name in pace_pl.studies.__all__]
     for title, names in sections.items():

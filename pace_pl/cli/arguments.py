@@ -50,7 +50,7 @@ def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
 def load_case(case: str, args: argparse.Namespace) -> "Grid":
     """The grid, with the flows and outages that the problem arguments ask for."""
     from pace_pl.grid.changes import take_out
-    from pace_pl.grid.load import load_grid
+    from pace_pl.grid.io.load import load_grid
 
     return take_out(load_grid(case, flow=args.flow), args.outage)
 
@@ -64,14 +64,14 @@ def load_problem(case: str, args: argparse.Namespace) -> "Problem":
 def make_problem(grid: "Grid", groups: Any, args: argparse.Namespace) -> "Problem":
     """The Problem of a loaded grid, with the rules and operating points of the arguments."""
     from pace_pl.islanding.problem import Problem
-    from pace_pl.islanding.shorthand import points_of
+    from pace_pl.islanding.rule_options import points_of
 
     rules, points = given_rules(args), points_of(vars(args), grid)
     return Problem(grid, groups, min_size=args.min_size, rules=rules, points=points)
 
 
 def given_rules(args: argparse.Namespace) -> "list[Rule]":
-    from pace_pl.islanding.shorthand import rules_of
+    from pace_pl.islanding.rule_options import rules_of
 
     return [*rules_of(vars(args)), *rocof_rules(args)]
 

@@ -4,7 +4,7 @@ import argparse
 import json
 import textwrap
 
-from pace_pl.grid.builtin import BUILTIN_CASES, case_names
+from pace_pl.grid.io.builtin import BUILTIN_CASES, case_names
 from pace_pl.text import table
 
 

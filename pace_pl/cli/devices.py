@@ -4,7 +4,7 @@ import json
 import textwrap
 from argparse import Namespace
 
-from pace_pl.devices.catalogue import ENTRIES, noise_models, plugin_names, runs_remotely
+from pace_pl.devices.names import ENTRIES, noise_models, plugin_names, runs_remotely
 
 FORMAT = 1
 

@@ -4,7 +4,7 @@ import argparse
 import json
 
 from pace_pl.cli.console import progress_bar
-from pace_pl.devices.ledger import give_up, unfinished_runs
+from pace_pl.devices.jobs.ledger import give_up, unfinished_runs
 
 
 def run(args: argparse.Namespace) -> int:

@@ -11,7 +11,7 @@ from pace_pl.cli.study_parser import OWN_FLAGS, SEND_NOTHING
 from pace_pl.errors import InputError
 from pace_pl.records import to_plain
 from pace_pl.report.folder import check_directory
-from pace_pl.studies.words import FAILED, OUT_OF_REACH
+from pace_pl.studies.names import FAILED, OUT_OF_REACH
 
 
 def run(args: argparse.Namespace) -> int:

@@ -6,7 +6,7 @@ from typing import Any
 
 from pace_pl.cli.arguments import add_problem_arguments, add_setting_arguments
 from pace_pl.settings import OPTIONS
-from pace_pl.studies.words import AGAINST, COSTS, PUBLISHED_CHIP, SCALES, TRADEOFF_SETTINGS
+from pace_pl.studies.names import AGAINST, COSTS, PUBLISHED_CHIP, SCALES, TRADEOFF_SETTINGS
 
 _STUDIES = {
     "landscape": "the cost over two angles, with the optimiser's path",

@@ -11,14 +11,14 @@ from pennylane.devices.modifiers import simulator_tracking, single_tape_support
 from pennylane.devices.preprocess import validate_device_wires
 from pennylane.math import Interface
 
-from pace_pl.devices.backend import Backend, Shots, TooWideError, shots_of_each
+from pace_pl.devices.backends.protocol import Backend, Shots, shots_of_each
 from pace_pl.devices.estimate import Usage
 from pace_pl.devices.gates import reveal_batches
-from pace_pl.devices.ledger import Ledger
-from pace_pl.devices.purse import Purse
-from pace_pl.devices.readings import Survey
-from pace_pl.errors import InputError
-from pace_pl.simulator.jax_bridge import is_staging
+from pace_pl.devices.jobs.billing import Purse
+from pace_pl.devices.jobs.ledger import Ledger
+from pace_pl.devices.measurements import Survey
+from pace_pl.errors import InputError, TooWideError
+from pace_pl.simulator.autodiff import is_staging
 from pace_pl.simulator.samples import Samples
 from pace_pl.simulator.shifts import FRESH_SHIFTS, from_variances
 

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from pace_pl.devices.strings import SECRET_NAME
+from pace_pl.devices.names import SECRET_NAME
 from pace_pl.errors import PaceError
 
 

@@ -12,10 +12,10 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-from pace_pl.dynamics.engine import load_andes
+from pace_pl.dynamics.andes import load_andes
 from pace_pl.errors import InputError
-from pace_pl.grid.files import decode, read_bytes
 from pace_pl.grid.flows import listed
+from pace_pl.grid.io.files import decode, read_bytes
 
 ROTATING = ("GENCLS", "GENROU", "GENSAL")
 SOURCES = (*ROTATING, "REGCA1")  # a unit has one of these, and other models attach to it

@@ -7,8 +7,8 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from pace_pl.dynamics.andes import quietly
 from pace_pl.dynamics.dyr import read_dyr, require_supported
-from pace_pl.dynamics.engine import quietly
 from pace_pl.dynamics.event import SHORTEST_S, Event
 from pace_pl.dynamics.stepping import LEAD_S, Watch, initialise
 from pace_pl.dynamics.swings import Swings

@@ -13,7 +13,7 @@ from pypower.idx_brch import BR_B, BR_R, BR_STATUS, BR_X, SHIFT, TAP
 from pypower.idx_bus import BS, GS, PD, QD, VA, VM
 from pypower.idx_gen import PG, QG
 
-from pace_pl.dynamics.engine import load_andes, new_system
+from pace_pl.dynamics.andes import load_andes, new_system
 from pace_pl.dynamics.units import Unit
 from pace_pl.errors import InputError
 from pace_pl.grid.flows import listed

@@ -11,8 +11,8 @@ from numbers import Real
 from typing import Any
 
 from pace_pl.errors import InputError, PaceWarning
-from pace_pl.grid.files import decode
 from pace_pl.grid.flows import listed
+from pace_pl.grid.io.files import decode
 from pace_pl.grid.model import Grid
 
 NAME_PREFIX = "name:"

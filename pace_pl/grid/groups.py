@@ -10,8 +10,8 @@ from typing import Any
 from pace_pl.errors import InputError, PaceWarning
 from pace_pl.grid.buses import NAME_PREFIX, BusFinder
 from pace_pl.grid.coherency import Coherency
-from pace_pl.grid.files import WORKBOOK_MARK, decode, parse_json, read_bytes
 from pace_pl.grid.group_tables import TITLES, groups_in_tables, split_members
+from pace_pl.grid.io.files import WORKBOOK_MARK, decode, parse_json, read_bytes
 from pace_pl.grid.labels import Members, by_label, check_labels
 from pace_pl.grid.model import Grid, Groups
 from pace_pl.grid.sheets import readings, title_key

@@ -7,7 +7,7 @@ from typing import Any
 
 from pace_pl.errors import InputError, PaceWarning
 from pace_pl.grid.buses import folded, whole_number
-from pace_pl.grid.files import as_unicode
+from pace_pl.grid.io.files import as_unicode
 
 Members = list[tuple[Any, str]]  # each bus as the user wrote it, and where
 

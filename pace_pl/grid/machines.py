@@ -10,8 +10,8 @@ from typing import Any
 
 from pace_pl.errors import InputError
 from pace_pl.grid.buses import NAME_PREFIX, BusFinder, folded
-from pace_pl.grid.files import read_bytes
 from pace_pl.grid.flows import listed
+from pace_pl.grid.io.files import read_bytes
 from pace_pl.grid.model import Generator, Grid
 from pace_pl.grid.sheets import BUS_TITLES, NAME_TITLES, find_header, readings, title_key
 

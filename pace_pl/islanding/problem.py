@@ -15,11 +15,10 @@ from pace_pl.errors import InputError
 from pace_pl.grid.model import Grid
 from pace_pl.islanding import wording
 from pace_pl.islanding.graph import FREE, WorkingGraph
-from pace_pl.islanding.pairs import PairRule, screen_pairs
-from pace_pl.islanding.plain_rules import read_rules, rows_at, write_rules
-from pace_pl.islanding.points import Loaded, generator_buses, load_buses, with_mean_flows
+from pace_pl.islanding.operating_points import Loaded, generator_buses, load_buses, with_mean_flows
+from pace_pl.islanding.rule_json import read_rules, rows_at, write_rules
 from pace_pl.islanding.rule_table import RuleTable
-from pace_pl.islanding.rules import Rule
+from pace_pl.islanding.rules import PairRule, Rule, screen_pairs
 from pace_pl.islanding.screening import screen
 from pace_pl.islanding.verdict import broken_basics
 
@@ -247,8 +246,8 @@ def _check_grid(grid: Grid) -> None:
 
 def resolve_groups(grid: Grid, spec: Any) -> BusSets:
     """The sorted bus numbers of each group that `spec` gives, or of the built-in ones."""
-    from pace_pl.grid.builtin import builtin_groups
     from pace_pl.grid.groups import read_groups
+    from pace_pl.grid.io.builtin import builtin_groups
 
     groups = builtin_groups(grid) if spec is None else read_groups(spec, grid)
     if groups is None:

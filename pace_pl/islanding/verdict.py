@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from pace_pl.grid.model import Grid, Groups
 from pace_pl.islanding import wording
-from pace_pl.islanding.points import generator_buses, load_buses
+from pace_pl.islanding.operating_points import generator_buses, load_buses
 
 
 def broken_basics(

@@ -12,8 +12,8 @@ from pace_pl.algebra.ising import Ising
 from pace_pl.checking import checked
 from pace_pl.errors import InputError
 from pace_pl.qaoa.mixers import Mixer, ValidMixer, Wires, XMixer, as_mixer
-from pace_pl.qaoa.nodes import Node
 from pace_pl.qaoa.parameters import Layout, Parameters, SharedAngles
+from pace_pl.qaoa.pytree import Node
 from pace_pl.simulator.operations import IsingLayer
 
 MAX_LAYERS = 1000

@@ -13,7 +13,7 @@ from pace_pl.algebra.ising import Ising, on_one_basis
 from pace_pl.algebra.polynomial import Constraint, Polynomial
 from pace_pl.errors import InputError
 from pace_pl.qaoa.ansatz import QAOA, as_ising
-from pace_pl.qaoa.nodes import Node, on_host
+from pace_pl.qaoa.pytree import Node, on_host
 
 # How a rule's v comes from its row of the table.
 FIELD = "field"  # v is the row, with its sign, and has no square

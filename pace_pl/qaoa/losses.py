@@ -12,14 +12,13 @@ import numpy as np
 from pace_pl.algebra.arrays import is_traced, real_array
 from pace_pl.algebra.polynomial import Constraint
 from pace_pl.checking import checked
-from pace_pl.devices.opening import as_device
-from pace_pl.devices.resolve import DEFAULT, open_backend
+from pace_pl.devices.factory import DEFAULT, as_device, open_backend
 from pace_pl.errors import InputError, PaceWarning
 from pace_pl.qaoa import estimators
 from pace_pl.qaoa.ansatz import QAOA
 from pace_pl.qaoa.cost import FIELD, Cost
 from pace_pl.qaoa.estimators import Estimator, Evaluation, Query
-from pace_pl.qaoa.nodes import Node
+from pace_pl.qaoa.pytree import Node
 from pace_pl.qaoa.shots import SHOT_ESTIMATORS, ParameterShift, Spsa, random_signs
 from pace_pl.simulator.device import ExactDevice
 

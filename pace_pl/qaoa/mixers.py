@@ -9,7 +9,7 @@ import pennylane as qml
 from pace_pl.algebra.arrays import is_traced, namespace, real_array
 from pace_pl.algebra.ising import pauli_terms
 from pace_pl.errors import InputError
-from pace_pl.qaoa.nodes import Node
+from pace_pl.qaoa.pytree import Node
 from pace_pl.simulator import operations
 from pace_pl.simulator.circuit import Site
 

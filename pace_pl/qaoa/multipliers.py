@@ -9,8 +9,8 @@ import optax
 from pace_pl.algebra.arrays import is_traced, real_array
 from pace_pl.checking import checked
 from pace_pl.errors import InputError
-from pace_pl.qaoa.nodes import Node
 from pace_pl.qaoa.optimizers import make_optimizer
+from pace_pl.qaoa.pytree import Node
 
 
 class MultiplierState(NamedTuple):

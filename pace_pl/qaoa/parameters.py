@@ -8,8 +8,8 @@ import numpy as np
 
 from pace_pl.checking import checked
 from pace_pl.errors import InputError
-from pace_pl.qaoa.angles import PEAKS, STRETCHES, ramp_shape
-from pace_pl.qaoa.nodes import Node
+from pace_pl.qaoa.pytree import Node
+from pace_pl.qaoa.schedules import PEAKS, STRETCHES, ramp_shape
 
 
 class Layout(NamedTuple):

@@ -12,7 +12,7 @@ from pace_pl.errors import InputError
 from pace_pl.qaoa.ansatz import QAOA, Gates
 from pace_pl.qaoa.cost import FIELD, Cost
 from pace_pl.qaoa.estimators import Estimator, Query
-from pace_pl.qaoa.nodes import on_host
+from pace_pl.qaoa.pytree import on_host
 from pace_pl.simulator.samples import Samples
 
 Sampler = Callable[[Sequence[Any]], list[Samples]]

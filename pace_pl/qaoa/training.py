@@ -15,7 +15,7 @@ from pace_pl.errors import InputError
 from pace_pl.qaoa.ansatz import QAOA
 from pace_pl.qaoa.losses import as_floats, as_loss
 from pace_pl.qaoa.multipliers import MultiplierMethod, MultiplierState, multiplier_method
-from pace_pl.qaoa.nodes import Node, has_tracer
+from pace_pl.qaoa.pytree import Node, has_tracer
 
 _TRUSTED_STEP = 0.1  # radians
 

@@ -65,7 +65,7 @@ def _switching_list(result: "Result") -> bytes:
 
 def _grid_files(result: "Result", grid: "Grid") -> Iterator[tuple[str, bytes]]:
     from pace_pl.grid.flows import megawatts
-    from pace_pl.grid.write import plan_grid_file, split_grid_file
+    from pace_pl.grid.io.write import plan_grid_file, split_grid_file
     from pace_pl.report.switching import island_numbers
 
     island_of = island_numbers(result)

@@ -11,9 +11,9 @@ from pennylane import measurements as kinds
 
 from pace_pl.errors import InputError
 from pace_pl.simulator.execution import Execution
+from pace_pl.simulator.fallback.default import Delegation
+from pace_pl.simulator.fallback.lightning import LightningRoute
 from pace_pl.simulator.measurements import LogLikelihoodMP
-from pace_pl.simulator.peers.default import Delegation
-from pace_pl.simulator.peers.lightning import LightningRoute
 from pace_pl.simulator.plan import Plan
 from pace_pl.simulator.planner import Options
 from pace_pl.simulator.rewriting.gates import at_point, basic_gates

@@ -11,11 +11,11 @@ from pace_pl.simulator.circuit import Site, Structure
 from pace_pl.simulator.dense.method import Dense
 from pace_pl.simulator.memory import format_size
 from pace_pl.simulator.method import Cost, Limits, Method, Task
+from pace_pl.simulator.mps.method import MatrixProduct
 from pace_pl.simulator.plan import ComponentPlan
 from pace_pl.simulator.tensor.amplitudes import Amplitudes
 from pace_pl.simulator.tensor.closed_form import ClosedForm
 from pace_pl.simulator.tensor.light_cone import LightCone
-from pace_pl.simulator.tensor.mps.method import MatrixProduct
 
 # In the order of asking: the later ones must search for a contraction before they can answer.
 _ALL: tuple[type[Method], ...] = (ClosedForm, Dense, LightCone, Amplitudes, MatrixProduct)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pace_pl.errors import PaceWarning
-from pace_pl.simulator import autograd_bridge, jax_bridge
+from pace_pl.simulator import autodiff, autograd_bridge
 from pace_pl.simulator.derivatives import NO_BITS, Evaluator
 from pace_pl.simulator.plan import Plan
 from pace_pl.simulator.planner import Options
@@ -68,12 +68,12 @@ class Route(ABC):
 
     def values(self, evaluator: Evaluator) -> Any:
         if namespace(self.angles) is jnp:
-            return jax_bridge.values(evaluator, self.angles)
+            return autodiff.values(evaluator, self.angles)
         return autograd_bridge.values(self.angles, NO_BITS, evaluator=evaluator)
 
     def weighted_sum(self, evaluator: Evaluator, weights: Any, bits: Any = NO_BITS) -> Any:
         if namespace(self.angles, weights, bits) is jnp:
-            return jax_bridge.weighted_sum(evaluator, self.angles, weights, bits)
+            return autodiff.weighted_sum(evaluator, self.angles, weights, bits)
         return (weights * autograd_bridge.values(self.angles, bits, evaluator=evaluator)).sum()
 
     def draw(self, query: Any, report: Callable[[Plan], None], stream: Stream) -> Any:
@@ -89,8 +89,8 @@ class Route(ABC):
             return bits
 
         angles = constant(self.angles)
-        if namespace(angles, stream.key) is jnp or jax_bridge.is_staging():
-            bits = jax_bridge.staged_draw(draw, angles, stream.key, query.shape, pure=stream.pure)
+        if namespace(angles, stream.key) is jnp or autodiff.is_staging():
+            bits = autodiff.staged_draw(draw, angles, stream.key, query.shape, pure=stream.pure)
             return bits.astype(int)
         return draw(angles, np.asarray(stream.key)).astype(int)
 

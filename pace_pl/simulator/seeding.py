@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pace_pl.errors import InputError
-from pace_pl.simulator.jax_bridge import is_staging
+from pace_pl.simulator.autodiff import is_staging
 from pace_pl.simulator.tracing import is_traced
 
 _NO_KEY = np.zeros(0, np.uint32)

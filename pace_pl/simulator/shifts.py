@@ -13,8 +13,8 @@ import pennylane as qml
 from pennylane import measurements as kinds
 
 from pace_pl.errors import InputError
+from pace_pl.simulator.autodiff import is_staging, refuse_derivative, staged_draw
 from pace_pl.simulator.execution import unless_single
-from pace_pl.simulator.jax_bridge import is_staging, refuse_derivative, staged_draw
 from pace_pl.simulator.measurements import plain_observable
 from pace_pl.simulator.memory import total_memory
 from pace_pl.simulator.rewriting.gates import LAYERS, basic_gates

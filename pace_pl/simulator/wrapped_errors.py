@@ -10,7 +10,20 @@ _KINDS = {kind.__name__: kind for kind in (KeyboardInterrupt, CapacityError, Inp
 
 @contextmanager
 def unwrap_errors() -> Iterator[None]:
-    """Raise the simulator's own errors, and Ctrl-C, as themselves. It also works as a decorator."""
+    """Raise the package's own errors, and Ctrl-C, as themselves, also from inside `jax.jit`.
+
+    JAX turns an error inside a compiled function into the text of an error of its own.
+
+    Returns:
+        A context manager, which also works as a decorator.
+
+    Example:
+        >>> energy = pace.qaoa_energy(qml.Z(0) @ qml.Z(1))
+        >>> with pace.unwrap_errors():
+        ...     float(energy(jnp.array([np.nan, 0.1])))
+        Traceback (most recent call last):
+        pace_pl.errors.InputError: ...
+    """
     try:
         yield
     except (RuntimeError, ValueError) as wrapper:

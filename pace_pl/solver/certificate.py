@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pace_pl.errors import InfeasibleError
-from pace_pl.solver.findings import is_optimal
 from pace_pl.solver.journal import Journal
+from pace_pl.solver.records import is_optimal
 from pace_pl.solver.task import Task, explained
 
 
@@ -29,12 +29,12 @@ def certify(task: Task, journal: Journal) -> Certificate:
     """Run the MILP, if it is wanted. Raises InfeasibleError where no split exists."""
     if not (task.settings.certificate or task.settings.method == "exact"):
         if len(task.problem.working.binding):
-            from pace_pl.islanding.presolve import presolve
+            from pace_pl.islanding.presolve.reduce import presolve
 
             with explained(task.original, task.settings):
                 presolve(task.problem, level="full")  # only for what it may rule out at once
         return Certificate()
-    from pace_pl.islanding import milp
+    from pace_pl.islanding.milp import solve as milp
 
     limit = task.settings.time_limit
     with journal.stage("certificate"):

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from pace_pl.islanding.ac_search.search import Found, ac_check, find_passing
 from pace_pl.islanding.margins import margins
-from pace_pl.islanding.passing.search import Found, ac_check, find_passing
 from pace_pl.islanding.problem import Problem
 from pace_pl.islanding.violations import feasible
 from pace_pl.settings import Settings
@@ -82,7 +82,7 @@ def _describe(problem: Problem, labels: np.ndarray, settings: Settings) -> dict[
         return split
     split["margins"] = margins(grid, islands, count_offline=settings.count_offline)
     if settings.check and grid.source is not None:
-        from pace_pl.islanding.checks.check import check_islands
+        from pace_pl.islanding.ac_check.check import check_islands
 
         checks = check_islands(grid, islands, max_shed=settings.max_shed)
         split |= {"checks": checks, "checks_passed": all(check.passed for check in checks)}

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pace_pl.devices.backend import Backend
+from pace_pl.devices.backends.protocol import Backend
 from pace_pl.devices.device import PaceDevice
 from pace_pl.qaoa.ansatz import QAOA
 from pace_pl.qaoa.history import Training

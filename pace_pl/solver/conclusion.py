@@ -6,9 +6,9 @@ import numpy as np
 
 from pace_pl.solver.certificate import Certificate, certify
 from pace_pl.solver.choice import choose
-from pace_pl.solver.findings import GridMap
 from pace_pl.solver.journal import Journal
-from pace_pl.solver.points import point_fields, rule_fields
+from pace_pl.solver.operating_points import point_fields, rule_fields
+from pace_pl.solver.records import GridMap
 from pace_pl.solver.result import Result
 from pace_pl.solver.stability import stability
 from pace_pl.solver.task import NO_CHOICES, Task

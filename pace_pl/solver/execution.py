@@ -6,19 +6,19 @@ from dataclasses import replace
 from functools import partial
 from itertools import count
 
-from pace_pl.devices.budget import authorise
+from pace_pl.devices.backends.remote import RemoteBackend
 from pace_pl.devices.estimate import Estimate
-from pace_pl.devices.ledger import Ledger
-from pace_pl.devices.remote import RemoteBackend
+from pace_pl.devices.jobs.budget import authorise
+from pace_pl.devices.jobs.ledger import Ledger
 from pace_pl.qaoa.history import Training
 from pace_pl.records import from_plain, to_plain
 from pace_pl.simulator.wrapped_errors import unwrap_errors
-from pace_pl.solver.assessment import judge
+from pace_pl.solver.assess import judge
 from pace_pl.solver.certificate import Certificate
 from pace_pl.solver.circuit import Circuit
 from pace_pl.solver.course import train_circuit
-from pace_pl.solver.deep_ramps import better_of
 from pace_pl.solver.journal import Journal
+from pace_pl.solver.linear_ramp import better_of
 from pace_pl.solver.request import write_request
 from pace_pl.solver.result import Result
 from pace_pl.solver.task import Task

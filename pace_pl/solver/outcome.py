@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from pace_pl.encoding.indicators import Indicators
-from pace_pl.islanding.repair import repair
+from pace_pl.islanding.repair.repair import repair
 from pace_pl.islanding.violations import NAMES, feasible, violations
 from pace_pl.simulator.samples import Samples
-from pace_pl.solver.findings import Rates, is_optimal
+from pace_pl.solver.records import Rates, is_optimal
 
 
 @dataclass(frozen=True, eq=False)

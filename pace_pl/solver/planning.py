@@ -5,19 +5,18 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from pace_pl.devices.backend import TooWideError
 from pace_pl.devices.device import PaceDevice
 from pace_pl.devices.estimate import Estimate
-from pace_pl.devices.opening import as_device
-from pace_pl.devices.resolve import DEFAULT
+from pace_pl.devices.factory import DEFAULT, as_device
 from pace_pl.encoding.separators import Separator
+from pace_pl.errors import TooWideError
 from pace_pl.qaoa.losses import analytic_device
 from pace_pl.qaoa.planning import QUICK_STEP_SECONDS, Planner
 from pace_pl.settings import Settings
 from pace_pl.simulator.device import ExactDevice
 from pace_pl.solver.circuit import Circuit
-from pace_pl.solver.deep_ramps import deep_shots
 from pace_pl.solver.journal import Journal
+from pace_pl.solver.linear_ramp import deep_shots
 from pace_pl.solver.loops import optimizer_of
 from pace_pl.solver.objective import objective_of
 from pace_pl.solver.resources import formulation_of
@@ -109,7 +108,7 @@ def price(task: Task, circuit: Circuit) -> Estimate:
     except TooWideError as error:
         if task.settings.presolve:
             raise
-        from pace_pl.islanding.presolve import presolve
+        from pace_pl.islanding.presolve.reduce import presolve
 
         reduced = presolve(task.problem, level=task.settings.presolve_level)
         qubits = formulation_of(reduced, task.settings).qubits

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-from pace_pl.devices.ledger import BusyError, Ledger
-from pace_pl.devices.resolve import device_string
-from pace_pl.devices.runs import RunSummary, unfinished_runs
-from pace_pl.devices.strings import DeviceString
+from pace_pl.devices.factory import device_string
+from pace_pl.devices.jobs.ledger import BusyError, Ledger
+from pace_pl.devices.jobs.runs import RunSummary, unfinished_runs
+from pace_pl.devices.names import DeviceString
 from pace_pl.errors import InputError
 from pace_pl.islanding.problem import Problem
 from pace_pl.settings import Settings

@@ -5,7 +5,7 @@ from typing import Any
 
 from pace_pl.errors import InputError, PaceError
 from pace_pl.grid.changes import scale_loads, take_out
-from pace_pl.grid.load import load_grid
+from pace_pl.grid.io.load import load_grid
 from pace_pl.grid.model import Branch, Bus, Generator, Grid
 from pace_pl.islanding.problem import Problem
 from pace_pl.records import from_plain, to_plain

@@ -49,12 +49,12 @@ def resources(
     layers = check_setting("layers", layers)
     presolve = presolve or check_setting("presolve_level", presolve_level) == "full"
     if presolve:
-        from pace_pl.islanding.presolve import presolve as reduce
+        from pace_pl.islanding.presolve.reduce import presolve as reduce
 
         problem = reduce(problem, level=presolve_level)
     backend = None
     if device is not None:
-        from pace_pl.devices.resolve import open_backend
+        from pace_pl.devices.factory import open_backend
 
         backend = open_backend(device, seed=1, chip_aware=chip_aware)
     rows = {

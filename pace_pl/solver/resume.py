@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from pace_pl.devices.device import PaceDevice
-from pace_pl.devices.ledger import Ledger
-from pace_pl.devices.resolve import reopen_backend
+from pace_pl.devices.factory import reopen_backend
+from pace_pl.devices.jobs.ledger import Ledger
 from pace_pl.errors import InputError
 from pace_pl.grid.model import Grid
 from pace_pl.solver.certificate import certify

@@ -9,8 +9,8 @@ import pennylane as qml
 from pace_pl.encoding.formulation import Formulation
 from pace_pl.encoding.separators import Separator, violated_separators
 from pace_pl.islanding.violations import feasible
-from pace_pl.qaoa.angles import ramps
 from pace_pl.qaoa.ansatz import QAOA
+from pace_pl.qaoa.schedules import ramps
 
 _ROUNDS = 4
 _SHOTS = 1000

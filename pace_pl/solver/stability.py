@@ -77,7 +77,7 @@ def stability(
             journal.notes += rule.notes(problem.points[0])
     if (event := event_of(settings)) is None:
         return None
-    from pace_pl.dynamics.verdict import check_stability
+    from pace_pl.dynamics.stability import check_stability
 
     with journal.stage("dynamics"):
         found = check_stability(problem.points[0], event, islands, progress=journal.progress)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from pace_pl.dynamics.findings import word
-from pace_pl.solver.findings import Findings, Rates
+from pace_pl.solver.records import Findings, Rates
 from pace_pl.text import printable, table
 
 _LISTED = 40  # buses or branches shown before the rest is only counted

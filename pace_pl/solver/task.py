@@ -12,7 +12,7 @@ import numpy as np
 
 from pace_pl.errors import InfeasibleError, InputError, PaceWarning
 from pace_pl.islanding.problem import Problem
-from pace_pl.qaoa.angles import as_schedule
+from pace_pl.qaoa.schedules import as_schedule
 from pace_pl.settings import Settings
 from pace_pl.solver.journal import Journal
 from pace_pl.solver.result import Result, load_result
@@ -83,7 +83,7 @@ def prepare(problem: Problem, settings: Settings, journal: Journal) -> Task:
     rehearse(problem, settings, journal)
     if not settings.presolve:
         return Task(problem, problem, settings)
-    from pace_pl.islanding.presolve import presolve
+    from pace_pl.islanding.presolve.reduce import presolve
 
     with journal.stage("presolve"), explained(problem, settings):
         return Task(problem, presolve(problem, level=settings.presolve_level), settings)
@@ -97,7 +97,7 @@ def explained(problem: Problem, settings: Settings) -> Iterator[None]:
     except InfeasibleError as error:
         if not problem.all_rules:
             raise
-        from pace_pl.islanding.milp import explain_infeasible
+        from pace_pl.islanding.milp.solve import explain_infeasible
 
         raise InfeasibleError(
             explain_infeasible(problem, time_limit=settings.time_limit)

@@ -8,8 +8,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
-from pace_pl.devices.backend import Backend
-from pace_pl.devices.ledger import Ledger
+from pace_pl.devices.backends.protocol import Backend
+from pace_pl.devices.jobs.ledger import Ledger
 from pace_pl.errors import CapacityError, InputError, PaceWarning
 from pace_pl.islanding.problem import Problem
 from pace_pl.settings import OPTIONS, Settings, check_setting
@@ -22,9 +22,9 @@ from pace_pl.solver.task import Task, prepare, resolve_settings
 from pace_pl.studies.inputs import Case, as_cases, check_names, digest, with_defaults
 from pace_pl.studies.manifest import with_manifest
 from pace_pl.studies.models import Model
+from pace_pl.studies.names import APPROXIMATE, EXACT, GIVEN, NO_CIRCUIT, OUT_OF_REACH
 from pace_pl.studies.reach import limited
 from pace_pl.studies.spending import Confirm, Spending
-from pace_pl.studies.words import APPROXIMATE, EXACT, GIVEN, NO_CIRCUIT, OUT_OF_REACH
 from pace_pl.text import printable
 
 _log = logging.getLogger("pace_pl.studies")

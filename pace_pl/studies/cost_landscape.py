@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pace_pl.checking import checked
-from pace_pl.devices.ledger import Ledger
+from pace_pl.devices.jobs.ledger import Ledger
 from pace_pl.errors import InputError
 from pace_pl.qaoa.history import Training
 from pace_pl.qaoa.mixers import ValidMixer, XMixer

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pace_pl.algebra.polynomial import Polynomial
 from pace_pl.checking import checked
-from pace_pl.devices.ledger import Ledger
+from pace_pl.devices.jobs.ledger import Ledger
 from pace_pl.encoding.formulation import Formulation
 from pace_pl.qaoa.ansatz import QAOA
 from pace_pl.qaoa.cost import Cost

@@ -8,16 +8,16 @@ import pandas as pd
 
 from pace_pl.checking import checked
 from pace_pl.errors import InfeasibleError, InputError
-from pace_pl.islanding.checks.findings import IslandCheck
+from pace_pl.islanding.ac_check.findings import IslandCheck
 from pace_pl.islanding.margins import exchange_by_bus, margins
 from pace_pl.islanding.problem import Problem
 from pace_pl.islanding.rules import MaxExchange, MinReserve, Rule
 from pace_pl.settings import Settings
-from pace_pl.solver.pipeline import solve
+from pace_pl.solver.solve import solve
 from pace_pl.studies import rows
 from pace_pl.studies.inputs import SEED, as_cases, as_list, check_names
 from pace_pl.studies.manifest import with_manifest
-from pace_pl.studies.words import AGAINST, TRADEOFF_SETTINGS
+from pace_pl.studies.names import AGAINST, TRADEOFF_SETTINGS
 
 Row = dict[str, Any]
 

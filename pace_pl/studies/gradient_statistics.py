@@ -9,7 +9,7 @@ import xarray as xr
 from scipy.optimize import minimize
 
 from pace_pl.checking import checked
-from pace_pl.devices.ledger import Ledger
+from pace_pl.devices.jobs.ledger import Ledger
 from pace_pl.errors import CapacityError
 from pace_pl.solver.journal import Progress
 from pace_pl.solver.loops import Loops, flat

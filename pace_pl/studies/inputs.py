@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from pace_pl.errors import InputError
-from pace_pl.grid.builtin import BUILTIN_CASES
-from pace_pl.grid.load import load_grid
+from pace_pl.grid.io.builtin import BUILTIN_CASES
+from pace_pl.grid.io.load import load_grid
 from pace_pl.grid.model import Grid
 from pace_pl.islanding.problem import Problem
 from pace_pl.records import to_plain

@@ -10,17 +10,17 @@ import numpy as np
 import pennylane as qml
 
 from pace_pl.errors import InputError
-from pace_pl.qaoa.angles import ramps
 from pace_pl.qaoa.ansatz import QAOA
 from pace_pl.qaoa.losses import Lagrangian, OwnLoss, as_floats, as_loss, lagrangian
 from pace_pl.qaoa.parameters import SharedAngles
+from pace_pl.qaoa.schedules import ramps
 from pace_pl.settings import FORMULATIONS, Settings
 from pace_pl.solver.circuit import Circuit
 from pace_pl.solver.objective import Objective
 from pace_pl.solver.planning import filled_in, open_devices
 from pace_pl.studies.inputs import Case, as_problem, axis, digest, distinct_labels, labelled
+from pace_pl.studies.names import GIVEN
 from pace_pl.studies.planes import Space
-from pace_pl.studies.words import GIVEN
 
 _FOR_GRIDS = ("presolve", "mixer", "separators", "connectivity")
 

@@ -13,7 +13,7 @@ from pace_pl.solver.task import Task, prepare, resolve_settings
 from pace_pl.studies import rows
 from pace_pl.studies.inputs import as_cases, axis, check_names, standard_cases, with_defaults
 from pace_pl.studies.manifest import with_manifest
-from pace_pl.studies.words import PUBLISHED_CHIP_QUBITS
+from pace_pl.studies.names import PUBLISHED_CHIP_QUBITS
 
 _LABELS = ("case", "buses", "islands", "free_nodes", "formulation", "qubits", "qubit_limit", "fits")
 
@@ -50,7 +50,7 @@ def resources(
     settings = resolve_settings(with_defaults(options, layers=1))
     backend = None
     if device is not None:
-        from pace_pl.devices.resolve import open_backend
+        from pace_pl.devices.factory import open_backend
 
         backend = open_backend(device, seed=settings.seed, chip_aware=settings.chip_aware)
     limit = (backend and backend.max_qubits) or PUBLISHED_CHIP_QUBITS

@@ -5,8 +5,8 @@ from typing import Any
 
 import pennylane as qml
 
-from pace_pl.devices.resolve import DEFAULT
-from pace_pl.devices.strings import DeviceString
+from pace_pl.devices.factory import DEFAULT
+from pace_pl.devices.names import DeviceString
 from pace_pl.errors import CapacityError
 from pace_pl.qaoa.ansatz import QAOA
 from pace_pl.simulator.device import ExactDevice

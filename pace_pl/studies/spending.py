@@ -10,12 +10,12 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-from pace_pl.devices.backend import Backend
-from pace_pl.devices.budget import Allowance, authorise
+from pace_pl.devices.backends.protocol import Backend
 from pace_pl.devices.estimate import Estimate, dollars
-from pace_pl.devices.ledger import Ledger, RunSummary, total_usd, unfinished_runs
-from pace_pl.devices.purse import Purse
-from pace_pl.devices.resolve import open_backend
+from pace_pl.devices.factory import open_backend
+from pace_pl.devices.jobs.billing import Purse
+from pace_pl.devices.jobs.budget import Allowance, authorise
+from pace_pl.devices.jobs.ledger import Ledger, RunSummary, total_usd, unfinished_runs
 
 Confirm = Callable[[Estimate], bool]
 

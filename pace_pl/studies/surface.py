@@ -11,13 +11,13 @@ import numpy as np
 import pennylane as qml
 
 from pace_pl.checking import checked
-from pace_pl.devices.ledger import Ledger
+from pace_pl.devices.jobs.ledger import Ledger
 from pace_pl.errors import InputError
-from pace_pl.qaoa.angles import interpolate
 from pace_pl.qaoa.cost import Cost
 from pace_pl.qaoa.estimators import MAX_ENUMERATED_BITS, Energy, Enumerated, Estimator, Sampled
 from pace_pl.qaoa.history import Training
 from pace_pl.qaoa.losses import Lagrangian
+from pace_pl.qaoa.schedules import interpolate
 from pace_pl.qaoa.shots import ParameterShift
 from pace_pl.simulator.device import ExactDevice
 from pace_pl.simulator.measurements import z_sum
@@ -27,9 +27,9 @@ from pace_pl.solver.loops import Loops, flat
 from pace_pl.solver.objective import Objective
 from pace_pl.studies.cells import Cell, Study
 from pace_pl.studies.models import Model, space_of
+from pace_pl.studies.names import COSTS, SAMPLED, SCALES
 from pace_pl.studies.planes import Space
 from pace_pl.studies.reach import plan_of, require_time, sampling_seconds
-from pace_pl.studies.words import COSTS, SAMPLED, SCALES
 
 _BATCH_NUMBERS = 2**22  # gate angles or probabilities in one batch of points
 _CIRCUITS_PER_JOB = 256

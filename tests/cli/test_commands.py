@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from pace_pl.cli.main import main
-from pace_pl.grid.builtin import case_paths
+from pace_pl.grid.io.builtin import case_paths
 from tests.reference import CASES
 
 RATES = {"feasible_rate", "optimal_rate", "raw_feasible_rate", "raw_optimal_rate"}

@@ -11,7 +11,7 @@ from pace_pl.cli.main import main
 from pace_pl.settings import Settings
 from pace_pl.solver.request import read_request, write_request
 from pace_pl.studies.inputs import Case
-from pace_pl.studies.sweeping.file import read_sweep
+from pace_pl.studies.sweeps.file import read_sweep
 from tests.grid.models import FAULTS, case_of, chain_net
 
 

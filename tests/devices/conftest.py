@@ -1,6 +1,6 @@
 import pytest
 
-from pace_pl.devices import remote
+from pace_pl.devices.backends import remote
 
 
 @pytest.fixture(autouse=True)

@@ -7,12 +7,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pace_pl.devices.backend import TooWideError
 from pace_pl.devices.circuits import Circuit, from_tapes, logical_resources
 from pace_pl.devices.compilation.chip import Chip
 from pace_pl.devices.compilation.routing import route
 from pace_pl.devices.compilation.stages import coloured_gates
-from pace_pl.devices.resolve import open_backend
+from pace_pl.devices.factory import open_backend
+from pace_pl.errors import TooWideError
 from pace_pl.simulator.operations import IsingLayer, ValidMixer, ValidState
 from tests.devices.circuits import distance, probabilities, qaoa_tape, sample
 

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from pace_pl.devices.resolve import open_backend
+from pace_pl.devices.factory import open_backend
 from pace_pl.errors import InputError
 from tests.devices.circuits import basis_tape, commonest, distance, qaoa_tape, sample
 

@@ -7,7 +7,7 @@ import numpy as np
 import pennylane as qml
 import pytest
 
-from pace_pl.devices.opening import device as open_device
+from pace_pl.devices.factory import device as open_device
 from pace_pl.errors import CapacityError, InputError
 
 jax.config.update("jax_enable_x64", True)
@@ -272,7 +272,7 @@ class Mystery(qml.operation.Operation):
     ],
 )
 def test_bad_input_is_refused_by_name_and_leaves_no_trace(braket, body, measure, shots, message):
-    from pace_pl.devices.runs import runs_folder
+    from pace_pl.devices.jobs.runs import runs_folder
 
     with pytest.raises(InputError, match=message):
         node(open_device("braket:ionq", budget=100, run="bad"), measure, shots, body)()

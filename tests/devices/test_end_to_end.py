@@ -10,7 +10,7 @@ import pytest
 
 import pace_pl as pace
 from pace_pl.cli.main import main
-from pace_pl.devices.ledger import runs_folder, unfinished_runs
+from pace_pl.devices.jobs.ledger import runs_folder, unfinished_runs
 from tests.reference import CASES, DATA
 
 QUICK = ["--seed", "1", "--layers", "1", "--starts", "1", "--no-certificate", "--json"]

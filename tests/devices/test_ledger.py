@@ -2,9 +2,9 @@ import json
 
 import pytest
 
-from pace_pl.devices.budget import Allowance, authorise
 from pace_pl.devices.estimate import Estimate, Resources
-from pace_pl.devices.ledger import Ledger, runs_folder, unfinished_runs
+from pace_pl.devices.jobs.budget import Allowance, authorise
+from pace_pl.devices.jobs.ledger import Ledger, runs_folder, unfinished_runs
 from pace_pl.errors import InputError, PaceWarning
 
 

@@ -3,8 +3,8 @@ import pennylane as qml
 import pytest
 
 from pace_pl.devices.circuits import from_tapes
+from pace_pl.devices.factory import open_backend
 from pace_pl.devices.mitigation import correct_readout
-from pace_pl.devices.resolve import open_backend
 from pace_pl.errors import InputError, PaceWarning
 from pace_pl.simulator.samples import Samples
 from tests.devices.braket_devices import IQM

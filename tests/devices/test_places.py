@@ -5,8 +5,8 @@ import json
 import pennylane as qml
 import pytest
 
-from pace_pl.devices.ledger import Ledger, runs_folder
-from pace_pl.devices.resolve import open_backend, reopen_backend
+from pace_pl.devices.factory import open_backend, reopen_backend
+from pace_pl.devices.jobs.ledger import Ledger, runs_folder
 from pace_pl.errors import InputError, JobError
 from tests.devices.braket_devices import IQM, SV1
 from tests.devices.circuits import (

@@ -9,8 +9,8 @@ import numpy as np
 import pennylane as qml
 import pytest
 
-from pace_pl.devices.ledger import runs_folder, unfinished_runs
-from pace_pl.devices.opening import device as open_device
+from pace_pl.devices.factory import device as open_device
+from pace_pl.devices.jobs.ledger import runs_folder, unfinished_runs
 from pace_pl.errors import InputError, JobError, PaceWarning
 from tests.devices.circuits import ibm_object, interrupt, sv1_object
 

@@ -7,7 +7,7 @@ import pytest
 
 import pace_pl as pace
 from pace_pl.cli.main import main
-from pace_pl.devices.ledger import Ledger, runs_folder, unfinished_runs
+from pace_pl.devices.jobs.ledger import Ledger, runs_folder, unfinished_runs
 from pace_pl.solver.request import read_request
 from tests.devices.circuits import interrupt
 from tests.reference import DATA

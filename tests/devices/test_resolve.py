@@ -2,9 +2,8 @@ import numpy as np
 import pennylane as qml
 import pytest
 
-from pace_pl.devices.backend import TooWideError
-from pace_pl.devices.resolve import open_backend
-from pace_pl.errors import InputError
+from pace_pl.devices.factory import open_backend
+from pace_pl.errors import InputError, TooWideError
 from tests.devices.circuits import basis_tape, commonest, qaoa_tape
 
 

@@ -3,15 +3,15 @@
 import pennylane as qml
 import pytest
 
-from pace_pl.devices.ledger import Ledger, give_up, unfinished_runs
-from pace_pl.devices.resolve import open_backend
+from pace_pl.devices.factory import open_backend
+from pace_pl.devices.jobs.ledger import Ledger, give_up, unfinished_runs
 from pace_pl.errors import CapacityError, InputError, JobError, PaceWarning
 from tests.devices.braket_devices import IONQ
 from tests.devices.circuits import basis_tape, commonest, ibm_object, new_ledger, qaoa_tape, sample
 
 BITS = ["100", "010", "110", "001"]
 TAPES = [basis_tape(bits) for bits in BITS]
-QUOTA = "pace_pl.devices.aws.processor.ACTION_BYTES"
+QUOTA = "pace_pl.devices.braket.processor.ACTION_BYTES"
 RESERVATION = "arn:aws:braket:us-east-1:000000000000:reservation/ours"
 
 

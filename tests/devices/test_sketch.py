@@ -10,7 +10,7 @@ import pennylane as qml
 import pytest
 
 import pace_pl as pace
-from pace_pl.devices.ledger import runs_folder
+from pace_pl.devices.jobs.ledger import runs_folder
 from tests.devices.circuits import interrupt
 from tests.reference import CASES, DATA
 

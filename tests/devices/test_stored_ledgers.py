@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import pace_pl as pace
-from pace_pl.devices.ledger import runs_folder, unfinished_runs
+from pace_pl.devices.jobs.ledger import runs_folder, unfinished_runs
 from tests.reference import DATA
 
 

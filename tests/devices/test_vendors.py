@@ -8,10 +8,9 @@ import pennylane as qml
 import pytest
 
 from pace_pl.devices import extras
-from pace_pl.devices.backend import TooWideError
-from pace_pl.devices.budget import authorise
-from pace_pl.devices.resolve import open_backend
-from pace_pl.errors import InputError
+from pace_pl.devices.factory import open_backend
+from pace_pl.devices.jobs.budget import authorise
+from pace_pl.errors import InputError, TooWideError
 from tests.devices.braket_devices import AQT, IONQ, IQM, RIGETTI
 from tests.devices.circuits import basis_tape, commonest, distance, qaoa_tape, sample
 

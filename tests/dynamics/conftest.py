@@ -1,6 +1,6 @@
 import pytest
 
-from pace_pl.grid.load import load_grid
+from pace_pl.grid.io.load import load_grid
 from tests.dynamics.oracle import stock
 
 NINE_H = (23.64, 6.4, 3.01)

@@ -7,7 +7,7 @@ from pypower.idx_gen import MBASE, PG, QG
 from pypower.makeYbus import makeYbus
 from scipy.integrate import solve_ivp
 
-from pace_pl.dynamics.engine import load_andes, new_system, quietly
+from pace_pl.dynamics.andes import load_andes, new_system, quietly
 
 
 def stock(name):

@@ -8,10 +8,10 @@ import pytest
 from pace_pl.dynamics import stepping
 from pace_pl.dynamics.event import Event
 from pace_pl.dynamics.simulation import simulate_event
-from pace_pl.dynamics.verdict import check_stability
+from pace_pl.dynamics.stability import check_stability
 from pace_pl.grid.changes import take_out
 from pace_pl.grid.elements import find_elements
-from pace_pl.grid.load import load_grid
+from pace_pl.grid.io.load import load_grid
 from tests.dynamics.conftest import NINE_H
 from tests.dynamics.oracle import classical_swings
 

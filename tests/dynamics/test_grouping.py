@@ -6,7 +6,7 @@ import pytest
 from pace_pl.dynamics.grouping import swing_groups
 from pace_pl.dynamics.swings import Swings
 from pace_pl.errors import InputError, PaceWarning
-from pace_pl.grid.load import load_grid
+from pace_pl.grid.io.load import load_grid
 from pace_pl.islanding.problem import Problem
 
 TIMES = np.linspace(0, 3, 181)

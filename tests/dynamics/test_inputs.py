@@ -4,13 +4,13 @@ from pathlib import Path
 
 import pytest
 
-from pace_pl.dynamics import engine
+from pace_pl.dynamics import andes as engine
 from pace_pl.dynamics.dyr import read_dyr
 from pace_pl.dynamics.event import Event
 from pace_pl.dynamics.simulation import scenario_of, simulate_event
 from pace_pl.errors import InputError
 from pace_pl.grid.changes import take_out
-from pace_pl.grid.load import load_grid
+from pace_pl.grid.io.load import load_grid
 from tests.dynamics.oracle import stock
 
 NINE = "1 'GENCLS' 1 23.64 0 /\n2 'GENCLS' 1 6.4 0 /\n3 'GENCLS' 1 3.01 0 /\n"

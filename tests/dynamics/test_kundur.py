@@ -5,13 +5,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from pace_pl.dynamics.engine import quietly
+from pace_pl.dynamics.andes import quietly
 from pace_pl.dynamics.event import Event
 from pace_pl.dynamics.findings import Dynamics
 from pace_pl.dynamics.grouping import swing_groups
 from pace_pl.dynamics.simulation import simulate_event
-from pace_pl.dynamics.verdict import check_stability
-from pace_pl.grid.load import load_grid
+from pace_pl.dynamics.stability import check_stability
+from pace_pl.grid.io.load import load_grid
 from pace_pl.records import from_plain, to_plain
 from tests.dynamics.oracle import stock, stock_system
 

@@ -5,7 +5,7 @@ import pytest
 import pace_pl as pace
 from pace_pl.dynamics.event import Event
 from pace_pl.dynamics.rocof import MaxRocof
-from pace_pl.dynamics.verdict import check_stability
+from pace_pl.dynamics.stability import check_stability
 from tests.dynamics.oracle import stock
 
 MACHINES = {1: (5, 0.3, 400), 2: (4, 0.3, 150), 3: (3, 0.3, 100), 6: (2, 0.3, 100), 8: (6, 0.3, 50)}

@@ -9,7 +9,7 @@ import pytest
 
 import pace_pl as pace
 from pace_pl.cli.main import main
-from pace_pl.studies.sweeping.file import read_sweep
+from pace_pl.studies.sweeps.file import read_sweep
 from tests.devices.braket_service import BraketService
 from tests.dynamics.oracle import stock
 

@@ -1,6 +1,6 @@
 import pytest
 
-from pace_pl.grid.load import load_grid
+from pace_pl.grid.io.load import load_grid
 from tests.grid.models import RING
 
 

@@ -7,8 +7,8 @@ import pytest
 from pace_pl.errors import InputError, PaceWarning
 from pace_pl.grid import swing
 from pace_pl.grid.coherency import find_groups
-from pace_pl.grid.load import load_grid
-from pace_pl.islanding.milp import solve_exact
+from pace_pl.grid.io.load import load_grid
+from pace_pl.islanding.milp.solve import solve_exact
 from pace_pl.islanding.problem import Problem
 from tests.grid.models import case_of, substation
 

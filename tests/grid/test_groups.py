@@ -8,7 +8,7 @@ import pytest
 from pace_pl.errors import InputError, PaceWarning
 from pace_pl.grid.coherency import find_groups
 from pace_pl.grid.groups import read_groups
-from pace_pl.grid.load import load_grid
+from pace_pl.grid.io.load import load_grid
 from pace_pl.grid.model import Bus, Generator, Grid
 
 GROUPS = ((1, 2, 3), (6, 8))

@@ -10,9 +10,9 @@ from scipy.io import savemat
 
 from benchmarks import independent_flow
 from pace_pl.errors import CapacityError, InputError
-from pace_pl.grid import files
-from pace_pl.grid.builtin import BUILTIN_CASES, builtin_groups, case_paths
-from pace_pl.grid.load import case_names, load_grid
+from pace_pl.grid.io import files
+from pace_pl.grid.io.builtin import BUILTIN_CASES, builtin_groups, case_paths
+from pace_pl.grid.io.load import case_names, load_grid
 from tests.grid.models import RING, case_of, flows
 from tests.reference import CASES
 
@@ -78,7 +78,7 @@ def test_listing_the_cases_imports_nothing_heavy():
     names = case_names()
     assert len(names) == 78
     assert names.index("case9") < names.index("case14")
-    code = "import sys, pace_pl.grid.load as m; m.case_names(); sys.exit('numpy' in sys.modules)"
+    code = "import sys, pace_pl.grid.io.load as m; m.case_names(); sys.exit('numpy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from pace_pl.errors import InputError
-from pace_pl.grid.load import load_grid
-from pace_pl.grid.matlab.statements import read_case_fields
+from pace_pl.grid.io.load import load_grid
+from pace_pl.grid.io.matpower.statements import read_case_fields
 from tests.grid.models import RING, flows
 
 NEXT_LINE = RING.count("\n") + 1

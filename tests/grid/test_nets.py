@@ -13,8 +13,8 @@ from pandapower.control import ConstControl
 from pandapower.io_utils import to_dict_of_dfs
 
 from pace_pl.errors import InputError, PaceWarning
-from pace_pl.grid.load import load_grid
-from pace_pl.grid.write import split_grid_file
+from pace_pl.grid.io.load import load_grid
+from pace_pl.grid.io.write import split_grid_file
 from tests.grid.models import flows, substation
 
 HV, MV, LV = {3, 5, 6, 8}, {11, 12}, {20, 21}

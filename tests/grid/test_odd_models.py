@@ -9,9 +9,9 @@ from pytest import approx
 
 from pace_pl.errors import InputError, PaceWarning
 from pace_pl.grid.groups import read_groups
-from pace_pl.grid.load import load_grid
-from pace_pl.grid.write import split_grid_file
-from pace_pl.islanding.checks.check import check_islands
+from pace_pl.grid.io.load import load_grid
+from pace_pl.grid.io.write import split_grid_file
+from pace_pl.islanding.ac_check.check import check_islands
 from pace_pl.islanding.margins import margins
 from tests.grid.models import FAULTS, RING, chain_net, flows
 

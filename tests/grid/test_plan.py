@@ -7,13 +7,13 @@ from pypower.api import ppoption, runpf
 from pytest import approx
 
 from pace_pl.errors import PaceWarning
-from pace_pl.grid.builtin import BUILTIN_CASES
-from pace_pl.grid.load import load_grid
-from pace_pl.grid.matlab.statements import read_case_fields
-from pace_pl.grid.write import plan_grid_file, split_grid_file
-from pace_pl.islanding.checks.check import check_islands
+from pace_pl.grid.io.builtin import BUILTIN_CASES
+from pace_pl.grid.io.load import load_grid
+from pace_pl.grid.io.matpower.statements import read_case_fields
+from pace_pl.grid.io.write import plan_grid_file, split_grid_file
+from pace_pl.islanding.ac_check.check import check_islands
 from tests.grid.models import FAULTS, case_of, chain_net, substation
-from tests.islanding.checks.cases import best_islands
+from tests.islanding.ac_check.cases import best_islands
 
 UP_TO_300 = [name for name in BUILTIN_CASES if name not in ("case1354pegase", "case2869pegase")]
 

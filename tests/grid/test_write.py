@@ -5,10 +5,10 @@ import pytest
 from pypower.api import ppoption, runpf
 
 from pace_pl.errors import InputError, PaceWarning
-from pace_pl.grid.load import load_grid
-from pace_pl.grid.matlab.binary import mat_file
+from pace_pl.grid.io.load import load_grid
+from pace_pl.grid.io.matpower.binary import mat_file
+from pace_pl.grid.io.write import split_grid_file
 from pace_pl.grid.model import Grid
-from pace_pl.grid.write import split_grid_file
 from tests.grid.models import RING, case_of, flows
 from tests.reference import CASES
 

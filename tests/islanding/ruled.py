@@ -5,9 +5,8 @@ import random
 from dataclasses import replace
 
 from pace_pl.errors import InfeasibleError
-from pace_pl.islanding.pairs import KeepClosed, MustOpen
 from pace_pl.islanding.problem import Problem
-from pace_pl.islanding.rules import LinearRule, MaxExchange, MinReserve
+from pace_pl.islanding.rules import KeepClosed, LinearRule, MaxExchange, MinReserve, MustOpen
 from tests.strategies import enumerate_splits, random_case
 
 

@@ -5,7 +5,7 @@ import pytest
 from pandapower import networks
 
 from pace_pl.errors import InputError
-from pace_pl.grid.load import load_grid
+from pace_pl.grid.io.load import load_grid
 from pace_pl.grid.model import Branch, Bus, Generator, Grid
 from pace_pl.islanding.margins import Margin, exchange_by_bus, margins, reserve_by_bus
 from pace_pl.records import from_plain, to_plain

@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given, settings
 
 from pace_pl.errors import InputError
-from pace_pl.grid.load import load_grid
-from pace_pl.islanding.milp import explain_infeasible, solve_exact
+from pace_pl.grid.io.load import load_grid
+from pace_pl.islanding.milp.solve import explain_infeasible, solve_exact
 from pace_pl.islanding.problem import Problem
 from tests.reference import CASES
 from tests.strategies import brute_force, feasible_splits, make_grid, problems
@@ -39,7 +39,7 @@ def test_matches_brute_force(problem, reduce):
 @given(problems(min_buses=8, max_buses=10, max_min_size=4, solvable=True))
 def test_finds_the_optimum_without_help_from_repair(problem):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("pace_pl.islanding.exact.branching.repair", lambda _, labels: labels)
+        patch.setattr("pace_pl.islanding.milp.branching.repair", lambda _, labels: labels)
         certificate = solve_exact(problem.working, reduce=False)
     assert certificate.cut_mw == pytest.approx(brute_force(problem))
 

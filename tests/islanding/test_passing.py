@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import pace_pl as pace
-from pace_pl.islanding.checks.findings import IslandCheck, Overload
-from pace_pl.islanding.milp import solve_exact
-from pace_pl.islanding.passing import search
-from pace_pl.islanding.passing.search import ac_check, find_passing
+from pace_pl.islanding.ac_check.findings import IslandCheck, Overload
+from pace_pl.islanding.ac_search import search
+from pace_pl.islanding.ac_search.search import ac_check, find_passing
+from pace_pl.islanding.milp.solve import solve_exact
 from tests.cases import builtin
 from tests.islanding.ruled import ruled_problems
 from tests.strategies import feasible_splits, make_grid

@@ -7,7 +7,7 @@ import pytest
 from pace_pl.cores import thread_count
 
 FIRST_SOLVE = """
-from pace_pl.islanding.precompile import precompile_repair, repair, search_row
+from pace_pl.islanding.repair.precompile import precompile_repair, repair, search_row
 from tests.cases import builtin
 
 working = builtin("case14").working

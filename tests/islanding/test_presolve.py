@@ -4,9 +4,9 @@ import pytest
 from hypothesis import given, settings
 
 from pace_pl.errors import InfeasibleError, InputError
-from pace_pl.grid.load import load_grid
-from pace_pl.islanding.milp import solve_exact
-from pace_pl.islanding.presolve import LEVELS, presolve
+from pace_pl.grid.io.load import load_grid
+from pace_pl.islanding.milp.solve import solve_exact
+from pace_pl.islanding.presolve.reduce import LEVELS, presolve
 from pace_pl.islanding.problem import Problem
 from tests.reference import CASES
 from tests.strategies import feasible_splits, make_grid, problems

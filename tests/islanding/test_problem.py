@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pace_pl.errors import InfeasibleError, InputError
-from pace_pl.grid.load import load_grid
+from pace_pl.grid.io.load import load_grid
 from pace_pl.grid.model import Generator
 from pace_pl.islanding.problem import Problem
 from tests.reference import CASES

@@ -3,10 +3,10 @@ import pytest
 from hypothesis import given, settings
 
 from pace_pl.errors import InputError
-from pace_pl.grid.load import load_grid
-from pace_pl.islanding.milp import solve_exact
+from pace_pl.grid.io.load import load_grid
+from pace_pl.islanding.milp.solve import solve_exact
 from pace_pl.islanding.problem import Problem
-from pace_pl.islanding.repair import repair
+from pace_pl.islanding.repair.repair import repair
 from pace_pl.islanding.violations import feasible
 from tests.reference import CASES
 from tests.strategies import feasible_splits, make_grid, problems

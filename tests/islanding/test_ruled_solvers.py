@@ -8,14 +8,13 @@ import numpy as np
 import pytest
 
 from pace_pl.errors import InfeasibleError
-from pace_pl.grid.load import load_grid
-from pace_pl.islanding.milp import explain_infeasible, solve_exact
-from pace_pl.islanding.pairs import KeepClosed, MustOpen
-from pace_pl.islanding.presolve import LEVELS, presolve
+from pace_pl.grid.io.load import load_grid
+from pace_pl.islanding.milp.solve import explain_infeasible, solve_exact
+from pace_pl.islanding.presolve.following import merge_followers
+from pace_pl.islanding.presolve.reduce import LEVELS, presolve
 from pace_pl.islanding.problem import Problem
-from pace_pl.islanding.reduction.following import merge_followers
-from pace_pl.islanding.repair import repair
-from pace_pl.islanding.rules import LinearRule, MaxExchange, MinReserve
+from pace_pl.islanding.repair.repair import repair
+from pace_pl.islanding.rules import KeepClosed, LinearRule, MaxExchange, MinReserve, MustOpen
 from pace_pl.islanding.violations import feasible
 from tests.islanding.ruled import exchange, reserve, ruled_problems, splits_under
 from tests.reference import DATA
@@ -52,7 +51,7 @@ def test_the_table_and_the_verdict_accept_the_true_splits_and_no_other(drawn):
 
 @pytest.mark.parametrize("reduce", [True, False])
 def test_the_milp_matches_enumeration_without_help_from_repair(drawn, reduce, monkeypatch):
-    monkeypatch.setattr("pace_pl.islanding.exact.branching.repair", lambda _, labels: labels)
+    monkeypatch.setattr("pace_pl.islanding.milp.branching.repair", lambda _, labels: labels)
     for problem, splits in drawn:
         certificate = solve_exact(problem.working, reduce=reduce)
         assert certificate.status == ("optimal" if splits else "infeasible")
@@ -86,7 +85,7 @@ def test_a_node_does_not_follow_its_neighbour_when_a_counted_bus_hangs_on_it(mor
 
 
 def test_the_milp_does_not_count_on_a_stray_that_would_meet_the_rule(monkeypatch):
-    monkeypatch.setattr("pace_pl.islanding.exact.branching.repair", lambda _, labels: labels)
+    monkeypatch.setattr("pace_pl.islanding.milp.branching.repair", lambda _, labels: labels)
     grid = make_grid([(1, 2, 1), (2, 3, 1), (2, 4, 9), (3, 4, 1)], {1, 4}, {1, 4})
     working = Problem(grid, [[1], [4]], min_size=1, rules=[MustOpen("3-4")]).working
     assert solve_exact(working, reduce=False).cut_mw == 10
@@ -111,7 +110,7 @@ def test_repair_makes_no_feasible_sample_worse(drawn, effort):
 
 
 def test_a_total_that_misses_by_less_than_the_lp_tolerance_is_no_optimum(monkeypatch):
-    monkeypatch.setattr("pace_pl.islanding.exact.branching.repair", lambda _, labels: labels)
+    monkeypatch.setattr("pace_pl.islanding.milp.branching.repair", lambda _, labels: labels)
     grid = make_grid([(1, 2, 9), (2, 3, 8), (3, 4, 1), (4, 5, 9)], {1, 5}, {1, 5})
     rule = LinearRule("own", {2: 1, 3: 1e-8}, most=1)
     problem = Problem(grid, [[1], [5]], min_size=1, rules=[rule])

@@ -7,14 +7,13 @@ import numpy as np
 import pytest
 
 from pace_pl.errors import InfeasibleError, InputError
-from pace_pl.grid.load import load_grid
-from pace_pl.islanding.milp import explain_infeasible, solve_exact
-from pace_pl.islanding.pairs import KeepClosed, MustOpen
-from pace_pl.islanding.points import spread_loads
-from pace_pl.islanding.presolve import presolve
+from pace_pl.grid.io.load import load_grid
+from pace_pl.islanding.milp.solve import explain_infeasible, solve_exact
+from pace_pl.islanding.operating_points import spread_loads
+from pace_pl.islanding.presolve.reduce import presolve
 from pace_pl.islanding.problem import Problem
-from pace_pl.islanding.repair import repair
-from pace_pl.islanding.rules import LinearRule, MaxExchange, MinReserve, Rule
+from pace_pl.islanding.repair.repair import repair
+from pace_pl.islanding.rules import KeepClosed, LinearRule, MaxExchange, MinReserve, MustOpen, Rule
 from pace_pl.islanding.violations import feasible
 from tests.strategies import make_grid
 

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 
 import pace_pl as pace
-from pace_pl.qaoa.angles import interpolate, ramps
+from pace_pl.qaoa.schedules import interpolate, ramps
 from tests.cases import builtin
 from tests.encoding.definitions import all_strings
 from tests.qaoa.oracle import probabilities

@@ -2,11 +2,11 @@ from dataclasses import replace
 
 import pytest
 
-from pace_pl.grid.load import load_grid
+from pace_pl.grid.io.load import load_grid
 from pace_pl.islanding.problem import Problem
 from pace_pl.qaoa.history import Step, Training
-from pace_pl.solver.findings import Rates
-from pace_pl.solver.pipeline import solve
+from pace_pl.solver.records import Rates
+from pace_pl.solver.solve import solve
 
 
 @pytest.fixture(scope="session")

@@ -7,12 +7,12 @@ import pytest
 from scipy.spatial.distance import pdist
 
 from pace_pl.errors import InputError
-from pace_pl.grid.load import load_grid
+from pace_pl.grid.io.load import load_grid
 from pace_pl.grid.model import Branch, Bus
 from pace_pl.report.island_map import draw_map, island_map
 from pace_pl.report.layout import plane, schematic
 from pace_pl.report.markup import island_colour
-from pace_pl.solver.findings import GridMap
+from pace_pl.solver.records import GridMap
 from pace_pl.solver.result import Result
 
 

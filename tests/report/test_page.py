@@ -7,7 +7,7 @@ import matplotlib
 import pytest
 
 from pace_pl.grid.coherency import find_groups
-from pace_pl.islanding.checks.findings import IslandCheck, Overload, Shedding, VoltageViolation
+from pace_pl.islanding.ac_check.findings import IslandCheck, Overload, Shedding, VoltageViolation
 from pace_pl.report.heat import margin_cells
 from pace_pl.report.island_map import island_map
 from pace_pl.report.page import render_report

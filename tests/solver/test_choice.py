@@ -7,7 +7,7 @@ import pytest
 import pace_pl as pace
 from pace_pl.cli.main import main
 from pace_pl.grid.changes import scale_loads
-from pace_pl.islanding.checks.check import check_islands
+from pace_pl.islanding.ac_check.check import check_islands
 from tests.cases import builtin
 from tests.strategies import feasible_splits, make_grid
 

@@ -3,7 +3,7 @@ import pytest
 
 import pace_pl as pace
 from pace_pl.studies.inputs import as_cases
-from pace_pl.studies.sweeping.points import Point
+from pace_pl.studies.sweeps.points import Point
 from tests.cases import builtin
 from tests.encoding.definitions import all_strings
 from tests.qaoa import oracle

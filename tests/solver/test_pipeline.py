@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 
 import pace_pl as pace
-from pace_pl.islanding import milp
+from pace_pl.islanding.milp import solve as milp
 from pace_pl.settings import FORMULATIONS
 from pace_pl.simulator.samples import Samples
 from pace_pl.solver.outcome import rank, uniform_samples

@@ -9,7 +9,7 @@ import pace_pl as pace
 from pace_pl.cli.main import main
 from pace_pl.settings import Settings
 from pace_pl.solver.request import read_request, write_request
-from pace_pl.studies.sweeping.file import read_sweep
+from pace_pl.studies.sweeps.file import read_sweep
 
 
 def solved(capsys, *arguments):

@@ -3,8 +3,8 @@
 import pytest
 
 import pace_pl as pace
-from pace_pl.devices import remote
-from pace_pl.devices.ledger import unfinished_runs
+from pace_pl.devices.backends import remote
+from pace_pl.devices.jobs.ledger import unfinished_runs
 from tests.studies.models import manifest, paths
 
 PAID = "braket:ionq"

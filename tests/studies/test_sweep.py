@@ -8,8 +8,8 @@ import psutil
 import pytest
 
 import pace_pl as pace
-from pace_pl.grid.builtin import case_paths
-from pace_pl.studies.sweeping import cluster
+from pace_pl.grid.io.builtin import case_paths
+from pace_pl.studies.sweeps import cluster
 from tests.reference import DATA
 
 UNTRAINED = "steps = 0\nlayers = 1\n"

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import networkx as nx
 import numpy as np
 
-from pace_pl.devices.backend import TooWideError
 from pace_pl.devices.compilation.walk import EMPTY, Sites
+from pace_pl.errors import TooWideError
 
 # Couplers and qubits worse than this are avoided, unless the circuit needs them.
 _POOR_COUPLER, _POOR_READOUT = 0.05, 0.2

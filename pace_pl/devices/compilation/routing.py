@@ -9,7 +9,6 @@ from typing import NamedTuple
 import networkx as nx
 import numpy as np
 
-from pace_pl.devices.backend import TooWideError
 from pace_pl.devices.circuits import Circuit, Gate
 from pace_pl.devices.compilation import walk
 from pace_pl.devices.compilation.chip import Chip, padded
@@ -17,6 +16,7 @@ from pace_pl.devices.compilation.layers import NO_ANGLE, Placed, spell, with_rot
 from pace_pl.devices.compilation.parity import shorten
 from pace_pl.devices.compilation.search import NO_PAIRS, Goal, place_and_route, route_from, swaps_of
 from pace_pl.devices.compilation.stages import Stage, stages
+from pace_pl.errors import TooWideError
 
 _MOST_TRIES, _TRIED_GATES = 6, 340
 _ONE_LAYER = Goal(False, 1, NO_PAIRS)

@@ -13,15 +13,14 @@ from qiskit.circuit import Measure, ParameterVector
 from qiskit.transpiler import PassManager, Target, TranspilerError, generate_preset_pass_manager
 from qiskit_ibm_runtime.transpiler.passes import FoldRzzAngle
 
-from pace_pl.devices.backend import TooWideError
 from pace_pl.devices.circuits import ROTATIONS, Circuit, Gate, count_resources
 from pace_pl.devices.compilation.chip import Chip
 from pace_pl.devices.compilation.routing import route
 from pace_pl.devices.compilation.stages import coloured_gates
 from pace_pl.devices.estimate import Resources
 from pace_pl.devices.ibm.swaps import merge_swaps
-from pace_pl.devices.strings import DeviceString
-from pace_pl.errors import InputError
+from pace_pl.devices.names import DeviceString
+from pace_pl.errors import InputError, TooWideError
 
 COMPILER_OPTIONS = ("optimization_level", "seed_transpiler")
 _RIVAL_SEEDS = 6

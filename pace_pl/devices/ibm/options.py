@@ -10,7 +10,7 @@ from qiskit_ibm_runtime.options.utils import UnsetType
 
 from pace_pl.devices.foreign import foreign_errors
 from pace_pl.devices.ibm.compiler import COMPILER_OPTIONS
-from pace_pl.devices.strings import DeviceString, refuse_options
+from pace_pl.devices.names import DeviceString, refuse_options
 from pace_pl.errors import InputError
 
 _OWN = ("account", "instance", "fractional", "timeout", "usd_per_minute", "tags")

@@ -15,9 +15,9 @@ from pace_pl.devices.estimate import Resources
 from pace_pl.devices.foreign import foreign_errors
 from pace_pl.devices.ibm.compiler import Compiler
 from pace_pl.devices.ibm.options import Options
-from pace_pl.devices.replay import Order
-from pace_pl.devices.strings import DeviceString
-from pace_pl.devices.vendor import Program, RefusedError
+from pace_pl.devices.jobs.replay import Order
+from pace_pl.devices.jobs.vendor import Program, RefusedError
+from pace_pl.devices.names import DeviceString
 from pace_pl.errors import InputError
 
 _log = logging.getLogger(__name__)

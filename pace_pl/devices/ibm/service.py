@@ -10,9 +10,9 @@ from qiskit_ibm_runtime.exceptions import RuntimeJobNotFound
 
 from pace_pl.devices.ibm.options import Options
 from pace_pl.devices.ibm.processor import IbmProcessor, asking, use_instance
-from pace_pl.devices.jobs import Attempt
-from pace_pl.devices.strings import DeviceString
-from pace_pl.devices.vendor import Place, Report
+from pace_pl.devices.jobs.records import Attempt
+from pace_pl.devices.jobs.vendor import Place, Report
+from pace_pl.devices.names import DeviceString
 from pace_pl.errors import InputError
 from pace_pl.simulator.samples import Samples
 from pace_pl.text import suggest

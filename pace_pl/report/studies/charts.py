@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 
 from pace_pl.report.style import INK, MUTED, PALETTE, new_figure
 from pace_pl.settings import FORMULATIONS
-from pace_pl.studies.words import APPROXIMATE
+from pace_pl.studies.names import APPROXIMATE
 from pace_pl.text import printable
 
 CONTROL = "random bits"

@@ -8,7 +8,7 @@ from matplotlib.patches import Patch
 
 from pace_pl.report.studies import charts
 from pace_pl.report.style import INK, MUTED, PALETTE
-from pace_pl.studies.words import FAILED, OUT_OF_REACH
+from pace_pl.studies.names import FAILED, OUT_OF_REACH
 
 _RATES = {
     "raw_feasible_rate": "Feasible before repair",

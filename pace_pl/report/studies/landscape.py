@@ -8,7 +8,7 @@ from matplotlib import patheffects, ticker
 from pace_pl.report.studies import charts
 from pace_pl.report.studies.tables import per_cell
 from pace_pl.report.style import INK, PALETTE
-from pace_pl.studies.words import EXACT
+from pace_pl.studies.names import EXACT
 
 _OUTLINE = [patheffects.withStroke(linewidth=2.6, foreground=INK)]
 _PATH = {"color": "white", "lw": 1.1, "ls": "-", "path_effects": _OUTLINE}

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from pace_pl.simulator.method import Task
+from pace_pl.simulator.mps.method import MatrixProduct
 from pace_pl.simulator.tensor import cone_plan
 from pace_pl.simulator.tensor.amplitudes import Amplitudes
 from pace_pl.simulator.tensor.closed_form import ClosedForm
 from pace_pl.simulator.tensor.light_cone import LightCone
-from pace_pl.simulator.tensor.mps.method import MatrixProduct
 from tests.simulator.tensor.circuits import LIMITS, on_graph, random_angles
 
 LATTICE = nx.grid_2d_graph(5, 6)

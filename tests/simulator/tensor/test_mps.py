@@ -14,7 +14,7 @@ from pace_pl.simulator.dense.method import Dense
 from pace_pl.simulator.device import ExactDevice
 from pace_pl.simulator.measurements import log_likelihood
 from pace_pl.simulator.method import Limits, Task
-from pace_pl.simulator.tensor.mps.method import MatrixProduct
+from pace_pl.simulator.mps.method import MatrixProduct
 from tests.simulator import brute_force
 from tests.simulator.tensor import circuits
 from tests.simulator.tensor.circuits import LIMITS, STRUCTURES, on_graph, random_angles

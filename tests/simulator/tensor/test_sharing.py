@@ -8,11 +8,11 @@ import pytest
 from pace_pl.simulator import threads
 from pace_pl.simulator.dense.method import Dense
 from pace_pl.simulator.method import Task
+from pace_pl.simulator.mps.method import MatrixProduct
 from pace_pl.simulator.tensor import workers
 from pace_pl.simulator.tensor.amplitudes import Amplitudes
 from pace_pl.simulator.tensor.closed_form import ClosedForm
 from pace_pl.simulator.tensor.light_cone import LightCone
-from pace_pl.simulator.tensor.mps.method import MatrixProduct
 from tests.simulator.tensor import circuits
 from tests.simulator.tensor.circuits import LIMITS, STRUCTURES, on_graph, random_angles
 

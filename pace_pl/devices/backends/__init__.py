@@ -1,0 +1,1 @@
+"""Back ends: the places where circuits can be sampled."""

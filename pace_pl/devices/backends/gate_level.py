@@ -1,0 +1,173 @@
+"""What all back ends that take plain gates share: checks, splitting and mitigation."""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Sequence
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pace_pl.devices import mitigation
+from pace_pl.devices.backends.protocol import Shots, check_shots, shots_of_each
+from pace_pl.devices.circuits import Circuit, from_tapes
+from pace_pl.devices.compilation.pieces import join, pack
+from pace_pl.devices.estimate import Estimate, Resources, total_usd
+from pace_pl.devices.jobs.ledger import Ledger
+from pace_pl.devices.jobs.replay import Order
+from pace_pl.devices.names import DeviceString
+from pace_pl.errors import TooWideError
+from pace_pl.simulator.samples import Samples
+
+
+class Measured(NamedTuple):
+    samples: Samples
+    readout: tuple[int, ...]  # the device's qubit that gave each column
+
+
+class GateBackend(ABC):
+    """A subclass sets its limits, and compiles and measures plain circuits."""
+
+    remote = False
+    max_qubits: int | None = None
+    shot_range: tuple[int, int | None] = (1, None)
+    piece_qubits: int | None = None  # the width to split down to, if below `max_qubits`
+    reads_perfectly = False
+
+    def __init__(self, string: DeviceString, seed: int | None) -> None:
+        self.name = str(string)
+        self.device_seconds = 0.0
+        self._label = string.name
+        self._chip_aware = string.switch("chip_aware")
+        self._mitigate = string.switch("mitigate")
+        self._rng = np.random.default_rng(seed)
+
+    @abstractmethod
+    def _describe(self) -> dict[str, Any]:
+        """How the samples are made."""
+
+    @abstractmethod
+    def _resources(self, circuit: Circuit) -> Resources:
+        """Compile a circuit, check its gates and count them."""
+
+    @abstractmethod
+    def _measure(self, orders: Sequence[Order], ledger: Ledger | None) -> list[Measured]:
+        """Run circuits that fit, each order with its own shots, and give their results in turn."""
+
+    def _prices(self, order: Order) -> list[float | None]:
+        """The most that each task would cost."""
+        return [0.0] * len(order.circuits)
+
+    def _preflight(self, circuits: Sequence[Circuit], shots: int) -> list[str]:
+        """Raise if the circuits cannot run now. Returns notes for the estimate."""
+        return []
+
+    @property
+    def simulation(self) -> dict[str, Any]:
+        return self._describe() | ({"mitigation": "M3 readout"} if self._mitigates else {})
+
+    def pennylane_device(self, wires: int) -> Any:
+        return None
+
+    def compiled(self, tape: Any) -> Resources:
+        parts = [self._resources(piece) for piece in self._pieces(from_tapes([tape])[0]).values()]
+        return Resources(
+            parts[0].target,
+            sum(part.qubits for part in parts),
+            max(part.depth for part in parts),
+            sum(part.two_qubit_gates for part in parts),
+            sum(part.gates for part in parts),
+            len(parts),
+        )
+
+    def estimate(self, tape: Any, batches: Sequence[tuple[int, int]]) -> Estimate:
+        for _, shots in batches:
+            check_shots(self._label, shots, *self.shot_range)
+        pieces = list(self._pieces(from_tapes([tape])[0]).values())
+        notes = self._preflight(pieces, max((shots for _, shots in batches), default=1))
+        calibration: Sequence[Circuit] = []
+        if self._mitigates:
+            calibration = mitigation.outline(pieces)
+            notes.append(f"Each batch includes {len(calibration)} readout calibration circuits.")
+        prices: list[float | None] = []
+        circuits = total = 0
+        for (count, shots), repeats in Counter(map(tuple, batches)).items():
+            for sent in (pieces * count, calibration):
+                prices += self._prices(Order(sent, shots)) * repeats
+                circuits += len(sent) * repeats
+                total += len(sent) * shots * repeats
+        cost, compiled = total_usd(prices), self.compiled(tape)
+        return Estimate(
+            self.name, len(prices), circuits, total, self.remote, cost, compiled, tuple(notes)
+        )
+
+    def sample(
+        self, tapes: Sequence[Any], shots: Shots, *, ledger: Ledger | None = None
+    ) -> list[Samples]:
+        each = shots_of_each(shots, len(tapes))
+        for count in each:
+            check_shots(self._label, count, *self.shot_range)
+        if self._mitigates:
+            mitigation.require_library()
+        split = [self._pieces(circuit) for circuit in from_tapes(tapes)]
+        by_shots = sorted(range(len(tapes)), key=each.__getitem__)
+        orders = [
+            Order([piece for index in same for piece in split[index].values()], int(count))
+            for count, same in groupby(by_shots, each.__getitem__)
+        ]
+        results = iter(self._measure(orders, ledger))
+        joined = {i: self._joined({wires: next(results) for wires in split[i]}) for i in by_shots}
+        whole = [joined[index] for index in range(len(tapes))]
+        if not (self._mitigates and whole):
+            return [measured.samples for measured in whole]
+        flips = self._calibrate(whole, int(max(each)), ledger)
+        return [
+            mitigation.correct_readout(samples, np.array([flips[qubit] for qubit in readout]))
+            for samples, readout in whole
+        ]
+
+    @property
+    def _mitigates(self) -> bool:
+        return self._mitigate and not self.reads_perfectly
+
+    def _pieces(self, circuit: Circuit) -> dict[tuple[int, ...], Circuit]:
+        """The circuits to send, by their wires: the whole, or groups of its components."""
+        limit = self.max_qubits or circuit.qubits
+        parts = circuit.components()
+        widest = max(map(len, parts))
+        if (widest if self._chip_aware else circuit.qubits) > limit:
+            raise self._too_wide(circuit.qubits, widest, limit)
+        capacity = min(limit, self.piece_qubits or limit)
+        if not self._chip_aware or circuit.qubits <= capacity:
+            return {tuple(range(circuit.qubits)): circuit}
+        return {wires: circuit.restrict(wires) for wires in pack(parts, capacity)}
+
+    def _too_wide(self, qubits: int, widest: int, limit: int) -> TooWideError:
+        message = f"The circuit needs {qubits} qubits, and {self._label} takes {limit}."
+        if widest <= limit:
+            message += f" With --chip-aware it goes as separate circuits of at most {limit}."
+        elif widest < qubits:
+            message += f" Its largest independent part has {widest}."
+        return TooWideError(message, qubits, limit)
+
+    def _joined(self, pieces: dict[tuple[int, ...], Measured]) -> Measured:
+        if len(pieces) == 1:
+            return next(iter(pieces.values()))
+        read = {
+            wire: qubit
+            for wires, piece in pieces.items()
+            for wire, qubit in zip(wires, piece.readout, strict=True)
+        }
+        samples = join({wires: piece.samples for wires, piece in pieces.items()}, self._rng)
+        return Measured(samples, tuple(read[wire] for wire in sorted(read)))
+
+    def _calibrate(
+        self, results: Sequence[Measured], shots: int, ledger: Ledger | None
+    ) -> dict[int, np.ndarray]:
+        """The error rates of the qubits that were read, measured now, since they drift."""
+        qubits = sorted({qubit for measured in results for qubit in measured.readout})
+        zeros, ones = self._measure([Order(mitigation.calibration_circuits(qubits), shots)], ledger)
+        return dict(zip(qubits, mitigation.flip_rates(zeros.samples, ones.samples), strict=True))
+
+    def _next_seed(self) -> int:
+        return int(self._rng.integers(1, 2**31))  # Qiskit reads 0 as no seed

@@ -1,0 +1,163 @@
+"""Any PennyLane device that runs on this machine, by name or as the user's own object."""
+
+import inspect
+import math
+import time
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from typing import Any
+
+import pennylane as qml
+
+from pace_pl.devices.backends.gate_level import GateBackend, Measured
+from pace_pl.devices.circuits import Circuit, logical_resources
+from pace_pl.devices.compilation.stages import coloured_gates
+from pace_pl.devices.estimate import Resources
+from pace_pl.devices.foreign import foreign_errors
+from pace_pl.devices.jobs.replay import Order
+from pace_pl.devices.names import DeviceString
+from pace_pl.errors import InputError
+from pace_pl.simulator.memory import free_memory
+from pace_pl.simulator.samples import Samples
+
+# Peak bytes for each amplitude while sampling, with the simulator's working copies.
+_STATE_VECTORS = {
+    "default.qubit": 80,
+    "lightning.qubit": 40,
+    "qiskit.aer": 32,
+    "qiskit.basicsim": 80,
+    "reference.qubit": 80,
+    "braket.local.qubit": 80,
+}
+_KNOWN_LOCAL = ("default.", "lightning.", "qiskit.", "braket.local.", "reference.", "null.")
+_EXACT = ("state-vector", "density-matrix")
+_AER_OPTIONS = ("optimization_level", "seed_transpiler", "seed_simulator", "precision")
+_PIECE_QUBITS = 12  # a simulator gains from every split until its states are this small
+_OURS_TO_SET = frozenset({"self", "wires", "shots"})
+
+
+class LocalBackend(GateBackend):
+    """With no `device` object, one is made for each call, at the width of its circuits."""
+
+    def __init__(
+        self, string: DeviceString, seed: int | None, plugin: str, device: Any = None
+    ) -> None:
+        super().__init__(string, seed)
+        self._plugin = plugin
+        self._given = device
+        self._options = string.own_options
+        if device is None:
+            self._parameters = _parameters(plugin)
+            string.allow_only(self._parameters)
+        probe = self._device(1)
+        self._method = _method(plugin, probe)
+        self.reads_perfectly = self._method in _EXACT and not getattr(probe, "readout_err", None)
+        self.piece_qubits = _PIECE_QUBITS
+        limits = [_memory_limit(plugin, self._method), device and len(device.wires or ())]
+        self.max_qubits = min(filter(None, limits), default=None)
+
+    def _describe(self) -> dict[str, Any]:
+        return {"method": self._method, "exact": self.reads_perfectly, "simulator": self._plugin}
+
+    def pennylane_device(self, wires: int) -> Any:
+        if self._plugin.startswith("qiskit.") or wires > (self.max_qubits or wires):
+            return None
+        return self._device(wires)
+
+    def _resources(self, circuit: Circuit) -> Resources:
+        return logical_resources(self._ordered(circuit))
+
+    def _measure(self, orders: Sequence[Order], ledger: Any) -> list[Measured]:
+        return [measured for order in orders for measured in self._run(order.circuits, order.shots)]
+
+    def _run(self, circuits: Sequence[Circuit], shots: int) -> list[Measured]:
+        results: dict[int, Measured] = {}
+        for qubits in sorted({circuit.qubits for circuit in circuits}):
+            chosen = [index for index, circuit in enumerate(circuits) if circuit.qubits == qubits]
+            counts = self._execute([self._ordered(circuits[index]) for index in chosen], shots)
+            for index, seen in zip(chosen, counts, strict=True):
+                results[index] = Measured(Samples.from_counts(seen), tuple(range(qubits)))
+        return [results[index] for index in range(len(circuits))]
+
+    def _preflight(self, circuits: Sequence[Circuit], shots: int) -> list[str]:
+        for circuit in circuits:
+            device = self._device(circuit.qubits)
+            with self._refusals():
+                device.preprocess_transforms()([_counting(circuit, device, shots)])
+        if self._plugin.startswith(_KNOWN_LOCAL):
+            return []
+        return [f"{self._plugin} is taken to be local. If it bills, no budget or ledger guards it."]
+
+    def _execute(self, circuits: Sequence[Circuit], shots: int) -> Any:
+        device = self._device(circuits[0].qubits)
+        tapes = [_counting(circuit, device, shots) for circuit in circuits]
+        start = time.perf_counter()
+        with self._refusals():
+            results = qml.execute(tapes, device, diff_method=None)
+        self.device_seconds += time.perf_counter() - start
+        # qiskit.remote wraps a lone measurement in a tuple.
+        return [result[0] if isinstance(result, tuple) else result for result in results]
+
+    def _ordered(self, circuit: Circuit) -> Circuit:
+        return circuit.select(coloured_gates(circuit.gates)) if self._chip_aware else circuit
+
+    def _refusals(self) -> AbstractContextManager[None]:
+        doing = f"{self._label} cannot sample this circuit"
+        return foreign_errors(InputError, doing, "Choose another device.")
+
+    def _device(self, wires: int) -> Any:
+        if self._given is not None:
+            return self._given
+        # A fresh seed each time: Aer would otherwise repeat its draws in every call.
+        seeds = {name: self._next_seed() for name in ("seed", "seed_simulator")}
+        options = {name: seed for name, seed in seeds.items() if name in self._parameters}
+        with foreign_errors(InputError, f"Cannot open {self.name}", "Check its options."):
+            return qml.device(self._plugin, wires=wires, **(options | self._options))
+
+
+def _counting(circuit: Circuit, device: Any, shots: int) -> Any:
+    """The circuit as a tape on the device's first wires, whatever their labels."""
+    labels = list(device.wires or range(circuit.qubits))[: circuit.qubits]
+    operations = circuit.operations()
+    if labels != list(range(circuit.qubits)):
+        operations = [op.map_wires(dict(enumerate(labels))) for op in operations]
+    return qml.tape.QuantumScript(operations, [qml.counts(wires=labels)], shots=shots)
+
+
+def _parameters(plugin: str) -> set[str]:
+    """The options of a plugin. Those that it would swallow unread are not among them."""
+    with foreign_errors(InputError, f"Cannot load {plugin}", "Install its plugin again."):
+        signature = inspect.signature(qml.plugin_devices[plugin].load().__init__)
+    named = {
+        name
+        for name, parameter in signature.parameters.items()
+        if parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
+    }
+    return (named | set(_AER_OPTIONS if plugin == "qiskit.aer" else ())) - _OURS_TO_SET
+
+
+def _method(plugin: str, device: Any) -> str:
+    """The method. It is one of the exact ones only where the gates are known to be noiseless."""
+    if plugin == "qiskit.aer":
+        options = device.backend.options
+        if options.noise_model is not None:
+            return "noise model"
+        if options.method not in ("automatic", "statevector"):
+            return {"matrix_product_state": "mps"}.get(
+                options.method, options.method.replace("_", "-")
+            )
+    if getattr(device, "_noise_model", None) is not None or getattr(device, "_mcmc", False):
+        return plugin
+    if plugin == "braket.local.qubit" and device._device.name != "StateVectorSimulator":
+        return "density-matrix"
+    if plugin == "default.mixed":
+        return "density-matrix"
+    return "state-vector" if plugin in _STATE_VECTORS else plugin
+
+
+def _memory_limit(plugin: str, method: str) -> int | None:
+    """The most qubits that fit in the memory that is free now."""
+    if method not in _EXACT:
+        return None
+    bits = int(math.log2(free_memory() / _STATE_VECTORS.get(plugin, 80)))
+    return bits if method == "state-vector" else bits // 2

@@ -1,0 +1,101 @@
+"""Circuits as Braket programs, checked against the gates that the device lists."""
+
+import json
+import re
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from braket.circuits import Circuit as BraketCircuit
+from braket.circuits.serialization import IRType
+from braket.device_schema import DeviceActionType
+
+from pace_pl.devices.braket.native import chip_of, native_circuit
+from pace_pl.devices.circuits import Circuit, Gate, count_resources
+from pace_pl.devices.compilation.routing import Routed, route
+from pace_pl.devices.compilation.stages import coloured_gates
+from pace_pl.devices.estimate import Resources
+from pace_pl.devices.jobs.vendor import Program
+from pace_pl.errors import InputError
+
+_LONGEST_NUMBER = "-1.2345678901234567e-10"
+_WRAPPING_BYTES = 300  # the JSON around one program
+
+
+class Translator:
+    """With `place`, a chip with fixed couplers gets our own layout and routing, verbatim.
+
+    With `colour`, commuting gates are put in few rounds first.
+    """
+
+    def __init__(self, device: Any, label: str, *, place: bool, colour: bool) -> None:
+        self._device = device
+        self._label = label
+        self._action = device.properties.action[DeviceActionType.OPENQASM]
+        verbatim = place and "verbatim" in (self._action.supportedPragmas or ())
+        self.chip = chip_of(device) if verbatim else None
+        self._routes: dict[Hashable, Routed] = {}
+        self._colour = colour
+        self._bytes: dict[str, int] = {}
+        self._plugin: Any = None
+
+    def program(self, circuit: Circuit) -> Program:
+        gates, readout = self._translate(circuit)
+        whole = BraketCircuit().add_verbatim_box(gates) if self.chip else gates
+        return Program(whole.to_ir(IRType.OPENQASM).source, readout)
+
+    def most_bytes(self, circuit: Circuit) -> int:
+        """Its size at any angles, so that an estimate splits a batch just as the run does."""
+        if circuit.digest not in self._bytes:
+            # At special angles some native gates vanish.
+            generic = np.random.default_rng(0).uniform(0.1, 1.4, len(circuit.gates))
+            source = self.program(replace(circuit, angles=generic)).payload
+            widest = re.sub(r"-?\d+\.\d+(e-?\d+)?", _LONGEST_NUMBER, source)
+            self._bytes[circuit.digest] = len(json.dumps(json.dumps(widest))) + _WRAPPING_BYTES
+        return self._bytes[circuit.digest]
+
+    def resources(self, circuit: Circuit) -> Resources:
+        gates, readout = self._translate(circuit)
+        how = "chip-aware, native gates" if self.chip else "as sent, before the vendor compiles it"
+        targets = ([*map(int, step.target)] for step in gates.instructions)
+        return count_resources(f"{self._device.name}, {how}", targets, readout)
+
+    def _translate(self, circuit: Circuit) -> tuple[Any, tuple[int, ...]]:
+        if self._colour:
+            circuit = circuit.select(coloured_gates(circuit.gates))
+        if self.chip is None:
+            return self._through_plugin(circuit), tuple(range(circuit.qubits))
+        if circuit.structure not in self._routes:
+            self._routes[circuit.structure] = route(circuit, self.chip)
+        routed = self._routes[circuit.structure]
+        return native_circuit(routed, circuit, self._device), routed.readout
+
+    def _through_plugin(self, circuit: Circuit) -> Any:
+        if self._plugin is None:
+            self._plugin = qml.device(
+                "braket.aws.qubit",
+                wires=self._device.properties.paradigm.qubitCount,
+                device_arn=self._device.arn,
+                aws_session=self._device.aws_session,
+            )
+        listed = {name.lower() for name in self._action.supportedOperations}
+        operations: list[Any] = []
+        for op in _with_every_wire(circuit).operations():
+            whole = op.name != "IsingZZ" or "zz" in listed
+            operations += [op] if whole else op.decomposition()
+        translated = self._plugin.apply(operations, apply_identities=False)
+        if lacking := {step.operator.name.lower() for step in translated.instructions} - listed:
+            raise InputError(
+                f"{self._label} does not offer the gates {', '.join(sorted(lacking))}. "
+                "Choose another device."
+            )
+        return translated
+
+
+def _with_every_wire(circuit: Circuit) -> Circuit:
+    """Only a wire with a gate is measured, and the plugin's filler `i` is not on IonQ's list."""
+    idle = sorted(set(range(circuit.qubits)).difference(*(gate.wires for gate in circuit.gates)))
+    gates = circuit.gates + tuple(Gate("RZ", (wire,)) for wire in idle)
+    return Circuit(circuit.qubits, gates, np.append(circuit.angles, np.zeros(len(idle))))

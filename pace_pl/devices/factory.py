@@ -1,0 +1,235 @@
+"""One string, or a PennyLane device, to a back end. A vendor's SDK loads only when it is named."""
+
+import inspect
+import os
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import pennylane as qml
+
+from pace_pl.devices.backends.exact import ExactBackend
+from pace_pl.devices.backends.local import LocalBackend
+from pace_pl.devices.backends.protocol import Backend
+from pace_pl.devices.backends.remote import RemoteBackend
+from pace_pl.devices.device import PaceDevice
+from pace_pl.devices.estimate import Estimate
+from pace_pl.devices.extras import require
+from pace_pl.devices.jobs.billing import Purse
+from pace_pl.devices.jobs.ledger import Ledger
+from pace_pl.devices.names import DeviceString, runs_remotely, unknown_device
+from pace_pl.errors import InputError, PaceWarning
+
+DEFAULT = "pace.exact"
+_BRAKET_LOCAL = "braket.local.qubit"
+
+
+def open_backend(
+    device: Any = None, *, seed: int | None = None, chip_aware: bool = False, mitigate: bool = False
+) -> Backend:
+    """Open a device string or a PennyLane device. None means $PACE_DEVICE, else pace.exact.
+
+    `chip_aware` and `mitigate` may also be options in the string, which then has the last word.
+    """
+    if isinstance(device, str | None):
+        return _open_string(device_string(device, chip_aware=chip_aware, mitigate=mitigate), seed)
+    if isinstance(device, PaceDevice):
+        _check_switches(device, chip_aware=chip_aware, mitigate=mitigate)
+        return device.backend
+    if not isinstance(device, qml.devices.Device):
+        raise InputError(f"device must be a device string or a PennyLane device, not {device!r}.")
+    if device.name == DEFAULT:
+        return ExactBackend(DEFAULT, device)
+    name = getattr(device, "short_name", device.name)
+    return _adopt(device, DeviceString(name, _on(chip_aware=chip_aware, mitigate=mitigate)), seed)
+
+
+def device_string(text: str | None, **switches: bool) -> DeviceString:
+    if text is None:
+        text = os.environ.get("PACE_DEVICE", "").strip() or DEFAULT
+    string = DeviceString.parse(text)
+    return replace(string, options=_on(**switches) | string.options)
+
+
+def _check_switches(device: PaceDevice, *, chip_aware: bool, mitigate: bool) -> None:
+    """A `pace.device` is open already, so it is too late to turn one on."""
+    options = DeviceString.parse(device.name).options
+    if mitigate and "mitigate" not in options and not device.simulation["exact"]:
+        raise InputError(f"To mitigate on {device.name}, give mitigate=True to pace.device.")
+    if chip_aware and "chip_aware" not in options and device.name.startswith(("ibm:", "braket:")):
+        message = (
+            f"chip_aware is not used: {device.name} was made without it. Give it to pace.device."
+        )
+        warnings.warn(message, PaceWarning, stacklevel=2)
+
+
+def _on(**switches: bool) -> dict[str, Any]:
+    return {key: True for key, on in switches.items() if on}
+
+
+def reopen_backend(ledger: Ledger, seed: int | None) -> RemoteBackend:
+    """The device of a run. It connects only once the run needs something that its ledger lacks."""
+    backend = remote_backend(DeviceString.parse(ledger.device), seed)
+    backend.attach(ledger)
+    return backend
+
+
+def _open_string(string: DeviceString, seed: int | None) -> Backend:
+    name = string.name
+    if name == DEFAULT:
+        return _open_exact(string, seed)
+    if name.startswith("ibm:") and name != "ibm:":
+        require("ibm", name)
+        return _open_ibm(string, seed)
+    if name.startswith(("braket:", "braket.")):
+        require("braket", name)
+    if name.startswith("qiskit."):
+        require("ibm", name)
+    if name == "braket:local":
+        return LocalBackend(string, seed, _BRAKET_LOCAL)
+    if name.startswith("braket:"):
+        return _connected(remote_backend(string, seed))
+    if runs_remotely(name):
+        raise InputError(
+            f"{name} would send jobs with no budget and no ledger. Name the device as ibm:NAME or "
+            "braket:ARN instead."
+        )
+    if name not in qml.plugin_devices:
+        raise unknown_device(name)
+    return LocalBackend(string, seed, name)
+
+
+def _open_exact(string: DeviceString, seed: int | None) -> Backend:
+    from pace_pl.simulator.device import ExactDevice
+
+    string.allow_only(inspect.signature(ExactDevice).parameters.keys() - {"wires", "shots"})
+    options = {"seed": string.integer("seed", seed, least=0)}
+    return ExactBackend(str(string), ExactDevice(**(string.own_options | options)))
+
+
+def _open_ibm(string: DeviceString, seed: int | None, chip: Any = None) -> Backend:
+    if string.name.startswith("ibm:fake_"):
+        from pace_pl.devices.ibm.noise import NoiseModelBackend
+
+        return NoiseModelBackend(string, seed, chip)
+    return _connected(remote_backend(string, seed, chip))
+
+
+def remote_backend(string: DeviceString, seed: int | None, own: Any = None) -> RemoteBackend:
+    """A paid service, not yet connected. `own` is the SDK's object inside a user's device."""
+    account: Any
+    if string.name.startswith("ibm:"):
+        require("ibm", string.name)
+        from pace_pl.devices.ibm.service import IbmAccount as account
+    else:
+        require("braket", string.name)
+        from pace_pl.devices.braket.service import BraketAccount as account
+    return RemoteBackend(string, seed, lambda settled, place: account(settled, own, place))
+
+
+def _connected(backend: RemoteBackend) -> Backend:
+    backend.connect()
+    return backend
+
+
+def _adopt(device: Any, string: DeviceString, seed: int | None) -> Backend:
+    """The user's own device. One that reaches a paid service goes through the ledger too."""
+    if string.name == "braket.aws.qubit":
+        from pace_pl.devices.braket import options as aws_options
+
+        options = string.options | aws_options.spell_object(device)
+        string = DeviceString(f"braket:{device._device.arn}", options)
+        return _connected(remote_backend(string, seed, device._device))
+    if string.name == "qiskit.remote":
+        from qiskit_ibm_runtime import IBMBackend
+        from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
+
+        from pace_pl.devices.ibm import options as ibm_options
+
+        if isinstance(chip := device.backend, IBMBackend | FakeBackendV2):
+            given = ibm_options.spell_object(device, paid=isinstance(chip, IBMBackend))
+            return _open_ibm(DeviceString(f"ibm:{chip.name}", string.options | given), seed, chip)
+    return LocalBackend(string, seed, string.name, device)
+
+
+def device(
+    name: Any = None,
+    *,
+    wires: Any = None,
+    seed: int | None = None,
+    chip_aware: bool = False,
+    mitigate: bool = False,
+    budget: float | None = None,
+    confirm: Callable[[Estimate], bool] | None = None,
+    run: str | None = None,
+    retry_failed: bool = False,
+) -> PaceDevice:
+    """A PennyLane device for any QNode, from a simulator to a paid processor.
+
+    With shots it gives counts, samples, probabilities, expectations and variances, and gradients
+    by parameter shift. A batch of circuits is one job where the service allows. A simulator also
+    runs without shots. The arguments about money change nothing on a device that is free, so a
+    script moves by its string alone.
+
+    Args:
+        name: a device string, such as "ibm:fake_marrakesh" or "braket:iqm", or a PennyLane
+            device. The default is $PACE_DEVICE, or else "pace.exact".
+        wires: a number of wires, their labels, or None to take them from each circuit.
+        seed: makes the shots of a simulator repeatable.
+        chip_aware: compile with the chip's coupling map in view.
+        mitigate: correct readout errors, with two calibration circuits after each batch.
+        budget: the most US dollars to spend in the device's whole life, and under `run` in all
+            its sessions. A batch that would pass it is refused.
+        confirm: in place of a budget, a function that is shown the estimate of each new batch
+            and returns True to send it. A paid device with neither sends nothing.
+        run: a name for the ledger. A script that runs again under it gets the results of the
+            same circuits from there, attaches to those in the queue, and pays for none twice.
+        retry_failed: send again the circuits of jobs that failed.
+
+    Returns:
+        The device. Its `usage` has the `shots`, `jobs` and `usd` used so far.
+
+    Example:
+        >>> import pace_pl as pace, pennylane as qml
+        >>> device = pace.device("lightning.qubit", budget=5, run="flip")
+        >>> @qml.qnode(device, shots=100)
+        ... def flip():
+        ...     qml.X(1)
+        ...     return qml.counts(wires=[0, 1])
+        >>> flip()
+        {'01': 100}
+        >>> print(device.usage)
+        100 shots in 1 job, for $0.00
+    """
+    if isinstance(name, PaceDevice):
+        raise InputError(f"{name.name} is a pace.device already. Use it, or give its string.")
+    if seed is not None and not (isinstance(seed, Integral) and seed >= 0):
+        raise InputError(f"seed must be None or a whole number from 0, but is {seed!r}.")
+    purse = Purse(run, budget, confirm, retry_failed)
+    switches = {"chip_aware": chip_aware, "mitigate": mitigate}
+    string = device_string(name, **switches) if isinstance(name, str | None) else None
+    backend = _of_begun_run(string, purse, seed) or open_backend(name, seed=seed, **switches)
+    wires = getattr(name, "wires", None) if wires is None else wires
+    if backend.remote:
+        purse.bind(backend.name, string.name if string else backend.name)
+    made = PaceDevice(backend, purse if backend.remote else None, wires=wires, seed=seed)
+    made._shots = getattr(name, "shots", made.shots)  # PennyLane warns when they are passed in
+    return made
+
+
+def as_device(
+    given: Any, *, seed: int | None = None, chip_aware: bool = False, mitigate: bool = False
+) -> PaceDevice:
+    """What a `device=` argument means. A paid device that is made here has no leave to spend."""
+    backend = open_backend(given, seed=seed, chip_aware=chip_aware, mitigate=mitigate)
+    return given if isinstance(given, PaceDevice) else PaceDevice(backend, seed=seed)
+
+
+def _of_begun_run(string: DeviceString | None, purse: Purse, seed: int | None) -> Backend | None:
+    """The device that the run settled on. It connects only for what the ledger lacks."""
+    begun = purse.begun()
+    if string is None or begun is None or begun.request.get("script") != string.name:
+        return None
+    return remote_backend(replace(string, name=DeviceString.parse(begun.device).name), seed)

@@ -1,0 +1,1 @@
+"""Remote jobs: their ledger, their submission and their billing."""

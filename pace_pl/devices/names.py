@@ -1,0 +1,202 @@
+"""Device strings: a name, then options as in a URL, such as `ibm:fake_fez?optimization_level=3`."""
+
+import json
+import math
+import re
+from collections.abc import Collection, Iterable
+from dataclasses import asdict, dataclass, field
+from importlib.metadata import entry_points
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from pace_pl.devices.extras import install_command, installed
+from pace_pl.errors import InputError
+from pace_pl.text import suggest
+
+# The string is stored in results and ledgers, so it may not carry a credential.
+SECRET_NAME = re.compile(r"token|key|secret|password|credential", re.IGNORECASE)
+# The options that change no result, and so may change within a run.
+_CLERICAL = frozenset(
+    {"account", "reservation_arn", "s3_destination_folder", "tags", "timeout"}
+    | {"usd_per_minute", "usd_per_shot", "usd_per_task"}
+)
+_SWITCHES = ("chip_aware", "mitigate")
+
+
+@dataclass(frozen=True)
+class DeviceString:
+    name: str
+    options: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def parse(cls, text: str) -> "DeviceString":
+        name, _, query = text.strip().partition("?")
+        options: dict[str, Any] = {}
+        for item in filter(None, query.split("&")):
+            key, _, value = (part.strip() for part in item.partition("="))
+            if SECRET_NAME.search(key):
+                raise InputError(
+                    "A device string may not hold a credential, because it is stored with the "
+                    "results. Put it in the vendor's own configuration."
+                )
+            if not key or not value:
+                raise InputError(f"Write the device option {item!r} as name=value.")
+            if key in options:
+                raise InputError(f"The device option {key!r} is given twice. Keep one.")
+            options[key] = _literal(value)
+        return cls(name.strip(), options)
+
+    def __str__(self) -> str:
+        query = "&".join(
+            f"{key}={value if isinstance(value, str) else json.dumps(value)}"
+            for key, value in self.options.items()
+        )
+        return f"{self.name}?{query}" if query else self.name
+
+    @property
+    def own_options(self) -> dict[str, Any]:
+        """The options other than the switches that every device takes."""
+        return {key: value for key, value in self.options.items() if key not in _SWITCHES}
+
+    @property
+    def essence(self) -> "DeviceString":
+        """Equal for strings whose results may stand for each other."""
+        kept = {key: value for key, value in self.options.items() if key not in _CLERICAL}
+        return DeviceString(self.name, kept)
+
+    def allow_only(self, known: Collection[str]) -> None:
+        allowed = sorted({*known, *_SWITCHES})
+        for key in self.options:
+            if key in _SWITCHES:
+                self.switch(key)
+            elif key not in allowed:
+                raise InputError(
+                    f"{self.name} has no option {key!r}.{suggest(key, allowed)} "
+                    f"Its options are {', '.join(allowed)}."
+                )
+
+    def switch(self, key: str, default: bool = False) -> bool:
+        value = self.options.get(key, default)
+        if value not in (True, False):
+            raise InputError(f"The device option {key} must be true or false, not {value!r}.")
+        return bool(value)
+
+    def text(self, key: str) -> str | None:
+        value = self.options.get(key)
+        return value if value is None or isinstance(value, str) else json.dumps(value)
+
+    def items(self, key: str) -> list[str]:
+        """A list with commas between its items."""
+        return [item.strip() for item in (self.text(key) or "").split(",") if item.strip()]
+
+    def number(self, key: str, *, least: float = 0, most: float = math.inf) -> float | None:
+        value = self.options.get(key)
+        if value is not None and not (type(value) in (int, float) and least <= value <= most):
+            limits = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+            raise InputError(f"The device option {key} must be a number {limits}, not {value!r}.")
+        return value
+
+    def integer(self, key: str, default: Any, *, least: int, most: float = math.inf) -> Any:
+        value = self.number(key, least=least, most=most)
+        if isinstance(value, float):
+            raise InputError(f"The device option {key} must be a whole number, not {value!r}.")
+        return default if value is None else value
+
+
+def refuse_options(plugin: str, names: Collection[str]) -> None:
+    """Options of a user's device object that we cannot honour are never dropped in silence."""
+    if names:
+        raise InputError(
+            f"pace-pl compiles and sends the circuits of this {plugin} device itself, and cannot "
+            f"honour its {', '.join(names)}. Make the device without that."
+        )
+
+
+def _literal(text: str) -> Any:
+    try:
+        value = json.loads(text.lower())
+    except ValueError:
+        return text
+    return value if isinstance(value, int | float) and math.isfinite(value) else text
+
+
+class Vendor(NamedTuple):
+    provider: str  # as Braket spells it
+    model: str  # the first to try
+
+
+BRAKET_VENDORS = {
+    "ionq": Vendor("IonQ", "Forte-Enterprise-1"),
+    "rigetti": Vendor("Rigetti", "Cepheus-1-108Q"),
+    "iqm": Vendor("IQM", "Garnet"),
+    "aqt": Vendor("AQT", "Ibex-Q1"),
+}
+
+
+@dataclass(frozen=True)
+class Entry:
+    device: str
+    kind: str
+    description: str
+    extra: str | None = None
+
+    @property
+    def paid(self) -> bool:
+        return self.kind in ("hardware", "cloud simulator")
+
+    @property
+    def install(self) -> str | None:
+        """The command that makes it usable, if it is not yet."""
+        return install_command(self.extra) if self.extra and not installed(self.extra) else None
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self) | {"paid": self.paid, "installed": self.install is None}
+
+
+ENTRIES = (
+    Entry("pace.exact", "simulator", "the default: exact, and made for these circuits"),
+    Entry("default.qubit", "simulator", "PennyLane's state vector"),
+    Entry("lightning.qubit", "simulator", "PennyLane's compiled state vector"),
+    Entry("qiskit.aer", "simulator", "Qiskit's simulator", "ibm"),
+    Entry("braket:local", "simulator", "Braket's state vector", "braket"),
+    Entry("ibm:fake_marrakesh", "noise model", "a 156-qubit chip's recorded calibration", "ibm"),
+    Entry("ibm:fake_manila", "noise model", "a 5-qubit chip's recorded calibration", "ibm"),
+    Entry("ibm:ibm_marrakesh", "hardware", "or any processor in your IBM account", "ibm"),
+    Entry("ibm:least_busy", "hardware", "the IBM processor with the shortest queue", "ibm"),
+    Entry("braket:sv1", "cloud simulator", "Amazon's state vector", "braket"),
+    *(
+        Entry(f"braket:{name}", "hardware", f"{provider} {model}, or another online", "braket")
+        for name, (provider, model) in BRAKET_VENDORS.items()
+    ),
+    Entry("braket:VENDOR/NAME", "hardware", "such as braket:iqm/Emerald", "braket"),
+    Entry("braket:arn:...", "hardware", "any gate device on Braket, by its ARN", "braket"),
+)
+
+
+def plugin_names() -> list[str]:
+    """Every installed PennyLane device."""
+    return sorted(entry_points(group="pennylane.plugins").names)
+
+
+def runs_remotely(plugin: str) -> bool:
+    """Whether a plugin is one that reaches IBM or Braket, and so would bypass the ledger."""
+    return plugin == "qiskit.remote" or plugin.startswith("braket.aws.")
+
+
+def noise_models() -> list[str]:
+    """The calibration snapshots that come with the IBM SDK."""
+    spec = find_spec("qiskit_ibm_runtime")
+    if spec is None or spec.origin is None:
+        return []
+    snapshots = Path(spec.origin).parent.glob("fake_provider/backends/*/props_*.json")
+    return sorted({f"ibm:fake_{path.parent.name}" for path in snapshots})
+
+
+def unknown_device(name: str, also: Iterable[str] = ()) -> InputError:
+    known = [entry.device for entry in ENTRIES] + plugin_names() + noise_models() + list(also)
+    nearest = suggest(name.lower(), (candidate for candidate in known if candidate != name))
+    half = name.lower().strip(":")  # a prefix alone, or what follows one
+    whole = next((string for string in known if half in string.lower().split(":")), None)
+    hint = f" Did you mean {whole!r}?" if whole else nearest
+    return InputError(f"There is no device {name!r}.{hint} `pace-pl devices` lists them.")

@@ -1,0 +1,131 @@
+"""Changed copies of a MATPOWER case: with elements out, split, or at a checked operating point."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from pypower.idx_brch import ANGMAX, ANGMIN, BR_R, BR_STATUS, BR_X, F_BUS, QT, RATE_A, T_BUS
+from pypower.idx_bus import BUS_I, BUS_TYPE, NONE, PD, PQ, PV, QD, REF, VA, VM
+from pypower.idx_gen import GEN_BUS, GEN_STATUS, PG, QG, VG
+
+from pace_pl.grid.io.matpower.convert import CaseSource
+from pace_pl.grid.io.matpower.tables import DC_STATUS, RESULT_FIELDS, SWITCH_STATE, SWITCH_STATUS
+from pace_pl.grid.model import Branch, Generator
+from pace_pl.grid.network import FLOWS, LEAST_REACTANCE
+from pace_pl.grid.operating_point import OperatingPoint
+
+Case = dict[str, Any]
+
+_STATUS_COLUMNS = {"branch": BR_STATUS, "gen": GEN_STATUS, "switch": SWITCH_STATE}
+
+
+def without(source: CaseSource, elements: Iterable[Branch | Generator]) -> Case:
+    """A copy of the case with these elements out of service, and without its stored flows."""
+    case = _plain({key: v for key, v in source.fields.items() if key not in RESULT_FIELDS})
+    if case["branch"].shape[1] > QT:  # flows from before the change must not pass as stored ones
+        case["branch"][:, FLOWS] = 0
+    for item in elements:
+        case[item.element][item.index - 1, _STATUS_COLUMNS[item.element]] = 0
+    return {"version": "2"} | case
+
+
+def scale_case_loads(case: Case, factors: Mapping[int, float]) -> None:
+    case["bus"][np.ix_(_rows(case, factors), [PD, QD])] *= np.reshape([*factors.values()], (-1, 1))
+
+
+def split_case(source: CaseSource, opened: Sequence[Branch]) -> Case:
+    """With `opened` out, a slack in every piece that has a unit, and the other buses isolated."""
+    case, network = without(source, opened), source.network(opened).with_slacks()
+    live = network.supplied()
+    case["bus"][:, BUS_TYPE] = NONE
+    case["bus"][_rows(case, network.numbers[live]), BUS_TYPE] = network.bus[live, BUS_TYPE]
+    return case
+
+
+def plan_case(
+    source: CaseSource,
+    opened: Sequence[Branch],
+    points: Sequence[OperatingPoint],
+    dark: Iterable[int] = (),
+) -> Case:
+    """The split case at its islands' operating points, with the `dark` buses isolated.
+
+    A plain power flow reads only buses, units and branches, so DC lines become loads and closed
+    switches become branches.
+    """
+    case = split_case(source, opened)
+    for point in points:
+        _apply(case, point, source.fields["bus"][:, BUS_TYPE])
+    case["bus"][_rows(case, dark), BUS_TYPE] = NONE
+    case["branch"][~case["branch"][:, [BR_R, BR_X]].any(axis=1), BR_X] = LEAST_REACTANCE
+    if (links := source.solved.fixed).any():
+        rows = _rows(case, source.solved.numbers)
+        case["bus"][np.ix_(rows, [PD, QD])] -= np.column_stack([links.real, links.imag])
+        case["dcline"][:, DC_STATUS] = 0
+    if "switch" in case:
+        _switches_as_branches(case, source, opened)
+    return case
+
+
+def _apply(case: Case, point: OperatingPoint, kinds: np.ndarray) -> None:
+    bus, gen = case["bus"], case["gen"]
+    voltages = {state.bus: (state.voltage_pu, state.angle_degrees) for state in point.buses}
+    rows = _rows(case, voltages)
+    bus[np.ix_(rows, [VM, VA])] = list(voltages.values())
+    scale_case_loads(case, {state.bus: state.served for state in point.buses})
+    for unit in point.units:
+        values = unit.p_mw, unit.q_mvar, voltages[unit.bus][0], unit.in_service
+        gen[unit.index - 1, [PG, QG, VG, GEN_STATUS]] = values
+    hosts = np.isin(bus[rows, BUS_I], gen[gen[:, GEN_STATUS] > 0, GEN_BUS])
+    bus[rows, BUS_TYPE] = np.where(hosts & (kinds[rows] != PQ), PV, PQ)
+    bus[_rows(case, [point.slack_bus]), BUS_TYPE] = REF
+
+
+def _switches_as_branches(case: Case, source: CaseSource, opened: Sequence[Branch]) -> None:
+    network = source.network(opened)
+    for row, (element, index, _) in enumerate(network.elements):
+        if element != "switch" or not network.branch[row, BR_STATUS]:
+            continue
+        added = np.zeros(case["branch"].shape[1])
+        added[[F_BUS, T_BUS]] = network.numbers[network.branch[row, [F_BUS, T_BUS]].astype(int)]
+        added[[BR_X, RATE_A]] = network.branch[row, [BR_X, RATE_A]]
+        added[[BR_STATUS, ANGMIN, ANGMAX]] = 1, -360, 360
+        case["branch"] = np.vstack([case["branch"], added])
+        case["switch"][index - 1, SWITCH_STATUS] = 0
+        if isinstance(case.get("branch_name"), list):
+            case["branch_name"].append(f"switch {index}")
+
+
+def _rows(case: Case, buses: Iterable[int]) -> np.ndarray:
+    numbers = case["bus"][:, BUS_I]
+    order = np.argsort(numbers)
+    return order[np.searchsorted(numbers, list(buses), sorter=order)]
+
+
+def _plain(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """Copies of the fields that are text, lists of text, tables of numbers or structs of those."""
+    plain: dict[str, Any] = {}
+    for key, value in fields.items():
+        if not re.fullmatch(r"[A-Za-z]\w*", str(key), re.ASCII):
+            continue
+        if isinstance(value, str | Mapping):
+            plain[key] = value if isinstance(value, str) else _plain(value)
+        elif (cells := _cells(value)) is not None:
+            plain[key] = cells
+    return plain
+
+
+def _cells(value: Any) -> Any:
+    try:
+        items = np.ravel(np.array(value, dtype=object)) if not _is_numeric(value) else ()
+        if any(isinstance(item, str) for item in items):
+            return [item if isinstance(item, str) else "" for item in items]
+        table = np.array(value, dtype=float, ndmin=2)
+    except (TypeError, ValueError):
+        return None
+    return table if table.ndim == 2 and value is not None else None
+
+
+def _is_numeric(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype.kind in "fiub"

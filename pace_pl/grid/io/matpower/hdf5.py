@@ -1,0 +1,67 @@
+"""The variables of a MAT-file of version 7.3, which is HDF5."""
+
+import io
+from typing import Any
+
+import numpy as np
+
+from pace_pl.errors import InputError
+from pace_pl.grid.io.files import check_size
+
+_NUMERIC = "fiub"
+_LEAST_BYTES = 256  # charged for every value, so that cells which repeat each other run out
+
+
+def read_hdf5_variables(content: bytes, name: str) -> dict[str, Any]:
+    """As SciPy gives older files: structs as dicts, and cell arrays as flat lists."""
+    try:
+        import h5py
+    except ImportError as error:
+        raise InputError(
+            f"{name} is in MATLAB's -v7.3 format, which needs h5py. Install it with: "
+            "pip install 'pace-pl[formats]'. Or save the case again with save -v7."
+        ) from error
+    try:
+        with h5py.File(io.BytesIO(content), "r") as file:
+            return _Reader(h5py, file, name).struct(file)
+    except InputError:
+        raise
+    except Exception as error:  # h5py raises every kind of error on a damaged file
+        raise InputError(
+            f"{name} is not a MAT-file that can be read ({error}). Save it again with save -v7."
+        ) from error
+
+
+class _Reader:
+    def __init__(self, h5py: Any, file: Any, name: str) -> None:
+        self.h5py, self.file, self.name, self.size = h5py, file, name, 0
+
+    def struct(self, group: Any) -> dict[str, Any]:
+        """Links are not followed, since one can lead to another file."""
+        own = [key for key in group if isinstance(group.get(key, getlink=True), self.h5py.HardLink)]
+        fields = {key: self.value(group[key]) for key in own if not key.startswith("#")}
+        return {key: value for key, value in fields.items() if value is not None}
+
+    def value(self, node: Any) -> Any:
+        """None for what no case needs, such as objects and complex numbers."""
+        kind = np.asarray(node.attrs.get("MATLAB_class", "")).astype(str).item()
+        is_group = isinstance(node, self.h5py.Group)
+        self.size += _LEAST_BYTES + (0 if is_group else node.size * max(node.dtype.itemsize, 8))
+        check_size(self.size, self.name)
+        if "MATLAB_sparse" in node.attrs or "MATLAB_object_decode" in node.attrs:
+            return None
+        if is_group:
+            return self.struct(node)
+        if node.external or node.is_virtual:
+            raise InputError(f"{self.name} keeps data in other files. Save it again from MATLAB.")
+        if node.attrs.get("MATLAB_empty"):  # the data is then the shape
+            return {"char": "", "cell": []}.get(kind, np.zeros(0))
+        values = np.atleast_2d(node[()]).T  # MATLAB stores by column
+        if kind == "cell":
+            return [self.value(self.file[reference]) for reference in values.ravel()]
+        if kind == "char":
+            rows = [row.astype("<u2").tobytes().decode("utf-16-le", "replace") for row in values]
+            return rows[0] if len(rows) == 1 else rows
+        if values.dtype.kind not in _NUMERIC:
+            return None
+        return values.item() if values.size == 1 else values

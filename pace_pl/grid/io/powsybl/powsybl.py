@@ -1,0 +1,152 @@
+"""Calls into pypowsybl, with its failures and its complaints turned into ours."""
+
+import io
+import logging
+import re
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from pace_pl.errors import InputError
+from pace_pl.grid.io.powsybl.packing import Model, has_profile, zipped
+
+FORMAT_NAMES = {
+    "raw": "PSS/E", "rawx": "PSS/E", "cgmes": "CGMES", "uct": "UCTE",
+    "xiidm": "XIIDM", "jiidm": "JIIDM", "biidm": "BIIDM",
+}  # fmt: skip
+
+_ADVICE = {
+    "cgmes": "Give EQ, SSH and TP of one model together with its boundary files",
+    "uct": "Check that its columns are aligned, and save it as UTF-8",
+}
+_ROUTINE = re.compile(r"Validation|Location of boundaries|Unsupported file format|^null$")
+
+
+class _Collector(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.messages: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        message = record.getMessage().partition("\n")[0].strip()
+        if not _ROUTINE.search(message):
+            self.messages.append(message[:200])
+
+
+@contextmanager
+def _complaints() -> Iterator[list[str]]:
+    """pypowsybl says only in its log what it skipped, and why a file failed."""
+    logger, collector = logging.getLogger("powsybl"), _Collector()
+    level, propagate = logger.level, logger.propagate
+    logger.addHandler(collector)
+    logger.setLevel(logging.WARNING)
+    logger.propagate = False
+    try:
+        yield collector.messages
+    finally:
+        logger.removeHandler(collector)
+        logger.setLevel(level)
+        logger.propagate = propagate
+
+
+def library(name: str = "This grid") -> Any:
+    try:
+        with _complaints():
+            import pypowsybl
+    except ImportError as error:
+        raise InputError(
+            f"{name} is read by pypowsybl, which is not installed. "
+            "Install it with: pip install 'pace-pl[formats]'"
+        ) from error
+    return pypowsybl
+
+
+def read_network(model: Model, name: str) -> tuple[Any, list[str]]:
+    """pypowsybl's network, and what it complained of while reading."""
+    powsybl = library(name)
+    files = model.files if model.kind == "cgmes" else {f"grid.{model.kind}": model.content}
+    with _complaints() as messages:
+        try:
+            stream = io.BytesIO(zipped(files))
+            network = powsybl.network.load_from_binary_buffer(stream)
+        except powsybl.PyPowsyblError as error:
+            causes = dict.fromkeys(
+                [reason(error), *(messages[-3:] if model.kind != "cgmes" else ())]
+            )
+            raise InputError(
+                f"{name} cannot be read as {FORMAT_NAMES[model.kind]}: {'; '.join(causes)}. "
+                f"{_ADVICE.get(model.kind, 'Correct it, or export it again')}."
+            ) from error
+    if strays := [message for message in messages if "bus not found" in message.lower()]:
+        raise InputError(
+            f"{name} names a bus that is not in its bus table: {strays[0].partition(', ...')[0]}. "
+            "Add the bus or correct the record."
+        )
+    # Without that profile, pypowsybl sets every load of a CGMES model to zero.
+    lacks_state = model.kind == "cgmes" and not any(
+        has_profile(content, "SteadyStateHypothesis") for content in files.values()
+    )
+    if lacks_state or network.get_validation_level().name != "STEADY_STATE_HYPOTHESIS":
+        raise InputError(
+            f"{name} describes equipment, but not all its loads and set points. "
+            "Add them: in CGMES, they are the SSH profile."
+        )
+    return network, messages
+
+
+def exported(network: Any, kind: str, **options: str) -> dict[str, bytes]:
+    with _complaints():
+        stream = network.save_to_binary_buffer(FORMAT_NAMES[kind], options)
+    with zipfile.ZipFile(stream) as archive:
+        return {name: archive.read(name) for name in archive.namelist()}
+
+
+def reason(error: Exception) -> str:
+    first_line = str(error).strip().partition("\n")[0]
+    return re.sub(r"\b(?:[a-z]+\.)+\w+(?:Exception|Error): ", "", first_line)[:300].rstrip(".")
+
+
+def run_flow(network: Any, name: str, *, dc: bool, **options: str) -> set[int]:
+    """Solve in place with one slack to an area and no limits. Returns the areas that solved."""
+    powsybl = library()
+    flows = powsybl.loadflow
+    options |= {"newtonRaphsonConvEpsPerEq": "1e-7", "maxNewtonRaphsonIterations": "30"}
+    if len(network.get_dc_nodes()):
+        options["acDcNetwork"] = "true"
+    starts = ["PREVIOUS_VALUES", "DC_VALUES", "UNIFORM_VALUES"]
+    if dc or not (network.get_buses().v_mag > 0).all():
+        starts = starts[2 if dc else 1 :]
+    solved: set[int] = set()
+    for start in starts:
+        parameters = flows.Parameters(
+            voltage_init_mode=getattr(flows.VoltageInitMode, start),
+            distributed_slack=False,
+            use_reactive_limits=False,
+            component_mode=flows.ComponentMode.ALL_CONNECTED,
+            provider_parameters=options,
+        )
+        try:
+            with _complaints():
+                results = (flows.run_dc if dc else flows.run_ac)(network, parameters)
+        except powsybl.PyPowsyblError as error:
+            if start != starts[-1]:
+                continue
+            raise InputError(
+                f"pypowsybl cannot solve {name}: {reason(error)}. Correct the model, or use "
+                "--flow stored for flows saved in it."
+            ) from error
+        status = {result.synchronous_component_num: result.status.name for result in results}
+        solved |= {area for area in status if status[area] == "CONVERGED"}
+        if {*status.values()} <= {"CONVERGED", "NO_CALCULATION"}:
+            break
+    return solved
+
+
+def set_slacks(network: Any, units: list[str]) -> None:
+    """Make these units the slacks, in place of any others. A voltage level can hold only one."""
+    network.remove_extensions("slackTerminal", [*network.get_extensions("slackTerminal").index])
+    levels = network.get_injections().voltage_level_id[units].drop_duplicates()
+    network.create_extensions(
+        "slackTerminal", voltage_level_id=[*levels], element_id=[*levels.index]
+    )

@@ -1,0 +1,120 @@
+"""Giving pypowsybl's view of a PSS/E case the case's own ids, ratings, bands and loads."""
+
+import re
+from typing import Any
+
+import pandas as pd
+
+from pace_pl.grid.io.powsybl.psse import NO_RECORD, PsseCase, Record, number
+
+LOAD_PARTS = ("pl", "ql", "ip", "iq", "yp", "yq", "dgenp", "dgenq")
+
+_LOAD_NOTE = "Loads are held at the power of their stored voltage, less distributed generation."
+_TERMINALS = {
+    "generators": [""], "loads": [""], "lines": ["1", "2"], "2_windings_transformers": ["1", "2"],
+    "3_windings_transformers": ["1", "2", "3"],
+}  # fmt: skip
+_DEVICE = re.compile(r"B(\d+)-[GL](.*)")
+
+
+def device_of(key: str) -> tuple[int, str]:
+    """The bus and the id of a load or a machine, from pypowsybl's key."""
+    found = _DEVICE.fullmatch(key)
+    return (int(found[1]), found[2].strip()) if found else (0, key)
+
+
+def load_power(load: Record, voltage: float) -> complex:
+    """In MVA. YQ is positive for a capacitor, unlike the other reactive parts."""
+    pl, ql, ip, iq, yp, yq, dgenp, dgenq = (number(load, part) for part in LOAD_PARTS)
+    embedded = complex(dgenp, dgenq) * number(load, "dgenm")
+    return complex(pl, ql) + complex(ip, iq) * voltage + complex(yp, -yq) * voltage**2 - embedded
+
+
+def stored_voltages(case: PsseCase) -> dict[int, float]:
+    return {int(number(bus, "ibus")): number(bus, "vm", 1) for bus in case.records("bus")}
+
+
+def complete_network(network: Any, case: PsseCase) -> list[str]:
+    """Add what pypowsybl leaves out of the loads and the switching devices. Returns notes."""
+    _add_switching_devices(network, case)
+    _disconnect_isolated(network, case)
+    sizes, records = stored_voltages(case), case.by_id("load", "loadid")
+    powers = {}
+    for key in network.get_loads(attributes=[]).index:
+        load = records.get(device_of(key), NO_RECORD)
+        if any(number(load, part) for part in LOAD_PARTS[2:]):
+            powers[key] = load_power(load, sizes[device_of(key)[0]])
+    notes = []
+    if powers:
+        notes.append(_LOAD_NOTE)
+        values = powers.values()
+        network.update_loads(id=[*powers], p0=[s.real for s in values], q0=[s.imag for s in values])
+    if case.records("sub"):
+        notes.append("Substation data is not used: the buses are those of the bus table.")
+    return notes
+
+
+def _add_switching_devices(network: Any, case: PsseCase) -> None:
+    """Each closed system switching device becomes a line with its small reactance."""
+    closed = [device for device in case.records("sysswd") if number(device, "stat", 1)]
+    if not closed:
+        return
+    level = network.get_bus_breaker_view_buses().voltage_level_id
+    kv = network.get_voltage_levels().nominal_v
+    for device in closed:
+        start, end = (abs(int(number(device, column))) for column in ("ibus", "jbus"))
+        levels = level[f"B{start}"], level[f"B{end}"]
+        key = f"S-{start}-{end}-{device.text('ckt')}"
+        ohms = number(device, "xpu", 1e-4) * kv[levels[0]] ** 2 / case.heading("sbase", 100)
+        network.create_lines(
+            id=key, voltage_level1_id=levels[0], bus1_id=f"B{start}", voltage_level2_id=levels[1],
+            bus2_id=f"B{end}", r=0, x=ohms, g1=0, b1=0, g2=0, b2=0,
+        )  # fmt: skip
+        if rating := number(device, "rate1"):
+            network.create_loading_limits(
+                element_id=key, side="ONE", name="permanent_limit", type="APPARENT_POWER",
+                value=rating, acceptable_duration=-1,
+            )  # fmt: skip
+
+
+def _disconnect_isolated(network: Any, case: PsseCase) -> None:
+    """A bus of type 4 is out of service with all that is on it, whatever their own status."""
+    isolated = {f"B{number(b, 'ibus'):.0f}" for b in case.records("bus") if number(b, "ide") == 4}
+    for kind, sides in _TERMINALS.items() if isolated else ():
+        table = getattr(network, f"get_{kind}")(all_attributes=True)
+        touches = table[[f"bus_breaker_bus{side}_id" for side in sides]].isin(isolated).to_numpy()
+        columns = [f"connected{side}" for side in sides]
+        # The other two windings of a transformer stay connected.
+        out = touches if len(sides) == 3 else touches.any(axis=1, keepdims=True)
+        if touches.any():
+            getattr(network, f"update_{kind}")((table[columns] & ~(out | touches))[out.any(axis=1)])
+
+
+def label_buses(buses: pd.DataFrame, case: PsseCase) -> None:
+    records = {int(number(bus, "ibus")): bus for bus in case.records("bus")}
+    own = [records.get(bus, NO_RECORD) for bus in buses.number]
+    buses["id"] = ""  # the number is the id
+    buses["low"] = [number(bus, "nvlo", low) for bus, low in zip(own, buses.low, strict=True)]
+    buses["high"] = [number(bus, "nvhi", high) for bus, high in zip(own, buses.high, strict=True)]
+
+
+def label_links(links: pd.DataFrame) -> None:
+    """A branch is known by its buses and its circuit id."""
+    ids, names = [], []
+    for key, element in zip(links.key, links.element, strict=True):
+        fields = key.split("-", 4 if element == "trafo3w" else 3)
+        ids.append(fields[-1].strip())
+        names.append(f"{'-'.join(fields[1:-1])} circuit {ids[-1]}")
+    links["id"], links["name"] = ids, names
+    links.loc[links.key.str.startswith("S-"), "element"] = "switch"
+
+
+def label_units(units: pd.DataFrame, case: PsseCase) -> None:
+    records, base = case.by_id("generator", "machid"), case.heading("sbase", 100)
+    devices = [device_of(key) for key in units.key]
+    own = [records.get(device, NO_RECORD) for device in devices]
+    units["id"] = [machine for _, machine in devices]
+    units["aliases"] = [()] * len(units)
+    units["rating"] = [number(unit, "mbase", base) for unit in own]
+    units["source_pu"] = [(number(unit, "zr"), number(unit, "zx", 1)) for unit in own]
+    units["synchronous"] = [not 1 <= number(unit, "wmod") <= 3 for unit in own]

@@ -1,0 +1,214 @@
+"""An AC power flow for each island of a split. docs/island-checks.md gives the method."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from pypower.idx_brch import BR_STATUS, RATE_A
+from pypower.idx_bus import BS, BUS_TYPE, GS, PQ
+from pypower.idx_gen import PG, PMAX
+
+from pace_pl.errors import InputError
+from pace_pl.grid.model import Grid
+from pace_pl.grid.network import INNER_NODE, Network
+from pace_pl.islanding import wording
+from pace_pl.islanding.ac_check.baseline import Baseline, Limits, baseline_of
+from pace_pl.islanding.ac_check.dispatch import demand_by_bus
+from pace_pl.islanding.ac_check.findings import (
+    IslandCheck,
+    Overload,
+    VoltageViolation,
+)
+from pace_pl.islanding.ac_check.flow import PowerFlow, State
+from pace_pl.islanding.ac_check.operation import operate
+from pace_pl.islanding.ac_check.orders import NEGLIGIBLE, largest_first, orders
+
+
+def check_islands(
+    grid: Grid,
+    islands: Iterable[Iterable[int]],
+    *,
+    max_shed: float = 0.0,
+    only: Iterable[int] | None = None,
+    rescue: bool = True,
+) -> tuple[IslandCheck, ...]:
+    """Check each island by AC power flow, with every branch between islands open.
+
+    Args:
+        grid: A grid from `load_grid`.
+        islands: The bus numbers of each island. Where the grid is already in pieces, a piece may
+            be left out whole.
+        max_shed: The share of its load, from 0 to 1, that an island may shed and still pass.
+        only: The positions of the islands to check, from 0. The default is all of them.
+        rescue: Whether to shed load against collapse. An island that needs it fails either way,
+            and is found to much sooner without.
+
+    Returns:
+        What was found in each island, in the same order.
+
+    Example:
+        >>> import pace_pl as pace
+        >>> checks = pace.check_islands(pace.load_grid("case9"), [[1, 4, 5], [2, 3, 6, 7, 8, 9]])
+        >>> [check.shed_mw for check in checks]
+        [0.0, 0.0]
+    """
+    if grid.source is None:
+        raise InputError(
+            f"{grid.name} has no impedances, so its islands cannot be checked. Use load_grid."
+        )
+    if not (isinstance(max_shed, Real) and 0 <= max_shed <= 1):
+        raise InputError(f"max_shed must be a share from 0 to 1, but is {max_shed!r}.")
+    members = [list(island) for island in islands]
+    split = _split(grid, _island_of(grid, members))
+    positions = list(range(len(members)) if only is None else only)
+    if not set(positions) <= set(range(len(members))):
+        raise InputError(f"only must hold positions from 0 to {len(members) - 1}, not {positions}.")
+    checks = (_check(grid, split, members[k], rescue) for k in positions)
+    return tuple(replace(check, max_shed=float(max_shed)) for check in checks)
+
+
+def _split(grid: Grid, island_of: dict[int, int]) -> Baseline:
+    baseline = baseline_of(grid)
+    switched, network = (
+        grid.source.network(grid.branches_between(island_of)),
+        baseline.network.copy(),
+    )
+    network.branch[:, BR_STATUS] = switched.branch[:, BR_STATUS]
+    network.bus[:, [GS, BS]] = switched.bus[:, [GS, BS]]
+    return replace(baseline, network=network)
+
+
+def _island_of(grid: Grid, islands: list[list[int]]) -> dict[int, int]:
+    known = {bus.number for bus in grid.buses}
+    counts = Counter(bus for island in islands for bus in island)
+    touched = {bus for piece in grid.pieces if not piece.isdisjoint(counts) for bus in piece}
+    for fault, buses in (
+        ("name unknown", counts.keys() - known),
+        ("leave out", (touched or known) - counts.keys()),
+        ("repeat", [bus for bus, count in counts.items() if count > 1]),
+    ):
+        if buses:
+            raise InputError(
+                f"The islands {fault} {wording.buses(buses)}. "
+                f"Put each bus of {grid.name} in exactly one island."
+            )
+    return {bus: k for k, island in enumerate(islands) for bus in island}
+
+
+def _check(grid: Grid, split: Baseline, buses: list[int], rescue: bool) -> IslandCheck:
+    whole, pieces = split.network, split.network.pieces()
+    own = np.unique(pieces[np.isin(whole.numbers, buses)])
+    rows = np.isin(pieces, own)
+    network = whole.part(rows)
+    unsolved = IslandCheck(converged=False, load_mw=float(demand_by_bus(network).sum()))
+    if len(own) > 1:
+        return replace(unsolved, failure=f"it is in {len(own)} pieces")
+    if not network.online.any():
+        return replace(unsolved, failure="it has no unit in service")
+    limits = split.limits.part(rows, rows[whole.ends].all(axis=1))
+    unsolved = replace(unsolved, notes=tuple(_notes(network, split, rows)))
+    try:
+        # A diverging iteration overflows, and the check then says that it did not converge.
+        with np.errstate(all="ignore"):
+            flow = PowerFlow(network.with_slacks(), by_current=split.by_current)
+            states = operate(flow, limits, rescue)
+        if states is None:
+            tried = ", even with most load shed" if rescue else ""
+            return replace(unsolved, failure=f"the AC power flow does not converge{tried}")
+        first, final = states
+        cleared = _new_violations(flow, limits, first) & ~_new_violations(flow, limits, final)
+        return replace(
+            unsolved,
+            converged=True,
+            cleared=0 if final.response.shed_mw else int(cleared.sum()),
+            **orders(grid, flow, final),
+            **_balance(flow, final),
+            **_voltages(grid, network, limits, np.abs(final.voltage)),
+            **_overloads(network, limits, flow.loading(final.voltage)),
+        )
+    except Exception as error:  # whatever goes wrong in one island must not hide the others
+        reason = " ".join(f"{type(error).__name__}: {error}".split())
+        return replace(unsolved, failure=f"the check could not be completed ({reason})")
+
+
+def _notes(network: Network, split: Baseline, rows: np.ndarray) -> Iterator[str]:
+    if not split.solved:
+        yield "The grid has no AC solution before the split, so every violation counts as new."
+    widened = split.widened[rows[split.network.unit_buses]]
+    above = network.online & (network.gen[:, PG] > network.gen[:, PMAX] + 1e-3)
+    for units, remark in (
+        (widened, "past their reactive limits before the split. They may stay that far past them"),
+        (above, "above Pmax before the split. They are held to it now"),
+    ):
+        if units.any():
+            buses = wording.buses(set(network.numbers[network.unit_buses[units]].tolist()))
+            yield f"Units at {buses} were {remark}."
+    if (network.bus[network.unit_buses[network.online], BUS_TYPE] == PQ).all():
+        yield "No unit here controls voltage. The largest is assumed able to form the grid."
+    if not network.branch[:, RATE_A].any():
+        yield "No branch here has a rating, so overloads cannot be found."
+
+
+def _new_violations(flow: PowerFlow, limits: Limits, state: State) -> np.ndarray:
+    overloaded = flow.loading(state.voltage) > limits.allowed_percent
+    return np.append(overloaded, limits.newly_outside(np.abs(state.voltage)))
+
+
+def _balance(flow: PowerFlow, state: State) -> dict[str, Any]:
+    network, setting = flow.network, state.setting
+    amounts = {
+        "shed_mw": state.shed_mw(),
+        "curtailed_mw": (-state.dropped_mw()).clip(0).sum(),
+        "unmet_mw": setting.unmet,
+        "unmet_mvar": state.unmet_mvar,
+        "losses_mw": flow.power(state.voltage).real.sum(),
+    }
+    least = NEGLIGIBLE * network.base_mva
+    return {name: float(mw) if abs(mw) > least else 0.0 for name, mw in amounts.items()} | {
+        "slack_bus": int(network.numbers[state.response.control.slack]),
+        "collapses": state.response.shed_mw > 0,
+    }
+
+
+def _voltages(grid: Grid, network: Network, limits: Limits, size: np.ndarray) -> dict[str, Any]:
+    beyond, new = limits.outside(size), limits.newly_outside(size)
+    names = {bus.number: bus.name for bus in grid.buses}
+
+    def described(row: int) -> VoltageViolation:
+        bus, limit = int(network.numbers[row]), limits.high_pu if beyond[row] > 0 else limits.low_pu
+        before = _known(limits.before_pu[row])
+        return VoltageViolation(bus, names[bus], float(size[row]), float(limit[row]), before)
+
+    real = size[network.numbers != INNER_NODE]
+    return {
+        "lowest_pu": float(real.min()),
+        "highest_pu": float(real.max()),
+        "voltages": tuple(map(described, largest_first(np.abs(beyond), new))),
+        "earlier_voltages": tuple(
+            map(described, largest_first(np.abs(beyond), (beyond != 0) & ~new))
+        ),
+    }
+
+
+def _overloads(network: Network, limits: Limits, loading: np.ndarray) -> dict[str, Any]:
+    new, ends = loading > limits.allowed_percent, network.numbers[network.ends].tolist()
+
+    def described(row: int) -> Overload:
+        (start, end), rating = ends[row], float(network.branch[row, RATE_A])
+        before = _known(limits.before_percent[row])
+        return Overload(*network.elements[row], start, end, rating, float(loading[row]), before)
+
+    return {
+        "highest_loading_percent": float(loading.max()) if loading.any() else None,
+        "overloads": tuple(map(described, largest_first(loading, new))),
+        "earlier_overloads": tuple(
+            map(described, largest_first(loading, limits.overloaded(loading) & ~new))
+        ),
+    }
+
+
+def _known(value: float) -> float | None:
+    return None if np.isnan(value) else float(value)

@@ -1,0 +1,216 @@
+"""An AC power flow in which the island as a whole takes up the slack, within reactive limits.
+
+PYPOWER's own puts every mismatch on one bus, which after a split is far past that unit's limits,
+and often past any solution. Here one more unknown, the `effort` in MW, moves units and loads
+along a `Response` until the island balances.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pypower.idx_brch import BR_STATUS, RATE_A
+from pypower.idx_bus import GS, PD, VA, VM
+from pypower.idx_gen import PG
+from pypower.makeYbus import makeYbus
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from pace_pl.grid.network import Network
+from pace_pl.islanding.ac_check.dispatch import DEMAND, Response, Setting, VoltageControl
+
+_ITERATIONS = 20
+_PATIENCE = 4  # iterations without a smaller mismatch
+_LARGEST_TURN, _LARGEST_RISE = 0.8, 0.2  # of one Newton step, in radians and per unit
+_LOWEST_PU, _HIGHEST_PU = 0.3, 1.7  # no grid runs at a solution beyond these
+_RELEASING_ROUNDS = 12  # after these a bus stays at its limit, so that switching cannot cycle
+_SLIGHT = 1e-6  # per unit
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """`at_limit` is 1 or -1 where a bus gives its most or least MVAr in place of its voltage."""
+
+    response: Response
+    voltage: np.ndarray
+    effort: float
+    at_limit: np.ndarray
+    unmet_mvar: float = 0.0
+
+    @property
+    def setting(self) -> Setting:
+        return self.response.setting(self.effort)
+
+    def dropped_mw(self) -> np.ndarray:
+        """The load that each bus loses, for any reason. It is negative where one is curtailed."""
+        return self.response.network.bus[:, PD] - self.setting.load.real
+
+    def denied_mw(self) -> np.ndarray:
+        """The consumption that each unit loses, if it is a load."""
+        output = np.minimum(self.setting.output, self.response.utmost.clip(max=0))
+        return (self.response.network.gen[:, DEMAND] + output).clip(0)
+
+    def shed_mw(self) -> float:
+        return float(self.dropped_mw().clip(0).sum() + self.denied_mw().sum())
+
+
+class PowerFlow:
+    """The equations of one network. Ratings limit current if `by_current`, and otherwise MVA."""
+
+    def __init__(self, network: Network, *, by_current: bool) -> None:
+        self.network, self._by_current = network, by_current
+        base, self._ends = network.base_mva, network.ends
+        admittance, *into_ends = map(sparse.csr_array, makeYbus(base, network.bus, network.branch))
+        self._admittance, self._entries = admittance, admittance.tocoo()
+        self._into_ends = sparse.vstack(into_ends, "csr")
+        # Rounding alone leaves a mismatch in proportion to the largest admittance.
+        self._tolerance = max(1e-8, 16 * np.finfo(float).eps * abs(admittance.data).max(initial=0))
+        rating = network.branch[:, RATE_A]
+        rated = (rating > 0) & (network.branch[:, BR_STATUS] > 0)
+        self._percent = np.divide(100 * base, rating, np.zeros(len(rating)), where=rated)
+
+    @property
+    def stored_voltage(self) -> np.ndarray:
+        bus = self.network.bus
+        return np.where(bus[:, VM] > 0, bus[:, VM], 1) * np.exp(1j * np.radians(bus[:, VA]))
+
+    @cached_property
+    def idle_voltage(self) -> np.ndarray:
+        """A flat start, with the angles that transformers and phase shifters alone would give."""
+        idle = self.network.copy()
+        idle.bus[:, [PD, GS, VA]] = idle.gen[:, PG] = idle.fixed[:] = 0
+        return np.exp(1j * np.radians((idle.solve(dc=True) or idle).bus[:, VA]))
+
+    def power(self, voltage: np.ndarray) -> np.ndarray:
+        """The MVA that each bus sends into its branches and shunts."""
+        return voltage * (self._admittance @ voltage).conj() * self.network.base_mva
+
+    def holding_mvar(self, state: State) -> np.ndarray:
+        """The MVAr that the units at each bus give to hold its voltage."""
+        return (self.power(state.voltage) - state.response.injection(state.effort)[0]).imag
+
+    def loading(self, voltage: np.ndarray) -> np.ndarray:
+        """Each branch's percentage of its rating at its busier end, or 0 if it has none."""
+        return self._end_loadings(voltage).max(axis=0)
+
+    def _end_loadings(self, voltage: np.ndarray) -> np.ndarray:
+        currents = np.abs(self._into_ends @ voltage).reshape(2, -1)
+        return currents * self._percent * (1 if self._by_current else abs(voltage)[self._ends.T])
+
+    def balance(self, response: Response, voltage: np.ndarray) -> State | None:
+        """The steady state from these voltages, with any units tripped that a surplus calls for."""
+        losses = float(self.power(voltage).real.sum())
+        response = response.after_trips(response.effort_for(losses)) or response
+        while True:
+            start = State(response, voltage, response.effort_for(losses), np.zeros(len(voltage)))
+            state = self.solve(start)
+            # The true losses may call for another trip.
+            if state is None or (fewer := response.after_trips(state.effort)) is None:
+                return state
+            response = fewer
+
+    def solve(self, start: State) -> State | None:
+        """The steady state, or None if Newton's method finds none even without reactive limits.
+
+        Where enforcing a limit leaves no solution, the MVAr past the limits stays as unmet.
+        """
+        control, state, rounds = start.response.control, self._newton(start), 0
+        while state is not None:
+            mvar = self.holding_mvar(state)
+            beyond = np.where(control.holds, mvar - np.clip(mvar, control.least, control.most), 0)
+            beyond[np.abs(beyond) < _SLIGHT * self.network.base_mva] = 0
+            at_limit = _switched(state, control, beyond, release=rounds < _RELEASING_ROUNDS)
+            settled = (at_limit == state.at_limit).all()
+            following = None if settled else self._newton(replace(state, at_limit=at_limit))
+            if following is None:
+                unmet = np.copysign(np.abs(beyond).sum(), beyond.sum())
+                return replace(state, unmet_mvar=float(unmet))
+            state, rounds = following, rounds + 1
+        return None
+
+    def _newton(self, start: State) -> State | None:
+        count, base, limit = len(start.voltage), self.network.base_mva, start.at_limit
+        control, effort = start.response.control, start.effort
+        held = control.holds & (limit == 0)
+        mvar = np.where(limit > 0, control.most, np.where(limit < 0, control.least, 0))
+        size, angle = np.where(held, control.set_pu, abs(start.voltage)), np.angle(start.voltage)
+        errors: list[float] = []
+        for _ in range(_ITERATIONS):
+            voltage = size * np.exp(1j * angle)
+            injection, slope = start.response.injection(effort)
+            excess = (self.power(voltage) - injection - 1j * mvar) / base
+            mismatch = np.concatenate([excess.real, np.where(held, 0, excess.imag)])
+            errors.append(np.abs(mismatch).max())
+            if errors[-1] < self._tolerance:
+                return State(start.response, voltage, effort, limit)
+            if len(errors) - np.argmin(errors) > _PATIENCE:
+                return None
+            try:
+                step = -factorise(self.jacobian(voltage, slope, control.slack), held).solve(
+                    mismatch
+                )
+            except RuntimeError:  # SuperLU's word for a singular matrix
+                return None
+            more, step[control.slack] = step[control.slack] * base, 0
+            turn, rise = step[:count], step[count:]
+            across = np.abs(np.diff(turn[self._ends])).max(initial=0)
+            share = 1 / max(1, across / _LARGEST_TURN, np.abs(rise).max() / _LARGEST_RISE)
+            angle, size, effort = angle + share * turn, size + share * rise, effort + share * more
+            if not _LOWEST_PU < size.min() <= size.max() < _HIGHEST_PU:
+                return None
+        return None
+
+    def jacobian(self, voltage: np.ndarray, slope: np.ndarray, slack: int) -> sparse.coo_array:
+        """Of (P, Q) in (angle, size), per unit. The effort takes the place of the slack's angle."""
+        count, entries = len(voltage), self._entries
+        buses = np.arange(count)
+        row, column = np.append(entries.row, buses), np.append(entries.col, buses)
+        mutual = voltage[entries.row] * (entries.data * voltage[entries.col]).conj()
+        own = self.power(voltage) / self.network.base_mva
+        by_angle = 1j * np.append(-mutual, own) * (column != slack)
+        by_size = np.append(mutual, own) / np.abs(voltage)[column]
+        rows = np.concatenate([row, row, buses])
+        columns = np.concatenate([column, column + count, np.full(count, slack)])
+        values = np.concatenate([by_angle, by_size, -slope])
+        places = np.append(rows, rows + count), np.tile(columns, 2)
+        return sparse.coo_array((np.append(values.real, values.imag), places), (2 * count,) * 2)
+
+    def loading_gradient(self, voltage: np.ndarray, slack: int) -> sparse.csr_array:
+        """Of `loading`, in the Jacobian's variables: d ln|I| = Re Σ (y·V / I)·(j·dθ + dV / V)."""
+        loadings, branches = self._end_loadings(voltage), np.arange(len(self._ends))
+        side = loadings.argmax(axis=0)
+        into = self._into_ends[side * len(branches) + branches]
+        current = into @ voltage
+        shares = into * voltage / np.where(current == 0, 1, current)[:, None]
+        if not self._by_current:
+            places = branches, self._ends[branches, side]
+            shares = shares + sparse.coo_array((np.ones(len(branches)), places), shares.shape)
+        by_angle = -shares.imag * (np.arange(len(voltage)) != slack)
+        relative = sparse.hstack([by_angle, shares.real / np.abs(voltage)])
+        return sparse.csr_array(relative * loadings.max(axis=0)[:, None])
+
+
+def factorise(jacobian: sparse.coo_array, held: np.ndarray) -> Any:
+    """The LU factors, with the Q equation of each `held` bus replaced by one for its voltage."""
+    pinned = np.flatnonzero(held) + len(held)
+    kept = np.append(np.ones(len(held), dtype=bool), ~held)[jacobian.row] & (jacobian.data != 0)
+    places = np.append(jacobian.row[kept], pinned), np.append(jacobian.col[kept], pinned)
+    values = np.append(jacobian.data[kept], np.ones(len(pinned)))
+    # A grid's factors are too sparse to gain from SuperLU's blocking.
+    matrix = sparse.csc_array((values, places), jacobian.shape)
+    return splu(matrix, diag_pivot_thresh=0.01, relax=1, panel_size=1)
+
+
+def _switched(
+    state: State, control: VoltageControl, beyond: np.ndarray, *, release: bool
+) -> np.ndarray:
+    """Stop buses at the limits that they passed, and free those that can hold voltage again."""
+    at_limit = np.where(beyond, np.sign(beyond), state.at_limit)
+    if release:
+        at_limit[state.at_limit * (np.abs(state.voltage) - control.set_pu) > _SLIGHT] = 0
+    if at_limit[control.holds].all():
+        # Some bus must set the voltage: those with room in the direction wanted, or the slack.
+        with_room = (at_limit * beyond.sum() < 0) & (control.most > control.least)
+        at_limit[with_room if release and with_room.any() else control.slack] = 0
+    return at_limit

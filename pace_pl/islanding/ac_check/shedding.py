@@ -1,0 +1,109 @@
+"""Giving load back to an island that had to shed against collapse.
+
+Every trial is a full AC power flow, so a poor sensitivity costs time and never a wrong state.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from pypower.idx_bus import PD, QD
+from pypower.idx_gen import GEN_STATUS
+
+from pace_pl.islanding.ac_check.baseline import Limits
+from pace_pl.islanding.ac_check.dispatch import Response, demand_by_bus
+from pace_pl.islanding.ac_check.flow import PowerFlow, State, factorise
+from pace_pl.islanding.ac_check.relief import relieve
+
+_RESTORATIONS = 4
+_HALVINGS = 6
+_MOVES = 8
+_MOVED_SHARES = (1, 1 / 2, 1 / 4)
+_WORTHWHILE = 0.98  # a round that leaves more than this share of the shedding is the last
+
+
+def stands(state: State) -> bool:
+    """At full load a surplus of MVAr counts as standing, since shedding would only add to it."""
+    return not state.unmet_mvar or (state.unmet_mvar < 0 and not state.response.shed_mw)
+
+
+def least_shed(flow: PowerFlow, limits: Limits, first: State, relieved: State) -> State:
+    """Give back as much load as the island will carry, relieve it, and try again."""
+    state, origins = relieved, [relieved] + [first] * (first is not relieved and stands(first))
+    for _ in range(_RESTORATIONS):
+        heavier = min((_restored(flow, origin) for origin in origins), key=State.shed_mw)
+        if heavier is state:
+            break
+        before, state = state, relieve(flow, limits, heavier)
+        if state.shed_mw() > _WORTHWHILE * before.shed_mw():
+            break
+        origins = [state]
+    return state
+
+
+def _restored(flow: PowerFlow, state: State) -> State:
+    """The least shedding found with these set points: scale it down, move it, and repeat."""
+    state = _scaled_down(flow, state)
+    for _ in range(_MOVES):
+        moved = _moved(flow, state) if state.response.shed_mw else None
+        if moved is None:
+            break
+        before, state = state, min(state, _scaled_down(flow, moved), key=State.shed_mw)
+        if state.shed_mw() > _WORTHWHILE * before.shed_mw():
+            break
+    return state
+
+
+def _trial(flow: PowerFlow, state: State, shares: np.ndarray) -> State | None:
+    """The island with each bus shedding its share instead, if it stands."""
+    gen = state.response.network.gen.copy()
+    gen[:, GEN_STATUS] = flow.network.gen[:, GEN_STATUS]  # more load may need fewer trips
+    trial = flow.balance(Response(replace(flow.network, gen=gen), shares), state.voltage)
+    return trial if trial is not None and stands(trial) else None
+
+
+def _scaled_down(flow: PowerFlow, state: State) -> State:
+    """Bisect for the least multiple of the present shedding."""
+    shares, too_little, enough = state.response.shed, 0.0, 1.0
+    if not state.response.shed_mw:
+        return state
+    if whole := _trial(flow, state, 0 * shares):
+        return whole
+    for _ in range(_HALVINGS):
+        scale = (too_little + enough) / 2
+        if trial := _trial(flow, state, scale * shares):
+            state, enough = trial, scale
+        else:
+            too_little = scale
+    return state
+
+
+def _moved(flow: PowerFlow, state: State) -> State | None:
+    """As many MW shed, but more of them at the buses where each MW helps most."""
+    try:
+        order = np.argsort(-_relief_per_mw(flow, state), kind="stable")
+    except RuntimeError:  # the Jacobian is singular at the very point of collapse
+        return None
+    load = demand_by_bus(flow.network)
+    order, present = order[load[order] > 0], state.response.shed
+    aimed = np.zeros(len(load))
+    left = state.response.shed_mw - (np.cumsum(load[order]) - load[order])
+    aimed[order] = (left / load[order]).clip(0, 1)
+    trials = (_trial(flow, state, present + part * (aimed - present)) for part in _MOVED_SHARES)
+    return next(filter(None, trials), None)
+
+
+def _relief_per_mw(flow: PowerFlow, state: State) -> np.ndarray:
+    """The MVAr that shedding one MW at each bus spares the units, most of all those near a limit.
+
+    Near the nose this turns into the normal of the boundary of solvable loads.
+    """
+    control, bus, base = state.response.control, flow.network.bus, flow.network.base_mva
+    held = control.holds & (state.at_limit == 0)
+    room = (control.most - flow.holding_mvar(state)).clip(0, base)
+    scarcity = held / (room + 0.01 * base)
+    slope = state.response.injection(state.effort)[1]
+    jacobian = flow.jacobian(state.voltage, slope, control.slack)
+    demand = jacobian.T @ np.append(np.zeros(len(bus)), scarcity)
+    by_mw, by_mvar = factorise(jacobian, held).solve(demand, "T").reshape(2, -1)
+    mvar_per_mw = np.divide(bus[:, QD], bus[:, PD], np.zeros(len(bus)), where=bus[:, PD] > 0)
+    return mvar_per_mw * np.where(held, scarcity, -by_mvar) - by_mw

@@ -1,0 +1,242 @@
+"""A best-first search over splits, which checks one island at a time."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pace_pl.grid.model import Groups
+from pace_pl.islanding.ac_check.findings import IslandCheck
+from pace_pl.islanding.ac_search.deficits import Trouble, lacking_mvar
+from pace_pl.islanding.ac_search.moves import Moves
+from pace_pl.islanding.ac_search.pool import CHECKED, SCREENED, UNSEEN, Pool
+from pace_pl.islanding.ac_search.steering import Steering
+from pace_pl.islanding.problem import Problem
+
+Check = Callable[[Groups, int, bool], Sequence[IslandCheck]]
+
+ROUND = 50  # steps
+_MOST_STARTS = 200
+_PROGRESS = 0.99  # a loss or a strain that falls to this share of its best renews the patience
+_REVISITS = 0.1  # the share of steps that may draw moves from a split for a second time
+_BARREN = 25  # the steps that it counts for when nothing is left, and more moves add nothing
+
+# Each step draws what it aims for from these, since no one balance suits every grid.
+_LOSS_SHARE = 0.45  # of the steps aim at losing less load, while no split passes
+_RESCUE_SHARE = 0.25  # of those steps go to islands that are known to collapse
+_PUT_OFF = 3.0  # added to the score of a split that should wait
+_STRAIN_WEIGHTS = (0.001, 0.02)  # beside the load lost, in those steps
+_CUT_POWERS = (0.02, 0.02, 0.3)  # of the cut in the score, while no split passes
+_CUT_POWERS_AFTER = (0.5, 3.0, 20.0)  # and once one does
+_TIRING_POWERS = (0.1, 0.4, 1.0)  # of the effort already spent on the same faults
+_TIRING_STEPS = 10
+# Many splits share one troubled island. Without this, the search would only vary the others.
+_STALING_POWER = 0.15
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """The least cut found that passes, or else the split that loses least."""
+
+    labels: np.ndarray
+    passed: bool
+    checked: int  # distinct islands
+    refused: int  # splits that passed the AC check, but not `confirm`
+    timed_out: bool
+    enough_shed: float | None  # the least `max_shed` with which a checked split would pass
+
+
+def ac_check(problem: Problem, max_shed: float = 0.0) -> Check:
+    """The AC check of one island, at each of the problem's operating points."""
+    from pace_pl.islanding.ac_check.check import check_islands
+
+    def check(islands: Groups, k: int, rescue: bool) -> list[IslandCheck]:
+        return [
+            check_islands(point, islands, max_shed=max_shed, only=[k], rescue=rescue)[0]
+            for point in problem.points
+            if point.source is not None
+        ]
+
+    return check
+
+
+def find_passing(
+    problem: Problem,
+    starts: np.ndarray,
+    check: Check,
+    *,
+    confirm: Callable[[Groups], bool] | None = None,
+    seed: int | None = 0,
+    patience: int = 19,
+    time_limit: float = 60.0,
+    progress: Callable[[int, int], Any] | None = None,
+) -> Found:
+    """Search from the least cut for a split whose islands all pass.
+
+    Args:
+        problem: Every split that is tried meets all its rules.
+        starts: Feasible labellings, (count, N), the least cut first. That one is always checked
+            in full, and is returned at once if it passes.
+        check: `check(islands, k, rescue)` gives the checks of island k, one for each operating
+            point. They must depend on that island's buses alone. Without `rescue`, it need not
+            find how much a collapsing island must shed.
+        confirm: A costly test of a whole split. It is asked only of one that passes `check` and
+            would be the best so far.
+        seed: The same seed gives the same search, for as long as the time limit lets it run.
+        patience: How many rounds of `ROUND` steps in a row may find nothing better.
+        time_limit: The seconds after which no further check begins.
+        progress: Is given the seconds used and allowed.
+
+    Returns:
+        The best split, and how the search went.
+    """
+    began = time.monotonic()
+    search = _Search(problem, problem.working.canonical(starts), check, confirm, seed)
+    idle, most_idle = 0, 0 if search.passed else patience * ROUND
+    while idle < most_idle and (used := time.monotonic() - began) < time_limit:
+        if progress:
+            progress(int(used), math.ceil(time_limit))
+        cost = search.step()
+        idle = 0 if search.take_stock() else idle + cost
+    return search.found(timed_out=idle < most_idle)
+
+
+class _Search:
+    """Each step takes the most promising split, and checks an island of it or moves on from it."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        starts: np.ndarray,
+        check: Check,
+        confirm: Callable[[Groups], bool] | None,
+        seed: int | None,
+    ) -> None:
+        self._problem, self._check, self._confirm = problem, check, confirm
+        self._rng = np.random.default_rng(seed)
+        self._pool = pool = Pool(problem.working)
+        self._moves = Moves(problem.working, self._rng)
+        self._steering = Steering(problem, pool, self._moves, self._rng)
+        self._slight_mw = 1e-4 * sum(abs(bus.load_mw) for bus in problem.grid.buses) or 1.0
+        self._best, self._passing_cut = 0, math.inf
+        self._records = np.full(3, math.inf)  # the least unsolved islands, loss and trouble
+        pool.add(starts[:1])
+        for k in range(problem.islands):
+            self._examine(0, k, rescue=True)
+        self.take_stock()
+        self._steering.forecast(pool.add(starts[1:_MOST_STARTS]))
+
+    @property
+    def passed(self) -> bool:
+        return self._passing_cut < math.inf
+
+    def step(self) -> int:
+        """Take one step, and return how much patience it uses."""
+        pool, islands = self._pool, self._pool.islands
+        settled = pool.total(islands["stage"] < CHECKED) == 0
+        if self.passed:  # then it no longer matters how badly a split fails
+            settled |= pool.total((islands["stage"] > UNSEEN) & ~islands["passed"]) > 0
+        scores = np.where(
+            settled | (pool.splits["cut_mw"] < self._passing_cut), self._scores(), np.inf
+        )
+        unvisited = np.where(pool.splits["visits"] > 0, np.inf, scores)
+        exhausted = unvisited.min() == np.inf
+        split = int(
+            (scores if exhausted or self._rng.uniform() < _REVISITS else unvisited).argmin()
+        )
+        islands["uses"][pool.splits["islands"][split]] += 1
+        own = islands[pool.splits["islands"][split]]
+        if settled[split]:
+            self._steering.spend(own["kind"])
+            return 1 if self._move_on(split) or not exhausted else _BARREN
+        # Every island is screened, the most suspect first, before any has its shedding found.
+        k = int(np.lexsort((-own["excess_mw"] - own["strain_mw"], own["stage"]))[0])
+        self._examine(split, k, rescue=own["stage"][k] > UNSEEN)
+        return 1
+
+    def _scores(self) -> np.ndarray:
+        """The logarithm of trouble × cut^a × effort^b for each split, so no unit matters."""
+        pool, islands, rng = self._pool, self._pool.islands, self._rng
+        trouble, floor = islands["excess_mw"] + islands["strain_mw"], self._slight_mw
+        power = rng.choice(_CUT_POWERS_AFTER if self.passed else _CUT_POWERS)
+        tiring, screened = rng.choice(_TIRING_POWERS), pool.total(islands["stage"] == SCREENED)
+        # Finding what a collapse sheds costs many screens, and cannot give a pass.
+        handicap = _PUT_OFF * screened
+        if self.passed:
+            floor *= 30  # so that a split with a slight fault can compete on its cut
+        elif self._records[:2].any() and rng.uniform() < _LOSS_SHARE:
+            weight = np.where(islands["unsolved"], 1, rng.choice(_STRAIN_WEIGHTS))
+            trouble, power = islands["lost_mw"] + weight * islands["strain_mw"], power / 3
+            # Forecasts of loss are rough, so small changes to the least cut often go first.
+            handicap, tiring = rng.choice([0, 2, 2]) * np.log1p(pool.changes()), min(_TIRING_POWERS)
+            if rng.uniform() < _RESCUE_SHARE:  # hopeful forecasts never run out
+                handicap += 2 * _PUT_OFF * (screened == 0)
+        trouble = trouble * (1 + islands["uses"]) ** _STALING_POWER
+        tiredness = pool.total(np.log1p(self._steering.spent[islands["kind"]] / _TIRING_STEPS))
+        return (
+            np.log(pool.total(trouble) + floor)
+            + power * np.log(pool.splits["cut_mw"] + self._slight_mw)
+            + tiring * tiredness
+            + handicap
+            + (0.15 + 0.05 * power) * pool.splits["visits"]
+        )
+
+    def _examine(self, split: int, k: int, *, rescue: bool) -> None:
+        pool, row = self._pool, self._pool.splits["islands"][split, k]
+        expected = int(pool.islands["kind"][row])
+        checks = self._check(self._problem.bus_islands(pool.labels(split)), k, bool(rescue))
+        if not rescue and (lacking := max(map(lacking_mvar, checks))):
+            self._steering.record_collapse(row, lacking)
+        else:
+            self._steering.record(row, Trouble.of(checks))
+        self._steering.spend([expected, pool.islands["kind"][row]])
+
+    def _move_on(self, split: int) -> bool:
+        """Add splits near this one to the pool. True if any of them could be the best."""
+        pool, known = self._pool, len(self._pool.splits)
+        pool.splits["visits"][split] += 1
+        visited = self._rng.choice(np.flatnonzero(pool.splits["visits"]))
+        other = pool.labels(self._rng.choice([0, self._best, visited]))
+        moved = self._moves.around(pool.labels(split), self._steering.wish(split), other)
+        self._steering.forecast(pool.add(moved))
+        return bool((pool.splits["cut_mw"][known:] < self._passing_cut).any())
+
+    def take_stock(self) -> bool:
+        """Find the best split so far. True if the search has made progress."""
+        pool, cuts = self._pool, self._pool.splits["cut_mw"]
+        passing = (pool.total(~pool.islands["passed"]) == 0) & ~pool.splits["refused"]
+        split = int(np.where(passing, cuts, np.inf).argmin())
+        if passing[split] and cuts[split] < self._passing_cut:
+            if not self._confirm or self._confirm(self._problem.bus_islands(pool.labels(split))):
+                self._best, self._passing_cut = split, cuts[split]
+                return True
+            pool.splits["refused"][split] = True
+        if self.passed:
+            return False
+        splits, islands = pool.checked()
+        unsolved, lost, strain, excess = (
+            islands[name].sum(axis=1) for name in ("unsolved", "lost_mw", "strain_mw", "excess_mw")
+        )
+        fails, insecure = ~islands["passed"].all(axis=1), ~islands["secure"].all(axis=1)
+        first = np.lexsort((strain + cuts[splits], insecure, lost.round(1), unsolved, fails))[0]
+        self._best = int(splits[first])
+        now = np.array([unsolved[first], lost[first], (excess + strain).min()])
+        better = now < _PROGRESS * self._records
+        self._records[better] = now[better]
+        return bool(better.any())
+
+    def found(self, *, timed_out: bool) -> Found:
+        pool = self._pool
+        splits, islands = pool.checked()
+        secure = islands["secure"].all(axis=1) & ~pool.splits["refused"][splits]
+        return Found(
+            labels=pool.labels(self._best),
+            passed=self.passed,
+            checked=int((pool.islands["stage"] > UNSEEN).sum()),
+            refused=int(pool.splits["refused"].sum()),
+            timed_out=timed_out,
+            enough_shed=min(islands["shed_share"][secure].max(axis=1).tolist(), default=None),
+        )

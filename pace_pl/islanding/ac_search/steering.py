@@ -1,0 +1,140 @@
+"""What the checks so far say about the islands not yet checked, and about the moves to try."""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pace_pl.islanding.ac_search.deficits import Trouble
+from pace_pl.islanding.ac_search.moves import Moves
+from pace_pl.islanding.ac_search.pool import CHECKED, ISLAND, SCREENED, UNSEEN, Pool
+from pace_pl.islanding.margins import reserve_by_bus
+from pace_pl.islanding.problem import Problem
+
+_SPOTS = 6  # the worst faults of an island that steer
+_IDLE = 0.02  # the pull of a move that no fault asks for
+_HOPE = 0.3  # the share of the strain that a change right at a fault may be expected to clear
+_DOUBT = 0.1  # and the share that any change may be expected to add
+_COLLAPSE = 0.03  # the share of its load that a collapsing island is first expected to lose
+_CURE = 0.1  # or this share of the MVAr that it lacks, or of the MW that part it from a sound one
+_SINKING = 0.5  # of the load that it takes in at its weak buses, it is expected to lose too
+
+
+class _Lesson(NamedTuple):
+    heat: np.ndarray  # (N,) how near each node is to the island's strain, from 0 to 1
+    short_mw: float  # what it loses for want of generation
+
+
+class Steering:
+    """Forecasts each island of a pool from the most similar one that has been looked at."""
+
+    def __init__(
+        self, problem: Problem, pool: Pool, moves: Moves, rng: np.random.Generator
+    ) -> None:
+        self._pool, self._moves, self._rng = pool, moves, rng
+        grid, working = problem.grid, problem.working
+        self._node_of = {bus: i for i, buses in enumerate(working.members) for bus in buses}
+        self._load, spare = (
+            np.array([sum(by_bus[bus] for bus in buses) for buses in working.members])
+            for by_bus in ({b.number: max(b.load_mw, 0) for b in grid.buses}, reserve_by_bus(grid))
+        )
+        self._spare, typical = spare.clip(max=2 * self._load.sum()), self._load.mean()
+        # What a node adds to the distance between an island that has it and one that has not.
+        self._importance = np.abs(self._spare).clip(max=5 * typical) + 0.2 * typical
+        self._lessons: dict[int, _Lesson] = {}
+        self._kinds: dict[Hashable, int] = {}
+        self.spent = np.zeros(1)  # the steps of the search that went to each kind of fault
+
+    def record(self, row: int, trouble: Trouble) -> None:
+        """Replace an island's forecast with what its check found."""
+        island = self._pool.islands[row]
+        for name in vars(trouble).keys() & set(ISLAND.names or ()):
+            island[name] = getattr(trouble, name)
+        spots = [spot for spot in trouble.spots if spot[0] in self._node_of]
+        spots = sorted(spots, key=lambda spot: -spot[1])[:_SPOTS]
+        fault = spots[0][0] if spots else None, f"{trouble.lost_mw:.1e}", f"{trouble.strain_mw:.0e}"
+        island["stage"] = CHECKED
+        island["kind"] = 0 if trouble.passed else self._kind(island["group"], *fault)
+        self._learn(row, spots, trouble.short_mw)
+
+    def record_collapse(self, row: int, lacking_mvar: float) -> None:
+        """An island cannot carry its whole load, and nothing more is known of it yet."""
+        island = self._pool.islands[row]
+        island["stage"] = SCREENED
+        if not island["collapses"]:
+            island["collapses"], island["kind"] = True, self._kind(island["group"])
+            load = self._load @ self._pool.members[row]
+            shed = min(_COLLAPSE * load, _CURE * lacking_mvar, _CURE * island["distance"])
+            island["lost_mw"] += shed
+            island["excess_mw"] += shed
+            island["strain_mw"] += _COLLAPSE * load
+            self._learn(row, [], 0.0)
+
+    def _kind(self, *fault: Hashable) -> int:
+        if fault not in self._kinds:
+            self._kinds[fault], self.spent = len(self.spent), np.append(self.spent, 0)
+        return self._kinds[fault]
+
+    def spend(self, kinds: ArrayLike) -> None:
+        """Count a step against these faults, so that the search does not dwell on any."""
+        self.spent[np.setdiff1d(kinds, 0)] += 1
+
+    def _learn(self, row: int, spots: list[tuple[int, float]], short_mw: float) -> None:
+        """Keep what an island teaches, and forecast again those that it is now nearest to."""
+        pool, nearness = self._pool, self._moves.nearness
+        heat = np.sum([mw * nearness(self._node_of[bus]) for bus, mw in spots], axis=0)
+        if not np.any(heat):
+            heat = nearness(np.flatnonzero(pool.members[row]))
+        self._lessons[row] = _Lesson(heat / np.max(heat), short_mw)
+        islands = pool.islands
+        alike = (islands["group"] == islands["group"][row]) & (islands["stage"] == UNSEEN)
+        self._forecast_from(row, np.flatnonzero(alike))
+
+    def forecast(self, rows: np.ndarray) -> None:
+        """Give new islands their first forecast."""
+        pool, known = self._pool, np.array(list(self._lessons))
+        ours, theirs = pool.members[rows] * self._importance, pool.members[known]
+        # Up to a constant in each row, which leaves the nearest the same.
+        distance = theirs @ self._importance - 2 * ours @ theirs.T
+        distance[pool.islands["group"][rows, None] != pool.islands["group"][known]] = np.inf
+        nearest = known[distance.argmin(axis=1)]
+        for model in np.unique(nearest):
+            self._forecast_from(model, rows[nearest == model])
+
+    def _forecast_from(self, model: int, rows: np.ndarray) -> None:
+        """Spare MW gives the change in shortfall. Other faults may ease with a change near them."""
+        pool, (heat, short) = self._pool, self._lessons[model]
+        distance = (pool.members[rows] != pool.members[model]) @ self._importance
+        nearer = distance <= pool.islands["distance"][rows]
+        rows, before = rows[nearer], pool.members[model]
+        after, expected = pool.members[rows], pool.islands[np.full(len(rows), model)]
+        spare = -short or max(self._spare @ before, 0)
+        more = (self._spare @ before - after @ self._spare - spare).clip(0) - short
+        if pool.islands["collapses"][model]:
+            more += _SINKING * (after & ~before) @ (heat * self._load)
+        relevance = np.sqrt(((after != before) * heat).max(axis=1))
+        factor = 1 + _DOUBT - (_HOPE + _DOUBT) * relevance * self._rng.uniform(size=len(rows))
+        expected["strain_mw"] *= factor
+        for name in ("lost_mw", "excess_mw"):
+            of_strain = (expected[name] - short).clip(0)
+            expected[name] = (expected[name] + more + of_strain * (factor - 1)).clip(0)
+        expected["stage"], expected["passed"] = UNSEEN, False
+        expected["distance"], expected["uses"] = distance[nearer], 0
+        pool.islands[rows] = expected
+
+    def wish(self, split: int) -> np.ndarray:
+        """(N, K): how much moving each node of a split to each island might help."""
+        pool = self._pool
+        labels, rows = pool.labels(split), pool.splits["islands"][split]
+        nothing = _Lesson(np.zeros(len(labels)), 0.0)
+        heat, short = map(
+            np.array, zip(*(self._lessons.get(r, nothing) for r in rows), strict=True)
+        )
+        short = np.minimum(short, pool.islands["excess_mw"][rows])
+        strain = heat.T * pool.islands["strain_mw"][rows]
+        # A short island wants to take spare generation in, and to hand load over.
+        joining = strain + np.minimum(self._spare.clip(0)[:, None], short)
+        leaving = strain[np.arange(len(labels)), labels]
+        wish = joining + (leaving + np.minimum((-self._spare).clip(0), short[labels]))[:, None]
+        return wish / (wish.max() or 1) + _IDLE

@@ -1,0 +1,1 @@
+"""The MILP that proves the least cut, or that no split exists."""

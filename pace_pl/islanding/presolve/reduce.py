@@ -1,0 +1,33 @@
+"""Shrink a problem without changing its optimum. docs/presolve.md proves each rule."""
+
+from pace_pl.errors import InputError
+from pace_pl.islanding.presolve.rules import reduce_fully, reduce_lightly
+from pace_pl.islanding.problem import Problem
+
+LEVELS = ("light", "full")
+
+
+def presolve(problem: Problem, *, level: str = "light") -> Problem:
+    """Shrink a problem to fewer free nodes, and so fewer qubits, without losing the optimum.
+
+    Args:
+        problem: It is not changed.
+        level: `"light"` removes only nodes with one or two neighbours, which leaves the meshed
+            core to the circuit. `"full"` applies every rule, and often leaves no free node.
+
+    Returns:
+        A problem whose splits are splits of `problem` with the same cut. At least one optimal
+        split is among them.
+
+    Raises:
+        InfeasibleError: The full level found that no split exists.
+
+    Example:
+        >>> problem = pace.Problem(pace.load_grid("case14"))
+        >>> pace.formulate(problem).qubits, pace.formulate(pace.presolve(problem)).qubits
+        (9, 4)
+    """
+    if level not in LEVELS:
+        raise InputError(f"Unknown presolve level {level!r}. Choose from {', '.join(LEVELS)}.")
+    reduce = reduce_fully if level == "full" else reduce_lightly
+    return problem.with_working(reduce(problem.working))

@@ -1,0 +1,125 @@
+"""The order of moves for one sample: make it feasible, then try to better it."""
+
+import numpy as np
+from numba import njit
+
+from pace_pl.islanding.graph import FREE
+from pace_pl.islanding.repair.balancing import rebalance
+from pace_pl.islanding.repair.cutting import descend, recut
+from pace_pl.islanding.repair.routing import route
+from pace_pl.islanding.repair.state import (
+    NONE,
+    OPTIONS,
+    TOLERANCE,
+    ZERO,
+    Search,
+    absorb_strays,
+    kernel,
+    measure,
+    new_mark,
+    uniform,
+)
+
+# A search is *tight* once a lower cut has left an island short of buses or a load. Then:
+TIGHT_BUDGET = 4  # it may work this much longer,
+BAND_SHARE = 0.7  # this share of its regions follow the whole border,
+SHAPE_SHARE = 0.7  # and this share of samples keep their own shape, not the unconstrained cut's.
+
+
+@njit(cache=True, nogil=True, **OPTIONS | {"no_rewrites": False})
+def search_row(
+    s: Search, labels: np.ndarray, seed: int, budget: int, balancing: bool | None
+) -> None:
+    """Repair `labels` in place. No new attempt starts after about `budget` visits to nodes.
+
+    Attempt 0 only mends the sample. Attempt 1 cuts the whole graph afresh, and the others a
+    random region of the best split. An attempt is kept if it has less shortfall, or less cut.
+    Where `balancing` is None, Numba drops that branch and never compiles the tabu search.
+    """
+    s.run[0].random, s.run[0].work = seed, 0
+    least, best_cut = _load(s, labels)
+    attempt, tight = ZERO, np.False_
+    while attempt < 1 + (budget > 0) or s.run[0].work < budget * (TIGHT_BUDGET if tight else 1):
+        _choose_region(s, attempt, tight)
+        if (recut(s) or attempt == 0 or least > 0) and connect(s, attempt > 0 and not tight):
+            lacking, cut = measure(s)
+            tight |= lacking > 0 and attempt > 0
+            promising = least > 0 or (
+                cut < best_cut and (attempt != 1 or uniform(s.run) > SHAPE_SHARE)
+            )
+            if balancing is not None and lacking > 0 and promising:
+                lacking, cut = rebalance(s)
+            if lacking < least or (lacking == least and cut < best_cut - TOLERANCE):
+                least, best_cut = lacking, cut
+                for index in range(len(labels)):
+                    labels[index] = s.nodes[index].label
+        for index in range(len(labels)):
+            s.nodes[index].label = labels[index]
+        attempt += 1
+
+
+@kernel
+def _load(s: Search, labels: np.ndarray) -> tuple[float, float]:
+    """Pin the anchors and descend. Leave the split to beat in `labels`, and return its standing."""
+    valid = True
+    for index in range(len(labels)):
+        node = s.nodes[index]
+        node.label = labels[index] if node.group == FREE else node.group
+        valid &= node.label != NONE
+    connected = valid and absorb_strays(s)
+    standing = measure(s) if connected else (np.inf, np.inf)
+    for index in range(len(labels)):
+        absorbed = s.nodes[index].label
+        if s.nodes[index].group == FREE:
+            s.nodes[index].label = labels[index]
+        labels[index] = absorbed if absorbed != NONE else 0
+    descend(s)
+    return standing
+
+
+@kernel
+def _choose_region(s: Search, attempt: int, tight: bool) -> None:
+    """Open nothing, everything, a ball around one border node or a band along the border."""
+    nodes, mark, count = s.nodes, new_mark(s.run), 0
+    for index in range(len(nodes)):
+        node = nodes[index]
+        node.open = node.near = 0
+        for a in range(node.first, node.stop):
+            if nodes[s.arcs[a].head].label != node.label:
+                s.queue[count] = index
+                count += 1
+                break
+    s.run[0].work += len(nodes)
+    if attempt < 2:
+        reach = float(attempt * len(nodes))
+    elif tight and uniform(s.run) < BAND_SHARE:
+        reach = count + 0.7 * len(nodes) * uniform(s.run)
+    else:
+        s.queue[0], count = s.queue[int(count * uniform(s.run))], 1
+        reach = 6 + 2 * len(nodes) * uniform(s.run) * uniform(s.run) * uniform(s.run)
+    for index in range(count):
+        nodes[s.queue[index]].mark = mark
+    done = 0
+    while done < count and done < reach:
+        node = nodes[s.queue[done]]
+        node.near = node.open = node.group == FREE
+        done += 1
+        for a in range(node.first, node.stop):
+            if nodes[s.arcs[a].head].mark != mark:
+                nodes[s.arcs[a].head].mark = mark
+                s.queue[count] = s.arcs[a].head
+                count += 1
+
+
+@kernel
+def connect(s: Search, everywhere: bool) -> bool:
+    """Route skeletons and tighten the cut around them, until it settles. False if none is found."""
+    changed = True
+    while changed:
+        if not route(s):
+            return False
+        for node in s.nodes:
+            node.open = node.pins == 0 and (everywhere or node.near > 0)
+        changed = recut(s)
+        absorb_strays(s)
+    return True

@@ -1,0 +1,46 @@
+"""Compiling repair on another core, during the first solve after installing.
+
+Numba compiles one kernel at a time in a process, and the simulator's kernels are waiting too.
+"""
+
+import os
+import pickle
+import subprocess
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from threading import Thread
+
+from pace_pl.cores import thread_count
+from pace_pl.islanding.graph import WorkingGraph
+from pace_pl.islanding.presolve.ties import merge_tied
+from pace_pl.islanding.repair.driver import search_row
+from pace_pl.islanding.repair.repair import repair
+from pace_pl.islanding.repair.steering import steer_row
+from pace_pl.islanding.violations import feasible
+
+
+def precompile_repair(working: WorkingGraph) -> Callable[[], None]:
+    """Start filling Numba's cache if it is empty, and return what waits for that to end."""
+    last = steer_row if len(merge_tied(working).binding) else search_row
+    cached = any(Path(last.stats.cache_path).glob(f"*.{last.__name__}-*.nbi"))
+    if cached or last.signatures or thread_count() == 1 or not sys.executable:
+        return lambda: None
+    # A failure needs no report: the solve then compiles for itself.
+    thread = Thread(
+        target=lambda: subprocess.run(
+            [sys.executable, "-P", "-m", __name__],
+            input=pickle.dumps(working),
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
+            capture_output=True,
+            check=False,
+        ),
+        daemon=True,
+    )
+    thread.start()
+    return thread.join
+
+
+if __name__ == "__main__":
+    given = pickle.load(sys.stdin.buffer)  # from the parent process, never from a file
+    feasible(given, repair(given, given.group[None], effort=0))

@@ -1,0 +1,186 @@
+"""Hand a whole tape to default.qubit, which runs inside the caller's own trace."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pennylane as qml
+from pennylane import measurements as kinds
+from pennylane.exceptions import DeviceError
+
+from pace_pl.errors import InputError
+from pace_pl.simulator import autodiff
+from pace_pl.simulator.execution import unless_single, untraceable_counts
+from pace_pl.simulator.fallback import estimate
+from pace_pl.simulator.likelihood import counted_rows, marked
+from pace_pl.simulator.measurements import LogLikelihoodMP, plain_observable
+from pace_pl.simulator.plan import ComponentPlan
+from pace_pl.simulator.planner import Options
+from pace_pl.simulator.rewriting.gates import without_layers
+from pace_pl.simulator.rewriting.native import constant_matrix
+from pace_pl.simulator.routes import Progress
+from pace_pl.simulator.seeding import Seed
+from pace_pl.simulator.tracing import constant, namespace
+from pace_pl.simulator.unsupported import BeyondAllError, cannot_run
+
+NAME = "default.qubit"
+_STATES = 5  # alive at once, going forward
+_STATES_PER_GATE = 2  # that backpropagation keeps
+_MATRIX_COPIES = 4
+_SECONDS_PER_GATE = 3e-4
+_SECONDS_PER_AMPLITUDE = 1e-8  # and gate
+_SECONDS_PER_EIGENVALUE_STEP = 1e-9
+_GRADIENT_SWEEPS = 3
+_WITHOUT_MATRIX = {"StatePrep", "AmplitudeEmbedding", "MultiControlledX", "GlobalPhase"}
+_REDUCED = (kinds.DensityMatrixMP, kinds.VnEntropyMP, kinds.MutualInfoMP, kinds.PurityMP)
+
+
+class Delegation:
+    """Like `Execution`. `reason` is what the kernels could not do.
+
+    `free_wires` lets default.qubit add the wires that it needs for measurements in mid-circuit.
+    """
+
+    def __init__(
+        self,
+        tape: Any,
+        wires: Sequence[Hashable],
+        options: Options,
+        progress: Progress,
+        *,
+        reason: str,
+        free_wires: bool,
+        mcm_config: Any,
+    ) -> None:
+        gates = without_layers(tape.operations)
+        for gate in gates:
+            if isinstance(gate, qml.ops.Sum) and constant_matrix(gate, widest=8) is None:
+                raise InputError(
+                    f"{cannot_run(gate, 'it is not unitary')} PennyLane takes an unused sum for a "
+                    "gate: build Hamiltonians outside the QNode."
+                )
+        with qml.QueuingManager.stop_recording():
+            measurements = [_plain(measurement, wires) for measurement in tape.measurements]
+        self._asked, self._mcm_config, self.progress = tape.measurements, mcm_config, progress
+        self._tape = qml.tape.QuantumScript(gates, measurements, tape.shots)
+        self._numbers = self._tape.get_parameters(trainable_only=False)
+        added = sum(isinstance(g, qml.ops.MidMeasure) or g.name == "Allocate" for g in gates)
+        self._wires = None if free_wires and added else wires
+        forward = _estimate(self._tape, len(wires) + added * free_wires, reason)
+        backward = None if tape.shots else _with_gradient(forward, len(gates))
+        # Plain numbers cannot be differentiated, and then need no room for it.
+        is_traced = namespace(*self._numbers) is not np
+        query = estimate.OnPeer(forward, backward if is_traced else None, options)
+        if query.gradient_error:
+            autodiff.refuse_derivative(self._numbers, query.gradient_error)
+        self._report = partial(progress.expect(query), query.plan)
+
+    def run(self, seed: Seed) -> Any:
+        """The results, nested as PennyLane expects."""
+        self.progress.check_memory()
+        tape = self._tape
+        device = qml.device(NAME, wires=self._wires, seed=self._seed(seed) if tape.shots else 0)
+        config = qml.devices.ExecutionConfig(
+            gradient_method=None if tape.shots else "backprop",
+            interface=qml.math.get_interface(*self._numbers),
+            mcm_config=self._mcm_config or qml.devices.MCMConfig(),
+        )
+        try:
+            config = device.setup_execution_config(config, tape)
+            tapes, collect = device.preprocess_transforms(config)([tape])
+        except DeviceError as error:
+            raise BeyondAllError(f"Neither pace.exact nor {NAME} can run this. {error}") from None
+        (results,) = collect(device.execute(tapes, config))
+        _when_run(self._report)
+        if tape.shots:
+            return results
+        listed = [results] if len(self._asked) == 1 else results
+        return unless_single([_finished(*pair) for pair in zip(self._asked, listed, strict=True)])
+
+    def _seed(self, seed: Seed) -> Any:
+        """A JAX key where the shots are drawn inside a trace, or must equal those that are."""
+        stream = seed.next_stream()
+        traced = namespace(*self._numbers, stream.key) is jnp or autodiff.is_staging()
+        if not traced and not stream.pure:
+            return stream.open(stream.key)
+        is_counted = any(isinstance(m, kinds.CountsMP) for m in self._asked)
+        if traced and is_counted:
+            raise untraceable_counts()
+        open_stream = stream.open
+
+        def draw(_: np.ndarray, keys: np.ndarray) -> np.ndarray:
+            numbers = np.empty((*keys.shape[:-1], 8), np.uint8)
+            for point in np.ndindex(keys.shape[:-1]):
+                numbers[point] = open_stream(keys[point]).integers(256, size=8)
+            return numbers
+
+        # Under vmap, each point must get a key of its own.
+        point = sum(jnp.sum(jnp.real(constant(n))) for n in self._numbers if namespace(n) is jnp)
+        numbers = autodiff.staged_draw(draw, point, stream.key, (8,), pure=stream.pure)
+        return jax.lax.bitcast_convert_type(numbers.reshape(2, 4), jnp.uint32)
+
+
+def _when_run(report: Callable[[], None]) -> None:
+    if autodiff.is_staging():
+        jax.debug.callback(report)
+    else:
+        report()
+
+
+def _plain(measurement: Any, wires: Sequence[Hashable]) -> Any:
+    if isinstance(measurement, LogLikelihoodMP):
+        return qml.probs(wires=wires)
+    return plain_observable(measurement)
+
+
+def _finished(measurement: Any, result: Any) -> Any:
+    if not isinstance(measurement, LogLikelihoodMP):
+        return result
+    bits, weights = constant(measurement.bits), constant(measurement.weights)
+    xp = namespace(result, bits, weights)
+    if namespace(bits, weights) is np:
+        counted_rows(marked(bits, weights))
+    indices = bits.astype(int) @ 2 ** np.arange(bits.shape[1])[::-1] * (weights != 0)
+    shares = (jnp.asarray(result) if xp is jnp else result)[indices]
+    return xp.sum(weights * xp.log(xp.where(weights == 0, 1.0, shares)))
+
+
+def _estimate(tape: Any, qubits: int, reason: str) -> ComponentPlan:
+    gates, size = tape.operations, estimate.amplitudes(qubits)
+    gate_wires = [len(gate.wires) for gate in gates if gate.name not in _WITHOUT_MATRIX]
+    widest = max([0, *(_matrix_wires(m) for m in tape.measurements)])
+    entries = estimate.amplitudes(2 * max([widest, *gate_wires]))
+    sweeps = len(tape.measurements) + sum(2 ** max(min(w, 60) - 2, 0) for w in gate_wires)
+    seconds = len(gates) * _SECONDS_PER_GATE + sweeps * _SECONDS_PER_AMPLITUDE * size
+    shot_bytes = 16 * qubits * (tape.shots.total_shots or 0)
+    return ComponentPlan(
+        task="sample" if tape.shots else "state",
+        qubits=qubits,
+        layers=estimate.depth(gates),
+        method=NAME,
+        exact=True,
+        fidelity=1.0,
+        seconds=seconds + _SECONDS_PER_EIGENVALUE_STEP * estimate.amplitudes(3 * widest),
+        bytes=16 * (_STATES * size + _MATRIX_COPIES * entries) + shot_bytes,
+        reason=reason,
+    )
+
+
+def _matrix_wires(measurement: Any) -> int:
+    """The width of the matrix that default.qubit builds for a measurement."""
+    observable = measurement.obs
+    if observable is None:
+        return len(measurement.wires) * isinstance(measurement, _REDUCED)
+    if isinstance(measurement, kinds.ExpectationMP) or observable.name == "Projector":
+        return 0
+    is_tangled = getattr(getattr(observable, "base", observable), "has_overlapping_wires", False)
+    return len(observable.wires) * is_tangled
+
+
+def _with_gradient(part: ComponentPlan, gates: int) -> ComponentPlan:
+    kept = 16 * _STATES_PER_GATE * gates * estimate.amplitudes(part.qubits)
+    return replace(part, seconds=_GRADIENT_SWEEPS * part.seconds, bytes=part.bytes + kept)

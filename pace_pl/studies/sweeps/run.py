@@ -1,0 +1,186 @@
+"""`sweep`: run the points that a folder lacks, and make the table of all of them."""
+
+import json
+import logging
+import os
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from pace_pl.checking import checked
+from pace_pl.errors import InputError, PaceError, PaceWarning
+from pace_pl.settings import Settings, check_setting
+from pace_pl.solver.certificate import certify
+from pace_pl.solver.conclusion import solve_without_circuit
+from pace_pl.solver.execution import run_circuit
+from pace_pl.solver.journal import Journal, Progress
+from pace_pl.solver.planning import plan_circuit, price
+from pace_pl.solver.task import prepare, resolve_settings
+from pace_pl.studies import rows
+from pace_pl.studies.inputs import with_defaults
+from pace_pl.studies.manifest import with_manifest
+from pace_pl.studies.names import FAILED
+from pace_pl.studies.spending import Confirm, Spending
+from pace_pl.studies.sweeps.cluster import outcomes
+from pace_pl.studies.sweeps.file import Sweep, read_sweep
+from pace_pl.studies.sweeps.points import Folder, Point, failure, success
+
+_SIZES = ("qubits", "terms", "layers_used", *rows.GATES)
+_NUMBERS = (*_SIZES, *rows.RESULT, "objective", "fidelity", "seconds", "usd")
+_TEXTS = ("outcome", "compiled_for", "method_used", "status", "note", "key")
+_log = logging.getLogger("pace_pl.studies")
+
+
+def sweep(
+    file: str | os.PathLike[str] | Mapping[str, Any],
+    out: str | os.PathLike[str],
+    *,
+    scheduler: Any = None,
+    workers: int | None = None,
+    device: str | None = None,
+    budget: float | None = None,
+    confirm: Confirm | None = None,
+    progress: Progress | None = None,
+    retry_failed: bool = False,
+) -> pd.DataFrame:
+    """Run `solve` at every combination of some settings, and keep each point as it ends.
+
+    An unknown key, a bad value or a case that does not load is an error before anything runs. A
+    point that fails is recorded, and the others go on. Any option of `solve` is a key, with one
+    value or a list. So are these:
+
+    - `cases`: names, paths, or tables with `case` and any of `name`, `groups`, `islands`,
+      `machines`, `min_size`, `flow` and `outage`. All but the first two may also stand at the top,
+      for all cases. A list of outages, such as `["", "4-5", "4-5,gen:2"]`, gives a case for each.
+      Paths start from the file's folder.
+    - `max_exchange`, `keep_closed`, `load_spread` and the other flags of operating rules and
+      uncertain loads, at the top or in a case's table. A list of numbers gives a case for each.
+      `operating_points` lists files, and `rules` takes the JSON form.
+    - `devices`: device strings.
+    - `formulations`, `depths`, `optimisers`, `seeds`: other spellings of `formulation`, `layers`,
+      `optimizer` and `seed`.
+    - `budget`: one number for the whole sweep. Its saved points count against it.
+    - `format`: 1, and optional.
+
+    Args:
+        file: A TOML file with those keys, or a dict like it.
+        out: The folder for the points. Those that it already holds are not run again.
+        scheduler: The address of your own Dask cluster, or a Client.
+        workers: How many processes to start here; 0 runs the points in this one. The default is
+            one for each core that has 2 GiB to go with it.
+        device: Replaces the file's devices.
+        budget: Replaces the file's.
+        confirm: As for `solve`. It is asked once, for the whole sweep.
+        progress: As for `solve`.
+        retry_failed: Run again the points that failed.
+
+    Returns:
+        A row for each point. It has a column for each key, those of the single runs of `ablation`,
+        and `outcome` (the result's status), `objective`, `layers_used`, `usd` and `key`. The
+        `seconds` of a worker's first point include its imports and compilation.
+
+    Example:
+        >>> points = {"cases": ["case9", "case14"], "method": "exact"}
+        >>> pace.studies.sweep(points, "points", workers=0)["outcome"].tolist()
+        ['optimal', 'optimal']
+    """
+    if workers is not None:
+        workers = checked("workers", workers, int)
+        if scheduler is not None:
+            raise InputError("Give scheduler or workers, not both: a cluster has its own workers.")
+    plan = read_sweep(file)
+    if device is not None:
+        plan.axes["device"] = [device]
+    budget = plan.budget if budget is None else check_setting("budget", budget)
+    spending = Spending("sweep", budget, confirm, retry_failed)
+    points = _points(plan, spending)
+    folder = Folder(Path(out).expanduser())
+
+    distinct = {point.key: point for point in points}
+    saved = {key: columns for key, point in distinct.items() if (columns := folder.load(point))}
+    done = {k: row for k, row in saved.items() if not (retry_failed and row["status"] == FAILED)}
+    missing = [point for key, point in distinct.items() if key not in done]
+    _log.info("%d points: %d are saved, and %d to run.", len(distinct), len(done), len(missing))
+    spent_usd = sum(row.get("usd") or 0.0 for row in done.values())
+    with closing(_run(missing, spending, spent_usd, scheduler, workers)) as ended:
+        for point, outcome in ended:
+            done[point.key] = folder.save(point, outcome)
+            if outcome["result"]:
+                spending.settle([point.key])
+            if progress:
+                progress("sweep", len(done), len(distinct))
+
+    if failed := sum(row["status"] == FAILED for row in done.values()):
+        message = f"sweep: {failed} of {len(done)} points failed. Their notes say why"
+        warnings.warn(f"{message}; --retry-failed runs them again.", PaceWarning, stacklevel=2)
+    return _table(plan, points, done, budget)
+
+
+def _points(plan: Sweep, spending: Spending) -> list[Point]:
+    devices = {name: spending.pin(name) for name in plan.axes.get("device", [None])}
+    return [
+        Point(case, parameters, device, backend.remote)
+        for case, parameters in plan.combinations()
+        for device, backend in [devices[parameters.get("device")]]
+    ]
+
+
+def _run(
+    points: list[Point], spending: Spending, spent_usd: float, scheduler: Any, workers: int | None
+) -> Any:
+    """Remote points run from this process, which has the credentials and the ledgers."""
+    remote = {point: _price(point, spending) for point in points if point.is_remote}
+    spending.authorise(spent_usd)
+    yield from outcomes([point for point in points if not point.is_remote], scheduler, workers)
+    for point, priced in remote.items():
+        yield point, priced if isinstance(priced, dict) else _send(point, priced, spending)
+
+
+def _price(point: Point, spending: Spending) -> Callable[..., Any] | dict[str, Any]:
+    """What runs the circuit, with its estimate added; or the outcome, if nothing is to be sent."""
+    try:
+        journal = Journal()
+        task = prepare(point.case.problem, resolve_settings(point.options), journal)
+        if not task.needs_circuit:
+            return success(solve_without_circuit(task, journal))
+        circuit = plan_circuit(task, point.device, journal)
+        estimate, certificate = price(task, circuit), certify(task, journal)
+    except PaceError as error:
+        return failure(error)
+    spending.add(point.key, estimate)
+    return partial(run_circuit, task, circuit, certificate, journal)
+
+
+def _send(point: Point, run: Callable[..., Any], spending: Spending) -> dict[str, Any]:
+    try:
+        with spending.ledger(point.key) as ledger:
+            return success(run(ledger))
+    except PaceError as error:
+        return failure(error)
+
+
+def _table(
+    plan: Sweep, points: list[Point], done: dict[str, dict[str, Any]], budget: float | None
+) -> pd.DataFrame:
+    def labelled() -> Iterator[dict[str, Any]]:
+        for point in points:
+            shown = {
+                name: json.dumps(value) if isinstance(value, list) else value
+                for name, value in point.parameters.items()
+            }
+            yield done[point.key] | shown | {"case": point.case.label, "key": point.key}
+
+    return with_manifest(
+        rows.as_table(labelled(), ("case", *plan.axes), _NUMBERS, _TEXTS),
+        "sweep",
+        plan.cases,
+        devices=list(dict.fromkeys(point.device for point in points)),
+        arguments={"file": plan.file and str(plan.file), "budget": budget, "axes": plan.axes},
+        settings=Settings(**with_defaults({})).to_dict() | plan.axes,
+        seeds=plan.axes["seed"],
+    )
