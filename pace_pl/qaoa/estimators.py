@@ -12,7 +12,7 @@ from jax.lax import stop_gradient
 from pace_pl.algebra.arrays import all_strings, is_traced
 from pace_pl.algebra.ising import Ising, z_product
 from pace_pl.qaoa.ansatz import QAOA, Gates
-from pace_pl.qaoa.cost import FIELD, HINGE, MEASURED, POLYNOMIAL, Cost
+from pace_pl.qaoa.objective import FIELD, HINGE, MEASURED, POLYNOMIAL, Cost
 from pace_pl.qaoa.pytree import Node
 from pace_pl.simulator.device import ExactDevice
 from pace_pl.simulator.measurements import log_likelihood, z_sum

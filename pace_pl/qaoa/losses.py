@@ -16,10 +16,10 @@ from pace_pl.devices.factory import DEFAULT, as_device, open_backend
 from pace_pl.errors import InputError, PaceWarning
 from pace_pl.qaoa import estimators
 from pace_pl.qaoa.ansatz import QAOA
-from pace_pl.qaoa.cost import FIELD, Cost
 from pace_pl.qaoa.estimators import Estimator, Evaluation, Query
+from pace_pl.qaoa.objective import FIELD, Cost
 from pace_pl.qaoa.pytree import Node
-from pace_pl.qaoa.shots import SHOT_ESTIMATORS, ParameterShift, Spsa, random_signs
+from pace_pl.qaoa.shot_gradients import SHOT_ESTIMATORS, ParameterShift, Spsa, random_signs
 from pace_pl.simulator.device import ExactDevice
 
 _FIRST_MULTIPLIER = 10.0

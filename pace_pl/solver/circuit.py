@@ -9,7 +9,7 @@ from pace_pl.devices.backends.protocol import Backend
 from pace_pl.devices.device import PaceDevice
 from pace_pl.qaoa.ansatz import QAOA
 from pace_pl.qaoa.history import Training
-from pace_pl.qaoa.shots import SHOT_ESTIMATORS
+from pace_pl.qaoa.shot_gradients import SHOT_ESTIMATORS
 from pace_pl.settings import Settings
 from pace_pl.solver.objective import Objective
 

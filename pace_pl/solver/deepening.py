@@ -11,10 +11,10 @@ import numpy as np
 import pennylane as qml
 
 from pace_pl.errors import PaceWarning
-from pace_pl.qaoa.cost import FIELD
+from pace_pl.qaoa.estimator_choice import Planner
 from pace_pl.qaoa.estimators import PENALTY_SHOTS, WHOLE_COST_SHOTS, Energy, Estimator, Sampled
 from pace_pl.qaoa.history import Training
-from pace_pl.qaoa.planning import Planner
+from pace_pl.qaoa.objective import FIELD
 from pace_pl.qaoa.schedules import interpolate
 from pace_pl.simulator.device import ExactDevice
 from pace_pl.simulator.method import Limits

@@ -8,10 +8,9 @@ import jax
 import numpy as np
 
 from pace_pl.errors import InputError
-from pace_pl.qaoa.cost import FIELD
 from pace_pl.qaoa.history import Schedule, Step, Training, as_tuples
-from pace_pl.qaoa.multipliers import multiplier_method
-from pace_pl.qaoa.optimizers import make_optimizer
+from pace_pl.qaoa.multipliers import make_optimizer, multiplier_method
+from pace_pl.qaoa.objective import FIELD
 from pace_pl.qaoa.training import History, train
 from pace_pl.settings import Settings
 from pace_pl.solver.objective import Objective

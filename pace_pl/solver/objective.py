@@ -11,9 +11,9 @@ from pace_pl.encoding.indicators import Indicators
 from pace_pl.encoding.register import INVALID, island_labels
 from pace_pl.islanding.rule_table import COUNTING
 from pace_pl.qaoa.ansatz import QAOA
-from pace_pl.qaoa.cost import FIELD, Cost
 from pace_pl.qaoa.estimators import Energy
 from pace_pl.qaoa.losses import Lagrangian
+from pace_pl.qaoa.objective import FIELD, Cost
 from pace_pl.settings import Settings
 
 # A field aims this far inside its bound: a share of the window, or of its spread over random bits.

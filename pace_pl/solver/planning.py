@@ -10,8 +10,8 @@ from pace_pl.devices.estimate import Estimate
 from pace_pl.devices.factory import DEFAULT, as_device
 from pace_pl.encoding.separators import Separator
 from pace_pl.errors import TooWideError
+from pace_pl.qaoa.estimator_choice import QUICK_STEP_SECONDS, Planner
 from pace_pl.qaoa.losses import analytic_device
-from pace_pl.qaoa.planning import QUICK_STEP_SECONDS, Planner
 from pace_pl.settings import Settings
 from pace_pl.simulator.device import ExactDevice
 from pace_pl.solver.circuit import Circuit

@@ -13,10 +13,10 @@ from pace_pl.checking import checked
 from pace_pl.devices.jobs.ledger import Ledger
 from pace_pl.encoding.formulation import Formulation
 from pace_pl.qaoa.ansatz import QAOA
-from pace_pl.qaoa.cost import Cost
 from pace_pl.qaoa.estimators import Energy
 from pace_pl.qaoa.losses import Lagrangian
-from pace_pl.qaoa.shots import ParameterShift
+from pace_pl.qaoa.objective import Cost
+from pace_pl.qaoa.shot_gradients import ParameterShift
 from pace_pl.settings import DEFAULT_FORMULATION, check_setting
 from pace_pl.solver.execution import trained_angles
 from pace_pl.solver.journal import Progress

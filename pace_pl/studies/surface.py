@@ -13,12 +13,12 @@ import pennylane as qml
 from pace_pl.checking import checked
 from pace_pl.devices.jobs.ledger import Ledger
 from pace_pl.errors import InputError
-from pace_pl.qaoa.cost import Cost
 from pace_pl.qaoa.estimators import MAX_ENUMERATED_BITS, Energy, Enumerated, Estimator, Sampled
 from pace_pl.qaoa.history import Training
 from pace_pl.qaoa.losses import Lagrangian
+from pace_pl.qaoa.objective import Cost
 from pace_pl.qaoa.schedules import interpolate
-from pace_pl.qaoa.shots import ParameterShift
+from pace_pl.qaoa.shot_gradients import ParameterShift
 from pace_pl.simulator.device import ExactDevice
 from pace_pl.simulator.measurements import z_sum
 from pace_pl.simulator.samples import Samples

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pace_pl as pace
-from pace_pl.qaoa.planning import Planner
+from pace_pl.qaoa.estimator_choice import Planner
 from pace_pl.solver import deepening
 
 QUICK = {"starts": 1, "rounds": 1, "steps": 15, "shots": 50, "check": False, "seed": 1}

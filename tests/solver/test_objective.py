@@ -5,7 +5,7 @@ import pytest
 
 import pace_pl as pace
 from pace_pl.qaoa.estimators import Energy, Enumerated, Evaluation, Sampled
-from pace_pl.qaoa.shots import ParameterShift, Spsa
+from pace_pl.qaoa.shot_gradients import ParameterShift, Spsa
 from pace_pl.settings import Settings
 from pace_pl.simulator.samples import Samples
 from pace_pl.solver.objective import objective_of

@@ -6,8 +6,8 @@ import optax
 import pytest
 
 import pace_pl as pace
+from pace_pl.qaoa.estimator_choice import Planner
 from pace_pl.qaoa.estimators import Enumerated
-from pace_pl.qaoa.planning import Planner
 from tests.cases import builtin
 
 

@@ -125,7 +125,7 @@ def _axis(name: str, given: Any, folder: Path) -> list[Any]:
         if not isinstance(value, str):
             raise InputError(f"In a sweep, {name} takes names, and not {value!r}.")
         if name == "optimizer":
-            from pace_pl.qaoa.optimizers import make_optimizer
+            from pace_pl.qaoa.multipliers import make_optimizer
 
             make_optimizer(value, 1.0)
     return as_list(name, values)

@@ -10,8 +10,8 @@ from jax.flatten_util import ravel_pytree
 
 from pace_pl.errors import InputError
 from pace_pl.qaoa.ansatz import QAOA, Gates
-from pace_pl.qaoa.cost import FIELD, Cost
 from pace_pl.qaoa.estimators import Estimator, Query
+from pace_pl.qaoa.objective import FIELD, Cost
 from pace_pl.qaoa.pytree import on_host
 from pace_pl.simulator.samples import Samples
 

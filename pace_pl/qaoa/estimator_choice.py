@@ -10,7 +10,6 @@ import pennylane as qml
 
 from pace_pl.errors import CapacityError
 from pace_pl.qaoa.ansatz import QAOA
-from pace_pl.qaoa.cost import Cost
 from pace_pl.qaoa.estimators import (
     MAX_ENUMERATED_BITS,
     PENALTY_SHOTS,
@@ -20,6 +19,7 @@ from pace_pl.qaoa.estimators import (
     Estimator,
     Sampled,
 )
+from pace_pl.qaoa.objective import Cost
 from pace_pl.simulator.measurements import log_likelihood, z_sum
 
 QUICK_STEP_SECONDS = 0.15
