@@ -12,9 +12,10 @@ from pennylane.devices.preprocess import validate_device_wires
 from pennylane.math import Interface
 
 from pace_pl.devices.backends.protocol import Backend, Shots, shots_of_each
+from pace_pl.devices.backends.remote import RemoteBackend
 from pace_pl.devices.estimate import Usage
 from pace_pl.devices.gates import reveal_batches
-from pace_pl.devices.jobs.billing import Purse
+from pace_pl.devices.jobs.billing import BillingSession
 from pace_pl.devices.jobs.ledger import Ledger
 from pace_pl.devices.measurements import Survey
 from pace_pl.errors import InputError, TooWideError
@@ -61,13 +62,13 @@ class PaceDevice(qml.devices.Device):
     def __init__(
         self,
         backend: Backend,
-        purse: Purse | None = None,
+        billing: BillingSession | None = None,
         *,
         wires: Any = None,
         seed: int | None = None,
     ) -> None:
         super().__init__(wires=wires)
-        self.backend, self.purse = backend, purse
+        self.backend, self.billing = backend, billing
         self._counted = Usage()
         if backend.remote:  # a replay must make the random choices that the first run made
             seed = seed or 0
@@ -81,8 +82,8 @@ class PaceDevice(qml.devices.Device):
     @property
     def usage(self) -> Usage:
         """The shots, jobs and dollars used. Under a run's name, earlier sessions count too."""
-        if self.purse is not None:
-            return self.purse.usage
+        if self.billing is not None:
+            return self.billing.usage
         return replace(self._counted, seconds=self.backend.device_seconds)
 
     @property
@@ -90,16 +91,21 @@ class PaceDevice(qml.devices.Device):
         """How the samples are made: at least `method` and `exact`."""
         return self.backend.simulation
 
+    def attach(self, ledger: Ledger) -> None:
+        """Use the account and region where the ledger's jobs are, or record them in a new one."""
+        if isinstance(self.backend, RemoteBackend):
+            self.backend.attach(ledger)
+
     def draw(
         self, tapes: Sequence[Any], shots: Shots, ledger: Ledger | None = None
     ) -> list[Samples]:
         """Measure wires 0 … n - 1 of each tape, in one batch.
 
-        A solve or a study that has got leave to spend by itself passes its own `ledger`.
+        A solve or a study that has its own billing session passes its own `ledger`.
         """
         if not tapes:
             return []
-        with self.purse.batch() if self.purse else nullcontext(ledger) as book:
+        with self.billing.batch() if self.billing else nullcontext(ledger) as book:
             samples = self.backend.sample(tapes, shots, ledger=book)
         self._count(sum(shots_of_each(shots, len(tapes))))
         return samples

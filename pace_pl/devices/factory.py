@@ -17,7 +17,7 @@ from pace_pl.devices.backends.remote import RemoteBackend
 from pace_pl.devices.device import PaceDevice
 from pace_pl.devices.estimate import Estimate
 from pace_pl.devices.extras import require
-from pace_pl.devices.jobs.billing import Purse
+from pace_pl.devices.jobs.billing import BillingSession
 from pace_pl.devices.jobs.ledger import Ledger
 from pace_pl.devices.names import DeviceString, runs_remotely, unknown_device
 from pace_pl.errors import InputError, PaceWarning
@@ -207,14 +207,14 @@ def device(
         raise InputError(f"{name.name} is a pace.device already. Use it, or give its string.")
     if seed is not None and not (isinstance(seed, Integral) and seed >= 0):
         raise InputError(f"seed must be None or a whole number from 0, but is {seed!r}.")
-    purse = Purse(run, budget, confirm, retry_failed)
+    billing = BillingSession.for_device(budget, confirm, retry_failed=retry_failed, run=run)
     switches = {"chip_aware": chip_aware, "mitigate": mitigate}
     string = device_string(name, **switches) if isinstance(name, str | None) else None
-    backend = _of_begun_run(string, purse, seed) or open_backend(name, seed=seed, **switches)
+    backend = _of_begun_run(string, billing, seed) or open_backend(name, seed=seed, **switches)
     wires = getattr(name, "wires", None) if wires is None else wires
     if backend.remote:
-        purse.bind(backend.name, string.name if string else backend.name)
-    made = PaceDevice(backend, purse if backend.remote else None, wires=wires, seed=seed)
+        billing.bind(backend.name, string.name if string else backend.name)
+    made = PaceDevice(backend, billing if backend.remote else None, wires=wires, seed=seed)
     made._shots = getattr(name, "shots", made.shots)  # PennyLane warns when they are passed in
     return made
 
@@ -222,14 +222,29 @@ def device(
 def as_device(
     given: Any, *, seed: int | None = None, chip_aware: bool = False, mitigate: bool = False
 ) -> PaceDevice:
-    """What a `device=` argument means. A paid device that is made here has no leave to spend."""
+    """What a `device=` argument means. A paid device that is made here has no budget or ledger."""
     backend = open_backend(given, seed=seed, chip_aware=chip_aware, mitigate=mitigate)
     return given if isinstance(given, PaceDevice) else PaceDevice(backend, seed=seed)
 
 
-def _of_begun_run(string: DeviceString | None, purse: Purse, seed: int | None) -> Backend | None:
+def pin_device(given: Any, billing: BillingSession) -> tuple[Any, Backend]:
+    """Return the device for every part of a study, and a back end that shows what kind it is.
+
+    A name such as `ibm:least_busy` is resolved once, and keeps its meaning after an interruption.
+    """
+    backend = open_backend(given)
+    if not isinstance(given, str | None):
+        return given, backend
+    if not backend.remote:
+        return backend.name, backend
+    return billing.pin(given or backend.name, backend.name), backend
+
+
+def _of_begun_run(
+    string: DeviceString | None, billing: BillingSession, seed: int | None
+) -> Backend | None:
     """The device that the run settled on. It connects only for what the ledger lacks."""
-    begun = purse.begun()
+    begun = billing.begun_run()
     if string is None or begun is None or begun.request.get("script") != string.name:
         return None
     return remote_backend(replace(string, name=DeviceString.parse(begun.device).name), seed)

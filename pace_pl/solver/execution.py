@@ -1,14 +1,10 @@
 """Running a planned circuit: training and sampling, through a job ledger where there is one."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
 from itertools import count
 
-from pace_pl.devices.backends.remote import RemoteBackend
-from pace_pl.devices.estimate import Estimate
-from pace_pl.devices.jobs.budget import authorise
 from pace_pl.devices.jobs.ledger import Ledger
 from pace_pl.qaoa.history import Training
 from pace_pl.records import from_plain, to_plain
@@ -19,38 +15,8 @@ from pace_pl.solver.circuit import Circuit
 from pace_pl.solver.course import train_circuit
 from pace_pl.solver.journal import Journal
 from pace_pl.solver.linear_ramp import better_of
-from pace_pl.solver.request import write_request
 from pace_pl.solver.result import Result
 from pace_pl.solver.task import Task
-
-
-def open_ledger(
-    task: Task,
-    circuit: Circuit,
-    plan: Estimate,
-    confirm: Callable[[Estimate], bool] | None,
-    earlier: str | None = None,
-) -> AbstractContextManager[Ledger | None]:
-    """Get leave to spend, and start the record of jobs or go on with that of an `earlier` run.
-
-    A local device needs neither, and a `pace.device` has its own.
-    """
-    backend, budget = circuit.backend, circuit.settings.budget
-    if purse := circuit.device.purse:
-        purse.refuse_other_leave(budget, confirm)
-        purse.reserve(plan)
-    if purse or not isinstance(backend, RemoteBackend):
-        return nullcontext()
-    allowance = authorise(plan, budget=budget, confirm=confirm)
-    if earlier is None:
-        request = write_request(task.original, circuit.settings)
-        ledger = Ledger.create(request, device=backend.name, allowance=allowance)
-    else:
-        ledger = Ledger.open(earlier, retry_failed=True)  # the user has just agreed to all of it
-    with ledger:
-        ledger.allow(allowance, backend.name)
-        backend.attach(ledger)
-    return ledger
 
 
 def trained_angles(circuit: Circuit, journal: Journal, ledger: Ledger | None) -> Training:
@@ -79,7 +45,7 @@ def run_circuit(
 ) -> Result:
     """Train, sample, and judge the samples."""
     formulation, backend, settings = circuit.formulation, circuit.backend, circuit.settings
-    book, seconds_before = ledger or circuit.device.purse, backend.device_seconds
+    book, seconds_before = ledger or circuit.device.billing, backend.device_seconds
     with journal.stage("training"):
         training = trained_angles(circuit, journal, ledger)
     chosen = training

@@ -24,7 +24,7 @@ def plan_once(
     """The circuit, and the unfinished run that it carries on with, if there is one."""
     circuit = plan_circuit(task, device, journal)
     settings, name = circuit.settings, circuit.device.name
-    if circuit.device.purse or not circuit.backend.remote:
+    if circuit.device.billing or not circuit.backend.remote:
         return circuit, None
     asked = [DeviceString.parse(name)]
     if isinstance(device, str | None):

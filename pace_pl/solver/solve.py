@@ -1,6 +1,7 @@
 """`solve`, as a chain of stages: task, circuit, certificate, training, shots, Result."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from pace_pl.devices.estimate import Estimate, Resources
@@ -48,19 +49,25 @@ def solve(
         return solve_without_circuit(task, journal)
 
     await_repair = precompile_repair(task.problem.working)
-    from pace_pl.solver.execution import open_ledger, run_circuit
+    from pace_pl.devices.jobs.billing import BillingSession
+    from pace_pl.solver.execution import run_circuit
     from pace_pl.solver.planning import price
     from pace_pl.solver.repeats import plan_once
+    from pace_pl.solver.request import write_request
 
     circuit, earlier = plan_once(task, device, journal, any_seed=options.get("seed") is None)
     plan = price(task, circuit)
     if task.settings.certificate:
         await_repair()  # the MILP starts from repaired splits
     certificate = certify(task, journal)  # before anything is paid for
-    with open_ledger(task, circuit, plan, confirm, earlier) as ledger:
+    # The approval covers the whole solve, so it covers the failed jobs of an earlier run too.
+    billing = BillingSession(circuit.settings.budget, confirm, retry_failed=earlier is not None)
+    request = partial(write_request, task.original, circuit.settings)
+    billing.add("solve", plan, circuit.device, request=request, earlier=earlier)
+    billing.approve()
+    with billing.ledger("solve") as ledger:
         result = run_circuit(task, circuit, certificate, journal, ledger, await_repair)
-        if ledger:
-            ledger.finish()
+        billing.finish()
     return result
 
 

@@ -9,6 +9,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pace_pl.devices.backends.protocol import Backend
+from pace_pl.devices.factory import pin_device
+from pace_pl.devices.jobs.billing import BillingSession, Confirm
 from pace_pl.devices.jobs.ledger import Ledger
 from pace_pl.errors import CapacityError, InputError, PaceWarning
 from pace_pl.islanding.problem import Problem
@@ -24,7 +26,6 @@ from pace_pl.studies.manifest import with_manifest
 from pace_pl.studies.models import Model
 from pace_pl.studies.names import APPROXIMATE, EXACT, GIVEN, NO_CIRCUIT, OUT_OF_REACH
 from pace_pl.studies.reach import limited
-from pace_pl.studies.spending import Confirm, Spending
 from pace_pl.text import printable
 
 _log = logging.getLogger("pace_pl.studies")
@@ -104,7 +105,7 @@ class Cell:
 
 
 class Study:
-    """The cases, options and spending of one call."""
+    """The cases, options and billing of one call."""
 
     def __init__(
         self,
@@ -127,14 +128,16 @@ class Study:
         self._options: dict[str, Any] = options | {"seed": self.settings.seed}
         self.cases: list[Any] = cases if takes_models else as_cases(cases)
         self.cells: list[Cell] = []
-        self.spending = Spending(name, self.settings.budget, confirm, retry_failed)
+        self.billing = BillingSession(
+            self.settings.budget, confirm, retry_failed=retry_failed, study=name
+        )
         self._progress = progress or (lambda stage, done, total: None)
         self._devices: list[str] = []
         self._certificates: dict[Problem, Certificate] = {}
 
     def pin(self, device: Any) -> Any:
         """Check a device, and settle what its name stands for."""
-        device, backend = self.spending.pin(device)
+        device, backend = pin_device(device, self.billing)
         self.is_analytic &= backend.pennylane_device(1) is not None
         self.is_remote |= backend.remote
         self._devices.append(device if isinstance(device, str) else device.name)
@@ -167,7 +170,7 @@ class Study:
         if circuit.backend.remote and batches:
             tape = circuit.objective.loss.outline()
             estimate = circuit.backend.estimate(tape, batches)
-            self.spending.add(self._part(cell), estimate, circuit.device.purse)
+            self.billing.add(self._part(cell), estimate, circuit.device)
 
     def certificate(self, cell: Cell) -> Certificate:
         """The optimum of a cell's case, which is proven once for the whole study."""
@@ -176,16 +179,16 @@ class Study:
         return self._certificates[cell.task.original]
 
     def run(self, work: Callable[[Cell, Ledger | None], None]) -> None:
-        """Get leave to spend, and do `work` on each cell that is within reach."""
-        self.spending.authorise()
+        """Approve the cost, and do `work` on each cell that is within reach."""
+        self.billing.approve()
         alive = [cell for cell in self.cells if cell.is_alive]
         for done, cell in enumerate(alive):
             for note in dict.fromkeys(cell.notes):  # such as that the cell will be slow
                 _log.info("%s: %s", printable(cell.case.label), note)
             self._progress(self.name, done, len(alive))
-            with cell.attempt(), self.spending.ledger(self._part(cell)) as ledger:
+            with cell.attempt(), self.billing.ledger(self._part(cell)) as ledger:
                 work(cell, ledger)
-        self.spending.settle()
+        self.billing.finish()
         for status in (APPROXIMATE, OUT_OF_REACH):
             if count := sum(cell.status == status for cell in self.cells):
                 message = f"{self.name}: {count} of {len(self.cells)} cells are {status}."
@@ -206,7 +209,7 @@ class Study:
             arguments=self.arguments,
             settings=settings,
             seeds=sorted({row["seed"] for row in used}),
-            jobs=self.spending.jobs,
+            jobs=self.billing.records,
             **fields,
         )
 

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pace_pl.checking import checked
+from pace_pl.devices.jobs.billing import Confirm
 from pace_pl.devices.jobs.ledger import Ledger
 from pace_pl.errors import InputError
 from pace_pl.qaoa.history import Training
@@ -21,7 +22,6 @@ from pace_pl.studies.curvature import hessian
 from pace_pl.studies.inputs import interval
 from pace_pl.studies.models import as_subjects, formulation_axis, space_of
 from pace_pl.studies.planes import Plane, Space
-from pace_pl.studies.spending import Confirm
 from pace_pl.studies.surface import CircuitSurface, Surface, View, surface_of
 
 _POINTS, _POINTS_FROM_SHOTS = 64, 12

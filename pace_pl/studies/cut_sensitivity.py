@@ -10,6 +10,7 @@ import pandas as pd
 
 from pace_pl.algebra.polynomial import Polynomial
 from pace_pl.checking import checked
+from pace_pl.devices.jobs.billing import Confirm
 from pace_pl.devices.jobs.ledger import Ledger
 from pace_pl.encoding.formulation import Formulation
 from pace_pl.qaoa.ansatz import QAOA
@@ -24,7 +25,6 @@ from pace_pl.studies import rows
 from pace_pl.studies.cells import Cell, Study
 from pace_pl.studies.inputs import axis
 from pace_pl.studies.planes import angle_names
-from pace_pl.studies.spending import Confirm
 from pace_pl.studies.surface import CircuitSurface, View
 
 _LABELS = ("case", "formulation", "kind", "parameter")

@@ -9,6 +9,7 @@ import pandas as pd
 from pace_pl.checking import checked
 from pace_pl.devices.device import PaceDevice
 from pace_pl.devices.factory import DEFAULT, open_backend
+from pace_pl.devices.jobs.billing import Confirm
 from pace_pl.devices.jobs.ledger import Ledger
 from pace_pl.devices.names import DeviceString
 from pace_pl.encoding.formulation import Formulation
@@ -25,7 +26,6 @@ from pace_pl.studies.cells import Cell, Study
 from pace_pl.studies.inputs import Case, as_list, axis
 from pace_pl.studies.names import PUBLISHED_CHIP
 from pace_pl.studies.reach import sampling_seconds
-from pace_pl.studies.spending import Confirm
 
 _LABELS = ("case", "formulation", "device", "mitigate")
 _ENERGIES = ("energy_mw", "energy_error_mw", "control_energy_mw")

@@ -10,6 +10,7 @@ import pandas as pd
 from pace_pl.checking import checked
 from pace_pl.devices.backends.protocol import Backend
 from pace_pl.devices.factory import open_backend
+from pace_pl.devices.jobs.billing import Confirm
 from pace_pl.devices.jobs.ledger import Ledger
 from pace_pl.records import to_plain
 from pace_pl.settings import DEFAULT_FORMULATION, FORMULATIONS
@@ -21,7 +22,6 @@ from pace_pl.studies.cells import Cell, Study
 from pace_pl.studies.inputs import axis
 from pace_pl.studies.names import APPROXIMATE, EXACT, NO_CIRCUIT, OUT_OF_REACH, PUBLISHED_CHIP
 from pace_pl.studies.reach import sampling_seconds
-from pace_pl.studies.spending import Confirm
 
 _SIZES = ("qubits", "terms", *rows.GATES)
 _MEASURED = (*rows.OUTCOME, "gap", "shed_mw", "seconds")

@@ -9,6 +9,7 @@ import xarray as xr
 from scipy.optimize import minimize
 
 from pace_pl.checking import checked
+from pace_pl.devices.jobs.billing import Confirm
 from pace_pl.devices.jobs.ledger import Ledger
 from pace_pl.errors import CapacityError
 from pace_pl.solver.journal import Progress
@@ -19,7 +20,6 @@ from pace_pl.studies.arrays import SIZES, Variable, as_dataset
 from pace_pl.studies.cells import Cell, Study
 from pace_pl.studies.inputs import axis, interval
 from pace_pl.studies.models import as_subjects, formulation_axis, space_of
-from pace_pl.studies.spending import Confirm
 from pace_pl.studies.surface import CircuitSurface, Surface, View, surface_of
 
 _SAMPLES, _SAMPLES_FROM_SHOTS = 200, 10

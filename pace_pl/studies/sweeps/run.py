@@ -13,6 +13,8 @@ from typing import Any
 import pandas as pd
 
 from pace_pl.checking import checked
+from pace_pl.devices.factory import pin_device
+from pace_pl.devices.jobs.billing import BillingSession, Confirm
 from pace_pl.errors import InputError, PaceError, PaceWarning
 from pace_pl.settings import Settings, check_setting
 from pace_pl.solver.certificate import certify
@@ -25,7 +27,6 @@ from pace_pl.studies import rows
 from pace_pl.studies.inputs import with_defaults
 from pace_pl.studies.manifest import with_manifest
 from pace_pl.studies.names import FAILED
-from pace_pl.studies.spending import Confirm, Spending
 from pace_pl.studies.sweeps.cluster import outcomes
 from pace_pl.studies.sweeps.file import Sweep, read_sweep
 from pace_pl.studies.sweeps.points import Folder, Point, failure, success
@@ -97,8 +98,8 @@ def sweep(
     if device is not None:
         plan.axes["device"] = [device]
     budget = plan.budget if budget is None else check_setting("budget", budget)
-    spending = Spending("sweep", budget, confirm, retry_failed)
-    points = _points(plan, spending)
+    billing = BillingSession(budget, confirm, retry_failed=retry_failed, study="sweep")
+    points = _points(plan, billing)
     folder = Folder(Path(out).expanduser())
 
     distinct = {point.key: point for point in points}
@@ -107,11 +108,11 @@ def sweep(
     missing = [point for key, point in distinct.items() if key not in done]
     _log.info("%d points: %d are saved, and %d to run.", len(distinct), len(done), len(missing))
     spent_usd = sum(row.get("usd") or 0.0 for row in done.values())
-    with closing(_run(missing, spending, spent_usd, scheduler, workers)) as ended:
+    with closing(_run(missing, billing, spent_usd, scheduler, workers)) as ended:
         for point, outcome in ended:
             done[point.key] = folder.save(point, outcome)
             if outcome["result"]:
-                spending.settle([point.key])
+                billing.finish([point.key])
             if progress:
                 progress("sweep", len(done), len(distinct))
 
@@ -121,8 +122,8 @@ def sweep(
     return _table(plan, points, done, budget)
 
 
-def _points(plan: Sweep, spending: Spending) -> list[Point]:
-    devices = {name: spending.pin(name) for name in plan.axes.get("device", [None])}
+def _points(plan: Sweep, billing: BillingSession) -> list[Point]:
+    devices = {name: pin_device(name, billing) for name in plan.axes.get("device", [None])}
     return [
         Point(case, parameters, device, backend.remote)
         for case, parameters in plan.combinations()
@@ -131,17 +132,21 @@ def _points(plan: Sweep, spending: Spending) -> list[Point]:
 
 
 def _run(
-    points: list[Point], spending: Spending, spent_usd: float, scheduler: Any, workers: int | None
+    points: list[Point],
+    billing: BillingSession,
+    spent_usd: float,
+    scheduler: Any,
+    workers: int | None,
 ) -> Any:
     """Remote points run from this process, which has the credentials and the ledgers."""
-    remote = {point: _price(point, spending) for point in points if point.is_remote}
-    spending.authorise(spent_usd)
+    remote = {point: _price(point, billing) for point in points if point.is_remote}
+    billing.approve(spent_usd)
     yield from outcomes([point for point in points if not point.is_remote], scheduler, workers)
     for point, priced in remote.items():
-        yield point, priced if isinstance(priced, dict) else _send(point, priced, spending)
+        yield point, priced if isinstance(priced, dict) else _send(point, priced, billing)
 
 
-def _price(point: Point, spending: Spending) -> Callable[..., Any] | dict[str, Any]:
+def _price(point: Point, billing: BillingSession) -> Callable[..., Any] | dict[str, Any]:
     """What runs the circuit, with its estimate added; or the outcome, if nothing is to be sent."""
     try:
         journal = Journal()
@@ -152,13 +157,13 @@ def _price(point: Point, spending: Spending) -> Callable[..., Any] | dict[str, A
         estimate, certificate = price(task, circuit), certify(task, journal)
     except PaceError as error:
         return failure(error)
-    spending.add(point.key, estimate)
+    billing.add(point.key, estimate, circuit.device)
     return partial(run_circuit, task, circuit, certificate, journal)
 
 
-def _send(point: Point, run: Callable[..., Any], spending: Spending) -> dict[str, Any]:
+def _send(point: Point, run: Callable[..., Any], billing: BillingSession) -> dict[str, Any]:
     try:
-        with spending.ledger(point.key) as ledger:
+        with billing.ledger(point.key) as ledger:
             return success(run(ledger))
     except PaceError as error:
         return failure(error)
