@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -97,16 +98,24 @@ class PaceDevice(qml.devices.Device):
             self.backend.attach(ledger)
 
     def draw(
-        self, tapes: Sequence[Any], shots: Shots, ledger: Ledger | None = None
+        self,
+        tapes: Sequence[Any],
+        shots: Shots,
+        ledger: Ledger | None = None,
+        seed: int | None = None,
     ) -> list[Samples]:
         """Measure wires 0 … n - 1 of each tape, in one batch.
 
         A solve or a study that has its own billing session passes its own `ledger`.
+
+        With a `seed`, a simulator's samples depend only on the seed and the tapes, and the
+        device's own random stream does not move. A remote device and `braket:local` ignore it.
         """
+        check_seed(seed)
         if not tapes:
             return []
         with self.billing.batch() if self.billing else nullcontext(ledger) as book:
-            samples = self.backend.sample(tapes, shots, ledger=book)
+            samples = self.backend.sample(tapes, shots, ledger=book, seed=seed)
         self._count(sum(shots_of_each(shots, len(tapes))))
         return samples
 
@@ -218,6 +227,11 @@ class PaceDevice(qml.devices.Device):
 
     def _count(self, shots: int) -> None:
         self._counted = Usage(self._counted.shots + shots, self._counted.jobs + 1)
+
+
+def check_seed(seed: object) -> None:
+    if seed is not None and not (isinstance(seed, Integral) and int(seed) >= 0):
+        raise InputError(f"seed must be None or a whole number from 0, but is {seed!r}.")
 
 
 def _needs_simulator(op: Any) -> bool:

@@ -5,7 +5,6 @@ import os
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from numbers import Integral
 from typing import Any
 
 import pennylane as qml
@@ -14,7 +13,7 @@ from pace_pl.devices.backends.exact import ExactBackend
 from pace_pl.devices.backends.local import LocalBackend
 from pace_pl.devices.backends.protocol import Backend
 from pace_pl.devices.backends.remote import RemoteBackend
-from pace_pl.devices.device import PaceDevice
+from pace_pl.devices.device import PaceDevice, check_seed
 from pace_pl.devices.estimate import Estimate
 from pace_pl.devices.extras import require
 from pace_pl.devices.jobs.billing import BillingSession
@@ -205,8 +204,7 @@ def device(
     """
     if isinstance(name, PaceDevice):
         raise InputError(f"{name.name} is a pace.device already. Use it, or give its string.")
-    if seed is not None and not (isinstance(seed, Integral) and seed >= 0):
-        raise InputError(f"seed must be None or a whole number from 0, but is {seed!r}.")
+    check_seed(seed)
     billing = BillingSession.for_device(budget, confirm, retry_failed=retry_failed, run=run)
     switches = {"chip_aware": chip_aware, "mitigate": mitigate}
     string = device_string(name, **switches) if isinstance(name, str | None) else None

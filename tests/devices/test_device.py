@@ -82,6 +82,47 @@ def test_samples_and_counts_are_the_same_shots_in_random_order():
     assert np.abs(np.diff(a)).sum() > 100
 
 
+def assert_signed_as_on_default_qubit(device, body, shots):
+    def measure():
+        return qml.sample(wires=[0, 1]), qml.sample(qml.Z(0))
+
+    def circuit():
+        qml.X(0)
+        body()
+
+    bits, signs, *_ = jax.tree.leaves(node(device, measure, shots, circuit)())
+    assert bits.dtype == node(qml.device("default.qubit"), measure, 1, lambda: None)()[0].dtype
+    assert (1 - 2 * bits == [-1, 1]).all()
+    assert (signs == -1).all()
+
+
+SIMULATORS = ["pace.exact", "default.qubit", "lightning.qubit", "default.mixed"]
+
+
+@pytest.mark.parametrize("shots", [100, (100, 100)])
+@pytest.mark.parametrize(
+    "name", [*SIMULATORS, "qiskit.aer", "braket:local", "ibm:ibm_five", "braket:iqm?mitigate=true"]
+)
+def test_sampled_bits_are_signed(name, shots, prepare):
+    prepare(name)
+    assert_signed_as_on_default_qubit(
+        open_device(name, confirm=lambda _: True), lambda: None, shots
+    )
+
+
+@pytest.mark.parametrize("name", SIMULATORS)
+def test_bits_are_signed_where_the_simulator_takes_the_whole_tape(name):
+    def body():
+        qml.PhaseFlip(0.5, 0) if name == "default.mixed" else qml.measure(0, postselect=1)
+
+    assert_signed_as_on_default_qubit(open_device(name), body, 10)
+
+
+def test_bits_are_signed_under_jit():
+    flipped = sampled(lambda: qml.sample(wires=[0]), lambda x: qml.RX(x, 0), 10)
+    assert (jax.jit(lambda x: 1 - 2 * flipped(x))(np.pi) == -1).all()
+
+
 def test_shot_vectors_and_named_wires():
     device = open_device("default.qubit", wires=["idle", "b", "a"])
     parts = node(

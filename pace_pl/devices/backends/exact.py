@@ -41,11 +41,14 @@ class ExactBackend:
         total = sum(count * shots for count, shots in batches)
         return Estimate(self.name, circuits, circuits, total, False, 0.0, self.compiled(tape))
 
-    def sample(self, tapes: Sequence[Any], shots: Shots, *, ledger: Any = None) -> list[Samples]:
+    def sample(
+        self, tapes: Sequence[Any], shots: Shots, *, ledger: Any = None, seed: int | None = None
+    ) -> list[Samples]:
         each = shots_of_each(shots, len(tapes))
         measured = list(map(self._measured, tapes, each))
+        device = self._device if seed is None else self._device.with_seed(seed)
         start = time.perf_counter()
-        results = qml.execute(measured, self._device, diff_method=None)
+        results = qml.execute(measured, device, diff_method=None)
         self.device_seconds += time.perf_counter() - start
         self._plan = self._device.last_plan
         return [

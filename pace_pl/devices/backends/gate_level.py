@@ -7,6 +7,7 @@ from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 from pace_pl.devices import mitigation
 from pace_pl.devices.backends.protocol import Shots, check_shots, shots_of_each
@@ -51,7 +52,9 @@ class GateBackend(ABC):
         """Compile a circuit, check its gates and count them."""
 
     @abstractmethod
-    def _measure(self, orders: Sequence[Order], ledger: Ledger | None) -> list[Measured]:
+    def _measure(
+        self, orders: Sequence[Order], ledger: Ledger | None, rng: Generator
+    ) -> list[Measured]:
         """Run circuits that fit, each order with its own shots, and give their results in turn."""
 
     def _prices(self, order: Order) -> list[float | None]:
@@ -102,8 +105,14 @@ class GateBackend(ABC):
         )
 
     def sample(
-        self, tapes: Sequence[Any], shots: Shots, *, ledger: Ledger | None = None
+        self,
+        tapes: Sequence[Any],
+        shots: Shots,
+        *,
+        ledger: Ledger | None = None,
+        seed: int | None = None,
     ) -> list[Samples]:
+        rng = self._rng if seed is None else np.random.default_rng(seed)
         each = shots_of_each(shots, len(tapes))
         for count in each:
             check_shots(self._label, count, *self.shot_range)
@@ -115,12 +124,14 @@ class GateBackend(ABC):
             Order([piece for index in same for piece in split[index].values()], int(count))
             for count, same in groupby(by_shots, each.__getitem__)
         ]
-        results = iter(self._measure(orders, ledger))
-        joined = {i: self._joined({wires: next(results) for wires in split[i]}) for i in by_shots}
+        results = iter(self._measure(orders, ledger, rng))
+        joined = {
+            i: self._joined({wires: next(results) for wires in split[i]}, rng) for i in by_shots
+        }
         whole = [joined[index] for index in range(len(tapes))]
         if not (self._mitigates and whole):
             return [measured.samples for measured in whole]
-        flips = self._calibrate(whole, int(max(each)), ledger)
+        flips = self._calibrate(whole, int(max(each)), ledger, rng)
         return [
             mitigation.correct_readout(samples, np.array([flips[qubit] for qubit in readout]))
             for samples, readout in whole
@@ -150,7 +161,7 @@ class GateBackend(ABC):
             message += f" Its largest independent part has {widest}."
         return TooWideError(message, qubits, limit)
 
-    def _joined(self, pieces: dict[tuple[int, ...], Measured]) -> Measured:
+    def _joined(self, pieces: dict[tuple[int, ...], Measured], rng: Generator) -> Measured:
         if len(pieces) == 1:
             return next(iter(pieces.values()))
         read = {
@@ -158,16 +169,19 @@ class GateBackend(ABC):
             for wires, piece in pieces.items()
             for wire, qubit in zip(wires, piece.readout, strict=True)
         }
-        samples = join({wires: piece.samples for wires, piece in pieces.items()}, self._rng)
+        samples = join({wires: piece.samples for wires, piece in pieces.items()}, rng)
         return Measured(samples, tuple(read[wire] for wire in sorted(read)))
 
     def _calibrate(
-        self, results: Sequence[Measured], shots: int, ledger: Ledger | None
+        self, results: Sequence[Measured], shots: int, ledger: Ledger | None, rng: Generator
     ) -> dict[int, np.ndarray]:
         """The error rates of the qubits that were read, measured now, since they drift."""
         qubits = sorted({qubit for measured in results for qubit in measured.readout})
-        zeros, ones = self._measure([Order(mitigation.calibration_circuits(qubits), shots)], ledger)
+        zeros, ones = self._measure(
+            [Order(mitigation.calibration_circuits(qubits), shots)], ledger, rng
+        )
         return dict(zip(qubits, mitigation.flip_rates(zeros.samples, ones.samples), strict=True))
 
-    def _next_seed(self) -> int:
-        return int(self._rng.integers(1, 2**31))  # Qiskit reads 0 as no seed
+
+def next_seed(rng: Generator) -> int:
+    return int(rng.integers(1, 2**31))  # Qiskit reads 0 as no seed

@@ -1,5 +1,6 @@
 """Any PennyLane device that runs on this machine, by name or as the user's own object."""
 
+import copy
 import inspect
 import math
 import time
@@ -7,9 +8,11 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
+import numpy as np
 import pennylane as qml
+from numpy.random import Generator
 
-from pace_pl.devices.backends.gate_level import GateBackend, Measured
+from pace_pl.devices.backends.gate_level import GateBackend, Measured, next_seed
 from pace_pl.devices.circuits import Circuit, logical_resources
 from pace_pl.devices.compilation.stages import coloured_gates
 from pace_pl.devices.estimate import Resources
@@ -67,14 +70,16 @@ class LocalBackend(GateBackend):
     def _resources(self, circuit: Circuit) -> Resources:
         return logical_resources(self._ordered(circuit))
 
-    def _measure(self, orders: Sequence[Order], ledger: Any) -> list[Measured]:
-        return [measured for order in orders for measured in self._run(order.circuits, order.shots)]
+    def _measure(self, orders: Sequence[Order], ledger: Any, rng: Generator) -> list[Measured]:
+        return [
+            measured for order in orders for measured in self._run(order.circuits, order.shots, rng)
+        ]
 
-    def _run(self, circuits: Sequence[Circuit], shots: int) -> list[Measured]:
+    def _run(self, circuits: Sequence[Circuit], shots: int, rng: Generator) -> list[Measured]:
         results: dict[int, Measured] = {}
         for qubits in sorted({circuit.qubits for circuit in circuits}):
             chosen = [index for index, circuit in enumerate(circuits) if circuit.qubits == qubits]
-            counts = self._execute([self._ordered(circuits[index]) for index in chosen], shots)
+            counts = self._execute([self._ordered(circuits[index]) for index in chosen], shots, rng)
             for index, seen in zip(chosen, counts, strict=True):
                 results[index] = Measured(Samples.from_counts(seen), tuple(range(qubits)))
         return [results[index] for index in range(len(circuits))]
@@ -88,8 +93,14 @@ class LocalBackend(GateBackend):
             return []
         return [f"{self._plugin} is taken to be local. If it bills, no budget or ledger guards it."]
 
-    def _execute(self, circuits: Sequence[Circuit], shots: int) -> Any:
-        device = self._device(circuits[0].qubits)
+    def _execute(self, circuits: Sequence[Circuit], shots: int, rng: Generator) -> Any:
+        if rng is self._rng:  # the batch has no seed of its own
+            device = self._device(circuits[0].qubits)
+        elif self._plugin.startswith("qiskit.") and len(circuits) > 1:
+            # Aer seeds the circuits of a batch so close together that noisy shots repeat.
+            return [self._execute([circuit], shots, rng)[0] for circuit in circuits]
+        else:
+            device = self._seeded_device(circuits[0].qubits, rng)
         tapes = [_counting(circuit, device, shots) for circuit in circuits]
         start = time.perf_counter()
         with self._refusals():
@@ -109,10 +120,45 @@ class LocalBackend(GateBackend):
         if self._given is not None:
             return self._given
         # A fresh seed each time: Aer would otherwise repeat its draws in every call.
-        seeds = {name: self._next_seed() for name in ("seed", "seed_simulator")}
-        options = {name: seed for name, seed in seeds.items() if name in self._parameters}
+        return self._open(wires, self._seed_options(self._rng) | self._options)
+
+    def _seeded_device(self, wires: int, rng: Generator) -> Any:
+        """Return a device that draws from `rng`, whatever seed the user gave it."""
+        if self._given is not None:
+            return _reseeded(self._given, rng)
+        return _reseeded(self._open(wires, self._options | self._seed_options(rng)), rng)
+
+    def _seed_options(self, rng: Generator) -> dict[str, int]:
+        seeds = {name: next_seed(rng) for name in ("seed", "seed_simulator")}
+        return {name: seed for name, seed in seeds.items() if name in self._parameters}
+
+    def _open(self, wires: int, options: dict[str, Any]) -> Any:
         with foreign_errors(InputError, f"Cannot open {self.name}", "Check its options."):
-            return qml.device(self._plugin, wires=wires, **(options | self._options))
+            return qml.device(self._plugin, wires=wires, **options)
+
+
+def _reseeded(device: Any, rng: Generator) -> Any:
+    """Return a copy of a simulator that draws from `rng`, or the device if we know no way to.
+
+    PennyLane has no public way to change a device's seed, so this sets private attributes.
+    """
+    if isinstance(getattr(device, "_rng", None), Generator):
+        twin = copy.copy(device)
+        twin._rng = np.random.default_rng(next_seed(rng))
+        # A JAX key would override the generator, and Lightning's state holds the old generator.
+        for name in vars(twin).keys() & {"_prng_key", "_prng_seed", "_statevector"}:
+            setattr(twin, name, None)
+        return twin
+    if getattr(device, "short_name", None) in ("qiskit.aer", "qiskit.basicsim"):
+        twin = copy.copy(device)
+        plugin = twin.target_device
+        plugin.run_args = plugin.run_args | {"seed_simulator": next_seed(rng)}
+        # With method=statevector, the plugin would draw from NumPy's global generator.
+        plugin.sample_basis_states = lambda states, shares: rng.choice(
+            states, plugin.shots, p=shares / shares.sum()
+        )
+        return twin
+    return device
 
 
 def _counting(circuit: Circuit, device: Any, shots: int) -> Any:

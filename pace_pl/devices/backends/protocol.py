@@ -39,9 +39,18 @@ class Backend(Protocol):
         """Check and price one `sample` call for each (circuits, shots). Nothing is sent."""
 
     def sample(
-        self, tapes: Sequence["QuantumScript"], shots: Shots, *, ledger: "Ledger | None" = None
+        self,
+        tapes: Sequence["QuantumScript"],
+        shots: Shots,
+        *,
+        ledger: "Ledger | None" = None,
+        seed: int | None = None,
     ) -> list[Samples]:
-        """Measure every wire of each tape `shots` times. A remote device needs a ledger."""
+        """Measure every wire of each tape `shots` times.
+
+        A remote device needs a `ledger`. A simulator that takes a seed draws this batch from
+        `seed`, if one is given, and leaves its own random stream untouched.
+        """
 
 
 def shots_of_each(shots: Shots, tapes: int) -> list[int]:

@@ -6,6 +6,8 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+from numpy.random import Generator
+
 from pace_pl.devices import mitigation
 from pace_pl.devices.backends.gate_level import GateBackend, Measured
 from pace_pl.devices.backends.protocol import Shots, check_shots
@@ -72,8 +74,14 @@ class RemoteBackend(GateBackend):
                 self.connect()
 
     def sample(
-        self, tapes: Sequence[Any], shots: Shots, *, ledger: Ledger | None = None
+        self,
+        tapes: Sequence[Any],
+        shots: Shots,
+        *,
+        ledger: Ledger | None = None,
+        seed: int | None = None,
     ) -> list[Samples]:
+        """Ignore `seed`: a service takes none, and a replay must pair shots as before."""
         if ledger is None:
             raise InputError(
                 f"{self._label} is a paid service, so it needs leave to spend and a job ledger. "
@@ -119,7 +127,7 @@ class RemoteBackend(GateBackend):
         check_shots(self._label, order.shots, *self.shot_range)
         return processor.fit(order)
 
-    def _measure(self, orders: Sequence[Order], ledger: Any) -> list[Measured]:
+    def _measure(self, orders: Sequence[Order], ledger: Any, rng: Generator) -> list[Measured]:
         advice = f"Nothing is lost or sent again. To carry on, {ledger.advice()}."
         with foreign_errors(JobError, f"A request to {self._label} failed", advice):
             work = [pair for order in orders for pair in assign_jobs(order, ledger, self._fit)]

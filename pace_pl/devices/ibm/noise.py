@@ -7,12 +7,13 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 from qiskit import QuantumCircuit
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel
 from qiskit_ibm_runtime import fake_provider
 
-from pace_pl.devices.backends.gate_level import GateBackend, Measured
+from pace_pl.devices.backends.gate_level import GateBackend, Measured, next_seed
 from pace_pl.devices.circuits import Circuit, components
 from pace_pl.devices.estimate import Resources
 from pace_pl.devices.ibm.calibration import Calibration
@@ -58,19 +59,19 @@ class NoiseModelBackend(GateBackend):
                 trajectories.methods(shots, self._max_seconds)
         return [_NOTE]
 
-    def _measure(self, orders: Sequence[Order], ledger: Any) -> list[Measured]:
+    def _measure(self, orders: Sequence[Order], ledger: Any, rng: Generator) -> list[Measured]:
         results = []
         for circuit, shots in ((c, order.shots) for order in orders for c in order.circuits):
             template, trajectories = self._compiler.template(circuit), self._plan(circuit)
             start = time.perf_counter()
             if trajectories is None:
-                bits = self._by_aer(template, circuit, shots)
+                bits = self._by_aer(template, circuit, shots, rng)
             else:
                 methods = trajectories.methods(shots, self._max_seconds)
                 self._used |= {f"Pauli trajectories, {method.name}" for method in methods}
-                bits = trajectories.sample(circuit, self._calibration, methods, shots, self._rng)
+                bits = trajectories.sample(circuit, self._calibration, methods, shots, rng)
             flips = np.array([self._calibration.readout_flips(q) for q in template.readout])
-            bits ^= self._rng.random(bits.shape) < np.where(bits, flips[:, 1], flips[:, 0])
+            bits ^= rng.random(bits.shape) < np.where(bits, flips[:, 1], flips[:, 0])
             results.append(Measured(Samples.from_shots(bits), template.readout))
             self.device_seconds += time.perf_counter() - start
         return results
@@ -97,16 +98,20 @@ class NoiseModelBackend(GateBackend):
             )
         return None
 
-    def _by_aer(self, template: Template, circuit: Circuit, shots: int) -> np.ndarray:
+    def _by_aer(
+        self, template: Template, circuit: Circuit, shots: int, rng: Generator
+    ) -> np.ndarray:
         """Bits before readout error, from one simulation for each connected set of qubits."""
         operations = Template(template.bind(circuit)).operations
         read: dict[int, np.ndarray] = {}
         for part in _parts(template):
             own = [(operation, on) for operation, on in operations if on[0] in part]
-            read |= dict(zip(part, self._simulate(own, part, shots).T, strict=True))
+            read |= dict(zip(part, self._simulate(own, part, shots, rng).T, strict=True))
         return np.column_stack([read[qubit] for qubit in template.readout])
 
-    def _simulate(self, operations: list[Any], part: list[int], shots: int) -> np.ndarray:
+    def _simulate(
+        self, operations: list[Any], part: list[int], shots: int, rng: Generator
+    ) -> np.ndarray:
         small, noise = QuantumCircuit(len(part)), NoiseModel()
         for operation, on in operations:
             small.append(operation, [part.index(qubit) for qubit in on])
@@ -122,11 +127,11 @@ class NoiseModelBackend(GateBackend):
         simulator = AerSimulator(
             method=method, noise_model=noise, matrix_product_state_max_bond_dimension=_MAX_BOND
         )
-        result = simulator.run(small, shots=shots, seed_simulator=self._next_seed()).result()
+        result = simulator.run(small, shots=shots, seed_simulator=next_seed(rng)).result()
         if not result.success:
             raise CapacityError(f"Aer could not simulate {len(part)} qubits: {result.status}")
         samples = Samples.from_counts(result.get_counts())  # qubit 0 is on the right
-        return self._rng.permutation(np.repeat(samples.bits[:, ::-1], samples.counts, axis=0))
+        return rng.permutation(np.repeat(samples.bits[:, ::-1], samples.counts, axis=0))
 
 
 def _snapshot(name: str) -> Any:
