@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,10 @@ from pennylane.devices.preprocess import validate_device_wires
 from pennylane.math import Interface
 
 from pace_pl.devices.backends.protocol import Backend, Shots, shots_of_each
+from pace_pl.devices.backends.remote import RemoteBackend
 from pace_pl.devices.estimate import Usage
 from pace_pl.devices.gates import reveal_batches
-from pace_pl.devices.jobs.billing import Purse
+from pace_pl.devices.jobs.billing import BillingSession
 from pace_pl.devices.jobs.ledger import Ledger
 from pace_pl.devices.measurements import Survey
 from pace_pl.errors import InputError, TooWideError
@@ -61,13 +63,13 @@ class PaceDevice(qml.devices.Device):
     def __init__(
         self,
         backend: Backend,
-        purse: Purse | None = None,
+        billing: BillingSession | None = None,
         *,
         wires: Any = None,
         seed: int | None = None,
     ) -> None:
         super().__init__(wires=wires)
-        self.backend, self.purse = backend, purse
+        self.backend, self.billing = backend, billing
         self._counted = Usage()
         if backend.remote:  # a replay must make the random choices that the first run made
             seed = seed or 0
@@ -81,8 +83,8 @@ class PaceDevice(qml.devices.Device):
     @property
     def usage(self) -> Usage:
         """The shots, jobs and dollars used. Under a run's name, earlier sessions count too."""
-        if self.purse is not None:
-            return self.purse.usage
+        if self.billing is not None:
+            return self.billing.usage
         return replace(self._counted, seconds=self.backend.device_seconds)
 
     @property
@@ -90,17 +92,30 @@ class PaceDevice(qml.devices.Device):
         """How the samples are made: at least `method` and `exact`."""
         return self.backend.simulation
 
+    def attach(self, ledger: Ledger) -> None:
+        """Use the account and region where the ledger's jobs are, or record them in a new one."""
+        if isinstance(self.backend, RemoteBackend):
+            self.backend.attach(ledger)
+
     def draw(
-        self, tapes: Sequence[Any], shots: Shots, ledger: Ledger | None = None
+        self,
+        tapes: Sequence[Any],
+        shots: Shots,
+        ledger: Ledger | None = None,
+        seed: int | None = None,
     ) -> list[Samples]:
         """Measure wires 0 … n - 1 of each tape, in one batch.
 
-        A solve or a study that has got leave to spend by itself passes its own `ledger`.
+        A solve or a study that has its own billing session passes its own `ledger`.
+
+        With a `seed`, a simulator's samples depend only on the seed and the tapes, and the
+        device's own random stream does not move. A remote device and `braket:local` ignore it.
         """
+        check_seed(seed)
         if not tapes:
             return []
-        with self.purse.batch() if self.purse else nullcontext(ledger) as book:
-            samples = self.backend.sample(tapes, shots, ledger=book)
+        with self.billing.batch() if self.billing else nullcontext(ledger) as book:
+            samples = self.backend.sample(tapes, shots, ledger=book, seed=seed)
         self._count(sum(shots_of_each(shots, len(tapes))))
         return samples
 
@@ -212,6 +227,11 @@ class PaceDevice(qml.devices.Device):
 
     def _count(self, shots: int) -> None:
         self._counted = Usage(self._counted.shots + shots, self._counted.jobs + 1)
+
+
+def check_seed(seed: object) -> None:
+    if seed is not None and not (isinstance(seed, Integral) and int(seed) >= 0):
+        raise InputError(f"seed must be None or a whole number from 0, but is {seed!r}.")
 
 
 def _needs_simulator(op: Any) -> bool:
