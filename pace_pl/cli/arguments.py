@@ -4,11 +4,12 @@ import argparse
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
-from pace_pl.cli.event_arguments import check_machines, found_groups, only_for_inertias, rocof_rules
-from pace_pl.cli.rule_arguments import add_rule_arguments
+from pace_pl.cli.console import progress_bar, say
+from pace_pl.errors import InputError
 from pace_pl.settings import OPTIONS, Settings
 
 if TYPE_CHECKING:
+    from pace_pl.grid.coherency import Coherency
     from pace_pl.grid.model import Grid
     from pace_pl.islanding.problem import Problem
     from pace_pl.islanding.rules import Rule
@@ -47,46 +48,45 @@ def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def load_case(case: str, args: argparse.Namespace) -> "Grid":
-    """The grid, with the flows and outages that the problem arguments ask for."""
-    from pace_pl.grid.changes import take_out
-    from pace_pl.grid.io.load import load_grid
-
-    return take_out(load_grid(case, flow=args.flow), args.outage)
-
-
-def load_problem(case: str, args: argparse.Namespace) -> "Problem":
-    """The Problem that `case` and the problem arguments describe."""
-    grid, groups, _ = load_inputs(case, args)
-    return make_problem(grid, groups, args)
-
-
-def make_problem(grid: "Grid", groups: Any, args: argparse.Namespace) -> "Problem":
-    """The Problem of a loaded grid, with the rules and operating points of the arguments."""
-    from pace_pl.islanding.problem import Problem
-    from pace_pl.islanding.rule_options import points_of
-
-    rules, points = given_rules(args), points_of(vars(args), grid)
-    return Problem(grid, groups, min_size=args.min_size, rules=rules, points=points)
-
-
-def given_rules(args: argparse.Namespace) -> "list[Rule]":
-    from pace_pl.islanding.rule_options import rules_of
-
-    return [*rules_of(vars(args)), *rocof_rules(args)]
-
-
-def load_inputs(case: str, args: argparse.Namespace) -> "tuple[Grid, Any, Any]":
-    """The grid, its groups as `Problem` takes them, and any coherency analysis."""
-    check_machines(args)
-    grid = load_case(case, args)
-    if args.islands is None:
-        return grid, args.groups, None
-    from pace_pl.cli.console import say
-
-    coherency = found_groups(grid, args)
-    say(f"{coherency}\n")
-    return grid, coherency.groups, coherency
+def add_rule_arguments(parser: argparse.ArgumentParser) -> None:
+    """Their names are the keys that islanding/shorthand.py reads."""
+    rules = parser.add_argument_group("operating rules")
+    for flag, text in (
+        ("--max-exchange", "the most that an island may lose or gain at the split"),
+        ("--min-reserve", "the least capacity above its load in each island; may be negative"),
+    ):
+        rules.add_argument(flag, type=float, metavar="MW", help=text)
+    rules.add_argument(
+        "--max-rocof",
+        type=float,
+        metavar="HZ_PER_S",
+        help="the fastest that an island's frequency may start to move; takes inertias from "
+        "--dynamics or --machines",
+    )
+    for flag, text in (("--keep-closed", "one island"), ("--must-open", "different islands")):
+        rules.add_argument(
+            flag,
+            action="extend",
+            type=lambda pairs: pairs.split(","),
+            metavar="PAIRS",
+            help=f"buses that must be in {text}, as 4-5,7-9",
+        )
+    loads = parser.add_argument_group("uncertain loads")
+    loads.add_argument(
+        "--operating-point",
+        action="append",
+        dest="operating_points",
+        metavar="CASE",
+        help="a further operating point of the same grid; repeat it for more",
+    )
+    loads.add_argument(
+        "--load-spread",
+        type=float,
+        metavar="SHARE",
+        help="draw points with each load within ±SHARE",
+    )
+    loads.add_argument("--load-draws", type=int, metavar="N", help="how many (default: 4)")
+    loads.add_argument("--load-seed", type=int, metavar="SEED", help="of the draws (default: 0)")
 
 
 def add_setting_arguments(parser: argparse.ArgumentParser, names: Iterable[str]) -> None:
@@ -108,8 +108,94 @@ def add_setting_arguments(parser: argparse.ArgumentParser, names: Iterable[str])
         groups[option.topic].add_argument("--" + name.replace("_", "-"), **details)
 
 
+def load_problem(case: str, args: argparse.Namespace) -> "Problem":
+    """The Problem that `case` and the problem arguments describe."""
+    grid, groups, _ = load_inputs(case, args)
+    return make_problem(grid, groups, args)
+
+
+def load_inputs(case: str, args: argparse.Namespace) -> "tuple[Grid, Any, Any]":
+    """The grid, its groups as `Problem` takes them, and any coherency analysis."""
+    check_machines(args)
+    grid = load_case(case, args)
+    if args.islands is None:
+        return grid, args.groups, None
+    coherency = found_groups(grid, args)
+    say(f"{coherency}\n")
+    return grid, coherency.groups, coherency
+
+
+def load_case(case: str, args: argparse.Namespace) -> "Grid":
+    """The grid, with the flows and outages that the problem arguments ask for."""
+    from pace_pl.grid.changes import take_out
+    from pace_pl.grid.io.load import load_grid
+
+    return take_out(load_grid(case, flow=args.flow), args.outage)
+
+
+def make_problem(grid: "Grid", groups: Any, args: argparse.Namespace) -> "Problem":
+    """The Problem of a loaded grid, with the rules and operating points of the arguments."""
+    from pace_pl.islanding.problem import Problem
+    from pace_pl.islanding.rule_options import points_of
+
+    rules, points = given_rules(args), points_of(vars(args), grid)
+    return Problem(grid, groups, min_size=args.min_size, rules=rules, points=points)
+
+
+def given_rules(args: argparse.Namespace) -> "list[Rule]":
+    from pace_pl.islanding.rule_options import rules_of
+
+    return [*rules_of(vars(args)), *rocof_rules(args)]
+
+
 def given_settings(args: argparse.Namespace) -> dict[str, Any]:
     given = {name: value for name, value in vars(args).items() if name in OPTIONS}
     if only_for_inertias(args):
         del given["dynamics"]
     return given
+
+
+def only_for_inertias(args: argparse.Namespace) -> bool:
+    """Whether --dynamics comes without an event, to serve --max-rocof alone."""
+    return _event_flags(args).keys() == {"dynamics"} and args.max_rocof is not None
+
+
+def check_machines(args: argparse.Namespace) -> None:
+    """Refuse a table that nothing would read."""
+    has_dyr = "dynamics" in args
+    finds_modes = args.islands is not None and "fault" not in args
+    if args.machines and not (finds_modes or (args.max_rocof is not None and not has_dyr)):
+        raise InputError(
+            "--machines is not used, as the .dyr file describes the machines. Leave it out."
+            if has_dyr
+            else "--machines is only used to find groups. Add --islands K, or --max-rocof."
+        )
+
+
+def rocof_rules(args: argparse.Namespace) -> "list[Rule]":
+    if args.max_rocof is None:
+        return []
+    from pace_pl.dynamics.rocof import MaxRocof
+
+    source = {"dynamics": args.dynamics} if "dynamics" in args else {"machines": args.machines}
+    return [MaxRocof(args.max_rocof, **source)]
+
+
+def found_groups(grid: "Grid", args: argparse.Namespace) -> "Coherency":
+    """The groups of --islands: from the event's swings if there is one, or by slow coherency."""
+    if "fault" not in args:
+        from pace_pl.grid.coherency import find_groups
+
+        return find_groups(grid, args.islands, machines=args.machines)
+    from pace_pl.dynamics.event import Event
+    from pace_pl.dynamics.grouping import swing_groups
+    from pace_pl.dynamics.simulation import simulate_event
+
+    with progress_bar() as progress:
+        swings = simulate_event(grid, Event(**_event_flags(args)), progress=progress)
+    return swing_groups(grid, swings, args.islands)
+
+
+def _event_flags(args: argparse.Namespace) -> dict[str, Any]:
+    given = vars(args).items()
+    return {k: value for k, value in given if k in OPTIONS and OPTIONS[k].topic == "dynamics"}

@@ -6,7 +6,7 @@ from math import fsum, isfinite
 
 from pace_pl.errors import InputError
 from pace_pl.grid.model import Grid
-from pace_pl.islanding import wording
+from pace_pl.islanding import messages
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ def _margin(grid: Grid, island: set[int], count_offline: bool) -> Margin:
     buses = [bus for bus in grid.buses if bus.number in island]
     if unknown := island - {bus.number for bus in buses}:
         raise InputError(
-            f"An island names unknown {wording.buses(unknown)}. Use the buses of {grid.name}."
+            f"An island names unknown {messages.buses(unknown)}. Use the buses of {grid.name}."
         )
     units = [u for u in grid.generators if u.bus in island and (u.in_service or count_offline)]
     load_mw = fsum(bus.load_mw for bus in buses)

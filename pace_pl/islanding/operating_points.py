@@ -10,7 +10,7 @@ import numpy as np
 
 from pace_pl.errors import InputError
 from pace_pl.grid.model import Branch, Grid
-from pace_pl.islanding import wording
+from pace_pl.islanding import messages
 from pace_pl.islanding.rules import LinearRule, Rule
 
 
@@ -112,7 +112,7 @@ def _keys(grid: Grid) -> list[tuple]:
 
 def _check_same_network(grid: Grid, point: Grid, number: int) -> None:
     if buses := {bus.number for bus in grid.buses} ^ {bus.number for bus in point.buses}:
-        fault = f"only one of them has {wording.buses(buses)}"
+        fault = f"only one of them has {messages.buses(buses)}"
     elif branches := set(_keys(grid)) ^ set(_keys(point)):
         element, index, a, b, _ = min(branches)
         fault = f"only one of them has {element} {index} in service between buses {a} and {b}"

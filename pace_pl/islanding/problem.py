@@ -12,15 +12,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pace_pl.errors import InputError
-from pace_pl.grid.model import Grid
-from pace_pl.islanding import wording
+from pace_pl.grid.model import Grid, Groups
+from pace_pl.islanding import messages
 from pace_pl.islanding.graph import FREE, WorkingGraph
 from pace_pl.islanding.operating_points import Loaded, generator_buses, load_buses, with_mean_flows
-from pace_pl.islanding.rule_json import read_rules, rows_at, write_rules
+from pace_pl.islanding.rule_json import read_rules, write_rules
 from pace_pl.islanding.rule_table import RuleTable
-from pace_pl.islanding.rules import PairRule, Rule, screen_pairs
-from pace_pl.islanding.screening import screen
-from pace_pl.islanding.verdict import broken_basics
+from pace_pl.islanding.rules import PairRule, Rule, rows_at
+from pace_pl.islanding.screening import screen, screen_pairs
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -128,7 +127,7 @@ class Problem:
         for by_node, row in zip(amounts, rows, strict=True):
             if unknown := row.amounts.keys() - known:
                 raise InputError(
-                    f"The rule {row.name!r} names unknown {wording.buses(unknown)}. "
+                    f"The rule {row.name!r} names unknown {messages.buses(unknown)}. "
                     f"Use the numbers of energised buses in {self.grid.name}."
                 )
             for bus in sorted(row.amounts.keys() & node_of.keys()):
@@ -140,7 +139,7 @@ class Problem:
         if self.untouched:
             yield (
                 f"{self.grid.name} is already in pieces. The pieces without a group are left as "
-                f"they are, in no island and unchecked: {wording.buses(self.untouched)}."
+                f"they are, in no island and unchecked: {messages.buses(self.untouched)}."
             )
         if len(self.points) > 1:
             yield f"The cut and each branch's flow are means over {len(self.points)} points."
@@ -225,25 +224,6 @@ class Problem:
         )
 
 
-def _check_grid(grid: Grid) -> None:
-    if not isinstance(grid, Grid):
-        raise InputError(
-            f"A Problem needs a Grid, and got a {type(grid).__name__}. Pass it to load_grid first."
-        )
-    seen = Counter(bus.number for bus in grid.buses)
-    if repeated := [number for number, count in seen.items() if count > 1]:
-        raise InputError(
-            f"{grid.name} lists {wording.buses(repeated)} more than once. Number each bus apart."
-        )
-    for branch in grid.branches:
-        ends = branch.from_bus, branch.to_bus
-        if not (ends[0] in seen and ends[1] in seen and 0 <= branch.flow_mw < math.inf):
-            raise InputError(
-                f"The branch from bus {ends[0]} to bus {ends[1]}, weighing {branch.flow_mw} MW, "
-                f"must join two buses of {grid.name} and have a finite weight of zero or more."
-            )
-
-
 def resolve_groups(grid: Grid, spec: Any) -> BusSets:
     """The sorted bus numbers of each group that `spec` gives, or of the built-in ones."""
     from pace_pl.grid.groups import read_groups
@@ -256,36 +236,6 @@ def resolve_groups(grid: Grid, spec: Any) -> BusSets:
             "groups=[[1, 2, 3], [6, 8]]), or let --islands K find K coherent groups."
         )
     return tuple(tuple(sorted({int(bus) for bus in group})) for group in groups)
-
-
-def _check_groups(grid: Grid, groups: BusSets) -> None:
-    if len(groups) < 2:
-        raise InputError(
-            f"A split needs at least two groups, and got {len(groups)}. "
-            'Separate groups with semicolons, as in "1,2,3;6,8".'
-        )
-    known, generators = {bus.number for bus in grid.buses}, generator_buses(grid)
-    owner: dict[int, int] = {}
-    for index, group in enumerate(groups):
-        if unknown := set(group) - known:
-            raise InputError(
-                f"Group {index + 1} names unknown {wording.buses(unknown)}. "
-                f"Use the numbers of energised buses in {grid.name}."
-            )
-        for bus in group:
-            if owner.setdefault(bus, index) != index:
-                raise InputError(
-                    f"Bus {bus} is in both {wording.groups([owner[bus], index])}. "
-                    "Groups may not overlap: keep it in one."
-                )
-    if not generators:
-        raise InputError(f"Each group needs a generator in service, and {grid.name} has none.")
-    for index, group in enumerate(groups):
-        if generators.isdisjoint(group):
-            raise InputError(
-                f"Group {index + 1} has no bus with a generator in service. "
-                f"Add one: {grid.name} has them at {wording.buses(generators)}."
-            )
 
 
 def physical_graph(grid: Grid, groups: BusSets, min_size: int) -> WorkingGraph:
@@ -315,3 +265,99 @@ def _merge_connected_groups(physical: WorkingGraph) -> WorkingGraph:
     piece = physical.components((tails == heads) & (tails != FREE))
     whole = [k for k in range(physical.islands) if np.ptp(piece[group == k]) == 0]
     return physical.contract(np.where(np.isin(group, whole), -1 - group, np.arange(len(group))))
+
+
+def _check_grid(grid: Grid) -> None:
+    if not isinstance(grid, Grid):
+        raise InputError(
+            f"A Problem needs a Grid, and got a {type(grid).__name__}. Pass it to load_grid first."
+        )
+    seen = Counter(bus.number for bus in grid.buses)
+    if repeated := [number for number, count in seen.items() if count > 1]:
+        raise InputError(
+            f"{grid.name} lists {messages.buses(repeated)} more than once. Number each bus apart."
+        )
+    for branch in grid.branches:
+        ends = branch.from_bus, branch.to_bus
+        if not (ends[0] in seen and ends[1] in seen and 0 <= branch.flow_mw < math.inf):
+            raise InputError(
+                f"The branch from bus {ends[0]} to bus {ends[1]}, weighing {branch.flow_mw} MW, "
+                f"must join two buses of {grid.name} and have a finite weight of zero or more."
+            )
+
+
+def _check_groups(grid: Grid, groups: BusSets) -> None:
+    if len(groups) < 2:
+        raise InputError(
+            f"A split needs at least two groups, and got {len(groups)}. "
+            'Separate groups with semicolons, as in "1,2,3;6,8".'
+        )
+    known, generators = {bus.number for bus in grid.buses}, generator_buses(grid)
+    owner: dict[int, int] = {}
+    for index, group in enumerate(groups):
+        if unknown := set(group) - known:
+            raise InputError(
+                f"Group {index + 1} names unknown {messages.buses(unknown)}. "
+                f"Use the numbers of energised buses in {grid.name}."
+            )
+        for bus in group:
+            if owner.setdefault(bus, index) != index:
+                raise InputError(
+                    f"Bus {bus} is in both {messages.groups([owner[bus], index])}. "
+                    "Groups may not overlap: keep it in one."
+                )
+    if not generators:
+        raise InputError(f"Each group needs a generator in service, and {grid.name} has none.")
+    for index, group in enumerate(groups):
+        if generators.isdisjoint(group):
+            raise InputError(
+                f"Group {index + 1} has no bus with a generator in service. "
+                f"Add one: {grid.name} has them at {messages.buses(generators)}."
+            )
+
+
+def broken_basics(
+    grid: Grid, groups: Groups, min_size: int, untouched: Iterable[int], split: list[set[int]]
+) -> list[str]:
+    """One sentence for each fault of cover, coherency, connectivity, size, generators or load."""
+    import networkx as nx
+
+    network = nx.Graph((branch.from_bus, branch.to_bus) for branch in grid.branches)
+    network.add_nodes_from(bus.number for bus in grid.buses)
+    generators, loads = generator_buses(grid), load_buses(grid)
+    broken = _broken_cover(grid, untouched, split) + _broken_coherency(groups, split)
+    for number, island in enumerate(split, 1):
+        pieces = nx.number_connected_components(network.subgraph(island))
+        faults = {
+            f"is in {pieces} pieces": pieces > 1,
+            f"has {len(island)} of the {min_size} buses that it needs": len(island) < min_size,
+            "has no generator bus": island.isdisjoint(generators),
+            "has no load bus": island.isdisjoint(loads),
+        }
+        broken += [f"Island {number} {fault}." for fault, found in faults.items() if found]
+    return broken
+
+
+def _broken_cover(grid: Grid, untouched: Iterable[int], split: list[set[int]]) -> list[str]:
+    known = {bus.number for bus in grid.buses}
+    seen = Counter(bus for island in split for bus in island)
+    faults = {
+        "No island holds": known.difference(seen, untouched),
+        "The grid does not have": seen.keys() - known,
+        "More than one island holds": {bus for bus, count in seen.items() if count > 1},
+    }
+    return [f"{fault} {messages.buses(found)}." for fault, found in faults.items() if found]
+
+
+def _broken_coherency(groups: Groups, split: list[set[int]]) -> list[str]:
+    broken = []
+    if len(split) != len(groups):
+        broken.append(f"There must be {len(groups)} islands, not {len(split)}.")
+    for number, group in enumerate(groups, 1):
+        if not any(island.issuperset(group) for island in split):
+            broken.append(f"Group {number} does not lie in one island.")
+    for number, island in enumerate(split, 1):
+        held = [index for index, group in enumerate(groups) if not island.isdisjoint(group)]
+        if len(held) > 1:
+            broken.append(f"Island {number} is shared by {messages.groups(held)}.")
+    return broken

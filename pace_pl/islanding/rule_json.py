@@ -5,7 +5,15 @@ from typing import Any
 
 from pace_pl.errors import InputError
 from pace_pl.grid.model import Grid
-from pace_pl.islanding.rules import KeepClosed, LinearRule, MaxExchange, MinReserve, MustOpen, Rule
+from pace_pl.islanding.rules import (
+    KeepClosed,
+    LinearRule,
+    MaxExchange,
+    MinReserve,
+    MustOpen,
+    Rule,
+    rows_at,
+)
 from pace_pl.records import to_plain
 
 KINDS: dict[str, Any] = {
@@ -28,15 +36,6 @@ def write_rules(rules: Iterable[Rule], points: Sequence[Grid]) -> list[dict[str,
                 plain["amounts"] = {str(bus): x for bus, x in sorted(plain["amounts"].items())}
             written.append(plain)
     return written
-
-
-def rows_at(rule: Rule, points: Sequence[Grid]) -> list[LinearRule]:
-    """The rows of a rule at every operating point, without those that repeat the first's."""
-    first, *others = (list(rule.rows(point)) for point in points)
-    rows = first + [row for other in others if other != first for row in other]
-    if not all(isinstance(row, LinearRule) for row in rows):
-        raise InputError(f"{type(rule).__name__}.rows must return a list of LinearRule.")
-    return rows
 
 
 def read_rules(rules: Any) -> tuple[Rule, ...]:

@@ -3,15 +3,13 @@
 import math
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from itertools import combinations, pairwise
 from numbers import Integral, Real
 from typing import Any
 
-from pace_pl.errors import InfeasibleError, InputError
-from pace_pl.grid.model import Grid, Groups
-from pace_pl.islanding import wording
+from pace_pl.errors import InputError
+from pace_pl.grid.model import Grid
 from pace_pl.islanding.margins import exchange_by_bus, reserve_by_bus
 from pace_pl.islanding.rule_table import COUNTING, ROUNDING
 
@@ -228,18 +226,6 @@ class MinReserve(Rule):
         return f"a reserve of at least {self.mw:.10g} MW"
 
 
-def _number(value: Any, what: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
-        raise InputError(f"{what} must be a finite number; got {value!r}.")
-    return float(value)
-
-
-def bus_number(value: Any, owner: str) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral):
-        raise InputError(f"{owner} takes buses by their whole numbers; got {value!r}.")
-    return int(value)
-
-
 @dataclass(frozen=True, init=False)
 class PairRule(Rule):
     """A rule on pairs of buses, with one row for each pair."""
@@ -302,41 +288,25 @@ class MustOpen(PairRule):
         return [LinearRule(self.name, {a: 1, b: 1}, most=1) for a, b in self.pairs]
 
 
-def screen_pairs(rules: Sequence[Rule], groups: Groups, untouched: Collection[int]) -> None:
-    """Raise InfeasibleError where pairs kept closed join two groups, or a pair that must open."""
-    closed, opened = (
-        [pair for rule in rules if isinstance(rule, kind) for pair in rule.pairs]
-        for kind in (KeepClosed, MustOpen)
-    )
-    if not closed + opened:
-        return
-    import networkx as nx
+def rows_at(rule: Rule, points: Sequence[Grid]) -> list[LinearRule]:
+    """The rows of a rule at every operating point, without those that repeat the first's."""
+    first, *others = (list(rule.rows(point)) for point in points)
+    rows = first + [row for other in others if other != first for row in other]
+    if not all(isinstance(row, LinearRule) for row in rows):
+        raise InputError(f"{type(rule).__name__}.rows must return a list of LinearRule.")
+    return rows
 
-    for a, b in closed + opened:
-        if a in untouched or b in untouched:
-            raise InputError(
-                f"The pair {a}-{b} has a bus in a piece of the grid that holds no group, and so is "
-                "not split. Drop the pair, or give that piece a group."
-            )
-    hubs = [(index,) for index in range(len(groups))]  # tuples, to differ from every bus
-    ties = nx.Graph([*closed, *((hub, bus) for hub in hubs for bus in groups[hub[0]])])
-    apart: list[tuple] = [*combinations(hubs, 2), *opened]
-    for a, b in apart:
-        if a in ties and b in ties and nx.has_path(ties, a, b):
-            path = nx.shortest_path(ties, a, b)
-            kept = [f"{i}-{j}" for i, j in pairwise(path) if i not in hubs and j not in hubs]
-            held = [node[0] for node in path if node in hubs]
-            if a in hubs:
-                raise InfeasibleError(
-                    f"No split exists: keeping {', '.join(kept)} closed joins "
-                    f"{wording.groups(held)}. Let one such pair open, or merge the groups."
-                )
-            causes = [f"keeping {', '.join(kept)} closed"] * bool(kept)
-            causes += [wording.groups([index]) for index in held]
-            raise InfeasibleError(
-                f"No split exists: {a}-{b} must open, but its buses are held together by "
-                f"{' and '.join(causes)}. Drop one of these."
-            )
+
+def _number(value: Any, what: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"{what} must be a finite number; got {value!r}.")
+    return float(value)
+
+
+def bus_number(value: Any, owner: str) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise InputError(f"{owner} takes buses by their whole numbers; got {value!r}.")
+    return int(value)
 
 
 def _pairs(given: Any, owner: str) -> tuple[tuple[int, int], ...]:

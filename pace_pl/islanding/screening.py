@@ -1,10 +1,15 @@
 """Quick proofs that no split exists, made before any solver runs."""
 
+from collections.abc import Collection, Sequence
+from itertools import combinations, pairwise
+
 import numpy as np
 
 from pace_pl.errors import InfeasibleError, InputError
-from pace_pl.islanding import wording
+from pace_pl.grid.model import Groups
+from pace_pl.islanding import messages
 from pace_pl.islanding.graph import FREE, WorkingGraph
+from pace_pl.islanding.rules import KeepClosed, MustOpen, Rule
 
 
 def reachable(working: WorkingGraph, island: int) -> np.ndarray:
@@ -35,9 +40,46 @@ def screen_rows(working: WorkingGraph, reach: np.ndarray | None = None) -> None:
     held = working.group[:, None] == np.arange(working.islands)
     for row, island in np.argwhere(rows.missed(*rows.span(held, reach & ~held))):
         raise InfeasibleError(
-            f"No split exists: the island of {wording.groups([island])} breaks the rule "
+            f"No split exists: the island of {messages.groups([island])} breaks the rule "
             f"{rows.names[row]!r}, whichever buses it takes. Ease or drop the rule."
         )
+
+
+def screen_pairs(rules: Sequence[Rule], groups: Groups, untouched: Collection[int]) -> None:
+    """Raise InfeasibleError where pairs kept closed join two groups, or a pair that must open."""
+    closed, opened = (
+        [pair for rule in rules if isinstance(rule, kind) for pair in rule.pairs]
+        for kind in (KeepClosed, MustOpen)
+    )
+    if not closed + opened:
+        return
+    import networkx as nx
+
+    for a, b in closed + opened:
+        if a in untouched or b in untouched:
+            raise InputError(
+                f"The pair {a}-{b} has a bus in a piece of the grid that holds no group, and so is "
+                "not split. Drop the pair, or give that piece a group."
+            )
+    hubs = [(index,) for index in range(len(groups))]  # tuples, to differ from every bus
+    ties = nx.Graph([*closed, *((hub, bus) for hub in hubs for bus in groups[hub[0]])])
+    apart: list[tuple] = [*combinations(hubs, 2), *opened]
+    for a, b in apart:
+        if a in ties and b in ties and nx.has_path(ties, a, b):
+            path = nx.shortest_path(ties, a, b)
+            kept = [f"{i}-{j}" for i, j in pairwise(path) if i not in hubs and j not in hubs]
+            held = [node[0] for node in path if node in hubs]
+            if a in hubs:
+                raise InfeasibleError(
+                    f"No split exists: keeping {', '.join(kept)} closed joins "
+                    f"{messages.groups(held)}. Let one such pair open, or merge the groups."
+                )
+            causes = [f"keeping {', '.join(kept)} closed"] * bool(kept)
+            causes += [messages.groups([index]) for index in held]
+            raise InfeasibleError(
+                f"No split exists: {a}-{b} must open, but its buses are held together by "
+                f"{' and '.join(causes)}. Drop one of these."
+            )
 
 
 def _screen_pieces(working: WorkingGraph) -> None:
@@ -46,7 +88,7 @@ def _screen_pieces(working: WorkingGraph) -> None:
         anchors = np.flatnonzero(working.group == island)
         for node in anchors[piece[anchors] != piece[anchors[0]]]:
             raise InfeasibleError(
-                f"No split exists: the grid is already in pieces, and {wording.groups([island])} "
+                f"No split exists: the grid is already in pieces, and {messages.groups([island])} "
                 f"has bus {working.members[anchors[0]][0]} in one and bus "
                 f"{working.members[node][0]} in another. Make a group for each piece."
             )
@@ -68,7 +110,7 @@ def _screen_totals(working: WorkingGraph) -> None:
     if len(unloaded) > spare:
         raise InfeasibleError(
             f"No split exists: every island needs a load bus, there is none in "
-            f"{wording.groups(unloaded)}, and the grid has only {spare} outside the groups. "
+            f"{messages.groups(unloaded)}, and the grid has only {spare} outside the groups. "
             "Use fewer groups."
         )
 
@@ -79,7 +121,7 @@ def _screen_island(working: WorkingGraph, island: int) -> None:
     stranded = [bus for node in anchors[~reach[anchors]] for bus in working.members[node]]
     size = int(working.sizes[reach].sum())
     if stranded:
-        cause = f"cannot join bus {working.members[anchors[0]][0]} to {wording.buses(stranded)}"
+        cause = f"cannot join bus {working.members[anchors[0]][0]} to {messages.buses(stranded)}"
         fix = "Move those buses to another group, or merge the groups."
     elif not working.is_load[reach].any():
         cause, fix = "reaches no load bus", "Merge the groups, or leave one out."
@@ -92,10 +134,10 @@ def _screen_island(working: WorkingGraph, island: int) -> None:
     blocking = set(working.group[border[~reach[border]]].tolist())
     if not blocking:
         raise InputError(
-            f"The grid is already in pieces, and {wording.groups([island])} {cause} in its piece. "
+            f"The grid is already in pieces, and {messages.groups([island])} {cause} in its piece. "
             "Leave the group out, and that piece stays as it is."
         )
     raise InfeasibleError(
-        f"No split exists: {wording.groups([island])} {cause} without passing through "
-        f"{wording.groups(blocking)}. {fix}"
+        f"No split exists: {messages.groups([island])} {cause} without passing through "
+        f"{messages.groups(blocking)}. {fix}"
     )

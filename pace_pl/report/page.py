@@ -2,12 +2,16 @@
 
 from collections.abc import Iterator
 from importlib.metadata import version
+from typing import NamedTuple
 
+import numpy as np
 from markupsafe import Markup
 
-from pace_pl.report import charts, heat
+from pace_pl.islanding.margins import Margin
+from pace_pl.report import charts
 from pace_pl.report.island_map import draw_map
 from pace_pl.report.markup import number, percent, render
+from pace_pl.report.style import DIVERGING, INK
 from pace_pl.report.swings import swings_chart
 from pace_pl.report.switching import openings
 from pace_pl.solver.result import Result
@@ -18,6 +22,8 @@ _FLOW_CAVEATS = {
     "stored": "Branch flows are those stored in the file. They were not recomputed.",
 }
 _NOISY_ESTIMATORS = ("sampled", "spsa", "parameter-shift")
+
+_DEPTH = 0.42  # how far from the middle of the colour map a share of ±100% lies
 
 
 def render_report(result: Result) -> str:
@@ -40,8 +46,8 @@ def render_report(result: Result) -> str:
         map=draw_map(result) if result.grid.buses else None,
         standalone=False,
         openings=openings(result),
-        heat=[heat.margin_cells(margin) for margin in result.margins],
-        heat_scale=heat.scale(),
+        heat=[margin_cells(margin) for margin in result.margins],
+        heat_scale=scale(),
         charts={name: svg and Markup(svg) for name, svg in drawn.items()},
         bus_names={bus.number: bus.name for bus in result.grid.buses},
         notes=dict.fromkeys([*result.notes, *(result.coherency or {}).get("notes", ())]),
@@ -133,3 +139,37 @@ def _caveats(result: Result) -> Iterator[str]:
             if depth
             else "The angles are untrained."
         )
+
+
+class Cell(NamedTuple):
+    value: float
+    share: float | None
+    fill: str
+    ink: str
+
+
+def margin_cells(margin: Margin) -> list[Cell]:
+    """Imbalance and ΔP against the active load, and ΔQ against the reactive load."""
+    pairs = (
+        (margin.imbalance_mw, margin.load_mw),
+        (margin.delta_p_mw, margin.load_mw),
+        (margin.delta_q_mvar, margin.load_mvar),
+    )
+    return [_cell(value, abs(load)) for value, load in pairs]
+
+
+def scale() -> list[str]:
+    """The colours from a share of -100% to one of 100%."""
+    return [_colours(share)[0] for share in np.linspace(-1, 1, 21)]
+
+
+def _cell(value: float, load: float) -> Cell:
+    share = value / load if load and np.isfinite(value) else None
+    return Cell(value, share, *_colours(np.sign(value) if share is None else share))
+
+
+def _colours(share: float) -> tuple[str, str]:
+    from matplotlib import colormaps, colors
+
+    fill = colormaps[DIVERGING](0.5 + _DEPTH * float(np.clip(share, -1, 1)))
+    return colors.to_hex(fill), "#fff" if abs(share) > 0.72 else INK

@@ -10,7 +10,7 @@ import pytest
 from pace_pl.errors import InfeasibleError
 from pace_pl.grid.io.load import load_grid
 from pace_pl.islanding.milp.solve import explain_infeasible, solve_exact
-from pace_pl.islanding.presolve.following import merge_followers
+from pace_pl.islanding.presolve.dominance import merge_followers
 from pace_pl.islanding.presolve.reduce import LEVELS, presolve
 from pace_pl.islanding.problem import Problem
 from pace_pl.islanding.repair.repair import repair

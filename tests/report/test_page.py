@@ -8,9 +8,8 @@ import pytest
 
 from pace_pl.grid.coherency import find_groups
 from pace_pl.islanding.ac_check.findings import IslandCheck, Overload, Shedding, VoltageViolation
-from pace_pl.report.heat import margin_cells
 from pace_pl.report.island_map import island_map
-from pace_pl.report.page import render_report
+from pace_pl.report.page import margin_cells, render_report
 from pace_pl.report.style import inline_svg, new_figure, styled
 from pace_pl.solver.result import Result, load_result
 

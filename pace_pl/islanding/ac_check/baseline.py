@@ -11,7 +11,7 @@ from pypower.idx_gen import PG, PMAX, QG, QMAX, QMIN
 from pace_pl.grid.io.matpower.convert import CaseSource
 from pace_pl.grid.model import Grid
 from pace_pl.grid.network import INNER_NODE, LEAST_REACTANCE, Network
-from pace_pl.islanding.ac_check.flow import PowerFlow
+from pace_pl.islanding.ac_check.power_flow import PowerFlow
 
 # Past a limit by less than this is rounding.
 _ROUNDING_PU, _ROUNDING_PERCENT = 1e-4, 0.01

@@ -12,7 +12,7 @@ from pypower.idx_brch import RATE_A
 from scipy import sparse
 
 from pace_pl.islanding.ac_check.baseline import Limits
-from pace_pl.islanding.ac_check.flow import PowerFlow, State, factorise
+from pace_pl.islanding.ac_check.power_flow import PowerFlow, State, factorise
 
 _ROUNDS = 8
 _PASSES = 8  # of the programme in one round; each adds the limits that the last one broke

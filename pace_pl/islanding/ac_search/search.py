@@ -11,9 +11,9 @@ import numpy as np
 from pace_pl.grid.model import Groups
 from pace_pl.islanding.ac_check.findings import IslandCheck
 from pace_pl.islanding.ac_search.deficits import Trouble, lacking_mvar
+from pace_pl.islanding.ac_search.forecast import Steering
 from pace_pl.islanding.ac_search.moves import Moves
 from pace_pl.islanding.ac_search.pool import CHECKED, SCREENED, UNSEEN, Pool
-from pace_pl.islanding.ac_search.steering import Steering
 from pace_pl.islanding.problem import Problem
 
 Check = Callable[[Groups, int, bool], Sequence[IslandCheck]]

@@ -12,9 +12,8 @@ import numpy as np
 from pace_pl.errors import InfeasibleError, InputError
 from pace_pl.islanding.graph import WorkingGraph
 from pace_pl.islanding.milp.branching import BranchAndCut
-from pace_pl.islanding.milp.diagnosis import diagnose
-from pace_pl.islanding.milp.limits import diagnose_rules
-from pace_pl.islanding.presolve.rules import reduce_fully
+from pace_pl.islanding.milp.diagnosis import diagnose, diagnose_rules
+from pace_pl.islanding.presolve.reduce import reduce_fully
 from pace_pl.islanding.problem import Problem, physical_graph
 from pace_pl.islanding.violations import feasible
 

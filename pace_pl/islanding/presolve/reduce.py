@@ -1,7 +1,9 @@
 """Shrink a problem without changing its optimum. docs/presolve.md proves each rule."""
 
 from pace_pl.errors import InputError
-from pace_pl.islanding.presolve.rules import reduce_fully, reduce_lightly
+from pace_pl.islanding.graph import WorkingGraph
+from pace_pl.islanding.presolve.dominance import merge_followers
+from pace_pl.islanding.presolve.forced import anchor_forced_nodes, merge_dead_ends, merge_tied
 from pace_pl.islanding.problem import Problem
 
 LEVELS = ("light", "full")
@@ -31,3 +33,24 @@ def presolve(problem: Problem, *, level: str = "light") -> Problem:
         raise InputError(f"Unknown presolve level {level!r}. Choose from {', '.join(LEVELS)}.")
     reduce = reduce_fully if level == "full" else reduce_lightly
     return problem.with_working(reduce(problem.working))
+
+
+def reduce_fully(working: WorkingGraph) -> WorkingGraph:
+    """Apply every rule until none changes the graph."""
+    before = None
+    while before != (working.nodes, len(working.free)):
+        before = working.nodes, len(working.free)
+        working = merge_dead_ends(anchor_forced_nodes(merge_tied(working)))
+        # Anchoring may have exposed a conflict, which the next round must see first.
+        if before == (working.nodes, len(working.free)):
+            working = merge_followers(working, working.nodes)
+    return working
+
+
+def reduce_lightly(working: WorkingGraph) -> WorkingGraph:
+    """Remove free nodes with one or two neighbours, for as long as that is safe."""
+    before = None
+    while before != working.nodes:
+        before = working.nodes
+        working = merge_followers(merge_tied(working), 2)
+    return working

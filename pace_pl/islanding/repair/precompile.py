@@ -13,10 +13,10 @@ from threading import Thread
 
 from pace_pl.cores import thread_count
 from pace_pl.islanding.graph import WorkingGraph
-from pace_pl.islanding.presolve.ties import merge_tied
-from pace_pl.islanding.repair.driver import search_row
+from pace_pl.islanding.presolve.forced import merge_tied
+from pace_pl.islanding.repair.local_search import search_row
 from pace_pl.islanding.repair.repair import repair
-from pace_pl.islanding.repair.steering import steer_row
+from pace_pl.islanding.repair.rule_search import steer_row
 from pace_pl.islanding.violations import feasible
 
 

@@ -9,11 +9,10 @@ import numpy as np
 from pace_pl.cores import thread_count
 from pace_pl.errors import InputError
 from pace_pl.islanding.graph import FREE, WorkingGraph
-from pace_pl.islanding.presolve.ties import merge_tied
-from pace_pl.islanding.repair.bounds import new_bounds
-from pace_pl.islanding.repair.driver import search_row
+from pace_pl.islanding.presolve.forced import merge_tied
+from pace_pl.islanding.repair.local_search import search_row
+from pace_pl.islanding.repair.rule_search import new_bounds, steer_row
 from pace_pl.islanding.repair.state import new_search
-from pace_pl.islanding.repair.steering import steer_row
 from pace_pl.islanding.violations import feasible
 
 BATCH = 32

@@ -13,7 +13,7 @@ from pace_pl.grid.io.load import load_grid
 from pace_pl.islanding.ac_check.baseline import baseline_of
 from pace_pl.islanding.ac_check.check import check_islands
 from pace_pl.islanding.ac_check.dispatch import Response
-from pace_pl.islanding.ac_check.flow import PowerFlow
+from pace_pl.islanding.ac_check.power_flow import PowerFlow
 from tests.islanding.ac_check.cases import best_islands
 
 

@@ -1,24 +1,60 @@
-"""Giving load back to an island that had to shed against collapse.
+"""The search for an island's operating point: balance it, save it from collapse, relieve it."""
 
-Every trial is a full AC power flow, so a poor sensitivity costs time and never a wrong state.
-"""
-
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 from pypower.idx_bus import PD, QD
 from pypower.idx_gen import GEN_STATUS
 
+from pace_pl.grid.network import Network
 from pace_pl.islanding.ac_check.baseline import Limits
-from pace_pl.islanding.ac_check.dispatch import Response, demand_by_bus
-from pace_pl.islanding.ac_check.flow import PowerFlow, State, factorise
+from pace_pl.islanding.ac_check.dispatch import DEMAND, Response, demand_by_bus, steered
+from pace_pl.islanding.ac_check.power_flow import PowerFlow, State, factorise
 from pace_pl.islanding.ac_check.relief import relieve
+
+# Not round numbers: those put a textbook case on its very point of collapse, which is singular.
+_TRIAL_SHARES = (0.061, 0.233, 0.487, 0.739, 0.941)
+_CONSUMER_SHARES = (0.487, 0.941, 1.0)
 
 _RESTORATIONS = 4
 _HALVINGS = 6
 _MOVES = 8
 _MOVED_SHARES = (1, 1 / 2, 1 / 4)
 _WORTHWHILE = 0.98  # a round that leaves more than this share of the shedding is the last
+
+
+def operate(flow: PowerFlow, limits: Limits, rescue: bool = True) -> tuple[State, State] | None:
+    """The island's first solved state and its final one; None if no shedding gives it one."""
+    short = None
+    for share in _trial_sheddings(flow.network) if rescue else [0]:
+        first = _first_state(flow, Response(flow.network, share))
+        if first is None:
+            continue
+        relieved = relieve(flow, limits, first)
+        if stands(relieved):
+            return first, least_shed(flow, limits, first, relieved) if np.any(share) else relieved
+        short = short or (first, relieved)
+    return short
+
+
+def _trial_sheddings(network: Network) -> Iterator[np.ndarray | float]:
+    """Nothing; then only the buses of units that are loads; then every bus by the same share."""
+    yield 0
+    consuming = np.bincount(network.unit_buses, network.gen[:, DEMAND], len(network.bus)) > 0
+    if consuming.any():
+        yield from (consuming * share for share in _CONSUMER_SHARES)
+    yield from _TRIAL_SHARES
+
+
+def _first_state(flow: PowerFlow, response: Response) -> State | None:
+    voltage = flow.stored_voltage
+    if state := flow.balance(response, voltage):
+        return state
+    other = steered(response, float(flow.power(voltage).real.sum()))
+    state = flow.balance(other, voltage) if other else None
+    # The stored angles may carry power that only another island wanted.
+    return state or flow.balance(response, flow.idle_voltage)
 
 
 def stands(state: State) -> bool:

@@ -5,7 +5,7 @@ from numba import njit
 
 from pace_pl.islanding.graph import FREE
 from pace_pl.islanding.repair.balancing import rebalance
-from pace_pl.islanding.repair.cutting import descend, recut
+from pace_pl.islanding.repair.min_cut import descend, recut
 from pace_pl.islanding.repair.routing import route
 from pace_pl.islanding.repair.state import (
     NONE,
