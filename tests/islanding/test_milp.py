@@ -11,7 +11,7 @@ from pace_pl.grid.io.load import load_grid
 from pace_pl.islanding.milp.solve import explain_infeasible, solve_exact
 from pace_pl.islanding.problem import Problem
 from tests.reference import CASES
-from tests.strategies import brute_force, feasible_splits, make_grid, problems
+from tests.strategies import brute_force, make_grid, problems
 
 
 def lattice(side):
@@ -42,18 +42,6 @@ def test_finds_the_optimum_without_help_from_repair(problem):
         patch.setattr("pace_pl.islanding.milp.branching.repair", lambda _, labels: labels)
         certificate = solve_exact(problem.working, reduce=False)
     assert certificate.cut_mw == pytest.approx(brute_force(problem))
-
-
-@given(problems(solvable=True))
-def test_excluding_each_answer_lists_the_splits_in_order(problem):
-    cuts = sorted(cut for cut, _ in feasible_splits(problem))
-    seen = []
-    for cut in cuts[:6]:
-        certificate = solve_exact(problem.working, exclude=seen)
-        assert certificate.cut_mw == pytest.approx(cut)
-        seen.append(certificate.labels)
-    if len(seen) == len(cuts):
-        assert solve_exact(problem.working, exclude=seen).status == "infeasible"
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -25,12 +25,9 @@ PROBES = 4  # candidates tried by solving both children, at each subproblem
 class BranchAndCut:
     """The best split and the open subproblems, as they close in on each other."""
 
-    def __init__(
-        self, working: WorkingGraph, deadline: float, excluded: np.ndarray | None = None
-    ) -> None:
+    def __init__(self, working: WorkingGraph, deadline: float) -> None:
         self.working, self.deadline = working, deadline
-        self.excluded = working.checked([]) if excluded is None else excluded
-        self.relaxation = Relaxation(working, deadline, self.excluded)
+        self.relaxation = Relaxation(working, deadline)
         self.labels: np.ndarray | None = None
         self.cut = math.inf
         self.open: list[tuple[float, int, np.ndarray]] = []  # bound, age, packed subproblem
@@ -53,7 +50,7 @@ class BranchAndCut:
         """Keep each labelling in (count, N) that is feasible and beats the best split."""
         for split in labels[feasible(self.working, labels)]:
             cut = float(self.working.cut(split))
-            if cut < self.cut and not any(np.array_equal(split, old) for old in self.excluded):
+            if cut < self.cut:
                 self.labels, self.cut = split, cut
 
     def offer_repaired(self, labels: np.ndarray) -> None:
@@ -114,8 +111,8 @@ class BranchAndCut:
             stalled = len(bounds) > window and bounds[-1] <= bounds[-1 - window] * 1.002
             if stalled and (x.max(axis=1) <= 1 - WHOLE).any():
                 return x
-            # The split that strays would fall back to may be excluded, or break an operating rule.
-            strict = len(self.excluded) > 0 or len(self.working.binding) > 0
+            # Handing a stray piece to a neighbouring island could break an operating rule.
+            strict = len(self.working.binding) > 0
             broken = broken_separators(self.working, x, self.deadline, every_stray=strict)
             if not self.relaxation.add(broken) and not self._exclude_near_miss(x):
                 return x

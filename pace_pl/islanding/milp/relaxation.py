@@ -46,12 +46,10 @@ class Separator(NamedTuple):
 class Relaxation:
     """One HiGHS model, solved again and again from its last basis."""
 
-    def __init__(self, working: WorkingGraph, deadline: float, excluded: np.ndarray) -> None:
+    def __init__(self, working: WorkingGraph, deadline: float) -> None:
         self.deadline = deadline
         self.shape = working.nodes, working.islands
         self.highs = _build(working)
-        for labels in excluded[(excluded >= 0).all(axis=1)]:
-            _bar(self.highs, labels, working.islands)
         self.base_rows = self.highs.getNumRow()
         self.allowed = np.ones(self.shape, dtype=bool)
         self.idle = np.zeros(0, dtype=np.int64)
@@ -107,7 +105,7 @@ class Relaxation:
 
     def exclude(self, labels: np.ndarray) -> None:
         """Add a row that only this labelling breaks. Like a separator, it goes once idle."""
-        _bar(self.highs, labels, self.shape[1])
+        _add_rows(self.highs, -np.eye(self.shape[1])[labels].reshape(1, -1), 1 - len(labels))
         self.idle = np.append(self.idle, 0)
 
     def drop_idle_rows(self) -> None:
@@ -155,10 +153,6 @@ def _build(working: WorkingGraph) -> highspy.Highs:
             row = sparse.kron(kept[None] / unit, np.eye(count)[[k]])
             _add_rows(highs, row, *np.clip(bounds, -working.nodes - 1, working.nodes + 1))
     return highs
-
-
-def _bar(highs: highspy.Highs, labels: np.ndarray, islands: int) -> None:
-    _add_rows(highs, -np.eye(islands)[labels].reshape(1, -1), 1 - len(labels))
 
 
 def _anchor_costs(working: WorkingGraph) -> np.ndarray:

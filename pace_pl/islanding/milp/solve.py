@@ -2,7 +2,6 @@
 
 import math
 import time
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Literal
@@ -36,23 +35,19 @@ def solve_exact(
     *,
     time_limit: float = 60.0,
     start: np.ndarray | None = None,
-    exclude: Sequence[np.ndarray] = (),
     reduce: bool = True,
 ) -> Certificate:
     """Find the least cut and prove it, or stop after `time_limit` seconds with a bound.
 
-    `start` is a labelling to begin from; it need not be feasible. The labellings in `exclude`
-    are not allowed, which gives the next best split. `reduce=False` leaves out presolve, as
-    `exclude` does: presolve keeps an optimum, but not the splits after it.
+    `start` is a labelling to begin from. It need not be feasible. `reduce=False` skips presolve.
     """
     deadline = _deadline(time_limit)
     starts = working.canonical(working.checked([] if start is None else [start]))
-    excluded = working.canonical(working.checked(exclude))
     try:
-        core = reduce_fully(working) if reduce and not len(excluded) else working
+        core = reduce_fully(working) if reduce else working
     except InfeasibleError:
         return Certificate(None, None, math.inf, "infeasible")
-    search = BranchAndCut(core, deadline, excluded)
+    search = BranchAndCut(core, deadline)
     search.offer_repaired(starts[:, working.nodes_holding(core)])
     finished = search.run()
     found = [] if search.labels is None else [search.labels[core.nodes_holding(working)]]
