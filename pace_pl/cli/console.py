@@ -14,7 +14,7 @@ def say(text: object) -> None:
     print("\n".join(map(printable, str(text).split("\n"))), file=sys.stderr)
 
 
-def complain(error: BaseException, message: str | None = None) -> None:
+def say_error(error: BaseException, message: str | None = None) -> None:
     say("\n".join([message or f"error: {error}", *getattr(error, "__notes__", [])]))
 
 

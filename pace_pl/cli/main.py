@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-from pace_pl.cli.console import complain, messages_on_stderr
+from pace_pl.cli.console import messages_on_stderr, say_error
 from pace_pl.cli.parser import build_parser
 from pace_pl.errors import InfeasibleError, JobError, PaceError
 
@@ -20,17 +20,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         with messages_on_stderr():
             return import_module(f"pace_pl.cli.{args.command}").run(args)
     except (InfeasibleError, JobError) as error:
-        complain(error)
+        say_error(error)
         return NO_SPLIT
     except BrokenPipeError:
         # The reader has gone, as `head` does; keep Python from failing again as it exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except (PaceError, OSError) as error:
-        complain(error)
+        say_error(error)
         return BAD_INPUT
     except KeyboardInterrupt as error:
-        complain(error, "Interrupted.")
+        say_error(error, "Interrupted.")
         return INTERRUPTED
 
 

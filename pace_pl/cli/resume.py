@@ -21,10 +21,10 @@ def run(args: argparse.Namespace) -> int:
         print(json.dumps({"format": 1} | summary.to_dict()) if args.json else advice)
         return 0
 
-    from pace_pl.cli.solve import check_out, deliver
+    from pace_pl.cli.solve import check_output_folder, output_result
     from pace_pl.solver.resume import resume_with_grid
 
-    check_out(args)
+    check_output_folder(args)
     with progress_bar() as progress:
         result, grid = resume_with_grid(args.run, args.retry_failed, args.budget, None, progress)
-    return deliver(result, grid, args)
+    return output_result(result, grid, args)

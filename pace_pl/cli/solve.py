@@ -21,7 +21,7 @@ def run(args: argparse.Namespace) -> int:
     settings = Settings.resolve(**options)
     if args.dry_run and args.out is not None:
         raise InputError("--dry-run makes no result to write. Leave out --out.")
-    check_out(args)
+    check_output_folder(args)
     grid, groups, coherency = load_inputs(args.case, args)
     try:
         problem = make_problem(grid, groups, args)
@@ -35,7 +35,7 @@ def run(args: argparse.Namespace) -> int:
                 problem, device=args.device, confirm=confirm, progress=progress, **options
             )
     except InfeasibleError as error:
-        none = Result(
+        no_split = Result(
             case=grid.name,
             method=settings.method,
             status="infeasible",
@@ -48,13 +48,13 @@ def run(args: argparse.Namespace) -> int:
             **rule_fields(given_rules(args), [grid]),
         )
         if args.json:
-            print(none.to_json())
-        _write(none, grid, args)  # so that no old switching list remains
+            print(no_split.to_json())
+        _write(no_split, grid, args)  # so that no old switching list remains
         raise
-    return deliver(replace(result, coherency=coherency and coherency.to_dict()), grid, args)
+    return output_result(replace(result, coherency=coherency and coherency.to_dict()), grid, args)
 
 
-def check_out(args: argparse.Namespace) -> None:
+def check_output_folder(args: argparse.Namespace) -> None:
     """Refuse a folder that cannot be written, before any work is done."""
     if args.out is not None:
         from pace_pl.report.output import check_output_directory
@@ -62,7 +62,7 @@ def check_out(args: argparse.Namespace) -> None:
         check_output_directory(args.out)
 
 
-def deliver(result: Result, grid: Grid, args: argparse.Namespace) -> int:
+def output_result(result: Result, grid: Grid, args: argparse.Namespace) -> int:
     """Print and write the result, and return the exit code."""
     try:
         print(result.to_json() if args.json else result, flush=True)

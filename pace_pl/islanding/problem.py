@@ -205,7 +205,7 @@ class Problem:
         It reads the physical grid, not the working graph, so it checks every solver afresh.
         """
         split = [set(island) for island in islands]
-        broken = broken_basics(self.grid, self.groups, self.min_size, self.untouched, split)
+        broken = _broken_basic_rules(self.grid, self.groups, self.min_size, self.untouched, split)
         for rule in self.all_rules:
             found = [rule.faults(point, split) for point in self.points]
             if all(faults == found[0] for faults in found):
@@ -316,7 +316,7 @@ def _check_groups(grid: Grid, groups: BusSets) -> None:
             )
 
 
-def broken_basics(
+def _broken_basic_rules(
     grid: Grid, groups: Groups, min_size: int, untouched: Iterable[int], split: list[set[int]]
 ) -> list[str]:
     """One sentence for each fault of cover, coherency, connectivity, size, generators or load."""

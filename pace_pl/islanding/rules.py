@@ -101,7 +101,7 @@ class LinearRule(Rule):
                 f"{{4: 1.0, 5: -2.5}}; got a {type(self.amounts).__name__}."
             )
         amounts = {
-            bus_number(bus, f"The rule {name!r}"): _number(
+            _bus_number(bus, f"The rule {name!r}"): _number(
                 amount, f"In {name!r}, bus {bus}'s amount"
             )
             for bus, amount in self.amounts.items()
@@ -303,7 +303,7 @@ def _number(value: Any, what: str) -> float:
     return float(value)
 
 
-def bus_number(value: Any, owner: str) -> int:
+def _bus_number(value: Any, owner: str) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise InputError(f"{owner} takes buses by their whole numbers; got {value!r}.")
     return int(value)
@@ -319,7 +319,7 @@ def _pairs(given: Any, owner: str) -> tuple[tuple[int, int], ...]:
         if isinstance(item, str):
             match = re.fullmatch(r"\s*([0-9]{1,18})\s*[-–]\s*([0-9]{1,18})\s*", item)
             item = map(int, match.groups()) if match else ()
-        if len(ends := [bus_number(bus, owner) for bus in _listed(item)]) != 2:
+        if len(ends := [_bus_number(bus, owner) for bus in _listed(item)]) != 2:
             raise unreadable
         if ends[0] == ends[1]:
             raise InputError(f"{owner} pairs bus {ends[0]} with itself. Name two buses.")

@@ -2,7 +2,7 @@
 
 A hidden manifest holds the checksum of each file that we wrote, so only those are ever removed.
 The new set is drafted in full; then every old file moves out before any new one moves in. The
-manifest moves last, and until it has, `_settle` can undo everything, even after a crash.
+manifest moves last, and until it has, `_roll_back` can undo everything, even after a crash.
 """
 
 import hashlib
@@ -63,11 +63,11 @@ def replace_files(
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with FileLock(folder / ".pace-pl.lock", timeout=_LOCK_SECONDS):
-            _settle(folder, work, manifest)
+            _roll_back(folder, work, manifest)
             try:
                 kept = _swap(folder, work, manifest, files, [Path(path) for path in inputs])
             finally:
-                _settle(folder, work, manifest)
+                _roll_back(folder, work, manifest)
     except OSError as error:
         raise InputError(
             f"Cannot write to {folder}: {error.strerror or error}. The earlier output is intact. "
@@ -108,7 +108,7 @@ def _swap(
     return kept
 
 
-def _settle(folder: Path, work: Path, manifest: str) -> None:
+def _roll_back(folder: Path, work: Path, manifest: str) -> None:
     """Undo a swap that did not finish, and clear away what any swap leaves."""
     new = work / "new"
     if (new / manifest).exists():

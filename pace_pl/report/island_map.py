@@ -43,31 +43,31 @@ def island_map(result: Result) -> str:
 
 def draw_map(result: Result) -> dict[str, Any]:
     """What the map's template needs."""
-    sheet = _Sheet.of(result)
-    count = len(sheet.points)
-    opened, badges = _opened(result, sheet)
-    islands = [_island(result, sheet, k) for k in np.unique(sheet.island).tolist()]
-    legend = _legend(result, islands, sheet.height)
+    canvas = _Canvas.of(result)
+    count = len(canvas.points)
+    opened, badges = _opened(result, canvas)
+    islands = [_island(result, canvas, k) for k in np.unique(canvas.island).tolist()]
+    legend = _legend(result, islands, canvas.height)
     return {
         "case": result.case,
         "feasible": result.feasible,
         "width": _WIDTH,
         "height": legend[-1]["y"] + _LEGEND_ROW,
-        "radius": sheet.radius,
+        "radius": canvas.radius,
         "badge": _BADGE,
-        "schematic": sheet.schematic,
-        "numbered": count <= _NUMBERED_BUSES and sheet.radius >= 7,
+        "schematic": canvas.schematic,
+        "numbered": count <= _NUMBERED_BUSES and canvas.radius >= 7,
         "described": count <= _DESCRIBED_BUSES,
         "islands": islands,
-        "between": sheet.path(sheet.ends[np.diff(sheet.island[sheet.ends]).ravel() != 0]),
+        "between": canvas.path(canvas.ends[np.diff(canvas.island[canvas.ends]).ravel() != 0]),
         "opened": opened,
-        "labels": _island_labels(sheet, badges) if result.feasible else [],
+        "labels": _island_labels(canvas, badges) if result.feasible else [],
         "legend": legend,
     }
 
 
 @dataclass(frozen=True, eq=False)
-class _Sheet:
+class _Canvas:
     """The buses on the page, by their row in the result's grid."""
 
     row: dict[int, int]
@@ -79,7 +79,7 @@ class _Sheet:
     schematic: bool
 
     @classmethod
-    def of(cls, result: Result) -> "_Sheet":
+    def of(cls, result: Result) -> "_Canvas":
         buses, island_of = result.grid.buses, island_numbers(result)
         row = {bus.number: index for index, bus in enumerate(buses)}
         island = np.array([island_of.get(bus.number, 0) for bus in buses])
@@ -123,37 +123,37 @@ def _at(point: complex) -> dict[str, float]:
     return {"x": round(float(point.real), 1), "y": round(float(point.imag), 1)}
 
 
-def _island(result: Result, sheet: _Sheet, island: int) -> dict[str, Any]:
-    rows = np.flatnonzero(sheet.island == island).tolist()
+def _island(result: Result, canvas: _Canvas, island: int) -> dict[str, Any]:
+    rows = np.flatnonzero(canvas.island == island).tolist()
     generators = set(result.grid.generator_buses)
     anchors = {bus for group in result.groups for bus in group}
     buses = [
-        _at(sheet.points[row])
+        _at(canvas.points[row])
         | {"bus": bus, "generator": bus.number in generators, "anchor": bus.number in anchors}
         for row in rows
         for bus in [result.grid.buses[row]]
     ]
     return {
         "number": island,
-        "branches": sheet.path(sheet.ends[(sheet.island[sheet.ends] == island).all(axis=1)]),
+        "branches": canvas.path(canvas.ends[(canvas.island[canvas.ends] == island).all(axis=1)]),
         "buses": sorted(buses, key=lambda bus: bus["generator"]),
     }
 
 
-def _opened(result: Result, sheet: _Sheet) -> tuple[list[dict[str, Any]], np.ndarray]:
+def _opened(result: Result, canvas: _Canvas) -> tuple[list[dict[str, Any]], np.ndarray]:
     """One line for each pair of buses, with its numbers where there is most room along it."""
     parallel: dict[tuple[int, ...], list[Any]] = {}
     for opening in openings(result):
-        pair = tuple(sorted((sheet.row[opening.from_bus], sheet.row[opening.to_bus])))
+        pair = tuple(sorted((canvas.row[opening.from_bus], canvas.row[opening.to_bus])))
         parallel.setdefault(pair, []).append(opening)
     lines, badges = [], np.zeros(0, dtype=complex)
     for pair, members in parallel.items():
-        line: dict[str, Any] = {"path": sheet.path([pair]), "openings": members, "text": ""}
+        line: dict[str, Any] = {"path": canvas.path([pair]), "openings": members, "text": ""}
         if len(parallel) <= _NUMBERED_OPENINGS:
             numbers = [str(opening.number) for opening in members]
             text = ",".join(numbers) if len(numbers) < 4 else f"{numbers[0]}…"
             discs = max(3 * len(text) + 4 - _BADGE, 0) * np.array([-1, 1])  # its two round ends
-            spot, middle = _badge_spot(sheet, pair, discs, badges)
+            spot, middle = _badge_spot(canvas, pair, discs, badges)
             badges = np.append(badges, spot + discs)
             line |= _at(spot) | {"text": text, "leader": f"M{_xy(middle)} {_xy(spot)}"}
         lines.append(line)
@@ -161,32 +161,32 @@ def _opened(result: Result, sheet: _Sheet) -> tuple[list[dict[str, Any]], np.nda
 
 
 def _badge_spot(
-    sheet: _Sheet, pair: tuple[int, ...], discs: np.ndarray, badges: np.ndarray
+    canvas: _Canvas, pair: tuple[int, ...], discs: np.ndarray, badges: np.ndarray
 ) -> tuple[complex, complex]:
     """Where a badge covers least, and the point of the branch that it belongs to."""
-    start, end = sheet.points[list(pair)]
+    start, end = canvas.points[list(pair)]
     along = start + (end - start) * np.array([0.5, 0.4, 0.6, 0.3, 0.7, 0.2, 0.8])
     aside = 1j * np.exp(1j * np.angle(end - start)) * _BADGE * np.array([0, 2.4, -2.4, 4, -4])
     spots = (along + aside[:, None]).ravel()
-    from_buses = np.abs(spots[:, None] - sheet.points).min(axis=1) - sheet.radius - _BADGE
+    from_buses = np.abs(spots[:, None] - canvas.points).min(axis=1) - canvas.radius - _BADGE
     from_badges = np.abs((spots[:, None] + discs)[..., None] - badges).min((1, 2), initial=99)
     best = int((np.minimum(from_buses, 1) + 3 * np.minimum(from_badges - 2 * _BADGE, 1)).argmax())
     return spots[best], along[best % len(along)]
 
 
-def _island_labels(sheet: _Sheet, badges: np.ndarray) -> list[dict[str, Any]]:
+def _island_labels(canvas: _Canvas, badges: np.ndarray) -> list[dict[str, Any]]:
     """Name each island in the open space beside it, so that colour is never the only clue."""
-    x, y = np.meshgrid(np.arange(45, _WIDTH - 44, 8), np.arange(14, sheet.height - 10, 8))
+    x, y = np.meshgrid(np.arange(45, _WIDTH - 44, 8), np.arange(14, canvas.height - 10, 8))
     spots, labels = (x + 1j * y).ravel(), []
-    starts, ends = sheet.points[sheet.ends].T
-    ink = [sheet.points, badges, *(starts + t * (ends - starts) for t in (0.2, 0.4, 0.6, 0.8))]
+    starts, ends = canvas.points[canvas.ends].T
+    ink = [canvas.points, badges, *(starts + t * (ends - starts) for t in (0.2, 0.4, 0.6, 0.8))]
 
     def clearance(points: np.ndarray) -> np.ndarray:
         return KDTree(plane(points) / (1.9, 1)).query(plane(spots) / (1.9, 1))[0]
 
-    room = clearance(np.concatenate(ink)) - sheet.radius
-    for island in np.setdiff1d(sheet.island, [0]).tolist():  # 0 is a piece that is left as it is
-        own, other = sheet.points[sheet.island == island], sheet.points[sheet.island != island]
+    room = clearance(np.concatenate(ink)) - canvas.radius
+    for island in np.setdiff1d(canvas.island, [0]).tolist():  # 0 is a piece that is left as it is
+        own, other = canvas.points[canvas.island == island], canvas.points[canvas.island != island]
         near = clearance(own)
         doubt = np.maximum(2 * near - clearance(other), 0) if len(other) else 0
         cost = 10 * np.maximum(20 - room, 0) + near + 3 * doubt + 0.1 * np.abs(spots - own.mean())

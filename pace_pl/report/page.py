@@ -23,7 +23,7 @@ _FLOW_CAVEATS = {
 }
 _NOISY_ESTIMATORS = ("sampled", "spsa", "parameter-shift")
 
-_DEPTH = 0.42  # how far from the middle of the colour map a share of ±100% lies
+_HEAT_RANGE = 0.42  # how far from the middle of the colour map a share of ±100% lies
 
 
 def render_report(result: Result) -> str:
@@ -47,7 +47,7 @@ def render_report(result: Result) -> str:
         standalone=False,
         openings=openings(result),
         heat=[margin_cells(margin) for margin in result.margins],
-        heat_scale=scale(),
+        heat_scale=_heat_scale(),
         charts={name: svg and Markup(svg) for name, svg in drawn.items()},
         bus_names={bus.number: bus.name for bus in result.grid.buses},
         notes=dict.fromkeys([*result.notes, *(result.coherency or {}).get("notes", ())]),
@@ -141,35 +141,35 @@ def _caveats(result: Result) -> Iterator[str]:
         )
 
 
-class Cell(NamedTuple):
+class HeatCell(NamedTuple):
     value: float
     share: float | None
     fill: str
     ink: str
 
 
-def margin_cells(margin: Margin) -> list[Cell]:
+def margin_cells(margin: Margin) -> list[HeatCell]:
     """Imbalance and ΔP against the active load, and ΔQ against the reactive load."""
     pairs = (
         (margin.imbalance_mw, margin.load_mw),
         (margin.delta_p_mw, margin.load_mw),
         (margin.delta_q_mvar, margin.load_mvar),
     )
-    return [_cell(value, abs(load)) for value, load in pairs]
+    return [_heat_cell(value, abs(load)) for value, load in pairs]
 
 
-def scale() -> list[str]:
+def _heat_scale() -> list[str]:
     """The colours from a share of -100% to one of 100%."""
-    return [_colours(share)[0] for share in np.linspace(-1, 1, 21)]
+    return [_heat_colours(share)[0] for share in np.linspace(-1, 1, 21)]
 
 
-def _cell(value: float, load: float) -> Cell:
+def _heat_cell(value: float, load: float) -> HeatCell:
     share = value / load if load and np.isfinite(value) else None
-    return Cell(value, share, *_colours(np.sign(value) if share is None else share))
+    return HeatCell(value, share, *_heat_colours(np.sign(value) if share is None else share))
 
 
-def _colours(share: float) -> tuple[str, str]:
+def _heat_colours(share: float) -> tuple[str, str]:
     from matplotlib import colormaps, colors
 
-    fill = colormaps[DIVERGING](0.5 + _DEPTH * float(np.clip(share, -1, 1)))
+    fill = colormaps[DIVERGING](0.5 + _HEAT_RANGE * float(np.clip(share, -1, 1)))
     return colors.to_hex(fill), "#fff" if abs(share) > 0.72 else INK

@@ -20,7 +20,7 @@ _WORSE_PU, _WORSE_PERCENT = 0.01, 2.0
 
 
 @dataclass(frozen=True, eq=False)
-class Limits:
+class OperatingLimits:
     """Each bus's band, and the voltages and loadings before the split (NaN where unknown)."""
 
     low_pu: np.ndarray
@@ -28,9 +28,9 @@ class Limits:
     before_pu: np.ndarray
     before_percent: np.ndarray
 
-    def part(self, buses: np.ndarray, branches: np.ndarray) -> "Limits":
+    def part(self, buses: np.ndarray, branches: np.ndarray) -> "OperatingLimits":
         by_bus = self.low_pu[buses], self.high_pu[buses], self.before_pu[buses]
-        return Limits(*by_bus, self.before_percent[branches])
+        return OperatingLimits(*by_bus, self.before_percent[branches])
 
     def outside(self, size: np.ndarray) -> np.ndarray:
         """How far each voltage is above its band, negative if below it, and 0 inside it."""
@@ -63,7 +63,7 @@ class Baseline:
     """`widened` marks the units whose reactive limits were stretched to their earlier output."""
 
     network: Network
-    limits: Limits
+    limits: OperatingLimits
     solved: bool
     widened: np.ndarray
     by_current: bool
@@ -99,7 +99,7 @@ def _solve(grid: Grid) -> Baseline:
             np.fmax(gen[:, QMAX], gen[:, QG]),
         )
     kept = np.isclose(gen[:, [QMIN, QMAX]], network.gen[:, [QMIN, QMAX]], atol=1e-3).all(axis=1)
-    limits, gen = Limits(*band, *before), np.column_stack([gen, _demand(grid, network)])
+    limits, gen = OperatingLimits(*band, *before), np.column_stack([gen, _demand(grid, network)])
     return Baseline(
         replace(network, gen=gen), limits, bool(solved), network.online & ~kept, by_current
     )

@@ -16,7 +16,7 @@ from pace_pl.grid.model import Generator, Grid
 from pace_pl.grid.network import INNER_NODE, Network
 from pace_pl.grid.operating_point import BusState, OperatingPoint, UnitState
 from pace_pl.islanding import messages
-from pace_pl.islanding.ac_check.baseline import Baseline, Limits, baseline_of
+from pace_pl.islanding.ac_check.baseline import Baseline, OperatingLimits, baseline_of
 from pace_pl.islanding.ac_check.dispatch import DEMAND, VoltageControl, demand_by_bus
 from pace_pl.islanding.ac_check.findings import (
     IslandCheck,
@@ -27,9 +27,9 @@ from pace_pl.islanding.ac_check.findings import (
     VoltageViolation,
 )
 from pace_pl.islanding.ac_check.power_flow import PowerFlow, State
-from pace_pl.islanding.ac_check.steady_state import operate
+from pace_pl.islanding.ac_check.steady_state import find_steady_state
 
-NEGLIGIBLE = 1e-7  # per unit
+_NEGLIGIBLE = 1e-7  # per unit
 
 
 def check_islands(
@@ -119,7 +119,7 @@ def _check(grid: Grid, split: Baseline, buses: list[int], rescue: bool) -> Islan
         # A diverging iteration overflows, and the check then says that it did not converge.
         with np.errstate(all="ignore"):
             flow = PowerFlow(network.with_slacks(), by_current=split.by_current)
-            states = operate(flow, limits, rescue)
+            states = find_steady_state(flow, limits, rescue)
         if states is None:
             tried = ", even with most load shed" if rescue else ""
             return replace(unsolved, failure=f"the AC power flow does not converge{tried}")
@@ -129,7 +129,7 @@ def _check(grid: Grid, split: Baseline, buses: list[int], rescue: bool) -> Islan
             unsolved,
             converged=True,
             cleared=0 if final.response.shed_mw else int(cleared.sum()),
-            **orders(grid, flow, final),
+            **_actions(grid, flow, final),
             **_balance(flow, final),
             **_voltages(grid, network, limits, np.abs(final.voltage)),
             **_overloads(network, limits, flow.loading(final.voltage)),
@@ -157,7 +157,7 @@ def _notes(network: Network, split: Baseline, rows: np.ndarray) -> Iterator[str]
         yield "No branch here has a rating, so overloads cannot be found."
 
 
-def _new_violations(flow: PowerFlow, limits: Limits, state: State) -> np.ndarray:
+def _new_violations(flow: PowerFlow, limits: OperatingLimits, state: State) -> np.ndarray:
     overloaded = flow.loading(state.voltage) > limits.allowed_percent
     return np.append(overloaded, limits.newly_outside(np.abs(state.voltage)))
 
@@ -171,51 +171,53 @@ def _balance(flow: PowerFlow, state: State) -> dict[str, Any]:
         "unmet_mvar": state.unmet_mvar,
         "losses_mw": flow.power(state.voltage).real.sum(),
     }
-    least = NEGLIGIBLE * network.base_mva
+    least = _NEGLIGIBLE * network.base_mva
     return {name: float(mw) if abs(mw) > least else 0.0 for name, mw in amounts.items()} | {
         "slack_bus": int(network.numbers[state.response.control.slack]),
         "collapses": state.response.shed_mw > 0,
     }
 
 
-def _voltages(grid: Grid, network: Network, limits: Limits, size: np.ndarray) -> dict[str, Any]:
+def _voltages(
+    grid: Grid, network: Network, limits: OperatingLimits, size: np.ndarray
+) -> dict[str, Any]:
     beyond, new = limits.outside(size), limits.newly_outside(size)
     names = {bus.number: bus.name for bus in grid.buses}
 
     def described(row: int) -> VoltageViolation:
         bus, limit = int(network.numbers[row]), limits.high_pu if beyond[row] > 0 else limits.low_pu
-        before = _known(limits.before_pu[row])
+        before = _none_if_nan(limits.before_pu[row])
         return VoltageViolation(bus, names[bus], float(size[row]), float(limit[row]), before)
 
     real = size[network.numbers != INNER_NODE]
     return {
         "lowest_pu": float(real.min()),
         "highest_pu": float(real.max()),
-        "voltages": tuple(map(described, largest_first(np.abs(beyond), new))),
+        "voltages": tuple(map(described, _largest_first(np.abs(beyond), new))),
         "earlier_voltages": tuple(
-            map(described, largest_first(np.abs(beyond), (beyond != 0) & ~new))
+            map(described, _largest_first(np.abs(beyond), (beyond != 0) & ~new))
         ),
     }
 
 
-def _overloads(network: Network, limits: Limits, loading: np.ndarray) -> dict[str, Any]:
+def _overloads(network: Network, limits: OperatingLimits, loading: np.ndarray) -> dict[str, Any]:
     new, ends = loading > limits.allowed_percent, network.numbers[network.ends].tolist()
 
     def described(row: int) -> Overload:
         (start, end), rating = ends[row], float(network.branch[row, RATE_A])
-        before = _known(limits.before_percent[row])
+        before = _none_if_nan(limits.before_percent[row])
         return Overload(*network.elements[row], start, end, rating, float(loading[row]), before)
 
     return {
         "highest_loading_percent": float(loading.max()) if loading.any() else None,
-        "overloads": tuple(map(described, largest_first(loading, new))),
+        "overloads": tuple(map(described, _largest_first(loading, new))),
         "earlier_overloads": tuple(
-            map(described, largest_first(loading, limits.overloaded(loading) & ~new))
+            map(described, _largest_first(loading, limits.overloaded(loading) & ~new))
         ),
     }
 
 
-def orders(grid: Grid, flow: PowerFlow, state: State) -> dict[str, Any]:
+def _actions(grid: Grid, flow: PowerFlow, state: State) -> dict[str, Any]:
     """The fields of an IslandCheck that say how to reach `state`."""
     network = flow.network
     units = [grid.generators[unit] for unit in network.units]
@@ -233,10 +235,10 @@ def orders(grid: Grid, flow: PowerFlow, state: State) -> dict[str, Any]:
 
 def _redispatch(units: list[Generator], network: Network, state: State) -> Iterator[Redispatch]:
     # What the flow needed past a unit's limits is reported as unmet, and is no order to the unit.
-    after = state.setting.output.clip(state.response.floor, state.response.utmost)
+    after = state.setting.output.clip(state.response.floor, state.response.p_max)
     before = network.gen[:, PG] * network.online
     tripped, change = network.online & ~state.response.network.online, np.abs(after - before)
-    for row in largest_first(change, (change > NEGLIGIBLE * network.base_mva) | tripped):
+    for row in _largest_first(change, (change > _NEGLIGIBLE * network.base_mva) | tripped):
         unit, was, now = units[row], float(before[row]), float(after[row])
         yield Redispatch(
             unit.element, unit.index, unit.bus, was, now, bool(tripped[row]), unit.name
@@ -244,7 +246,11 @@ def _redispatch(units: list[Generator], network: Network, state: State) -> Itera
 
 
 def _shedding(units: list[Generator], network: Network, state: State) -> Iterator[Shedding]:
-    dropped, denied, least = state.dropped_mw(), state.denied_mw(), NEGLIGIBLE * network.base_mva
+    dropped, denied, least = (
+        state.dropped_mw(),
+        state.lost_consumption_mw(),
+        _NEGLIGIBLE * network.base_mva,
+    )
     for row in np.flatnonzero(dropped > least):
         yield Shedding(int(network.numbers[row]), float(network.bus[row, PD]), float(dropped[row]))
     for row in np.flatnonzero(denied > least):
@@ -255,7 +261,7 @@ def _shedding(units: list[Generator], network: Network, state: State) -> Iterato
 def _set_points(network: Network, state: State) -> Iterator[SetPoint]:
     before, control = VoltageControl.of(network).set_pu, state.response.control
     change = np.abs(control.set_pu - before) * control.holds
-    for row in largest_first(change, change > NEGLIGIBLE):
+    for row in _largest_first(change, change > _NEGLIGIBLE):
         yield SetPoint(int(network.numbers[row]), float(before[row]), float(control.set_pu[row]))
 
 
@@ -282,10 +288,10 @@ def _unit_states(units: list[Generator], flow: PowerFlow, state: State) -> Itera
         yield UnitState(unit.element, unit.index, unit.bus, *power, bool(online[row]))
 
 
-def largest_first(values: np.ndarray, chosen: np.ndarray) -> list[int]:
+def _largest_first(values: np.ndarray, chosen: np.ndarray) -> list[int]:
     rows = np.flatnonzero(chosen)
     return rows[np.argsort(-values[rows], kind="stable")].tolist()
 
 
-def _known(value: float) -> float | None:
+def _none_if_nan(value: float) -> float | None:
     return None if np.isnan(value) else float(value)

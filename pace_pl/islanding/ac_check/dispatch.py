@@ -49,7 +49,7 @@ class Setting(NamedTuple):
     unmet: float
 
 
-class _Measure(NamedTuple):
+class _Stage(NamedTuple):
     """Up to `room` MW of effort, and the change in a Setting for each of them."""
 
     room: float
@@ -62,7 +62,7 @@ class Response:
 
     To raise: units in proportion to their headroom, then the units that are loads, likewise, then
     every other load by the same share. A unit is free to move from `floor` to `ceiling`, and one
-    that is a load can be shed from there to `utmost`.
+    that is a load can be shed from there to `p_max`.
     To lower: units in proportion to their room above Pmin, then negative loads by the same share.
     What is still wanted after those is `unmet`. `shed` is each bus's share dropped beforehand.
     """
@@ -71,7 +71,7 @@ class Response:
         self.network, self.shed = network, np.full(len(network.bus), shed)
         self.shed_mw = float(demand_by_bus(network) @ self.shed)
         self.control, self._at = VoltageControl.of(network), network.unit_buses
-        self.floor, self.ceiling, self.utmost = _limits(network, self.shed)
+        self.floor, self.ceiling, self.p_max = _limits(network, self.shed)
         load = network.bus[:, PD] + 1j * network.bus[:, QD]
         load = np.where(load.real > 0, load * (1 - shed), load)
         output = np.clip(network.gen[:, PG], self.floor, self.ceiling)
@@ -79,48 +79,48 @@ class Response:
         steady = np.where(network.online & ~_holds_voltage(network), network.gen[:, QG], 0)
         self._fixed = network.fixed + 1j * np.bincount(self._at, steady, len(load))
         consuming = network.gen[:, DEMAND] > 0
-        spare = np.subtract(self.utmost, self.ceiling, np.zeros(len(output)), where=consuming)
-        self._raising = self._measures([self.ceiling - output, spare], load * (load.real > 0))
-        self._lowering = self._measures([output - self.floor], -load * (load.real < 0))
+        spare = np.subtract(self.p_max, self.ceiling, np.zeros(len(output)), where=consuming)
+        self._raising = self._stages([self.ceiling - output, spare], load * (load.real > 0))
+        self._lowering = self._stages([output - self.floor], -load * (load.real < 0))
 
-    def _measures(self, rooms: list[np.ndarray], load: np.ndarray) -> list[_Measure]:
-        online, measures = self.network.online, []
+    def _stages(self, rooms: list[np.ndarray], load: np.ndarray) -> list[_Stage]:
+        online, stages = self.network.online, []
         none = Setting(np.zeros(len(online)), np.zeros(len(load)), 0.0)
         for turn, room in enumerate(rooms):
             weights = np.isinf(room) if np.isinf(room).any() else room
             if weights.any():
                 per_mw = none._replace(output=weights / weights.sum())
-                measures.append(_Measure(room.sum(), per_mw, sheds=turn > 0))
+                stages.append(_Stage(room.sum(), per_mw, sheds=turn > 0))
         if total := load.real.sum():
-            measures.append(_Measure(total, none._replace(load=-load / total)))
-        return [*measures, _Measure(np.inf, Setting(online / online.sum(), none.load, 1.0))]
+            stages.append(_Stage(total, none._replace(load=-load / total)))
+        return [*stages, _Stage(np.inf, Setting(online / online.sum(), none.load, 1.0))]
 
     def setting(self, effort: float) -> Setting:
         return self._follow(effort)[0]
 
     def injection(self, effort: float) -> tuple[np.ndarray, np.ndarray]:
         """The MVA into each bus, less the MVAr that holds voltage; and its slope in the effort."""
-        setting, measure = self._follow(effort)
+        setting, stage = self._follow(effort)
         here, slope = (
-            np.bincount(self._at, s.output, len(s.load)) - s.load for s in (setting, measure.per_mw)
+            np.bincount(self._at, s.output, len(s.load)) - s.load for s in (setting, stage.per_mw)
         )
         return here + self._fixed, slope
 
-    def _follow(self, effort: float) -> tuple[Setting, _Measure]:
+    def _follow(self, effort: float) -> tuple[Setting, _Stage]:
         here, left = self._start, abs(effort)
-        for measure in self._raising if effort >= 0 else self._lowering:
-            room, per_mw, _ = measure
+        for stage in self._raising if effort >= 0 else self._lowering:
+            room, per_mw, _ = stage
             used = np.copysign(min(left, room), effort)
             here = Setting(*(now + used * slope for now, slope in zip(here, per_mw, strict=True)))
             if left <= room:
                 break
             left -= room
-        return here, measure
+        return here, stage
 
-    def measure(self, effort: float) -> int:
+    def stage(self, effort: float) -> int:
         """0 while the units alone make this effort, 1 once loads must, and 2 if it is unmet."""
-        measure = self._follow(effort)[1]
-        return 2 if measure.per_mw.unmet else int(measure.sheds)
+        stage = self._follow(effort)[1]
+        return 2 if stage.per_mw.unmet else int(stage.sheds)
 
     def effort_for(self, losses_mw: float) -> float:
         """The effort that balances the island if it loses this much."""
@@ -158,7 +158,7 @@ class Response:
         return Response(replace(self.network, gen=gen).with_slacks(), self.shed)
 
 
-def steered(response: Response, losses_mw: float) -> Response | None:
+def redispatch_by_dc_flow(response: Response, losses_mw: float) -> Response | None:
     """`response` from the nearest dispatch that overloads least; None if no unit can move.
 
     The variables are the angles, each unit's MW up and down, and each branch's overload.
@@ -167,7 +167,7 @@ def steered(response: Response, losses_mw: float) -> Response | None:
     closed = network.branch[:, BR_STATUS] > 0
     branch, ends = network.branch[closed], network.ends[closed]
     buses, units, branches = len(network.bus), len(network.gen), len(branch)
-    if response.measure(effort) or network.online.sum() < 2 or not branches:
+    if response.stage(effort) or network.online.sum() < 2 or not branches:
         return None
     impedance = np.copysign(np.hypot(branch[:, BR_R], branch[:, BR_X]), branch[:, BR_X])
     stiffness = network.base_mva / impedance
@@ -203,10 +203,10 @@ def demand_by_bus(network: Network) -> np.ndarray:
 
 
 def _limits(network: Network, shed: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    floor, utmost, demand = np.where(network.online, network.gen[:, [PMIN, PMAX, DEMAND]].T, 0)
+    floor, p_max, demand = np.where(network.online, network.gen[:, [PMIN, PMAX, DEMAND]].T, 0)
     share = shed[network.unit_buses] * (demand > 0)
-    ceiling = np.where(demand > 0, np.minimum(demand * (share - 1), utmost), utmost)
-    return np.where(share > 0, ceiling, np.minimum(floor, ceiling)), ceiling, utmost
+    ceiling = np.where(demand > 0, np.minimum(demand * (share - 1), p_max), p_max)
+    return np.where(share > 0, ceiling, np.minimum(floor, ceiling)), ceiling, p_max
 
 
 def _holds_voltage(network: Network) -> np.ndarray:

@@ -22,10 +22,10 @@ from pace_pl.islanding.ac_check.dispatch import DEMAND, Response, Setting, Volta
 
 _ITERATIONS = 20
 _PATIENCE = 4  # iterations without a smaller mismatch
-_LARGEST_TURN, _LARGEST_RISE = 0.8, 0.2  # of one Newton step, in radians and per unit
+_MAX_ANGLE_STEP, _MAX_VOLTAGE_STEP = 0.8, 0.2  # of one Newton step, in radians and per unit
 _LOWEST_PU, _HIGHEST_PU = 0.3, 1.7  # no grid runs at a solution beyond these
 _RELEASING_ROUNDS = 12  # after these a bus stays at its limit, so that switching cannot cycle
-_SLIGHT = 1e-6  # per unit
+_TOLERANCE_PU = 1e-6  # per unit
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,13 +46,13 @@ class State:
         """The load that each bus loses, for any reason. It is negative where one is curtailed."""
         return self.response.network.bus[:, PD] - self.setting.load.real
 
-    def denied_mw(self) -> np.ndarray:
+    def lost_consumption_mw(self) -> np.ndarray:
         """The consumption that each unit loses, if it is a load."""
-        output = np.minimum(self.setting.output, self.response.utmost.clip(max=0))
+        output = np.minimum(self.setting.output, self.response.p_max.clip(max=0))
         return (self.response.network.gen[:, DEMAND] + output).clip(0)
 
     def shed_mw(self) -> float:
-        return float(self.dropped_mw().clip(0).sum() + self.denied_mw().sum())
+        return float(self.dropped_mw().clip(0).sum() + self.lost_consumption_mw().sum())
 
 
 class PowerFlow:
@@ -119,7 +119,7 @@ class PowerFlow:
         while state is not None:
             mvar = self.holding_mvar(state)
             beyond = np.where(control.holds, mvar - np.clip(mvar, control.least, control.most), 0)
-            beyond[np.abs(beyond) < _SLIGHT * self.network.base_mva] = 0
+            beyond[np.abs(beyond) < _TOLERANCE_PU * self.network.base_mva] = 0
             at_limit = _switched(state, control, beyond, release=rounds < _RELEASING_ROUNDS)
             settled = (at_limit == state.at_limit).all()
             following = None if settled else self._newton(replace(state, at_limit=at_limit))
@@ -155,7 +155,7 @@ class PowerFlow:
             more, step[control.slack] = step[control.slack] * base, 0
             turn, rise = step[:count], step[count:]
             across = np.abs(np.diff(turn[self._ends])).max(initial=0)
-            share = 1 / max(1, across / _LARGEST_TURN, np.abs(rise).max() / _LARGEST_RISE)
+            share = 1 / max(1, across / _MAX_ANGLE_STEP, np.abs(rise).max() / _MAX_VOLTAGE_STEP)
             angle, size, effort = angle + share * turn, size + share * rise, effort + share * more
             if not _LOWEST_PU < size.min() <= size.max() < _HIGHEST_PU:
                 return None
@@ -208,7 +208,7 @@ def _switched(
     """Stop buses at the limits that they passed, and free those that can hold voltage again."""
     at_limit = np.where(beyond, np.sign(beyond), state.at_limit)
     if release:
-        at_limit[state.at_limit * (np.abs(state.voltage) - control.set_pu) > _SLIGHT] = 0
+        at_limit[state.at_limit * (np.abs(state.voltage) - control.set_pu) > _TOLERANCE_PU] = 0
     if at_limit[control.holds].all():
         # Some bus must set the voltage: those with room in the direction wanted, or the slack.
         with_room = (at_limit * beyond.sum() < 0) & (control.most > control.least)

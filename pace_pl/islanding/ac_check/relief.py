@@ -11,13 +11,13 @@ import numpy as np
 from pypower.idx_brch import RATE_A
 from scipy import sparse
 
-from pace_pl.islanding.ac_check.baseline import Limits
+from pace_pl.islanding.ac_check.baseline import OperatingLimits
 from pace_pl.islanding.ac_check.power_flow import PowerFlow, State, factorise
 
 _ROUNDS = 8
 _PASSES = 8  # of the programme in one round; each adds the limits that the last one broke
-_ROWS_A_PASS = 60
-_FAINT = 1e-3  # a smaller effect of a control on a row is left out
+_ROWS_PER_PASS = 60
+_LEAST_EFFECT = 1e-3  # a smaller effect of a control on a row is left out
 _LARGEST_STEP_PU = 0.04
 _WORTHWHILE = 0.95  # to be kept, a state must cut the best badness so far to this share
 _PROGRESS = 0.99  # a round that leaves more than this share of the badness has stalled
@@ -28,28 +28,28 @@ _OVERLOAD_PRICE, _REACTIVE_PRICE = 20.0, 500.0  # for each mean output of MVA
 _INSIDE_PU, _INSIDE_PERCENT = 1e-3, 0.5
 
 
-def relieve(flow: PowerFlow, limits: Limits, state: State) -> State:
+def relieve(flow: PowerFlow, limits: OperatingLimits, state: State) -> State:
     """The best state found. Relief alone never makes an island shed load."""
     best, stalls = state, 0
-    least = latest = _badness(flow, limits, state)
+    least = latest = _violation_score(flow, limits, state)
     for _ in range(_ROUNDS):
         if not least or stalls > 1:
             break
         try:
-            start = _Programme(flow, limits, state).next_start()
+            start = _LinearModel(flow, limits, state).next_start()
         except RuntimeError:  # the Jacobian is singular at the very point of collapse
             break
         if start is None or (solved := flow.solve(start)) is None:
             break
-        state, before, latest = solved, latest, _badness(flow, limits, solved)
+        state, before, latest = solved, latest, _violation_score(flow, limits, solved)
         stalls += latest > _PROGRESS * before
-        balanced = state.response.measure(state.effort) <= best.response.measure(best.effort)
+        balanced = state.response.stage(state.effort) <= best.response.stage(best.effort)
         if balanced and latest < _WORTHWHILE * least:
             best, least, stalls = state, latest, 0
     return best
 
 
-def _badness(flow: PowerFlow, limits: Limits, state: State) -> float:
+def _violation_score(flow: PowerFlow, limits: OperatingLimits, state: State) -> float:
     """Percentage points past every limit, and one more for each limit that is passed."""
     size = np.abs(state.voltage)
     over = (flow.loading(state.voltage) - limits.allowed_percent).clip(0)
@@ -59,14 +59,14 @@ def _badness(flow: PowerFlow, limits: Limits, state: State) -> float:
     return float(excess.sum() + np.count_nonzero(excess))
 
 
-class _Programme:
+class _LinearModel:
     """The controls are each unit's MW, then each holding bus's voltage.
 
     The rows are each branch's loading, each bus's voltage, then each holding bus's MVAr. All are
     scaled so that an excess of 1 costs as much as a move of 1.
     """
 
-    def __init__(self, flow: PowerFlow, limits: Limits, state: State) -> None:
+    def __init__(self, flow: PowerFlow, limits: OperatingLimits, state: State) -> None:
         self._flow, self._limits, self._state = flow, limits, state
         control, output = state.response.control, state.setting.output
         base, count = flow.network.base_mva, len(state.voltage)
@@ -115,7 +115,7 @@ class _Programme:
         rise = (self._limits.high_pu - size)[holding].clip(0, _LARGEST_STEP_PU)
         fall = (size - self._limits.low_pu)[holding].clip(0, _LARGEST_STEP_PU)
         up, down = response.ceiling - output, output - response.floor
-        if response.measure(self._state.effort):  # every unit is needed where it is
+        if response.stage(self._state.effort):  # every unit is needed where it is
             up = down = np.zeros(len(output))
         return np.concatenate([up, rise, down, fall]).clip(0) / np.tile(self._unit, 2)
 
@@ -131,7 +131,7 @@ class _Programme:
         for _ in range(_PASSES):
             excess = self._excess(move)
             excess[rows] = 0
-            worst = np.argsort(-excess)[:_ROWS_A_PASS]
+            worst = np.argsort(-excess)[:_ROWS_PER_PASS]
             if not (added := worst[excess[worst] > 1e-3 * self._inside[worst] + 1e-6]).size:
                 break
             rows = np.append(rows, added)
@@ -151,7 +151,7 @@ class _Programme:
         changed = holding[np.where(limit == 0, more_pu != 0, ~stays)]
         at_limit = state.at_limit.copy()
         set_pu[changed], at_limit[changed] = size[changed], 0
-        if response.measure(state.effort):
+        if response.stage(state.effort):
             return replace(state, response=response.adjusted(set_pu), at_limit=at_limit)
         adjusted = response.adjusted(set_pu, state.setting.output + more_mw)
         return State(adjusted, state.voltage, 0.0, at_limit)
@@ -179,7 +179,7 @@ class _CheapestMove:
         """The move once `matrix @ move ≤ room` is added, starting from the last solution."""
         rows, earlier = len(room), self._highs.getNumCol() - 2 * self._controls
         self._add_columns(np.full(rows, np.inf))
-        matrix = np.where(np.abs(matrix) > _FAINT, matrix, 0)
+        matrix = np.where(np.abs(matrix) > _LEAST_EFFECT, matrix, 0)
         excess = -np.eye(rows, earlier + rows, earlier)
         new = sparse.csr_array(np.hstack([matrix, -matrix, excess]))
         unbounded = np.full(rows, -np.inf)

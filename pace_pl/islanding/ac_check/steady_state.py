@@ -8,8 +8,13 @@ from pypower.idx_bus import PD, QD
 from pypower.idx_gen import GEN_STATUS
 
 from pace_pl.grid.network import Network
-from pace_pl.islanding.ac_check.baseline import Limits
-from pace_pl.islanding.ac_check.dispatch import DEMAND, Response, demand_by_bus, steered
+from pace_pl.islanding.ac_check.baseline import OperatingLimits
+from pace_pl.islanding.ac_check.dispatch import (
+    DEMAND,
+    Response,
+    demand_by_bus,
+    redispatch_by_dc_flow,
+)
 from pace_pl.islanding.ac_check.power_flow import PowerFlow, State, factorise
 from pace_pl.islanding.ac_check.relief import relieve
 
@@ -24,7 +29,9 @@ _MOVED_SHARES = (1, 1 / 2, 1 / 4)
 _WORTHWHILE = 0.98  # a round that leaves more than this share of the shedding is the last
 
 
-def operate(flow: PowerFlow, limits: Limits, rescue: bool = True) -> tuple[State, State] | None:
+def find_steady_state(
+    flow: PowerFlow, limits: OperatingLimits, rescue: bool = True
+) -> tuple[State, State] | None:
     """The island's first solved state and its final one; None if no shedding gives it one."""
     short = None
     for share in _trial_sheddings(flow.network) if rescue else [0]:
@@ -32,8 +39,10 @@ def operate(flow: PowerFlow, limits: Limits, rescue: bool = True) -> tuple[State
         if first is None:
             continue
         relieved = relieve(flow, limits, first)
-        if stands(relieved):
-            return first, least_shed(flow, limits, first, relieved) if np.any(share) else relieved
+        if _carries_its_load(relieved):
+            return first, _minimise_shedding(flow, limits, first, relieved) if np.any(
+                share
+            ) else relieved
         short = short or (first, relieved)
     return short
 
@@ -51,22 +60,27 @@ def _first_state(flow: PowerFlow, response: Response) -> State | None:
     voltage = flow.stored_voltage
     if state := flow.balance(response, voltage):
         return state
-    other = steered(response, float(flow.power(voltage).real.sum()))
+    other = redispatch_by_dc_flow(response, float(flow.power(voltage).real.sum()))
     state = flow.balance(other, voltage) if other else None
     # The stored angles may carry power that only another island wanted.
     return state or flow.balance(response, flow.idle_voltage)
 
 
-def stands(state: State) -> bool:
+def _carries_its_load(state: State) -> bool:
     """At full load a surplus of MVAr counts as standing, since shedding would only add to it."""
     return not state.unmet_mvar or (state.unmet_mvar < 0 and not state.response.shed_mw)
 
 
-def least_shed(flow: PowerFlow, limits: Limits, first: State, relieved: State) -> State:
+def _minimise_shedding(
+    flow: PowerFlow, limits: OperatingLimits, first: State, relieved: State
+) -> State:
     """Give back as much load as the island will carry, relieve it, and try again."""
-    state, origins = relieved, [relieved] + [first] * (first is not relieved and stands(first))
+    state, origins = (
+        relieved,
+        [relieved] + [first] * (first is not relieved and _carries_its_load(first)),
+    )
     for _ in range(_RESTORATIONS):
-        heavier = min((_restored(flow, origin) for origin in origins), key=State.shed_mw)
+        heavier = min((_restore_load(flow, origin) for origin in origins), key=State.shed_mw)
         if heavier is state:
             break
         before, state = state, relieve(flow, limits, heavier)
@@ -76,44 +90,44 @@ def least_shed(flow: PowerFlow, limits: Limits, first: State, relieved: State) -
     return state
 
 
-def _restored(flow: PowerFlow, state: State) -> State:
+def _restore_load(flow: PowerFlow, state: State) -> State:
     """The least shedding found with these set points: scale it down, move it, and repeat."""
-    state = _scaled_down(flow, state)
+    state = _scale_shedding_down(flow, state)
     for _ in range(_MOVES):
-        moved = _moved(flow, state) if state.response.shed_mw else None
+        moved = _move_shedding(flow, state) if state.response.shed_mw else None
         if moved is None:
             break
-        before, state = state, min(state, _scaled_down(flow, moved), key=State.shed_mw)
+        before, state = state, min(state, _scale_shedding_down(flow, moved), key=State.shed_mw)
         if state.shed_mw() > _WORTHWHILE * before.shed_mw():
             break
     return state
 
 
-def _trial(flow: PowerFlow, state: State, shares: np.ndarray) -> State | None:
+def _try_shedding(flow: PowerFlow, state: State, shares: np.ndarray) -> State | None:
     """The island with each bus shedding its share instead, if it stands."""
     gen = state.response.network.gen.copy()
     gen[:, GEN_STATUS] = flow.network.gen[:, GEN_STATUS]  # more load may need fewer trips
     trial = flow.balance(Response(replace(flow.network, gen=gen), shares), state.voltage)
-    return trial if trial is not None and stands(trial) else None
+    return trial if trial is not None and _carries_its_load(trial) else None
 
 
-def _scaled_down(flow: PowerFlow, state: State) -> State:
+def _scale_shedding_down(flow: PowerFlow, state: State) -> State:
     """Bisect for the least multiple of the present shedding."""
     shares, too_little, enough = state.response.shed, 0.0, 1.0
     if not state.response.shed_mw:
         return state
-    if whole := _trial(flow, state, 0 * shares):
+    if whole := _try_shedding(flow, state, 0 * shares):
         return whole
     for _ in range(_HALVINGS):
         scale = (too_little + enough) / 2
-        if trial := _trial(flow, state, scale * shares):
+        if trial := _try_shedding(flow, state, scale * shares):
             state, enough = trial, scale
         else:
             too_little = scale
     return state
 
 
-def _moved(flow: PowerFlow, state: State) -> State | None:
+def _move_shedding(flow: PowerFlow, state: State) -> State | None:
     """As many MW shed, but more of them at the buses where each MW helps most."""
     try:
         order = np.argsort(-_relief_per_mw(flow, state), kind="stable")
@@ -124,7 +138,9 @@ def _moved(flow: PowerFlow, state: State) -> State | None:
     aimed = np.zeros(len(load))
     left = state.response.shed_mw - (np.cumsum(load[order]) - load[order])
     aimed[order] = (left / load[order]).clip(0, 1)
-    trials = (_trial(flow, state, present + part * (aimed - present)) for part in _MOVED_SHARES)
+    trials = (
+        _try_shedding(flow, state, present + part * (aimed - present)) for part in _MOVED_SHARES
+    )
     return next(filter(None, trials), None)
 
 

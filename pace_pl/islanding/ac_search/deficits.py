@@ -13,7 +13,7 @@ _UNSOLVED_SHARE = 2.0  # of the island's load
 
 
 @dataclass(frozen=True)
-class Trouble:
+class Deficits:
     """One island, at the worst of its operating points."""
 
     passed: bool
@@ -24,15 +24,15 @@ class Trouble:
     lost_mw: float
     excess_mw: float  # what it loses beyond what it may
     short_mw: float  # what it loses for want of generation
-    strain_mw: float  # every other fault
-    spots: tuple[tuple[int, float], ...]  # the buses at those faults, and the strain at each
+    violation_mw: float  # every other fault
+    locations: tuple[tuple[int, float], ...]  # the buses at those faults, and the strain at each
 
     @classmethod
-    def of(cls, checks: Sequence[IslandCheck]) -> "Trouble":
-        spots = [list(_spots(check)) for check in checks]
-        strains = [
-            sum(mw for _, mw in found) + _unplaced_mw(check)
-            for check, found in zip(checks, spots, strict=True)
+    def of(cls, checks: Sequence[IslandCheck]) -> "Deficits":
+        locations = [list(_located_violations(check)) for check in checks]
+        violations = [
+            sum(mw for _, mw in found) + _unlocated_mw(check)
+            for check, found in zip(checks, locations, strict=True)
         ]
         return cls(
             passed=all(check.passed for check in checks),
@@ -43,8 +43,8 @@ class Trouble:
             lost_mw=max(map(lost_mw, checks)),
             excess_mw=max(0, *(lost_mw(c) - c.max_shed * c.load_mw for c in checks)),
             short_mw=max(lost_mw(c) * (c.converged and not c.collapses) for c in checks),
-            strain_mw=max(strains),
-            spots=tuple(spot for found in spots for spot in found),
+            violation_mw=max(violations),
+            locations=tuple(location for found in locations for location in found),
         )
 
 
@@ -58,21 +58,21 @@ def lacking_mvar(check: IslandCheck) -> float:
     return max(check.unmet_mvar, 0.0) if check.converged else math.inf
 
 
-def _spots(check: IslandCheck) -> list[tuple[int, float]]:
-    slight, spots = _VIOLATION_SHARE * check.load_mw, []
+def _located_violations(check: IslandCheck) -> list[tuple[int, float]]:
+    base_mw, locations = _VIOLATION_SHARE * check.load_mw, []
     for branch in check.overloads:
         allowed = max(100, branch.before_percent or 0)
-        mva = slight + branch.rating_mva * max(0, branch.loading_percent - allowed) / 100
-        spots += [(branch.from_bus, mva / 2), (branch.to_bus, mva / 2)]
+        mva = base_mw + branch.rating_mva * max(0, branch.loading_percent - allowed) / 100
+        locations += [(branch.from_bus, mva / 2), (branch.to_bus, mva / 2)]
     for bus in check.voltages:
         past = min(abs(bus.voltage_pu - pu) for pu in (bus.limit_pu, bus.before_pu or bus.limit_pu))
-        spots.append((bus.bus, slight + _VOLTAGE_SHARE * check.load_mw * past))
+        locations.append((bus.bus, base_mw + _VOLTAGE_SHARE * check.load_mw * past))
     if check.collapses:
-        spots += [(bus.bus, bus.shed_mw) for bus in check.shedding]
-    return spots
+        locations += [(bus.bus, bus.shed_mw) for bus in check.shedding]
+    return locations
 
 
-def _unplaced_mw(check: IslandCheck) -> float:
+def _unlocated_mw(check: IslandCheck) -> float:
     """The faults of the island as a whole."""
     if not check.converged:
         return _UNSOLVED_SHARE * check.load_mw

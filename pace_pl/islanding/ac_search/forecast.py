@@ -6,27 +6,31 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pace_pl.islanding.ac_search.deficits import Trouble
+from pace_pl.islanding.ac_search.deficits import Deficits
 from pace_pl.islanding.ac_search.moves import Moves
 from pace_pl.islanding.ac_search.pool import CHECKED, ISLAND, SCREENED, UNSEEN, Pool
 from pace_pl.islanding.margins import reserve_by_bus
 from pace_pl.islanding.problem import Problem
 
-_SPOTS = 6  # the worst faults of an island that steer
-_IDLE = 0.02  # the pull of a move that no fault asks for
-_HOPE = 0.3  # the share of the strain that a change right at a fault may be expected to clear
-_DOUBT = 0.1  # and the share that any change may be expected to add
-_COLLAPSE = 0.03  # the share of its load that a collapsing island is first expected to lose
-_CURE = 0.1  # or this share of the MVAr that it lacks, or of the MW that part it from a sound one
-_SINKING = 0.5  # of the load that it takes in at its weak buses, it is expected to lose too
+_MOST_LOCATIONS = 6  # the worst faults of an island that steer
+_BASE_BENEFIT = 0.02  # the pull of a move that no fault asks for
+_CLEARED_SHARE = (
+    0.3  # the share of the strain that a change right at a fault may be expected to clear
+)
+_ADDED_SHARE = 0.1  # and the share that any change may be expected to add
+_COLLAPSE_SHARE = 0.03  # the share of its load that a collapsing island is first expected to lose
+_DEFICIT_SHARE = (
+    0.1  # or this share of the MVAr that it lacks, or of the MW that part it from a sound one
+)
+_WEAK_LOAD_SHARE = 0.5  # of the load that it takes in at its weak buses, it is expected to lose too
 
 
-class _Lesson(NamedTuple):
-    heat: np.ndarray  # (N,) how near each node is to the island's strain, from 0 to 1
+class _Profile(NamedTuple):
+    proximity: np.ndarray  # (N,) how near each node is to the island's strain, from 0 to 1
     short_mw: float  # what it loses for want of generation
 
 
-class Steering:
+class Forecaster:
     """Forecasts each island of a pool from the most similar one that has been looked at."""
 
     def __init__(
@@ -42,21 +46,25 @@ class Steering:
         self._spare, typical = spare.clip(max=2 * self._load.sum()), self._load.mean()
         # What a node adds to the distance between an island that has it and one that has not.
         self._importance = np.abs(self._spare).clip(max=5 * typical) + 0.2 * typical
-        self._lessons: dict[int, _Lesson] = {}
+        self._profiles: dict[int, _Profile] = {}
         self._kinds: dict[Hashable, int] = {}
         self.spent = np.zeros(1)  # the steps of the search that went to each kind of fault
 
-    def record(self, row: int, trouble: Trouble) -> None:
+    def record(self, row: int, deficits: Deficits) -> None:
         """Replace an island's forecast with what its check found."""
         island = self._pool.islands[row]
-        for name in vars(trouble).keys() & set(ISLAND.names or ()):
-            island[name] = getattr(trouble, name)
-        spots = [spot for spot in trouble.spots if spot[0] in self._node_of]
-        spots = sorted(spots, key=lambda spot: -spot[1])[:_SPOTS]
-        fault = spots[0][0] if spots else None, f"{trouble.lost_mw:.1e}", f"{trouble.strain_mw:.0e}"
+        for name in vars(deficits).keys() & set(ISLAND.names or ()):
+            island[name] = getattr(deficits, name)
+        locations = [location for location in deficits.locations if location[0] in self._node_of]
+        locations = sorted(locations, key=lambda location: -location[1])[:_MOST_LOCATIONS]
+        fault = (
+            locations[0][0] if locations else None,
+            f"{deficits.lost_mw:.1e}",
+            f"{deficits.violation_mw:.0e}",
+        )
         island["stage"] = CHECKED
-        island["kind"] = 0 if trouble.passed else self._kind(island["group"], *fault)
-        self._learn(row, spots, trouble.short_mw)
+        island["kind"] = 0 if deficits.passed else self._kind(island["group"], *fault)
+        self._learn(row, locations, deficits.short_mw)
 
     def record_collapse(self, row: int, lacking_mvar: float) -> None:
         """An island cannot carry its whole load, and nothing more is known of it yet."""
@@ -65,10 +73,14 @@ class Steering:
         if not island["collapses"]:
             island["collapses"], island["kind"] = True, self._kind(island["group"])
             load = self._load @ self._pool.members[row]
-            shed = min(_COLLAPSE * load, _CURE * lacking_mvar, _CURE * island["distance"])
+            shed = min(
+                _COLLAPSE_SHARE * load,
+                _DEFICIT_SHARE * lacking_mvar,
+                _DEFICIT_SHARE * island["distance"],
+            )
             island["lost_mw"] += shed
             island["excess_mw"] += shed
-            island["strain_mw"] += _COLLAPSE * load
+            island["violation_mw"] += _COLLAPSE_SHARE * load
             self._learn(row, [], 0.0)
 
     def _kind(self, *fault: Hashable) -> int:
@@ -80,20 +92,20 @@ class Steering:
         """Count a step against these faults, so that the search does not dwell on any."""
         self.spent[np.setdiff1d(kinds, 0)] += 1
 
-    def _learn(self, row: int, spots: list[tuple[int, float]], short_mw: float) -> None:
+    def _learn(self, row: int, locations: list[tuple[int, float]], short_mw: float) -> None:
         """Keep what an island teaches, and forecast again those that it is now nearest to."""
         pool, nearness = self._pool, self._moves.nearness
-        heat = np.sum([mw * nearness(self._node_of[bus]) for bus, mw in spots], axis=0)
-        if not np.any(heat):
-            heat = nearness(np.flatnonzero(pool.members[row]))
-        self._lessons[row] = _Lesson(heat / np.max(heat), short_mw)
+        proximity = np.sum([mw * nearness(self._node_of[bus]) for bus, mw in locations], axis=0)
+        if not np.any(proximity):
+            proximity = nearness(np.flatnonzero(pool.members[row]))
+        self._profiles[row] = _Profile(proximity / np.max(proximity), short_mw)
         islands = pool.islands
         alike = (islands["group"] == islands["group"][row]) & (islands["stage"] == UNSEEN)
         self._forecast_from(row, np.flatnonzero(alike))
 
     def forecast(self, rows: np.ndarray) -> None:
         """Give new islands their first forecast."""
-        pool, known = self._pool, np.array(list(self._lessons))
+        pool, known = self._pool, np.array(list(self._profiles))
         ours, theirs = pool.members[rows] * self._importance, pool.members[known]
         # Up to a constant in each row, which leaves the nearest the same.
         distance = theirs @ self._importance - 2 * ours @ theirs.T
@@ -104,7 +116,7 @@ class Steering:
 
     def _forecast_from(self, model: int, rows: np.ndarray) -> None:
         """Spare MW gives the change in shortfall. Other faults may ease with a change near them."""
-        pool, (heat, short) = self._pool, self._lessons[model]
+        pool, (proximity, short) = self._pool, self._profiles[model]
         distance = (pool.members[rows] != pool.members[model]) @ self._importance
         nearer = distance <= pool.islands["distance"][rows]
         rows, before = rows[nearer], pool.members[model]
@@ -112,29 +124,33 @@ class Steering:
         spare = -short or max(self._spare @ before, 0)
         more = (self._spare @ before - after @ self._spare - spare).clip(0) - short
         if pool.islands["collapses"][model]:
-            more += _SINKING * (after & ~before) @ (heat * self._load)
-        relevance = np.sqrt(((after != before) * heat).max(axis=1))
-        factor = 1 + _DOUBT - (_HOPE + _DOUBT) * relevance * self._rng.uniform(size=len(rows))
-        expected["strain_mw"] *= factor
+            more += _WEAK_LOAD_SHARE * (after & ~before) @ (proximity * self._load)
+        relevance = np.sqrt(((after != before) * proximity).max(axis=1))
+        factor = (
+            1
+            + _ADDED_SHARE
+            - (_CLEARED_SHARE + _ADDED_SHARE) * relevance * self._rng.uniform(size=len(rows))
+        )
+        expected["violation_mw"] *= factor
         for name in ("lost_mw", "excess_mw"):
-            of_strain = (expected[name] - short).clip(0)
-            expected[name] = (expected[name] + more + of_strain * (factor - 1)).clip(0)
+            from_violations = (expected[name] - short).clip(0)
+            expected[name] = (expected[name] + more + from_violations * (factor - 1)).clip(0)
         expected["stage"], expected["passed"] = UNSEEN, False
         expected["distance"], expected["uses"] = distance[nearer], 0
         pool.islands[rows] = expected
 
-    def wish(self, split: int) -> np.ndarray:
+    def benefits(self, split: int) -> np.ndarray:
         """(N, K): how much moving each node of a split to each island might help."""
         pool = self._pool
         labels, rows = pool.labels(split), pool.splits["islands"][split]
-        nothing = _Lesson(np.zeros(len(labels)), 0.0)
-        heat, short = map(
-            np.array, zip(*(self._lessons.get(r, nothing) for r in rows), strict=True)
+        nothing = _Profile(np.zeros(len(labels)), 0.0)
+        proximity, short = map(
+            np.array, zip(*(self._profiles.get(r, nothing) for r in rows), strict=True)
         )
         short = np.minimum(short, pool.islands["excess_mw"][rows])
-        strain = heat.T * pool.islands["strain_mw"][rows]
+        violation = proximity.T * pool.islands["violation_mw"][rows]
         # A short island wants to take spare generation in, and to hand load over.
-        joining = strain + np.minimum(self._spare.clip(0)[:, None], short)
-        leaving = strain[np.arange(len(labels)), labels]
-        wish = joining + (leaving + np.minimum((-self._spare).clip(0), short[labels]))[:, None]
-        return wish / (wish.max() or 1) + _IDLE
+        joining = violation + np.minimum(self._spare.clip(0)[:, None], short)
+        leaving = violation[np.arange(len(labels)), labels]
+        benefits = joining + (leaving + np.minimum((-self._spare).clip(0), short[labels]))[:, None]
+        return benefits / (benefits.max() or 1) + _BASE_BENEFIT

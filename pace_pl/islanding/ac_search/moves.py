@@ -11,7 +11,7 @@ from pace_pl.islanding.repair.repair import repair
 from pace_pl.islanding.violations import feasible
 
 _STEPS, _PULLS, _BLENDS = 40, 10, 10  # the most moves of each kind from one split
-_FADING = 0.5  # of a fault's pull, with each branch between it and a node
+_DECAY = 0.5  # of a fault's pull, with each branch between it and a node
 _REPAIR_EFFORT = 0.02
 
 
@@ -28,20 +28,20 @@ class Moves:
 
     def nearness(self, nodes: np.ndarray | int) -> np.ndarray:
         """1 at `nodes`, and less for each branch that lies between them and a node."""
-        return _FADING ** csgraph.dijkstra(self._links, indices=nodes, min_only=True)
+        return _DECAY ** csgraph.dijkstra(self._links, indices=nodes, min_only=True)
 
-    def around(self, labels: np.ndarray, wish: np.ndarray, other: np.ndarray) -> np.ndarray:
+    def around(self, labels: np.ndarray, benefits: np.ndarray, other: np.ndarray) -> np.ndarray:
         """Labellings near `labels` that meet every rule, (count, N).
 
-        `wish[i, k]` says how much moving node i to island k might help. `other` is a split to
+        `benefits[i, k]` says how much moving node i to island k might help. `other` is a split to
         borrow from.
         """
         islands = np.arange(self._working.islands)
         near = np.column_stack([self.nearness(np.flatnonzero(labels == k)) for k in islands])
-        odds = wish * near * self._free[:, None] * (labels[:, None] != islands)
+        odds = benefits * near * self._free[:, None] * (labels[:, None] != islands)
         found = np.concatenate(
             [
-                self._steps(labels, odds * (near == _FADING)),
+                self._steps(labels, odds * (near == _DECAY)),
                 self._pulls(labels, odds),
                 self._blends(labels, other),
             ]

@@ -10,7 +10,7 @@ ISLAND = np.dtype(
     [
         *[(name, "i8") for name in ("group", "stage")],
         # These are forecasts until the island is checked.
-        *[(name, "f8") for name in ("lost_mw", "excess_mw", "strain_mw", "shed_share")],
+        *[(name, "f8") for name in ("lost_mw", "excess_mw", "violation_mw", "shed_share")],
         *[(name, "?") for name in ("passed", "secure", "unsolved", "collapses")],
         ("kind", "i8"),  # islands of one kind have the same fault; 0 is none
         ("uses", "i8"),  # the steps that went to splits which have it

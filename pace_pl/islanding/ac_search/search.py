@@ -10,8 +10,8 @@ import numpy as np
 
 from pace_pl.grid.model import Groups
 from pace_pl.islanding.ac_check.findings import IslandCheck
-from pace_pl.islanding.ac_search.deficits import Trouble, lacking_mvar
-from pace_pl.islanding.ac_search.forecast import Steering
+from pace_pl.islanding.ac_search.deficits import Deficits, lacking_mvar
+from pace_pl.islanding.ac_search.forecast import Forecaster
 from pace_pl.islanding.ac_search.moves import Moves
 from pace_pl.islanding.ac_search.pool import CHECKED, SCREENED, UNSEEN, Pool
 from pace_pl.islanding.problem import Problem
@@ -22,19 +22,21 @@ ROUND = 50  # steps
 _MOST_STARTS = 200
 _PROGRESS = 0.99  # a loss or a strain that falls to this share of its best renews the patience
 _REVISITS = 0.1  # the share of steps that may draw moves from a split for a second time
-_BARREN = 25  # the steps that it counts for when nothing is left, and more moves add nothing
+_EXHAUSTED_STEPS = (
+    25  # the steps that it counts for when nothing is left, and more moves add nothing
+)
 
 # Each step draws what it aims for from these, since no one balance suits every grid.
 _LOSS_SHARE = 0.45  # of the steps aim at losing less load, while no split passes
 _RESCUE_SHARE = 0.25  # of those steps go to islands that are known to collapse
-_PUT_OFF = 3.0  # added to the score of a split that should wait
-_STRAIN_WEIGHTS = (0.001, 0.02)  # beside the load lost, in those steps
+_DELAY_PENALTY = 3.0  # added to the score of a split that should wait
+_VIOLATION_WEIGHTS = (0.001, 0.02)  # beside the load lost, in those steps
 _CUT_POWERS = (0.02, 0.02, 0.3)  # of the cut in the score, while no split passes
 _CUT_POWERS_AFTER = (0.5, 3.0, 20.0)  # and once one does
-_TIRING_POWERS = (0.1, 0.4, 1.0)  # of the effort already spent on the same faults
-_TIRING_STEPS = 10
+_EFFORT_POWERS = (0.1, 0.4, 1.0)  # of the effort already spent on the same faults
+_EFFORT_STEPS = 10
 # Many splits share one troubled island. Without this, the search would only vary the others.
-_STALING_POWER = 0.15
+_REUSE_POWER = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +102,7 @@ def find_passing(
         if progress:
             progress(int(used), math.ceil(time_limit))
         cost = search.step()
-        idle = 0 if search.take_stock() else idle + cost
+        idle = 0 if search.update_best() else idle + cost
     return search.found(timed_out=idle < most_idle)
 
 
@@ -119,15 +121,15 @@ class _Search:
         self._rng = np.random.default_rng(seed)
         self._pool = pool = Pool(problem.working)
         self._moves = Moves(problem.working, self._rng)
-        self._steering = Steering(problem, pool, self._moves, self._rng)
-        self._slight_mw = 1e-4 * sum(abs(bus.load_mw) for bus in problem.grid.buses) or 1.0
+        self._forecaster = Forecaster(problem, pool, self._moves, self._rng)
+        self._small_mw = 1e-4 * sum(abs(bus.load_mw) for bus in problem.grid.buses) or 1.0
         self._best, self._passing_cut = 0, math.inf
         self._records = np.full(3, math.inf)  # the least unsolved islands, loss and trouble
         pool.add(starts[:1])
         for k in range(problem.islands):
             self._examine(0, k, rescue=True)
-        self.take_stock()
-        self._steering.forecast(pool.add(starts[1:_MOST_STARTS]))
+        self.update_best()
+        self._forecaster.forecast(pool.add(starts[1:_MOST_STARTS]))
 
     @property
     def passed(self) -> bool:
@@ -150,37 +152,43 @@ class _Search:
         islands["uses"][pool.splits["islands"][split]] += 1
         own = islands[pool.splits["islands"][split]]
         if settled[split]:
-            self._steering.spend(own["kind"])
-            return 1 if self._move_on(split) or not exhausted else _BARREN
+            self._forecaster.spend(own["kind"])
+            return 1 if self._add_neighbours(split) or not exhausted else _EXHAUSTED_STEPS
         # Every island is screened, the most suspect first, before any has its shedding found.
-        k = int(np.lexsort((-own["excess_mw"] - own["strain_mw"], own["stage"]))[0])
+        k = int(np.lexsort((-own["excess_mw"] - own["violation_mw"], own["stage"]))[0])
         self._examine(split, k, rescue=own["stage"][k] > UNSEEN)
         return 1
 
     def _scores(self) -> np.ndarray:
         """The logarithm of trouble × cut^a × effort^b for each split, so no unit matters."""
         pool, islands, rng = self._pool, self._pool.islands, self._rng
-        trouble, floor = islands["excess_mw"] + islands["strain_mw"], self._slight_mw
+        deficit, floor = islands["excess_mw"] + islands["violation_mw"], self._small_mw
         power = rng.choice(_CUT_POWERS_AFTER if self.passed else _CUT_POWERS)
-        tiring, screened = rng.choice(_TIRING_POWERS), pool.total(islands["stage"] == SCREENED)
+        effort_power, screened = (
+            rng.choice(_EFFORT_POWERS),
+            pool.total(islands["stage"] == SCREENED),
+        )
         # Finding what a collapse sheds costs many screens, and cannot give a pass.
-        handicap = _PUT_OFF * screened
+        penalty = _DELAY_PENALTY * screened
         if self.passed:
             floor *= 30  # so that a split with a slight fault can compete on its cut
         elif self._records[:2].any() and rng.uniform() < _LOSS_SHARE:
-            weight = np.where(islands["unsolved"], 1, rng.choice(_STRAIN_WEIGHTS))
-            trouble, power = islands["lost_mw"] + weight * islands["strain_mw"], power / 3
+            weight = np.where(islands["unsolved"], 1, rng.choice(_VIOLATION_WEIGHTS))
+            deficit, power = islands["lost_mw"] + weight * islands["violation_mw"], power / 3
             # Forecasts of loss are rough, so small changes to the least cut often go first.
-            handicap, tiring = rng.choice([0, 2, 2]) * np.log1p(pool.changes()), min(_TIRING_POWERS)
+            penalty, effort_power = (
+                rng.choice([0, 2, 2]) * np.log1p(pool.changes()),
+                min(_EFFORT_POWERS),
+            )
             if rng.uniform() < _RESCUE_SHARE:  # hopeful forecasts never run out
-                handicap += 2 * _PUT_OFF * (screened == 0)
-        trouble = trouble * (1 + islands["uses"]) ** _STALING_POWER
-        tiredness = pool.total(np.log1p(self._steering.spent[islands["kind"]] / _TIRING_STEPS))
+                penalty += 2 * _DELAY_PENALTY * (screened == 0)
+        deficit = deficit * (1 + islands["uses"]) ** _REUSE_POWER
+        effort = pool.total(np.log1p(self._forecaster.spent[islands["kind"]] / _EFFORT_STEPS))
         return (
-            np.log(pool.total(trouble) + floor)
-            + power * np.log(pool.splits["cut_mw"] + self._slight_mw)
-            + tiring * tiredness
-            + handicap
+            np.log(pool.total(deficit) + floor)
+            + power * np.log(pool.splits["cut_mw"] + self._small_mw)
+            + effort_power * effort
+            + penalty
             + (0.15 + 0.05 * power) * pool.splits["visits"]
         )
 
@@ -189,22 +197,22 @@ class _Search:
         expected = int(pool.islands["kind"][row])
         checks = self._check(self._problem.bus_islands(pool.labels(split)), k, bool(rescue))
         if not rescue and (lacking := max(map(lacking_mvar, checks))):
-            self._steering.record_collapse(row, lacking)
+            self._forecaster.record_collapse(row, lacking)
         else:
-            self._steering.record(row, Trouble.of(checks))
-        self._steering.spend([expected, pool.islands["kind"][row]])
+            self._forecaster.record(row, Deficits.of(checks))
+        self._forecaster.spend([expected, pool.islands["kind"][row]])
 
-    def _move_on(self, split: int) -> bool:
+    def _add_neighbours(self, split: int) -> bool:
         """Add splits near this one to the pool. True if any of them could be the best."""
         pool, known = self._pool, len(self._pool.splits)
         pool.splits["visits"][split] += 1
         visited = self._rng.choice(np.flatnonzero(pool.splits["visits"]))
         other = pool.labels(self._rng.choice([0, self._best, visited]))
-        moved = self._moves.around(pool.labels(split), self._steering.wish(split), other)
-        self._steering.forecast(pool.add(moved))
+        moved = self._moves.around(pool.labels(split), self._forecaster.benefits(split), other)
+        self._forecaster.forecast(pool.add(moved))
         return bool((pool.splits["cut_mw"][known:] < self._passing_cut).any())
 
-    def take_stock(self) -> bool:
+    def update_best(self) -> bool:
         """Find the best split so far. True if the search has made progress."""
         pool, cuts = self._pool, self._pool.splits["cut_mw"]
         passing = (pool.total(~pool.islands["passed"]) == 0) & ~pool.splits["refused"]
@@ -217,13 +225,14 @@ class _Search:
         if self.passed:
             return False
         splits, islands = pool.checked()
-        unsolved, lost, strain, excess = (
-            islands[name].sum(axis=1) for name in ("unsolved", "lost_mw", "strain_mw", "excess_mw")
+        unsolved, lost, violation, excess = (
+            islands[name].sum(axis=1)
+            for name in ("unsolved", "lost_mw", "violation_mw", "excess_mw")
         )
         fails, insecure = ~islands["passed"].all(axis=1), ~islands["secure"].all(axis=1)
-        first = np.lexsort((strain + cuts[splits], insecure, lost.round(1), unsolved, fails))[0]
+        first = np.lexsort((violation + cuts[splits], insecure, lost.round(1), unsolved, fails))[0]
         self._best = int(splits[first])
-        now = np.array([unsolved[first], lost[first], (excess + strain).min()])
+        now = np.array([unsolved[first], lost[first], (excess + violation).min()])
         better = now < _PROGRESS * self._records
         self._records[better] = now[better]
         return bool(better.any())

@@ -80,23 +80,23 @@ class BranchAndCut:
 
     def _dive(self, allowed: np.ndarray) -> None:
         """Follow one child after another, whose bases are close, and defer the rest."""
-        x = self._tighten(allowed)
+        x = self._solve_subproblem(allowed)
         if x is not None:
             self.offer_repaired(x.argmax(axis=1)[None])
         while x is not None and self.current < self.cutoff:
             if (x.max(axis=1) > 1 - WHOLE).all():
                 self.offer_repaired(x.argmax(axis=1)[None])
                 return
-            node, island, bounds = self._choose(allowed, x)
+            node, island, bounds = self._choose_branch(allowed, x)
             children = _children(allowed, node, island)
             side = int(x[node, island] > 0.3 if bounds.max() < self.cutoff else bounds.argmin())
             self._defer(bounds[1 - side], children[1 - side])
             before, allowed = self.current, children[side]
             share = x[node, island]
-            x = self._tighten(allowed)
-            self._record(side, node, island, share, min(self.current, self.cut) - before)
+            x = self._solve_subproblem(allowed)
+            self._record_gain(side, node, island, share, min(self.current, self.cut) - before)
 
-    def _tighten(self, allowed: np.ndarray) -> np.ndarray | None:
+    def _solve_subproblem(self, allowed: np.ndarray) -> np.ndarray | None:
         """Solve a subproblem and add what it breaks, while that pays. None if it is closed."""
         self.relaxation.drop_idle_rows()
         self.relaxation.restrict(allowed)
@@ -125,7 +125,7 @@ class BranchAndCut:
             self.relaxation.exclude(x.argmax(axis=1))
         return bool(missed)
 
-    def _choose(self, allowed: np.ndarray, x: np.ndarray) -> tuple[int, int, np.ndarray]:
+    def _choose_branch(self, allowed: np.ndarray, x: np.ndarray) -> tuple[int, int, np.ndarray]:
         """The x to branch on and its children's bounds, by past gains where there are any."""
         moves = np.stack([x, 1 - x])
         usual = (self.gains.sum(axis=(1, 2)) + 1e-9) / (self.trials.sum(axis=(1, 2)) + 1e-9)
@@ -142,13 +142,13 @@ class BranchAndCut:
                     self.relaxation.restrict(child)
                     bounds[side] = max(self.current, self.relaxation.solve(self.cutoff))
                     gain = min(bounds[side], self.cut) - self.current
-                    self._record(side, node, island, x[node, island], gain)
+                    self._record_gain(side, node, island, x[node, island], gain)
                 score = _score(bounds - self.current)
             if score > best:
                 best, choice = score, (node, island, bounds)
         return choice
 
-    def _record(self, side: int, node: int, island: int, share: float, gain: float) -> None:
+    def _record_gain(self, side: int, node: int, island: int, share: float, gain: float) -> None:
         if math.isfinite(gain):
             self.gains[side, node, island] += max(gain, 0.0) / max(abs(side - share), 0.05)
             self.trials[side, node, island] += 1

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from pace_pl.islanding.graph import FREE, WorkingGraph
-from pace_pl.islanding.milp.relaxation import Separator, check_clock
+from pace_pl.islanding.milp.relaxation import SeparatorRow, check_clock
 
 UNIT = 1 << 20  # SciPy's maximum flow needs whole capacities
 WIDE = 4 * UNIT
@@ -23,17 +23,17 @@ ROWS_PER_STRAY = 8
 
 def broken_separators(
     working: WorkingGraph, x: np.ndarray, deadline: float, *, every_stray: bool
-) -> Iterator[Separator]:
+) -> Iterator[SeparatorRow]:
     """Inequalities that x, (N, K), breaks.
 
     A whole-numbered x yields none only if each root's piece holds its anchors, buses and load.
     Any other piece can then join a neighbour at no cost, so it is left alone unless `every_stray`.
     """
     for island in range(working.islands):
-        yield from _Island(working, island, x[:, island], deadline).separators(every_stray)
+        yield from _SeparatorSearch(working, island, x[:, island], deadline).separators(every_stray)
 
 
-class _Island:
+class _SeparatorSearch:
     def __init__(
         self, working: WorkingGraph, island: int, share: np.ndarray, deadline: float
     ) -> None:
@@ -45,7 +45,7 @@ class _Island:
         self.piece = working.components(self.whole[working.edges].all(axis=1))
         self.root = self.piece == self.piece[self.anchors.argmax()]
 
-    def separators(self, every_stray: bool) -> Iterator[Separator]:
+    def separators(self, every_stray: bool) -> Iterator[SeparatorRow]:
         working = self.working
         for piece in np.unique(self.piece[self.anchors & ~self.root]):
             yield from self._between(self.piece == piece, None)
@@ -55,7 +55,7 @@ class _Island:
         if every_stray or unloaded or working.sizes[self.root].sum() < working.min_size:
             yield from self._to_strays()
 
-    def _to_strays(self) -> Iterator[Separator]:
+    def _to_strays(self) -> Iterator[SeparatorRow]:
         anchored = np.isin(self.piece, self.piece[self.anchors])
         for piece in np.unique(self.piece[self.whole & ~anchored]):
             members = self.piece == piece
@@ -63,7 +63,7 @@ class _Island:
                 for node in np.flatnonzero(members)[:ROWS_PER_STRAY].tolist():
                     yield separator._replace(behind=node)
 
-    def _between(self, target: np.ndarray, behind: int | None) -> Iterator[Separator]:
+    def _between(self, target: np.ndarray, behind: int | None) -> Iterator[SeparatorRow]:
         """The minimum cuts nearest the root and nearest the target, then the next layers."""
         count = self.working.nodes
         edges = self.working.edges[self.usable[self.working.edges].all(axis=1)]
@@ -85,7 +85,7 @@ class _Island:
             cuts = {tuple(np.flatnonzero(s[:count] & ~s[count:-1]).tolist()) for s in (near, far)}
             for nodes in sorted(cuts):
                 capacity[list(nodes)] = WIDE
-                yield Separator(self.island, nodes, behind)
+                yield SeparatorRow(self.island, nodes, behind)
 
 
 def _reached(network: sparse.sparray, start: int) -> np.ndarray:

@@ -18,7 +18,7 @@ from pace_pl.islanding.rules import Rule
 
 UNDECIDED = "The time ran out before a cause was found. Raise the time limit."
 
-Under = Callable[[Iterable[Rule]], WorkingGraph]
+GraphWithRules = Callable[[Iterable[Rule]], WorkingGraph]
 DECADES = [10.0**power for power in range(-12, 31)]  # a rule's unit is not known
 
 
@@ -28,44 +28,48 @@ def diagnose(physical: WorkingGraph, deadline: float) -> str | None:
     connected = replace(any_size, is_load=np.ones(physical.nodes, dtype=bool))
     try:
         if not _has_split(connected, deadline):
-            return _crossing(connected, deadline)
+            return _explain_crossing(connected, deadline)
         if not _has_split(any_size, deadline):
-            return _unloaded(any_size, deadline)
+            return _explain_missing_load(any_size, deadline)
         if not _has_split(physical, deadline):
-            return _too_small(physical, deadline)
+            return _explain_size(physical, deadline)
     except OutOfTime:
         return UNDECIDED
     return None
 
 
-def diagnose_rules(rules: Sequence[Rule], under: Under, deadline: float) -> str | None:
+def diagnose_rules(
+    rules: Sequence[Rule], graph_with: GraphWithRules, deadline: float
+) -> str | None:
     """Name the rules that conflict and what to change. None if a split meets them all.
 
-    `under(rules)` gives the graph with those rules, and has a split when there are none.
+    `graph_with(rules)` gives the graph with those rules, and has a split when there are none.
     """
     parts = [part for rule in rules for part in rule.parts()]
     try:
-        if not parts or any_split(under(parts), deadline) is not None:
+        if not parts or any_split(graph_with(parts), deadline) is not None:
             return None
     except OutOfTime:
         return UNDECIDED
-    conflict = _conflict(parts, under, _share(deadline, 2))
+    conflict = _conflicting_rules(parts, graph_with, _split_deadline(deadline, 2))
     names = list(dict.fromkeys(rule.name for rule in conflict))
     verdict = "rule cannot be met" if len(names) == 1 else "rules cannot be met together"
-    said = [f"The {_listed(names)} {verdict}: no connected split has {_listed(conflict)}."]
+    sentences = [f"The {_listed(names)} {verdict}: no connected split has {_listed(conflict)}."]
     limited = [rule for rule in conflict if rule.eased(0.0) is not None]
     for left, rule in zip(range(len(limited), 0, -1), limited, strict=True):
         # A limit is only of use if it can be met beside all the other rules.
         for beside in (parts, conflict)[: 1 + (len(conflict) < len(parts))]:
             others = [other for other in beside if other is not rule]
-            if nearest := _nearest(rule, others, under, _share(deadline, left)):
-                said.append(nearest)
-                said += ["Other rules conflict as well."] * (beside is not parts)
+            if nearest := _nearest_limit(rule, others, graph_with, _split_deadline(deadline, left)):
+                sentences.append(nearest)
+                sentences += ["Other rules conflict as well."] * (beside is not parts)
                 break
-    if len(said) == 1 or len(limited) < len(conflict):
+    if len(sentences) == 1 or len(limited) < len(conflict):
         which = "that rule" if len(conflict) == 1 else "one of those rules"
-        said.append(f"{'Drop' if len(said) == 1 else 'Or drop'} {which}, or change the groups.")
-    return " ".join(dict.fromkeys(said))
+        sentences.append(
+            f"{'Drop' if len(sentences) == 1 else 'Or drop'} {which}, or change the groups."
+        )
+    return " ".join(dict.fromkeys(sentences))
 
 
 def any_split(working: WorkingGraph, deadline: float) -> np.ndarray | None:
@@ -117,7 +121,7 @@ def _conflicting_anchors(working: WorkingGraph, deadline: float) -> list[int]:
     return _shrink(working, groups, deadline)
 
 
-def _crossing(working: WorkingGraph, deadline: float) -> str:
+def _explain_crossing(working: WorkingGraph, deadline: float) -> str:
     anchors = _shrink(working, [[a] for a in _conflicting_anchors(working, deadline)], deadline)
     members: dict[int, list[int]] = {}
     for node in anchors:
@@ -129,7 +133,7 @@ def _crossing(working: WorkingGraph, deadline: float) -> str:
     )
 
 
-def _unloaded(working: WorkingGraph, deadline: float) -> str:
+def _explain_missing_load(working: WorkingGraph, deadline: float) -> str:
     groups = set(working.group[_conflicting_anchors(working, deadline)].tolist())
     return (
         f"The load rule cannot be met: {messages.groups(groups)} cannot each have a connected "
@@ -137,7 +141,7 @@ def _unloaded(working: WorkingGraph, deadline: float) -> str:
     )
 
 
-def _too_small(working: WorkingGraph, deadline: float) -> str:
+def _explain_size(working: WorkingGraph, deadline: float) -> str:
     possible, impossible = 1, working.min_size
     try:
         while impossible - possible > 1:
@@ -154,7 +158,7 @@ def _too_small(working: WorkingGraph, deadline: float) -> str:
     )
 
 
-def _share(deadline: float, ways: int) -> float:
+def _split_deadline(deadline: float, ways: int) -> float:
     now = time.monotonic()
     return now + (deadline - now) / ways
 
@@ -164,17 +168,21 @@ def _listed(items: Sequence[object]) -> str:
     return f"{', '.join(first)} and {last}" if first else last
 
 
-def _conflict(rules: list[Rule], under: Under, deadline: float) -> list[Rule]:
+def _conflicting_rules(
+    rules: list[Rule], graph_with: GraphWithRules, deadline: float
+) -> list[Rule]:
     """Drop rules while no split appears, or until the deadline."""
     with suppress(OutOfTime):
         for rule in rules[:]:
             rest = [other for other in rules if other is not rule]
-            if rest and any_split(under(rest), deadline) is None:
+            if rest and any_split(graph_with(rest), deadline) is None:
                 rules = rest
     return rules
 
 
-def _nearest(rule: Rule, others: list[Rule], under: Under, deadline: float) -> str | None:
+def _nearest_limit(
+    rule: Rule, others: list[Rule], graph_with: GraphWithRules, deadline: float
+) -> str | None:
     """Ask for ever nearer limits until none can be met. Each split found may skip many."""
 
     def eased(by: float) -> Rule:
@@ -182,26 +190,26 @@ def _nearest(rule: Rule, others: list[Rule], under: Under, deadline: float) -> s
 
     def meets(labels: np.ndarray, by: float) -> bool:
         inside = labels[None, :, None] == np.arange(labels.max() + 1)
-        return not under([eased(by)]).operating.excess(inside).any()
+        return not graph_with([eased(by)]).operating.excess(inside).any()
 
     def steps_for(labels: np.ndarray, most: int) -> int:
         return bisect_left(range(most), True, key=lambda steps: meets(labels, steps * step))
 
     try:
-        first = any_split(under(others), deadline)
+        first = any_split(graph_with(others), deadline)
     except OutOfTime:
         return None
-    if first is None or (ample := next((by for by in DECADES if meets(first, by)), None)) is None:
+    if first is None or (enough := next((by for by in DECADES if meets(first, by)), None)) is None:
         return None
-    step = max(min(0.01, ample / 1e4), ample / 1e12)
-    refused, best = 0, steps_for(first, round(ample / step))
+    step = max(min(0.01, enough / 1e4), enough / 1e12)
+    refused, best = 0, steps_for(first, round(enough / step))
     with suppress(OutOfTime):
-        leap = True
+        bisecting = True
         while best - refused > 1:
             # Limits close to the edge are the slow ones to refuse, so only one of them is asked.
-            asked = (refused + best) // 2 if leap else best - 1
-            labels = any_split(under([*others, eased(asked * step)]), deadline)
-            leap = labels is not None
+            asked = (refused + best) // 2 if bisecting else best - 1
+            labels = any_split(graph_with([*others, eased(asked * step)]), deadline)
+            bisecting = labels is not None
             refused, best = (asked, best) if labels is None else (refused, steps_for(labels, asked))
     found = "that can be met" if best - refused <= 1 else "found before the time ran out"
     return f"The nearest limit {found} is {eased(best * step)}."

@@ -35,7 +35,7 @@ def check_clock(deadline: float) -> float:
     return remaining
 
 
-class Separator(NamedTuple):
+class SeparatorRow(NamedTuple):
     """The island must hold one of `nodes`: always, or if it holds `behind`."""
 
     island: int
@@ -89,7 +89,7 @@ class Relaxation:
             self.idle = np.where(solution.row_dual[self.base_rows :], 0, self.idle + 1)
         return np.reshape(solution.col_value[: math.prod(self.shape)], self.shape)
 
-    def add(self, separators: Iterable[Separator]) -> int:
+    def add(self, separators: Iterable[SeparatorRow]) -> int:
         """Add rows, and return how many."""
         before = self.highs.getNumRow()
         for island, nodes, behind in separators:

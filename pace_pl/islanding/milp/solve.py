@@ -18,7 +18,7 @@ from pace_pl.islanding.violations import feasible
 
 
 @dataclass(frozen=True, eq=False)
-class Certificate:
+class MilpSolution:
     """The best split found, and a cut that no split can beat.
 
     Without a split, `labels` and `cut_mw` are None. `bound_mw` is infinite if none exists.
@@ -36,7 +36,7 @@ def solve_exact(
     time_limit: float = 60.0,
     start: np.ndarray | None = None,
     reduce: bool = True,
-) -> Certificate:
+) -> MilpSolution:
     """Find the least cut and prove it, or stop after `time_limit` seconds with a bound.
 
     `start` is a labelling to begin from. It need not be feasible. `reduce=False` skips presolve.
@@ -46,7 +46,7 @@ def solve_exact(
     try:
         core = reduce_fully(working) if reduce else working
     except InfeasibleError:
-        return Certificate(None, None, math.inf, "infeasible")
+        return MilpSolution(None, None, math.inf, "infeasible")
     search = BranchAndCut(core, deadline)
     search.offer_repaired(starts[:, working.nodes_holding(core)])
     finished = search.run()
@@ -54,12 +54,12 @@ def solve_exact(
     if core is not working:  # presolve may have had no room for the start
         found += list(starts[feasible(working, starts)])
     if not found:
-        return Certificate(None, None, search.bound, "infeasible" if finished else "time_limit")
+        return MilpSolution(None, None, search.bound, "infeasible" if finished else "time_limit")
     labels = min(found, key=lambda split: float(working.cut(split)))
     cut = float(working.cut(labels))
     if finished:
-        return Certificate(labels, cut, cut, "optimal")
-    return Certificate(labels, cut, min(search.bound, cut), "time_limit")
+        return MilpSolution(labels, cut, cut, "optimal")
+    return MilpSolution(labels, cut, min(search.bound, cut), "time_limit")
 
 
 def explain_infeasible(problem: Problem, *, time_limit: float = 60.0) -> str:

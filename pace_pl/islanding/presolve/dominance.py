@@ -13,7 +13,7 @@ from pace_pl.islanding.screening import reachable
 
 def merge_followers(working: WorkingGraph, max_degree: int) -> WorkingGraph:
     """Merge free nodes with at most `max_degree` neighbours into one, while that is harmless."""
-    graph = _Shrinking(working)
+    graph = _Contraction(working)
     pending = deque(working.free.tolist())
     while pending:
         node = pending.popleft()
@@ -43,7 +43,7 @@ def _least_held(
     return amounts[anchors].sum() + np.maximum(on_the_way, on_the_way[anchors].max())
 
 
-class _Shrinking:
+class _Contraction:
     """The graph under contraction. What is known at the start stays true as nodes merge."""
 
     def __init__(self, working: WorkingGraph) -> None:
@@ -53,18 +53,20 @@ class _Shrinking:
         for (i, j), weight in zip(working.edges.tolist(), working.weights.tolist(), strict=True):
             self.links[i][j] = self.links[j][i] = weight
         # Where operating rules bind, an island may need a node, or be unable to take one more.
-        self.ruled = len(working.binding) > 0
+        self.has_rules = len(working.binding) > 0
         self.counted = np.count_nonzero(working.binding.amounts, axis=0) > 0
         self.reach: list[list[bool]] = []  # [k][i]: island k may hold node i
         self.enough: list[list[bool]] = []  # [k][i]: if it does, it has its buses and a load
-        self.solid: list[bool] = []  # [k]: group k is one node that meets every rule alone
+        self.self_sufficient: list[
+            bool
+        ] = []  # [k]: group k is one node that meets every rule alone
         for island in range(working.islands):
             reach, anchors = reachable(working, island), np.flatnonzero(working.group == island)
             enough = _least_held(working, island, reach, working.sizes) >= working.min_size
             enough &= _least_held(working, island, reach, working.is_load) >= 1
             self.reach.append(reach.tolist())
             self.enough.append(enough.tolist())
-            self.solid.append(len(anchors) == 1 and bool(enough[anchors[0]]))
+            self.self_sufficient.append(len(anchors) == 1 and bool(enough[anchors[0]]))
 
     def leader_for(self, node: int) -> int | None:
         """A neighbour whose island `node` can always join at no cost, if there is one."""
@@ -91,7 +93,7 @@ class _Shrinking:
             return False
         if mates and self.counted[node]:
             return False
-        return (self.solid[island] and not self.ruled) or (
+        return (self.self_sufficient[island] and not self.has_rules) or (
             all(self.enough[island][mate] for mate in mates)
             and all(j in self.links[i] for i, j in combinations(mates, 2))
         )

@@ -16,13 +16,13 @@ from pace_pl.islanding.graph import WorkingGraph
 from pace_pl.islanding.presolve.forced import merge_tied
 from pace_pl.islanding.repair.local_search import search_row
 from pace_pl.islanding.repair.repair import repair
-from pace_pl.islanding.repair.rule_search import steer_row
+from pace_pl.islanding.repair.rule_search import search_row_with_rules
 from pace_pl.islanding.violations import feasible
 
 
 def precompile_repair(working: WorkingGraph) -> Callable[[], None]:
     """Start filling Numba's cache if it is empty, and return what waits for that to end."""
-    last = steer_row if len(merge_tied(working).binding) else search_row
+    last = search_row_with_rules if len(merge_tied(working).binding) else search_row
     cached = any(Path(last.stats.cache_path).glob(f"*.{last.__name__}-*.nbi"))
     if cached or last.signatures or thread_count() == 1 or not sys.executable:
         return lambda: None

@@ -11,15 +11,17 @@ from pace_pl.errors import InputError
 from pace_pl.islanding.graph import FREE, WorkingGraph
 from pace_pl.islanding.presolve.forced import merge_tied
 from pace_pl.islanding.repair.local_search import search_row
-from pace_pl.islanding.repair.rule_search import new_bounds, steer_row
+from pace_pl.islanding.repair.rule_search import new_bounds, search_row_with_rules
 from pace_pl.islanding.repair.state import new_search
 from pace_pl.islanding.violations import feasible
 
 BATCH = 32
 VISITS_PER_NODE = 200
-LARGE = 1000  # past this many nodes, a sample's budget grows only as their square root
-RULED = 4  # times the budget goes to meeting operating rules at the least cut
-MENDING = 800  # visits per node that a sample may spend on meeting them, at any effort
+LARGE_GRAPH = 1000  # past this many nodes, a sample's budget grows only as their square root
+RULES_BUDGET_FACTOR = 4  # times the budget goes to meeting operating rules at the least cut
+MENDING_VISITS_PER_NODE = (
+    800  # visits per node that a sample may spend on meeting them, at any effort
+)
 
 
 def repair(working: WorkingGraph, labels: np.ndarray, *, effort: float = 1.0) -> np.ndarray:
@@ -39,28 +41,34 @@ def repair(working: WorkingGraph, labels: np.ndarray, *, effort: float = 1.0) ->
         # An anchor's label decides nothing, and must not renumber the islands a second time.
         kept = np.where(merged.group == FREE, rows[:, working.nodes_holding(merged)], merged.group)
         return repair(merged, kept, effort=effort)[:, merged.nodes_holding(working)]
-    nodes = min(working.nodes, math.sqrt(LARGE * working.nodes))
+    nodes = min(working.nodes, math.sqrt(LARGE_GRAPH * working.nodes))
     budget = math.ceil(effort * VISITS_PER_NODE * nodes)
-    budgets = np.array([RULED * budget, max(RULED * budget, MENDING * nodes)], dtype=np.int64)
-    ruled = len(working.binding) > 0
-    sound = feasible(working, rows) if ruled else None
+    budgets = np.array(
+        [
+            RULES_BUDGET_FACTOR * budget,
+            max(RULES_BUDGET_FACTOR * budget, MENDING_VISITS_PER_NODE * nodes),
+        ],
+        dtype=np.int64,
+    )
+    has_rules = len(working.binding) > 0
+    already_feasible = feasible(working, rows) if has_rules else None
 
     balancing = True if _may_fall_short(working) else None
 
     def repair_batch(first: int) -> None:
-        search, bounds = new_search(working), new_bounds(working) if ruled else None
+        search, bounds = new_search(working), new_bounds(working) if has_rules else None
         for index, row in enumerate(rows[first : first + BATCH], first):
             seed = zlib.crc32(row.astype("<i4"))
-            if sound is None:
+            if already_feasible is None:
                 search_row(search, row, seed, budget, balancing)
                 continue
             # Two starts that ignore the rules: the sample's own shape, and the least cut near it.
             starts = np.array([row, row])
-            if not sound[index]:
+            if not already_feasible[index]:
                 search_row(search, starts[0], seed, 0, balancing)
             search_row(search, starts[1], seed, budget, balancing)
             row[:] = starts[0]
-            steer_row(search, bounds, starts, row, seed, budgets)
+            search_row_with_rules(search, bounds, starts, row, seed, budgets)
 
     batches = range(0, len(rows), BATCH)
     if len(batches) == 1:

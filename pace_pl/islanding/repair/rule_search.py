@@ -28,7 +28,9 @@ from pace_pl.islanding.rule_table import COUNTING
 
 FRESH_SHARE = 0.4  # of attempts may recut the whole graph; the others only a ball around each pin
 MOST_PINS = 4  # in one attempt, and two more for each broken row
-IDLE_PULL = 1e-3  # the chance of a pin that mends nothing, against 1 for a typical one that does
+BASE_PIN_WEIGHT = (
+    1e-3  # the chance of a pin that mends nothing, against 1 for a typical one that does
+)
 
 PATIENCE = 12  # moves without a better split
 
@@ -60,21 +62,21 @@ def new_bounds(working: WorkingGraph) -> Bounds:
 
 
 @kernel
-def outside(b: Bounds, row: int, total: float) -> float:
+def _distance_outside(b: Bounds, row: int, total: float) -> float:
     least, most = b.rows[row].least, b.rows[row].most
     return least - total if total < least else total - most if total > most else 0.0
 
 
 @kernel
-def change(b: Bounds, row: int, amount: float, giver: int, taker: int) -> float:
+def _distance_change(b: Bounds, row: int, amount: float, giver: int, taker: int) -> float:
     """How much further a row is from being met once `amount` has passed between two islands."""
     left, joined = b.totals[giver, row], b.totals[taker, row]
-    after = outside(b, row, left - amount) + outside(b, row, joined + amount)
-    return after - outside(b, row, left) - outside(b, row, joined)
+    after = _distance_outside(b, row, left - amount) + _distance_outside(b, row, joined + amount)
+    return after - _distance_outside(b, row, left) - _distance_outside(b, row, joined)
 
 
 @kernel
-def judge(s: Search, b: Bounds) -> tuple[float, float]:
+def measure_rules(s: Search, b: Bounds) -> tuple[float, float]:
     """Total each row over each island. Return the distance from meeting them all, and the cut."""
     for island in range(len(s.islands)):
         for row in range(len(b.rows)):
@@ -89,14 +91,14 @@ def judge(s: Search, b: Bounds) -> tuple[float, float]:
     for row in range(len(b.rows)):
         b.rows[row].lacking = 0.0
         for island in range(len(s.islands)):
-            b.rows[row].lacking += outside(b, row, b.totals[island, row])
+            b.rows[row].lacking += _distance_outside(b, row, b.totals[island, row])
         lacking += b.rows[row].lacking
     s.run[0].work += len(s.nodes)
     return lacking, cut / 2
 
 
 @njit(cache=True, nogil=True, **OPTIONS | {"no_rewrites": False})
-def steer_row(
+def search_row_with_rules(
     s: Search, b: Bounds, starts: np.ndarray, labels: np.ndarray, seed: int, budgets: np.ndarray
 ) -> None:
     """Leave in `labels` the best split found from `starts`, which ignore the operating rules.
@@ -113,8 +115,8 @@ def steer_row(
         given = attempt < len(starts)
         for index in range(len(labels)):
             s.nodes[index].label = starts[-1 - attempt, index] if given else labels[index]
-        if absorb_strays(s) if given else _displace(s, b):
-            settled |= attempt == 0 and judge(s, b)[0] == 0
+        if absorb_strays(s) if given else _pin_and_recut(s, b):
+            settled |= attempt == 0 and measure_rules(s, b)[0] == 0
             lacking, cut = trade(s, b, budgets[0] > 0)
             if lacking < least or (lacking == least and cut < best_cut - TOLERANCE):
                 least, best_cut = lacking, cut
@@ -124,11 +126,11 @@ def steer_row(
 
 
 @kernel
-def _displace(s: Search, b: Bounds) -> bool:
+def _pin_and_recut(s: Search, b: Bounds) -> bool:
     """Pin nodes, one after another while a row is broken. False if no connected split results."""
     everywhere = uniform(s.run) < FRESH_SHARE
     pins, connected = 1 + int(MOST_PINS * uniform(s.run)), True
-    judge(s, b)
+    measure_rules(s, b)
     for row in b.rows:
         pins += 2 * (row.lacking > 0)
     for _ in range(pins):
@@ -139,7 +141,7 @@ def _displace(s: Search, b: Bounds) -> bool:
         s.islands[island].anchors += 1
         _mark_ball(s, index)
         connected = connect(s, everywhere)
-        if not connected or judge(s, b)[0] == 0:
+        if not connected or measure_rules(s, b)[0] == 0:
             break
     for index in range(len(s.nodes)):
         if s.nodes[index].group != b.group[index]:
@@ -152,7 +154,7 @@ def _displace(s: Search, b: Bounds) -> bool:
 def _choose_pin(s: Search, b: Bounds) -> tuple[int, int]:
     """A node and an island that can reach it, drawn by what the move mends and by its nearness."""
     nodes, total, chosen, target = s.nodes, 0.0, NONE, NONE
-    fading = 0.2 + 0.8 * uniform(s.run)
+    decay = 0.2 + 0.8 * uniform(s.run)
     for island in range(len(s.islands)):
         mark, done, count = new_mark(s.run), 0, 0
         for index in range(len(nodes)):
@@ -166,15 +168,15 @@ def _choose_pin(s: Search, b: Bounds) -> tuple[int, int]:
             if node.label != island:
                 mended = 0.0
                 for row in range(len(b.rows)):
-                    mended -= change(b, row, b.amounts[at, row], node.label, island)
-                chance = node.distance * (mended if mended > IDLE_PULL else IDLE_PULL)
+                    mended -= _distance_change(b, row, b.amounts[at, row], node.label, island)
+                chance = node.distance * (mended if mended > BASE_PIN_WEIGHT else BASE_PIN_WEIGHT)
                 total += chance
                 if total * uniform(s.run) <= chance:
                     chosen, target = at, island
             for a in range(node.first, node.stop):
                 other = nodes[s.arcs[a].head]
                 if other.mark != mark and other.group == FREE:
-                    other.mark, other.distance = mark, node.distance * fading
+                    other.mark, other.distance = mark, node.distance * decay
                     s.queue[count] = s.arcs[a].head
                     count += 1
         s.run[0].work += len(nodes)
@@ -213,7 +215,7 @@ def trade(s: Search, b: Bounds, polish: bool) -> tuple[float, float]:
     step = improved = 0
     while step - improved < PATIENCE and (polish or least > 0):
         step += 1
-        lacking, cut = judge(s, b)
+        lacking, cut = measure_rules(s, b)
         if lacking < least or (lacking == least and cut < best_cut - TOLERANCE):
             least, best_cut, improved = lacking, cut, step
             for node in s.nodes:
@@ -264,12 +266,12 @@ def _best_trade(s: Search, b: Bounds, step: int, lacking: float, room: float) ->
             if island == node.label:
                 continue
             rise = s.table[count + index, node.label] - s.table[count + index, island]
-            after, fine = lacking, 0.0
+            after, penalty = lacking, 0.0
             for row in range(len(b.rows)):
-                further = change(b, row, b.parts[count + index, row], node.label, island)
+                further = _distance_change(b, row, b.parts[count + index, row], node.label, island)
                 after += further
-                fine += further * b.rows[row].price
-            cost = rise + fine * (0.5 + uniform(s.run))
+                penalty += further * b.rows[row].price
+            cost = rise + penalty * (0.5 + uniform(s.run))
             if after < TOLERANCE and rise < room - 1e3 * TOLERANCE:
                 room, best, chosen, target = rise, -np.inf, index, island
             elif cost < best and node.frozen_until <= step:

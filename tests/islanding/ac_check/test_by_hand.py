@@ -210,12 +210,12 @@ def test_islands_that_cannot_run_do_not_hide_the_others(chain):
 
 
 def test_an_island_that_raises_does_not_hide_the_others(chain, monkeypatch):
-    operate = check_module.operate
+    operate = check_module.find_steady_state
 
     def faulty(flow, *rest):
         return operate(flow, *rest) if 91 in flow.network.numbers else 1 / 0
 
-    monkeypatch.setattr(check_module, "operate", faulty)
+    monkeypatch.setattr(check_module, "find_steady_state", faulty)
     broken, sound = check_islands(chain, [[1, 2, 3], [91, 92]])
     assert not broken.converged and "ZeroDivisionError" in broken.verdict and sound.passed
 
