@@ -1,1 +1,1 @@
-"""Arguments in, text out."""
+"""The `pace-pl` command. Each subcommand is the `run` function of the module with its name."""

@@ -1,4 +1,7 @@
-"""Arguments that several commands share, and the library values that they stand for."""
+"""The flags that several commands share, and the library objects that are built from them.
+
+`--help` imports this module, so each function imports anything heavy for itself.
+"""
 
 import argparse
 from collections.abc import Iterable
@@ -11,12 +14,12 @@ from pace_pl.settings import OPTIONS, Settings
 if TYPE_CHECKING:
     from pace_pl.grid.coherency import Coherency
     from pace_pl.grid.model import Grid
-    from pace_pl.islanding.problem import Problem
+    from pace_pl.islanding.problem import GroupSpec, Problem
     from pace_pl.islanding.rules import Rule
 
 
 def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
-    """Everything that makes a Problem, but for the case itself."""
+    """Add the flags that describe a Problem. The caller adds the case itself."""
     group = parser.add_argument_group("problem")
     source = group.add_mutually_exclusive_group()
     source.add_argument("--groups", help='coherent groups, as "1,2,3;6,8" or a file')
@@ -49,7 +52,7 @@ def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def add_rule_arguments(parser: argparse.ArgumentParser) -> None:
-    """Their names are the keys that islanding/shorthand.py reads."""
+    """Add the flags of operating rules and loads. islanding/rule_options.py reads their keys."""
     rules = parser.add_argument_group("operating rules")
     for flag, text in (
         ("--max-exchange", "the most that an island may lose or gain at the split"),
@@ -85,13 +88,15 @@ def add_rule_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="SHARE",
         help="draw points with each load within ±SHARE",
     )
-    loads.add_argument("--load-draws", type=int, metavar="N", help="how many (default: 4)")
-    loads.add_argument("--load-seed", type=int, metavar="SEED", help="of the draws (default: 0)")
+    loads.add_argument("--load-draws", type=int, metavar="N", help="how many points (default: 4)")
+    loads.add_argument(
+        "--load-seed", type=int, metavar="SEED", help="the seed of the draws (default: 0)"
+    )
 
 
 def add_setting_arguments(parser: argparse.ArgumentParser, names: Iterable[str]) -> None:
-    """One flag for each setting. A flag that is not given leaves the preset's value."""
-    groups: dict[str, Any] = {}
+    """Add one flag for each setting. A flag that is not given leaves the preset's value."""
+    groups: dict[str, argparse._ArgumentGroup] = {}
     for name in names:
         option, default = OPTIONS[name], getattr(Settings, name)
         details: dict[str, Any] = {"default": argparse.SUPPRESS, "help": option.help}
@@ -109,13 +114,15 @@ def add_setting_arguments(parser: argparse.ArgumentParser, names: Iterable[str])
 
 
 def load_problem(case: str, args: argparse.Namespace) -> "Problem":
-    """The Problem that `case` and the problem arguments describe."""
+    """Return the Problem that `case` and the problem flags describe."""
     grid, groups, _ = load_inputs(case, args)
     return make_problem(grid, groups, args)
 
 
-def load_inputs(case: str, args: argparse.Namespace) -> "tuple[Grid, Any, Any]":
-    """The grid, its groups as `Problem` takes them, and any coherency analysis."""
+def load_inputs(
+    case: str, args: argparse.Namespace
+) -> "tuple[Grid, GroupSpec | None, Coherency | None]":
+    """Return the grid, its groups as `Problem` takes them, and any coherency analysis."""
     check_machines(args)
     grid = load_case(case, args)
     if args.islands is None:
@@ -126,15 +133,15 @@ def load_inputs(case: str, args: argparse.Namespace) -> "tuple[Grid, Any, Any]":
 
 
 def load_case(case: str, args: argparse.Namespace) -> "Grid":
-    """The grid, with the flows and outages that the problem arguments ask for."""
+    """Return the grid, with the flows and outages that the flags ask for."""
     from pace_pl.grid.changes import take_out
     from pace_pl.grid.io.load import load_grid
 
     return take_out(load_grid(case, flow=args.flow), args.outage)
 
 
-def make_problem(grid: "Grid", groups: Any, args: argparse.Namespace) -> "Problem":
-    """The Problem of a loaded grid, with the rules and operating points of the arguments."""
+def make_problem(grid: "Grid", groups: "GroupSpec | None", args: argparse.Namespace) -> "Problem":
+    """Return the Problem of a loaded grid, with the flags' rules and operating points."""
     from pace_pl.islanding.problem import Problem
     from pace_pl.islanding.rule_options import points_of
 
@@ -156,12 +163,12 @@ def given_settings(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def only_for_inertias(args: argparse.Namespace) -> bool:
-    """Whether --dynamics comes without an event, to serve --max-rocof alone."""
+    """Return whether --dynamics is given without a fault, only to serve --max-rocof."""
     return _event_flags(args).keys() == {"dynamics"} and args.max_rocof is not None
 
 
 def check_machines(args: argparse.Namespace) -> None:
-    """Refuse a table that nothing would read."""
+    """Refuse a --machines table that nothing would read."""
     has_dyr = "dynamics" in args
     finds_modes = args.islands is not None and "fault" not in args
     if args.machines and not (finds_modes or (args.max_rocof is not None and not has_dyr)):
@@ -182,7 +189,7 @@ def rocof_rules(args: argparse.Namespace) -> "list[Rule]":
 
 
 def found_groups(grid: "Grid", args: argparse.Namespace) -> "Coherency":
-    """The groups of --islands: from the event's swings if there is one, or by slow coherency."""
+    """Find the groups of --islands, from the fault's swings if any, or by slow coherency."""
     if "fault" not in args:
         from pace_pl.grid.coherency import find_groups
 

@@ -1,4 +1,4 @@
-"""`pace-pl cases`."""
+"""`pace-pl cases`: list the grids that can be named."""
 
 import argparse
 import json

@@ -1,13 +1,16 @@
-"""Standard error: progress, warnings, errors and questions."""
+"""Everything that goes to standard error: progress, warnings, errors and questions."""
 
 import logging
 import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
 
 from pace_pl.text import printable
+
+if TYPE_CHECKING:
+    from pace_pl.devices.estimate import Estimate
 
 
 def say(text: object) -> None:
@@ -34,7 +37,7 @@ def messages_on_stderr() -> Iterator[None]:
 
 @contextmanager
 def progress_bar() -> Iterator[Callable[[str, int, int], None] | None]:
-    """A `progress(stage, done, total)` that draws a bar, or None off a terminal."""
+    """Yield a `progress(stage, done, total)` that draws a bar, or None if there is no terminal."""
     if not sys.stderr.isatty():
         yield None
         return
@@ -52,10 +55,10 @@ def progress_bar() -> Iterator[Callable[[str, int, int], None] | None]:
         yield show
 
 
-def confirmation(assume_yes: bool) -> Callable[[Any], bool] | None:
-    """What shows an estimate and asks for leave to spend, or None where nobody can answer."""
+def confirmation(assume_yes: bool) -> "Callable[[Estimate], bool] | None":
+    """Return a function that shows a cost and asks to confirm it, or None if nobody can answer."""
 
-    def confirm(estimate: Any) -> bool:
+    def confirm(estimate: "Estimate") -> bool:
         say(f"\n{estimate}")
         if assume_yes:
             return True

@@ -1,4 +1,4 @@
-"""`pace-pl devices`: the device strings, without credentials or a network."""
+"""`pace-pl devices`: list the device strings, with no credentials or network."""
 
 import json
 import textwrap

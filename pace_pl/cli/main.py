@@ -23,7 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         say_error(error)
         return NO_SPLIT
     except BrokenPipeError:
-        # The reader has gone, as `head` does; keep Python from failing again as it exits.
+        # A reader such as `head` closed the pipe. Keep Python from failing again as it exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except (PaceError, OSError) as error:

@@ -1,7 +1,6 @@
 """The commands and their flags. Nothing heavy is imported, so `--help` is instant."""
 
 import argparse
-from typing import Any
 
 import pace_pl
 from pace_pl.cli.arguments import add_problem_arguments, add_setting_arguments
@@ -17,7 +16,7 @@ _DEVICE = "where to sample; see `pace-pl devices`"
 
 
 class _Version(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
         print(f"pace-pl {pace_pl.__version__}")
         parser.exit()
 

@@ -1,4 +1,4 @@
-"""`pace-pl resources`."""
+"""`pace-pl resources`: count the qubits and terms of each formulation."""
 
 import argparse
 import json

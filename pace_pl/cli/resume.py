@@ -1,4 +1,4 @@
-"""`pace-pl resume`."""
+"""`pace-pl resume`: continue, list or give up an interrupted remote run."""
 
 import argparse
 import json

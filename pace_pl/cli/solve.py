@@ -1,4 +1,4 @@
-"""`pace-pl solve`."""
+"""`pace-pl solve`: split a grid, then print and write the result."""
 
 import argparse
 import json
@@ -51,7 +51,8 @@ def run(args: argparse.Namespace) -> int:
             print(no_split.to_json())
         _write(no_split, grid, args)  # so that no old switching list remains
         raise
-    return output_result(replace(result, coherency=coherency and coherency.to_dict()), grid, args)
+    analysis = coherency.to_dict() if coherency else None
+    return output_result(replace(result, coherency=analysis), grid, args)
 
 
 def check_output_folder(args: argparse.Namespace) -> None:
@@ -67,7 +68,7 @@ def output_result(result: Result, grid: Grid, args: argparse.Namespace) -> int:
     try:
         print(result.to_json() if args.json else result, flush=True)
     finally:
-        _write(result, grid, args)  # even if the reader of standard output has gone
+        _write(result, grid, args)  # even if standard output was closed
     holds = result.dynamics is None or result.dynamics.stable_split
     rejected = result.settings["require_passing"] and not (result.checks_passed and holds)
     return 0 if result.feasible and not rejected else 1

@@ -1,14 +1,14 @@
-"""`pace-pl study`."""
+"""`pace-pl study`: run a study, and write its tables and figures."""
 
 import argparse
 import json
-from typing import Any
 
 from pace_pl import studies
 from pace_pl.cli.arguments import given_settings, load_problem
 from pace_pl.cli.console import confirmation, progress_bar, say
 from pace_pl.cli.study_parser import OWN_FLAGS, SEND_NOTHING
 from pace_pl.errors import InputError
+from pace_pl.islanding.problem import Problem
 from pace_pl.records import to_plain
 from pace_pl.report.folder import check_directory
 from pace_pl.studies.names import FAILED, OUT_OF_REACH
@@ -44,7 +44,7 @@ def run(args: argparse.Namespace) -> int:
     return int(FAILED in statuses or bool(nothing))
 
 
-def _problems(args: argparse.Namespace) -> list[Any] | None:
+def _problems(args: argparse.Namespace) -> list[Problem]:
     if not args.cases and (args.groups or args.islands or args.machines or args.outage):
         raise InputError("--groups, --islands, --machines and --outage need a CASE to apply to.")
     from pace_pl.studies.inputs import standard_cases

@@ -26,15 +26,21 @@ _EPILOG = (
 
 
 class _Several(argparse.Action):
-    """Joins values that were separated by spaces, by commas, or by repeating the flag."""
+    """Join values that were separated by spaces, by commas, or by repeating the flag."""
 
-    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+    def __call__(
+        self,
+        parser: argparse.ArgumentParser,
+        namespace: argparse.Namespace,
+        values: Any,
+        option_string: str | None = None,
+    ) -> None:
         earlier = getattr(namespace, self.dest, [])
         setattr(namespace, self.dest, earlier + [value for part in values for value in part])
 
 
-def _several(kind: Callable[[str], Any], metavar: str, text: str) -> dict[str, Any]:
-    def values(given: str) -> list[Any]:
+def _several(kind: Callable[[str], object], metavar: str, text: str) -> dict[str, Any]:
+    def values(given: str) -> list[object]:
         return [kind(part) for part in given.split(",")]
 
     values.__name__ = kind.__name__  # argparse names the type in its message
@@ -54,40 +60,44 @@ def _cell_time(default: int) -> dict[str, Any]:
     return {"cell_time": {"type": float, "metavar": "SECONDS", "help": text}}
 
 
-_ALL = {"formulations": _several(str, "NAME", "(default: all six)")}
-_ONE = {"formulations": _several(str, "NAME", "(default: e2-lagrangian)")}
+_ALL = {"formulations": _several(str, "NAME", "formulations to study (default: all six)")}
+_ONE = {"formulations": _several(str, "NAME", "formulations to study (default: e2-lagrangian)")}
 _DEVICE = {"device": {"help": "see `pace-pl devices` (default: $PACE_DEVICE, or pace.exact)"}}
 _VIEW = {
     "cost": {"choices": COSTS, "help": "⟨H⟩ (the default), or what solve trains on"},
     "scale": {"choices": SCALES, "help": "H over its local field (the default), or H in MW"},
 }
-# The keyword arguments of each function of pace_pl.studies, but for the settings.
+# The keyword arguments of each function of pace_pl.studies, other than the settings.
 OWN_FLAGS: dict[str, dict[str, dict[str, Any]]] = {
     "landscape": {
         **_ALL,
-        "points": _count("along each axis (default: 64; 12 from shots)"),
+        "points": _count("points along each axis (default: 64; 12 from shots)"),
         "directions": {
             "nargs": 2,
             "metavar": ("X", "Y"),
-            "help": "of a slice: gamma, beta, gamma2, random, hessian1, or numbers as 1,0,0,-1",
+            "help": "the axes of a slice: gamma, beta, gamma2, random, hessian1, or numbers "
+            "such as 1,0,0,-1",
         },
-        "x_range": _range("of γ, or of the first offset"),
-        "y_range": _range("of β, or of the second offset"),
+        "x_range": _range("the range of γ, or of the first offset"),
+        "y_range": _range("the range of β, or of the second offset"),
         **_VIEW | _cell_time(60) | _DEVICE,
     },
     "trainability": {
         **_ALL,
-        "depths": _several(int, "P", "(default: 1 2 3)"),
+        "depths": _several(int, "P", "circuit depths (default: 1 2 3)"),
         "samples": _count("random angles in each cell (default: 200; 10 from shots)"),
-        "gamma_range": _range("(default: 0 to π)"),
-        "beta_range": _range("(default: -π/2 to π/2)"),
+        "gamma_range": _range("the range of γ (default: 0 to π)"),
+        "beta_range": _range("the range of β (default: -π/2 to π/2)"),
         "metric": {"action": argparse.BooleanOptionalAction, "help": "the Fubini-Study spectrum"},
         **_VIEW | _cell_time(15) | _DEVICE,
     },
     "ablation": {
         **_ALL,
-        "seeds": _several(int, "N", "(default: 1 2 3)"),
-        "target": {"metavar": "DEVICE", "help": f"to count gates on (default: {PUBLISHED_CHIP})"},
+        "seeds": _several(int, "N", "seeds to run (default: 1 2 3)"),
+        "target": {
+            "metavar": "DEVICE",
+            "help": f"the chip to count gates on (default: {PUBLISHED_CHIP})",
+        },
         **_cell_time(10) | _DEVICE,
     },
     "noise": {
@@ -96,23 +106,26 @@ OWN_FLAGS: dict[str, dict[str, dict[str, Any]]] = {
             "nargs": "+",
             "action": "extend",
             "metavar": "DEVICE",
-            "help": f"(default: pace.exact {PUBLISHED_CHIP})",
+            "help": f"devices to compare (default: pace.exact {PUBLISHED_CHIP})",
         },
-        "device": {"action": "append", "help": "a device to set beside pace.exact"},
+        "device": {"action": "append", "help": "a device to compare with pace.exact"},
         **_cell_time(120),
     },
     "resources": _ALL | {"device": {"help": "also compile each circuit for this device"}},
     "sensitivity": _ONE | _cell_time(120) | _DEVICE,
     "tradeoff": {
         "against": {"choices": AGAINST, "help": "the rule to tighten (default: exchange)"},
-        "limits": _several(float, "MW", "to solve for (default: trace the front)"),
-        "solves": _count("the most to spend on tracing a front (default: 20)"),
+        "limits": _several(float, "MW", "limits to solve for (default: trace the front)"),
+        "solves": _count("the most solves for tracing a front (default: 20)"),
     },
     "sweep": {
-        "scheduler": {"metavar": "ADDRESS", "help": "of a Dask cluster (default: start one here)"},
+        "scheduler": {
+            "metavar": "ADDRESS",
+            "help": "the address of a Dask cluster (default: start one here)",
+        },
         "workers": _count("processes to start here; 0 runs the points in this one"),
         "device": {"help": "replaces the file's devices"},
-        "budget": {"type": float, "metavar": "USD", "help": "for the whole sweep"},
+        "budget": {"type": float, "metavar": "USD", "help": "the most to spend on the whole sweep"},
     },
 }
 _DEFAULTS = {
@@ -125,7 +138,7 @@ _DEFAULTS = {
 }
 
 
-def add_study_command(commands: Any) -> None:
+def add_study_command(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
     text = "run a study, and write its tables and figures"
     study = commands.add_parser("study", help=text, description=text, allow_abbrev=False)
     studies = study.add_subparsers(dest="study", required=True, metavar="NAME")

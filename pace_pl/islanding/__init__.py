@@ -1,1 +1,1 @@
-"""The classical problem: working graph, rules, repair and the exact solver."""
+"""The classical side of islanding: the problem, its rules, its solvers and the AC check."""

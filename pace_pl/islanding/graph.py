@@ -1,4 +1,4 @@
-"""The working graph as arrays: the form that encodings, repair and the MILP all read."""
+"""The working graph, as the arrays that the encodings, repair and the MILP all read."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,7 +15,7 @@ FREE = -1
 
 
 class Adjacency(NamedTuple):
-    """Each edge as two arcs. Those that leave node i are `start[i]` to `start[i + 1] - 1`."""
+    """Store each edge as two arcs. Arcs `start[i]` to `start[i + 1] - 1` leave node i."""
 
     start: np.ndarray  # (N + 1,)
     head: np.ndarray  # (2E,) the node that an arc enters
@@ -25,7 +25,7 @@ class Adjacency(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class WorkingGraph:
-    """N nodes, each one bus or a connected set of buses that stay together.
+    """Hold a graph of N nodes. A node is one bus, or connected buses that stay together.
 
     A *labelling* is an integer array that gives each node an island from 0 to K - 1.
     """
@@ -38,7 +38,7 @@ class WorkingGraph:
     group: np.ndarray  # (N,) an anchor's group, or FREE
     islands: int  # K
     min_size: int  # N_min, in buses
-    added: RuleTable | None = None  # the rows of `rules` after the three that count
+    added: RuleTable | None = None  # the rows of the operating rules
 
     @property
     def nodes(self) -> int:
@@ -46,35 +46,38 @@ class WorkingGraph:
 
     @cached_property
     def sizes(self) -> np.ndarray:
-        """Physical buses in each node."""
+        """Return the number of buses in each node."""
         return np.array([len(buses) for buses in self.members], dtype=np.int64)
 
     @cached_property
     def rules(self) -> RuleTable:
-        """Every linear rule: "size", "generator" and "load", then the operating rules."""
+        """Return every linear rule: "size", "generator" and "load", then the operating rules."""
         amounts = [self.sizes, self.is_generator, self.is_load]
         counting = RuleTable.of(COUNTING, amounts, least=[self.min_size, 1, 1])
         return counting if self.added is None else counting + self.added
 
     @cached_property
     def operating(self) -> RuleTable:
-        """The rows of `rules` after the three that count. Their amounts may have either sign."""
+        """Return the rows of the operating rules. Their amounts may have either sign."""
         return self.rules[len(COUNTING) :]
 
     @cached_property
     def binding(self) -> RuleTable:
-        """The operating rows that some split could break. Any such row voids several shortcuts."""
+        """Return the operating rows that some split could break.
+
+        Presolve, repair and the MILP take shortcuts that are valid only if there are none.
+        """
         held = self.group[:, None] == np.arange(self.islands)
         span = self.operating.span(held, np.broadcast_to(self.group[:, None] == FREE, held.shape))
         return self.operating[np.flatnonzero(self.operating.outside(span).any(axis=(0, 2)))]
 
     def with_rows(self, rows: RuleTable) -> "WorkingGraph":
-        """The same graph under further rules."""
+        """Return the same graph with further rules."""
         return replace(self, added=self.operating + rows)
 
     @property
     def free(self) -> np.ndarray:
-        """The nodes that belong to no group."""
+        """Return the nodes that belong to no group."""
         return np.flatnonzero(self.group == FREE)
 
     @cached_property
@@ -89,11 +92,11 @@ class WorkingGraph:
         )
 
     def cut(self, labels: np.ndarray) -> np.ndarray:
-        """The cut in MW of each labelling in `labels`, of shape (..., N)."""
+        """Return the cut in MW of each labelling in `labels`, of shape (..., N)."""
         return (labels[..., self.edges[:, 0]] != labels[..., self.edges[:, 1]]) @ self.weights
 
     def checked(self, labellings: ArrayLike) -> np.ndarray:
-        """The labellings as a (count, N) array, in which -1 may mark a node without an island."""
+        """Check labellings and return them as a (count, N) array. -1 means no island."""
         rows = np.asarray(labellings)
         if rows.shape == (0,):
             rows = rows.reshape(0, self.nodes)
@@ -125,7 +128,7 @@ class WorkingGraph:
         return renamed[shots[:, None], rows].reshape(np.shape(labels))
 
     def components(self, kept: np.ndarray) -> np.ndarray:
-        """Each node's component when only the edges marked in `kept` remain."""
+        """Return each node's connected component, using only the edges marked in `kept`."""
         from scipy.sparse import coo_array, csgraph
 
         tails, heads = self.edges[kept].T
@@ -133,7 +136,7 @@ class WorkingGraph:
         return csgraph.connected_components(links, directed=False)[1]
 
     def anchored_pieces(self) -> "WorkingGraph":
-        """The graph without the pieces that hold no anchor."""
+        """Return the graph without the pieces that hold no anchor."""
         piece = self.components(np.ones(len(self.edges), dtype=bool))
         kept = np.isin(piece, piece[self.group != FREE])
         if kept.all():
@@ -151,7 +154,7 @@ class WorkingGraph:
         )
 
     def nodes_holding(self, other: "WorkingGraph") -> list[int]:
-        """For each node of `other`, a graph of the same buses, the node here with its first bus."""
+        """For each node of `other`, return the node here that holds its first bus."""
         node_of = {bus: node for node, buses in enumerate(self.members) for bus in buses}
         return [node_of[buses[0]] for buses in other.members]
 

@@ -11,13 +11,13 @@ from pace_pl.islanding import messages
 
 @dataclass(frozen=True)
 class Margin:
-    """One island's totals at the moment of the split. A negative margin is a shortfall.
+    """Hold one island's totals at the moment of the split. A negative margin is a shortfall.
 
     Only units in service count, unless `count_offline` adds the capacity of the others, as the
-    published margins do. Margins are sums: it is the island checks that run a power flow.
+    published margins do. Margins are plain sums. Only the island checks run a power flow.
 
     Attributes:
-        buses: How many there are.
+        buses: The number of buses.
         load_mw: `ΣPd`.
         load_mvar: `ΣQd`.
         generation_mw: `ΣPg`.
@@ -36,17 +36,17 @@ class Margin:
     generation_mw: float
     p_max_mw: float
     q_max_mvar: float
-    delta_p_mw: float  # ΣPmax - ΣPd + links
-    delta_q_mvar: float  # ΣQmax - ΣQd + links
-    imbalance_mw: float  # ΣPg - ΣPd + links, so it includes the island's losses and shunts
-    link_mw: float = 0.0  # delivered by DC links, which keep their schedule; negative if exported
-    shunt_mw: float = 0.0  # consumed by shunts, which ΔP leaves out
+    delta_p_mw: float
+    delta_q_mvar: float
+    imbalance_mw: float
+    link_mw: float = 0.0
+    shunt_mw: float = 0.0
 
 
 def margins(
     grid: Grid, islands: Iterable[Iterable[int]], *, count_offline: bool = False
 ) -> tuple[Margin, ...]:
-    """The margin of each island. `count_offline` adds the capacity of units that are off."""
+    """Return each island's margin. `count_offline` adds the capacity of units that are off."""
     return tuple(_margin(grid, set(island), count_offline) for island in islands)
 
 
@@ -79,7 +79,7 @@ def _margin(grid: Grid, island: set[int], count_offline: bool) -> Margin:
 
 
 def exchange_by_bus(grid: Grid) -> dict[int, float]:
-    """The MW that each bus sends into its AC branches before the split.
+    """Return the MW that each bus sends into its AC branches before the split.
 
     `e_i = Σ (p_from - p_to) / 2` over the branches at bus i, each with i as its from end. Flows
     inside an island cancel, so its sum is the net export that the split interrupts.
@@ -113,7 +113,7 @@ def exchange_by_bus(grid: Grid) -> dict[int, float]:
 
 
 def reserve_by_bus(grid: Grid) -> dict[int, float]:
-    """Each bus's part of ΔP: the Pmax of its units in service, less its load, plus its DC links.
+    """Return each bus's part of ΔP: Pmax of its units in service, minus load, plus DC links.
 
     Args:
         grid: Any grid.

@@ -1,4 +1,4 @@
-"""Lists of buses and groups as they read in a message."""
+"""Format lists of buses and groups for messages."""
 
 from collections.abc import Iterable
 
@@ -6,7 +6,7 @@ SHOWN = 8
 
 
 def named(singular: str, plural: str, numbers: Iterable[int]) -> str:
-    """For example "bus 3", "buses 3, 4 and 7", or the first few and "and 12 more"."""
+    """Return "bus 3" or "buses 3, 4 and 7". A long list ends in, say, "and 12 more"."""
     words = [str(number) for number in sorted(numbers)]
     if len(words) == 1:
         return f"{singular} {words[0]}"
@@ -20,5 +20,5 @@ def buses(numbers: Iterable[int]) -> str:
 
 
 def groups(indices: Iterable[int]) -> str:
-    """Groups are counted from 1 in messages, as the user wrote them."""
+    """Name the groups with these indices. Messages count groups from 1, as users do."""
     return named("group", "groups", (index + 1 for index in indices))

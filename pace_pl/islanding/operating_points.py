@@ -1,4 +1,4 @@
-"""Several operating points of one grid, to be split once for all of them."""
+"""Several operating points of one grid, for which one split must serve."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from pace_pl.islanding.rules import LinearRule, Rule
 
 
 class Loaded(Rule):
-    """The load rule once more, for points that differ in which buses have load."""
+    """Require a load bus in each island, for points that have load at different buses."""
 
     name = "loaded"
 
@@ -30,7 +30,7 @@ class Loaded(Rule):
 
 
 def spread_loads(grid: Grid, spread: float, *, count: int = 4, seed: int = 0) -> tuple[Grid, ...]:
-    """Draw operating points in which each load strays from its value, and solve their flows.
+    """Draw operating points in which each load varies around its value, and solve their flows.
 
     Each bus's load, P and Q alike, is multiplied by its own factor, uniform from `1 - spread` to
     `1 + spread`. The slack takes up the difference.
@@ -39,7 +39,7 @@ def spread_loads(grid: Grid, spread: float, *, count: int = 4, seed: int = 0) ->
         grid: A grid from `load_grid`, with AC or DC flows.
         spread: A share above 0 and up to 1, so 0.1 is ±10%.
         count: How many points to draw. A larger count keeps the earlier ones.
-        seed: Of the draws.
+        seed: The seed of the random draws.
 
     Returns:
         The new points, without `grid`, for `Problem(grid, points=...)`.
@@ -84,7 +84,7 @@ def load_buses(grid: Grid) -> set[int]:
 
 
 def with_mean_flows(points: Sequence[Grid]) -> Grid:
-    """The first point, with each branch weighing its mean over all. Its cuts are mean cuts."""
+    """Return the first point, with each branch's flow replaced by its mean over all points."""
     grid = points[0]
     if len(points) == 1:
         return grid
@@ -99,7 +99,7 @@ def with_mean_flows(points: Sequence[Grid]) -> Grid:
 
 
 def _keys(grid: Grid) -> list[tuple]:
-    """What identifies each branch. Hand-built circuits may differ in nothing but their order."""
+    """Return a key for each branch. Identical hand-built circuits are told apart by order."""
     seen: Counter[tuple] = Counter()
 
     def key(branch: Branch) -> tuple:

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -22,9 +22,15 @@ from pace_pl.islanding.rules import PairRule, Rule, rows_at
 from pace_pl.islanding.screening import screen, screen_pairs
 
 if TYPE_CHECKING:
+    from os import PathLike
+
     import networkx as nx
 
+    from pace_pl.grid.coherency import Coherency
+
 BusSets = tuple[tuple[int, ...], ...]
+# Text, a file's path, lists or tables of buses, or groups that were found.
+GroupSpec: TypeAlias = "str | PathLike[str] | Iterable[object] | Coherency"
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -35,7 +41,7 @@ class Problem:
     load bus. Where the grid is already in pieces, those without a group are left as they are.
 
     Args:
-        grid: From `load_grid`.
+        grid: A grid from `load_grid`.
         groups: Lists of bus numbers, text such as "1,2,3;6,8", or a file's path. Without it the
             grid's built-in groups are used.
         min_size: The fewest buses in an island.
@@ -52,10 +58,10 @@ class Problem:
     Raises:
         InputError: No groups are given or built in, or fewer than two; groups overlap, name an
             unknown bus or lack a generator; or `min_size`, a rule or a point cannot be used.
-        InfeasibleError: It is evident that no split exists. There are too few buses or load
-            buses; other groups cut a group off from its own members, from every load or from
-            enough buses; or a group lies in two pieces of the grid. These tests are quick and
-            not complete: the exact solver settles the rest.
+        InfeasibleError: A quick test shows that no split exists. There are too few buses or
+            load buses; other groups cut a group off from its own members, from every load or from
+            enough buses; or a group lies in two pieces of the grid. These tests do not find
+            every such case: the exact solver decides the rest.
 
     Example:
         >>> import pace_pl as pace
@@ -75,7 +81,7 @@ class Problem:
     def __init__(
         self,
         grid: Grid,
-        groups: Any = None,
+        groups: "GroupSpec | None" = None,
         *,
         min_size: int = 2,
         rules: Iterable[Rule | Mapping[str, Any]] = (),
@@ -108,17 +114,17 @@ class Problem:
 
     @property
     def all_rules(self) -> tuple[Rule, ...]:
-        """`rules`, and the load rule again where the points differ in which buses have load."""
+        """Return `rules`, plus a load rule for each point if their load buses differ."""
         differ = any(load_buses(point) != load_buses(self.grid) for point in self.points[1:])
         return (Loaded(), *self.rules) if differ else self.rules
 
     @property
     def plain_rules(self) -> list[dict[str, Any]]:
-        """`rules` as JSON values, which `Problem` also takes."""
+        """Return `rules` as JSON values, which `Problem` also accepts."""
         return write_rules(self.rules, self.points)
 
     def under(self, rules: Iterable[Rule], working: WorkingGraph) -> WorkingGraph:
-        """`working`, a graph of this grid, with a row for each of `rules` at each point."""
+        """Return `working`, a graph of this grid, with the rows of `rules` at every point."""
         rows = [row for rule in rules for row in rows_at(rule, self.points)]
         if not rows:
             return working
@@ -153,14 +159,15 @@ class Problem:
 
     @property
     def islands(self) -> int:
-        """K, the number of islands."""
+        """Return K, the number of islands."""
         return len(self.groups)
 
     @cached_property
     def graph(self) -> "nx.Graph":
-        """The working graph, frozen, with the node numbers of `working`.
+        """Return the working graph as a frozen NetworkX graph, numbered like `working`.
 
-        Nodes have `buses`, `is_generator`, `is_load` and `group` (None if free); edges `weight`.
+        Nodes have `buses`, `is_generator`, `is_load` and `group` (None if free).
+        Edges have `weight`.
         """
         import networkx as nx
 
@@ -178,14 +185,14 @@ class Problem:
         return nx.freeze(graph)
 
     def with_working(self, working: WorkingGraph) -> "Problem":
-        """The same grid and groups over a contraction of the working graph."""
+        """Return the same problem on `working`, a contraction of its working graph."""
         reduced = copy.copy(self)
         vars(reduced).pop("graph", None)
         vars(reduced)["working"] = working
         return reduced
 
     def bus_islands(self, labels: np.ndarray) -> BusSets:
-        """The sorted bus numbers in each island of a labelling. Island k holds group k."""
+        """Return the sorted buses of each island of a labelling. Island k holds group k."""
         islands: list[list[int]] = [[] for _ in self.groups]
         renumbered = self.working.canonical(labels).tolist()
         for label, buses in zip(renumbered, self.working.members, strict=True):
@@ -194,15 +201,16 @@ class Problem:
         return tuple(tuple(sorted(island)) for island in islands)
 
     def labels_of(self, islands: Iterable[Iterable[int]]) -> np.ndarray:
-        """The labelling of a split. A node that is missing or divided gets -1."""
+        """Return the labelling of a split. A node that is missing or divided gets -1."""
         island_of = {bus: k for k, island in enumerate(islands) for bus in island}
         homes = [{island_of.get(bus, -1) for bus in buses} for buses in self.working.members]
         return np.array([home.pop() if len(home) == 1 else -1 for home in homes])
 
     def broken_rules(self, islands: Sequence[Iterable[int]]) -> list[str]:
-        """One sentence for each rule that a split breaks; none if it is feasible.
+        """Return one sentence for each rule that a split breaks, or none if it is feasible.
 
-        It reads the physical grid, not the working graph, so it checks every solver afresh.
+        This reads the physical grid and not the working graph, so it is an independent check of
+        every solver.
         """
         split = [set(island) for island in islands]
         broken = _broken_basic_rules(self.grid, self.groups, self.min_size, self.untouched, split)
@@ -224,8 +232,8 @@ class Problem:
         )
 
 
-def resolve_groups(grid: Grid, spec: Any) -> BusSets:
-    """The sorted bus numbers of each group that `spec` gives, or of the built-in ones."""
+def resolve_groups(grid: Grid, spec: "GroupSpec | None") -> BusSets:
+    """Return the sorted buses of each group in `spec`, or of the built-in groups."""
     from pace_pl.grid.groups import read_groups
     from pace_pl.grid.io.builtin import builtin_groups
 
@@ -239,7 +247,7 @@ def resolve_groups(grid: Grid, spec: Any) -> BusSets:
 
 
 def physical_graph(grid: Grid, groups: BusSets, min_size: int) -> WorkingGraph:
-    """One node for each bus in a piece that holds a group, in order of number."""
+    """Return a graph with one node for each bus, in order. Pieces with no group are left out."""
     numbers = np.sort([bus.number for bus in grid.buses])
     group = np.full(len(numbers), FREE)
     for index, members in enumerate(groups):
@@ -260,6 +268,7 @@ def physical_graph(grid: Grid, groups: BusSets, min_size: int) -> WorkingGraph:
 
 
 def _merge_connected_groups(physical: WorkingGraph) -> WorkingGraph:
+    """Merge each group into one node, if branches among its own buses connect it."""
     group = physical.group
     tails, heads = group[physical.edges].T
     piece = physical.components((tails == heads) & (tails != FREE))
@@ -275,7 +284,8 @@ def _check_grid(grid: Grid) -> None:
     seen = Counter(bus.number for bus in grid.buses)
     if repeated := [number for number, count in seen.items() if count > 1]:
         raise InputError(
-            f"{grid.name} lists {messages.buses(repeated)} more than once. Number each bus apart."
+            f"{grid.name} lists {messages.buses(repeated)} more than once. "
+            "Give each bus its own number."
         )
     for branch in grid.branches:
         ends = branch.from_bus, branch.to_bus
@@ -319,7 +329,7 @@ def _check_groups(grid: Grid, groups: BusSets) -> None:
 def _broken_basic_rules(
     grid: Grid, groups: Groups, min_size: int, untouched: Iterable[int], split: list[set[int]]
 ) -> list[str]:
-    """One sentence for each fault of cover, coherency, connectivity, size, generators or load."""
+    """Return one sentence for each broken rule, leaving out the operating rules."""
     import networkx as nx
 
     network = nx.Graph((branch.from_bus, branch.to_bus) for branch in grid.branches)
@@ -339,6 +349,7 @@ def _broken_basic_rules(
 
 
 def _broken_cover(grid: Grid, untouched: Iterable[int], split: list[set[int]]) -> list[str]:
+    """Describe the buses that are missing, unknown or in several islands."""
     known = {bus.number for bus in grid.buses}
     seen = Counter(bus for island in split for bus in island)
     faults = {

@@ -26,7 +26,7 @@ KINDS: dict[str, Any] = {
 
 
 def write_rules(rules: Iterable[Rule], points: Sequence[Grid]) -> list[dict[str, Any]]:
-    """The rules as JSON values. One of a user's own class is kept as its rows at each point."""
+    """Return the rules as JSON values. A user's own class is stored as its rows at each point."""
     kind_of = {rule: kind for kind, rule in KINDS.items()}
     written = []
     for rule in rules:
@@ -38,8 +38,8 @@ def write_rules(rules: Iterable[Rule], points: Sequence[Grid]) -> list[dict[str,
     return written
 
 
-def read_rules(rules: Any) -> tuple[Rule, ...]:
-    """Rule objects from a list that holds them, or their JSON form."""
+def read_rules(rules: object) -> tuple[Rule, ...]:
+    """Return Rule objects from a list of rules, each an object or in JSON form."""
     if isinstance(rules, Rule | Mapping):
         rules = [rules]
     if isinstance(rules, str) or not isinstance(rules, Iterable | None):
@@ -47,12 +47,12 @@ def read_rules(rules: Any) -> tuple[Rule, ...]:
     return tuple(rule if isinstance(rule, Rule) else _read(rule) for rule in rules or ())
 
 
-def _read(plain: Any) -> Rule:
+def _read(plain: object) -> Rule:
     fields = dict(plain) if isinstance(plain, Mapping) else {}
     kind = fields.pop("rule", None)
     if not (isinstance(kind, str) and kind in KINDS):
         raise InputError(
-            f"{plain!r:.80} is no rule. Use MaxExchange, MinReserve, KeepClosed, MustOpen or "
+            f"{plain!r:.80} is not a rule. Use MaxExchange, MinReserve, KeepClosed, MustOpen or "
             f'LinearRule, or a table whose "rule" is one of {", ".join(KINDS)}.'
         )
     if isinstance(amounts := fields.get("amounts"), Mapping):

@@ -1,4 +1,4 @@
-"""Rules and operating points from the flat names that flags and sweep files share."""
+"""Build rules and operating points from the keys that flags and sweep files share."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -16,7 +16,7 @@ POINT_KEYS = ("operating_points", "load_spread", "load_draws", "load_seed")
 
 
 def rules_of(keys: Mapping[str, Any]) -> list[Rule]:
-    """The rules that `keys` ask for. A key that is missing or None asks for none."""
+    """Return the rules that `keys` ask for. A key that is missing or None is ignored."""
     kinds: dict[str, Callable[[Any], Rule]] = {
         "max_exchange": MaxExchange,
         "min_reserve": lambda mw: MinReserve(mw, keys.get("count_offline", False)),
@@ -28,7 +28,7 @@ def rules_of(keys: Mapping[str, Any]) -> list[Rule]:
 
 
 def points_of(keys: Mapping[str, Any], grid: Grid) -> list[Grid]:
-    """The operating points beside `grid`: further cases, read as it was, and then any draws."""
+    """Return the further operating points: those loaded like `grid`, then any random draws."""
     cases = keys.get("operating_points") or []
     points = [load_grid(case, flow=grid.flow) for case in cases]
     if grid.outages:

@@ -1,4 +1,4 @@
-"""Operating rules. Each gives rows that are linear in the buses of an island."""
+"""The operating rules. Each is a set of rows that are linear in the buses of an island."""
 
 import math
 import re
@@ -6,7 +6,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Integral, Real
-from typing import Any
 
 from pace_pl.errors import InputError
 from pace_pl.grid.model import Grid
@@ -17,10 +16,10 @@ RESERVED = (*COUNTING, "validity", "connectivity", "coherency")
 
 
 class Rule(ABC):
-    """A condition on every island, for `Problem(..., rules=[...])`.
+    """State a condition that every island must meet, for `Problem(..., rules=[...])`.
 
-    A subclass sets `name` and writes `rows`, which is asked once for each operating point. It may
-    also write `eased`, so that the nearest limit is found where no split exists, and `__str__`.
+    A subclass sets `name` and writes `rows`, which is called once for each operating point. It
+    may also write `__str__`, and `eased`, so that the nearest limit is found if no split exists.
 
     Example:
         >>> import pace_pl as pace
@@ -39,18 +38,18 @@ class Rule(ABC):
 
     @abstractmethod
     def rows(self, grid: Grid) -> Sequence["LinearRule"]:
-        """The linear conditions that make up this rule on `grid`."""
+        """Return the linear conditions that make up this rule on `grid`."""
 
     def eased(self, by: float) -> "Rule | None":
-        """The rule with its limit loosened by `by` of its own unit, or None if it has no limit."""
+        """Return the rule with its limit loosened by `by`, in its own unit; None if it has none."""
         return None
 
     def parts(self) -> Sequence["Rule"]:
-        """Rules that together equal this one, and of which a diagnosis may name a few."""
+        """Return rules that together equal this one, so that a diagnosis can name just a few."""
         return (self,)
 
     def faults(self, grid: Grid, islands: Sequence[set[int]]) -> list[str]:
-        """One sentence for each way in which `islands`, as sets of buses, break the rule."""
+        """Return one sentence for each way in which `islands`, sets of buses, break the rule."""
         return [
             f"Island {number} {self._fault(row, total)}."
             for row in self.rows(grid)
@@ -67,13 +66,13 @@ class Rule(ABC):
 
 @dataclass(frozen=True)
 class LinearRule(Rule):
-    """Your own rule: `least ≤ Σ_i amounts[i]·Y[i, k] ≤ most` for every island k.
+    """State your own rule: `least ≤ Σ_i amounts[i]·Y[i, k] ≤ most` for every island k.
 
     Args:
         name: What results and messages call the rule. Several rules may share a name.
-        amounts: A number of either sign by bus. A bus that is left out counts 0.
+        amounts: A number of either sign for each bus. A bus that is left out counts as 0.
         least: The lowest total that an island may have.
-        most: The highest. Give at least one of the two.
+        most: The highest total. Give at least one of the two bounds.
 
     Example:
         >>> import pace_pl as pace
@@ -125,11 +124,11 @@ class LinearRule(Rule):
 
     @property
     def tolerance(self) -> float:
-        """How far rounding may carry a total past a bound."""
+        """Return how far rounding may carry a total past a bound."""
         return ROUNDING * math.fsum(map(abs, self.amounts.values()))
 
     def broken_totals(self, islands: Sequence[set[int]]) -> list[tuple[int, float]]:
-        """The number, from 1, and the total of each island that is out of bounds."""
+        """Return the number (from 1) and the total of each island that is out of bounds."""
         totals = (math.fsum(self.amounts.get(bus, 0.0) for bus in island) for island in islands)
         least, most = self.least - self.tolerance, self.most + self.tolerance
         return [(k, total) for k, total in enumerate(totals, 1) if not least <= total <= most]
@@ -142,7 +141,7 @@ class LinearRule(Rule):
 
 @dataclass(frozen=True)
 class MaxExchange(Rule):
-    """No island loses or gains more than `mw` at the split: `|Σ_i e_i·Y[i, k]| ≤ mw`.
+    """Limit what each island loses or gains at the split: `|Σ_i e_i·Y[i, k]| ≤ mw`.
 
     `e_i` is the power that bus i sends into its AC branches, from `exchange_by_bus`.
 
@@ -183,7 +182,7 @@ class MaxExchange(Rule):
 
 @dataclass(frozen=True)
 class MinReserve(Rule):
-    """Every island's units can exceed its load by `mw`: `ΔP = ΣPmax - ΣPd ≥ mw`.
+    """Require each island's capacity to exceed its load by `mw`: `ΔP = ΣPmax - ΣPd ≥ mw`.
 
     Args:
         mw: The least reserve. A negative one allows a shortfall of that size.
@@ -211,7 +210,7 @@ class MinReserve(Rule):
         for unit in grid.generators:
             if self.count_offline and not unit.in_service and unit.bus in reserve:
                 reserve[unit.bus] += unit.p_max_mw
-        # A bus that covers every deficit of the grid need count no more, so it may be unlimited.
+        # Capping a bus at what covers every deficit changes no verdict, and keeps amounts finite.
         ample = max(self.mw, 0.0) - math.fsum(mw for mw in reserve.values() if mw < 0)
         amounts = {bus: min(mw, ample) for bus, mw in reserve.items()}
         return (LinearRule(self.name, amounts, least=self.mw),)
@@ -228,7 +227,7 @@ class MinReserve(Rule):
 
 @dataclass(frozen=True, init=False)
 class PairRule(Rule):
-    """A rule on pairs of buses, with one row for each pair."""
+    """State a rule on pairs of buses, with one row for each pair."""
 
     pairs: tuple[tuple[int, int], ...]
 
@@ -251,7 +250,7 @@ class PairRule(Rule):
 
 
 class KeepClosed(PairRule):
-    """Both buses of each pair are in one island: `Y[a, k] = Y[b, k]`.
+    """Keep both buses of each pair in one island: `Y[a, k] = Y[b, k]`.
 
     Args:
         pairs: Pairs of bus numbers, or text such as "4-5,7-9".
@@ -269,7 +268,7 @@ class KeepClosed(PairRule):
 
 
 class MustOpen(PairRule):
-    """The buses of each pair are in different islands: `Y[a, k] + Y[b, k] ≤ 1`.
+    """Put the buses of each pair in different islands: `Y[a, k] + Y[b, k] ≤ 1`.
 
     Args:
         pairs: Pairs of bus numbers, or text such as "4-5,7-9".
@@ -289,7 +288,7 @@ class MustOpen(PairRule):
 
 
 def rows_at(rule: Rule, points: Sequence[Grid]) -> list[LinearRule]:
-    """The rows of a rule at every operating point, without those that repeat the first's."""
+    """Return a rule's rows at every point, skipping points whose rows equal the first's."""
     first, *others = (list(rule.rows(point)) for point in points)
     rows = first + [row for other in others if other != first for row in other]
     if not all(isinstance(row, LinearRule) for row in rows):
@@ -297,19 +296,19 @@ def rows_at(rule: Rule, points: Sequence[Grid]) -> list[LinearRule]:
     return rows
 
 
-def _number(value: Any, what: str) -> float:
+def _number(value: object, what: str) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
         raise InputError(f"{what} must be a finite number; got {value!r}.")
     return float(value)
 
 
-def _bus_number(value: Any, owner: str) -> int:
+def _bus_number(value: object, owner: str) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise InputError(f"{owner} takes buses by their whole numbers; got {value!r}.")
     return int(value)
 
 
-def _pairs(given: Any, owner: str) -> tuple[tuple[int, int], ...]:
+def _pairs(given: object, owner: str) -> tuple[tuple[int, int], ...]:
     unreadable = InputError(
         f'{owner} takes pairs of bus numbers, such as "4-5,7-9" or [(4, 5), (7, 9)]; '
         f"got {given!r:.80}."
@@ -329,5 +328,5 @@ def _pairs(given: Any, owner: str) -> tuple[tuple[int, int], ...]:
     return tuple(pairs.values())
 
 
-def _listed(value: Any) -> list[Any]:
+def _listed(value: object) -> list[object]:
     return list(value) if isinstance(value, Iterable) else []

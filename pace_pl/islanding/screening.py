@@ -46,7 +46,7 @@ def screen_rows(working: WorkingGraph, reach: np.ndarray | None = None) -> None:
 
 
 def screen_pairs(rules: Sequence[Rule], groups: Groups, untouched: Collection[int]) -> None:
-    """Raise InfeasibleError where pairs kept closed join two groups, or a pair that must open."""
+    """Raise InfeasibleError if closed pairs join two groups, or join a pair that must open."""
     closed, opened = (
         [pair for rule in rules if isinstance(rule, kind) for pair in rule.pairs]
         for kind in (KeepClosed, MustOpen)
@@ -61,7 +61,7 @@ def screen_pairs(rules: Sequence[Rule], groups: Groups, untouched: Collection[in
                 f"The pair {a}-{b} has a bus in a piece of the grid that holds no group, and so is "
                 "not split. Drop the pair, or give that piece a group."
             )
-    hubs = [(index,) for index in range(len(groups))]  # tuples, to differ from every bus
+    hubs = [(index,) for index in range(len(groups))]  # one node for each group, unlike any bus
     ties = nx.Graph([*closed, *((hub, bus) for hub in hubs for bus in groups[hub[0]])])
     apart: list[tuple] = [*combinations(hubs, 2), *opened]
     for a, b in apart:

@@ -25,7 +25,7 @@ SIZE, GENERATOR, LOAD, VALIDITY, CONNECTIVITY, COHERENCY = range(len(NAMES))
 
 
 def violations(working: WorkingGraph, indicators: np.ndarray) -> np.ndarray:
-    """The violations, (shots, 6) in the order of `NAMES`, of indicators `Y` of (shots, N, K)."""
+    """Count each shot's violations, in the order of `NAMES`: (shots, N, K) gives (shots, 6)."""
     indicators = np.require(indicators, np.int8, ["C", "W"])
     if indicators.shape[1:] != (working.nodes, working.islands):
         raise InputError(
@@ -42,7 +42,7 @@ def violations(working: WorkingGraph, indicators: np.ndarray) -> np.ndarray:
 
 
 def feasible(working: WorkingGraph, labels: np.ndarray) -> np.ndarray:
-    """Whether each labelling in (..., N) meets every rule, however its islands are numbered."""
+    """Mark the labellings in (..., N) that meet every rule, however islands are numbered."""
     labels = np.asarray(labels)
     indicators = labels.reshape(-1, working.nodes, 1) == np.arange(working.islands)
     broken = violations(working, indicators.view(np.int8)).sum(axis=1)
@@ -53,7 +53,10 @@ def feasible(working: WorkingGraph, labels: np.ndarray) -> np.ndarray:
 
 @njit(cache=True, nogil=True)
 def _count_misplaced(y: np.ndarray, group: np.ndarray, seen: np.ndarray, found: np.ndarray) -> None:
-    """`seen[c, k]` records the last shot that had an anchor of group c in island k."""
+    """Count the validity and coherency violations of each shot.
+
+    `seen[c, k]` records the last shot that had an anchor of group c in island k.
+    """
     islands = y.shape[2]
     seen.fill(-1)
     for shot in range(y.shape[0]):
@@ -74,7 +77,7 @@ def _count_misplaced(y: np.ndarray, group: np.ndarray, seen: np.ndarray, found: 
 
 @njit(cache=True, nogil=True)
 def _count_pieces(y: np.ndarray, edges: np.ndarray, parent: np.ndarray, found: np.ndarray) -> None:
-    """Union-find over the edges inside each island."""
+    """Count each island's extra pieces, by union-find over the edges inside it."""
     for shot in range(y.shape[0]):
         for island in range(y.shape[2]):
             pieces = 0

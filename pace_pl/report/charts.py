@@ -1,13 +1,16 @@
 """The report's charts. Each is an SVG element, or None where the result has nothing to plot."""
 
 from itertools import groupby
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pace_pl.qaoa.history import Step
 from pace_pl.report.style import INK, MUTED, PALETTE, inline_svg, new_figure, styled
 from pace_pl.solver.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _SIZE = (10.4, 3.0)
 _MOST_BARS = 24
@@ -16,7 +19,7 @@ _LEGEND_BELOW = {"loc": "outside lower center", "ncols": 6}
 
 
 def cuts_chart(result: Result) -> str | None:
-    """The repaired cuts of the circuit and of the control, beside the optimum."""
+    """Plot the repaired cuts of the circuit and of the control, with the optimum."""
     series = [
         (np.array(rates.cuts).T, name, colour, dash)
         for rates, name, colour, dash in (
@@ -57,7 +60,7 @@ def cuts_chart(result: Result) -> str | None:
 
 
 def training_chart(result: Result) -> str | None:
-    """The objective at every step, then each rule's multiplier and its mean violation."""
+    """Plot the objective at every step, and each rule's multiplier and mean violation."""
     if result.training is None or not result.training.history:
         return None
     history, kept = result.training.history, result.training.best_start
@@ -86,7 +89,7 @@ def training_chart(result: Result) -> str | None:
         return inline_svg(figure)
 
 
-def _plot_objective(axes: Any, history: tuple[Step, ...], kept: int) -> None:
+def _plot_objective(axes: "Axes", history: tuple[Step, ...], kept: int) -> None:
     labels = {True: "Kept start", False: "Other starts"}
     descents = groupby(enumerate(history, 1), lambda item: (item[1].start, item[1].round))
     for (start, _), steps in descents:
@@ -97,7 +100,7 @@ def _plot_objective(axes: Any, history: tuple[Step, ...], kept: int) -> None:
     axes.set(title="Objective", xlabel="Step", ylabel="Objective (no unit)")
 
 
-def _explain_flat(axes: Any, means: list[float | None]) -> None:
+def _explain_flat(axes: "Axes", means: list[float | None]) -> None:
     if not any(means):
         text = "Not measured in training" if None in means else "Zero throughout"
         axes.text(0.5, 0.5, text, transform=axes.transAxes, ha="center", color=MUTED)
@@ -105,7 +108,7 @@ def _explain_flat(axes: Any, means: list[float | None]) -> None:
 
 
 def coherency_chart(result: Result) -> str | None:
-    """The slowest modes, and the gaps between them that suggest a number of islands."""
+    """Plot the slowest modes, and the gaps between them that suggest a number of islands."""
     if not result.coherency or not result.coherency["gaps"]:
         return None
     hertz, gaps = result.coherency["frequencies_hz"], result.coherency["gaps"]

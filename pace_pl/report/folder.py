@@ -1,8 +1,8 @@
-"""Replacing a set of files in a folder that may also hold the user's own.
+"""Replace a set of files in a folder that may also hold the user's own files.
 
 A hidden manifest holds the checksum of each file that we wrote, so only those are ever removed.
-The new set is drafted in full; then every old file moves out before any new one moves in. The
-manifest moves last, and until it has, `_roll_back` can undo everything, even after a crash.
+The new set is first written to a work folder. Then every old file moves out before any new one
+moves in. The manifest moves last. Until then, `_roll_back` can undo everything, even after a crash.
 """
 
 import hashlib
@@ -25,7 +25,10 @@ _LOCK_SECONDS = 60
 
 
 def check_directory(directory: str | Path, names: Iterable[str] = ()) -> Path:
-    """The folder's path, if files with these names could be written there. Nothing is created."""
+    """Check that these files could be written in the folder, and return its path.
+
+    Nothing is left behind.
+    """
     if not isinstance(directory, str | os.PathLike) or not str(directory).strip():
         raise InputError(f"The output folder must be a path, but is {directory!r}.")
     path = Path(os.path.expanduser(directory))
@@ -55,8 +58,8 @@ def replace_files(
 ) -> list[Path]:
     """Replace the set that was last written under `label` with `files`, or change nothing.
 
-    A file in the way that is not as we wrote it is kept under another name. `inputs` are never
-    replaced or removed.
+    If a needed name belongs to a file that we did not write, or that was edited, that file is kept
+    under another name. `inputs` are never replaced or removed.
     """
     folder = check_directory(directory, files)
     manifest, work = f".pace-pl-{label}.json", folder / f".pace-pl-{label}.tmp"
@@ -82,7 +85,7 @@ def replace_files(
 def _swap(
     folder: Path, work: Path, manifest: str, files: Mapping[str, bytes], inputs: list[Path]
 ) -> dict[str, str]:
-    """Returns the new name of each file that was in the way."""
+    """Move the old files out and the new ones in. Return the new names of the user's files."""
     recorded = _recorded(folder / manifest)
     present = [name for name in recorded | dict(files) if os.path.lexists(folder / name)]
     needed = [name for name in present if any(_same(folder / name, path) for path in inputs)]
@@ -109,7 +112,7 @@ def _swap(
 
 
 def _roll_back(folder: Path, work: Path, manifest: str) -> None:
-    """Undo a swap that did not finish, and clear away what any swap leaves."""
+    """Undo a swap that did not finish, and remove the work folder of any swap."""
     new = work / "new"
     if (new / manifest).exists():
         for name, checksum in _recorded(new / manifest).items():
@@ -125,7 +128,7 @@ def _roll_back(folder: Path, work: Path, manifest: str) -> None:
 
 
 def _recorded(manifest: Path) -> dict[str, str | None]:
-    """Each name in a manifest, with its checksum. One that cannot be read claims no file."""
+    """Return each name in a manifest with its checksum, or nothing if it cannot be read."""
     try:
         files = read_document(manifest, "list of output files", FORMAT).get("files")
     except InputError:

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from pace_pl.errors import InputError
 from pace_pl.report.layout import own_positions, plane, schematic, separated
 from pace_pl.report.markup import render
-from pace_pl.report.switching import island_numbers, openings
+from pace_pl.report.switching import Opening, island_numbers, openings
 from pace_pl.solver.result import Result
 
 _WIDTH, _TALLEST, _BORDER = 1000, 760, 44
@@ -18,15 +18,15 @@ _LEGEND_ROW = 24
 _NUMBERED_BUSES = 160  # beyond this, a bus's number no longer fits in its marker
 _DESCRIBED_BUSES = 5000  # beyond this, buses are drawn in bulk and have no tooltip
 _NUMBERED_OPENINGS = 60
-_BADGE = 9  # radius
-_MOST_STRETCH = 1.7  # of a schematic, to fill the page's width
+_BADGE = 9  # the radius of the badge that numbers an opened branch
+_MOST_STRETCH = 1.7  # how much a schematic may be widened to fill the page
 
 
 def island_map(result: Result) -> str:
     """Draw the islands and the branches to open, as in the report.
 
     Args:
-        result: From `solve`, `assess` or `load_result`.
+        result: A result from `solve`, `assess` or `load_result`.
 
     Returns:
         The text of a standalone SVG file.
@@ -42,7 +42,7 @@ def island_map(result: Result) -> str:
 
 
 def draw_map(result: Result) -> dict[str, Any]:
-    """What the map's template needs."""
+    """Return the values that the map's template needs."""
     canvas = _Canvas.of(result)
     count = len(canvas.points)
     opened, badges = _opened(result, canvas)
@@ -68,7 +68,7 @@ def draw_map(result: Result) -> dict[str, Any]:
 
 @dataclass(frozen=True, eq=False)
 class _Canvas:
-    """The buses on the page, by their row in the result's grid."""
+    """Hold where each bus is on the page, indexed by its row in the result's grid."""
 
     row: dict[int, int]
     island: np.ndarray
@@ -106,7 +106,10 @@ class _Canvas:
 
 
 def _fitted(points: np.ndarray, stretch: float) -> tuple[np.ndarray, int]:
-    """Scaled to fill the page with north up, and widened by at most `stretch`; and the height."""
+    """Return the points scaled to fill the page with north up, and the page's height.
+
+    They are widened by at most `stretch`.
+    """
     x, y = points.real - points.real.min(), points.imag.max() - points.imag
     tallest = min(_TALLEST, 300 + 10 * len(points))
     across = (_WIDTH - 2 * _BORDER) / max(x.max(), 1e-12)
@@ -141,8 +144,8 @@ def _island(result: Result, canvas: _Canvas, island: int) -> dict[str, Any]:
 
 
 def _opened(result: Result, canvas: _Canvas) -> tuple[list[dict[str, Any]], np.ndarray]:
-    """One line for each pair of buses, with its numbers where there is most room along it."""
-    parallel: dict[tuple[int, ...], list[Any]] = {}
+    """Return one line for each opened pair of buses, and the places of their number badges."""
+    parallel: dict[tuple[int, ...], list[Opening]] = {}
     for opening in openings(result):
         pair = tuple(sorted((canvas.row[opening.from_bus], canvas.row[opening.to_bus])))
         parallel.setdefault(pair, []).append(opening)
@@ -163,7 +166,7 @@ def _opened(result: Result, canvas: _Canvas) -> tuple[list[dict[str, Any]], np.n
 def _badge_spot(
     canvas: _Canvas, pair: tuple[int, ...], discs: np.ndarray, badges: np.ndarray
 ) -> tuple[complex, complex]:
-    """Where a badge covers least, and the point of the branch that it belongs to."""
+    """Return where a badge hides least, and the point of the branch that it belongs to."""
     start, end = canvas.points[list(pair)]
     along = start + (end - start) * np.array([0.5, 0.4, 0.6, 0.3, 0.7, 0.2, 0.8])
     aside = 1j * np.exp(1j * np.angle(end - start)) * _BADGE * np.array([0, 2.4, -2.4, 4, -4])

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
 
 _MOST_PIVOTS, _FEWEST_PIVOTS = 160, 24
-_PAIR_UPDATES = 6e7  # in all, which bounds the time
+_PAIR_UPDATES = 6e7  # the total work, which bounds the time
 _MOST_ROUNDS, _FEWEST_ROUNDS = 200, 20
 _SMALL, _SHAKEN_STARTS = 100, 9
 _NEAR_PAIRS = 60  # for each bus, on average
@@ -20,7 +20,7 @@ _GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 
 
 def own_positions(given: np.ndarray, ends: np.ndarray) -> np.ndarray | None:
-    """`given` with each NaN put among its neighbours, or None if too few buses have a place."""
+    """Return `given` with each NaN placed among its neighbours, or None if too few are known."""
     known = ~np.isnan(given)
     if known.sum() < len(given) / 2 or len(np.unique(given[known])) < max(len(given) / 10, 2):
         return None
@@ -34,7 +34,7 @@ def own_positions(given: np.ndarray, ends: np.ndarray) -> np.ndarray | None:
 
 
 def schematic(count: int, ends: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """Points for `count` buses, given each distinct pair of `ends` and its ideal length."""
+    """Return points for `count` buses, given each distinct pair of `ends` and its ideal length."""
     if count < 3:
         return np.arange(count, dtype=complex)
     graph = _graph(count, ends, lengths)
@@ -51,7 +51,7 @@ def schematic(count: int, ends: np.ndarray, lengths: np.ndarray) -> np.ndarray:
 
 
 def separated(points: np.ndarray, distance: float) -> np.ndarray:
-    """With points that are closer than `distance` pushed apart, so that markers do not overlap."""
+    """Push apart points that are closer than `distance`, so that markers do not overlap."""
     points = points + 1e-3 * distance * _scatter(len(points))
     for _ in range(40):
         first, second = KDTree(plane(points)).query_pairs(0.99 * distance, output_type="ndarray").T
@@ -64,7 +64,7 @@ def separated(points: np.ndarray, distance: float) -> np.ndarray:
 
 
 def plane(points: np.ndarray) -> np.ndarray:
-    """As rows of (x, y)."""
+    """Return complex points as rows of (x, y)."""
     return np.column_stack([points.real, points.imag])
 
 
@@ -87,7 +87,7 @@ def _scatter(count: int) -> np.ndarray:
 
 
 def _pivots(graph: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
-    """Buses that are far apart, and the (buses, pivots) distances to them."""
+    """Return buses that are far apart, and the (buses, pivots) distances to them."""
     count = graph.shape[0]
     wanted = min(count, int(np.clip(_PAIR_UPDATES / 100 / count, _FEWEST_PIVOTS, _MOST_PIVOTS)))
     pivots, columns, nearest = [], [], np.full(count, np.inf)
@@ -110,7 +110,7 @@ def _principal_plane(distances: np.ndarray) -> np.ndarray:
 
 
 def _near_pairs(graph: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Pairs of buses a few branches apart, and the length of a path between them."""
+    """Return the pairs of buses a few branches apart, and the length of a path between them."""
     count, degree = graph.shape[0], np.diff(graph.indptr)
     edges = graph.tocoo()
     start, end, length = edges.row.astype(np.int64), edges.col, edges.data
@@ -131,7 +131,7 @@ def _near_pairs(graph: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.nda
 def _relaxed(
     points: np.ndarray, graph: sparse.csr_array, pivots: np.ndarray, distances: np.ndarray
 ) -> np.ndarray:
-    """Move each bus to the weighted mean of where its pivots and near buses would have it."""
+    """Move each bus repeatedly to the weighted mean of where pivots and near buses want it."""
     count = len(points)
     start, end, length = _near_pairs(graph)
     # A far pivot stands for all the buses nearest to it, and a near one for itself alone.

@@ -1,8 +1,7 @@
-"""The templates. Whatever is put into one is escaped, unless it is marked as our own markup."""
+"""Render the templates. Every value is escaped, unless it is marked as our own markup."""
 
 import functools
 import math
-from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
@@ -11,17 +10,17 @@ from pace_pl.report.style import INK, MUTED, PALETTE, RULE
 from pace_pl.text import printable
 
 
-def render(template: str, **values: Any) -> str:
+def render(template: str, **values: object) -> str:
     return _environment().get_template(template).render(values)
 
 
 def island_colour(island: int) -> str:
-    """For an island counted from 1. Grey for 0, which is none."""
+    """Return the colour of an island, counted from 1. Number 0 means no island, and is grey."""
     return PALETTE[(island - 1) % len(PALETTE)] if island else "#98A2B3"
 
 
 def island_tint(island: int) -> str:
-    """The island's colour, pale enough to carry dark text."""
+    """Return the island's colour, made pale enough for dark text."""
     channels = bytes.fromhex(island_colour(island)[1:])
     return "#" + bytes(round(255 - 0.35 * (255 - channel)) for channel in channels).hex()
 
@@ -35,7 +34,7 @@ def number(value: float | None, digits: int = 1, sign: str = "") -> str:
 
 
 def percent(share: float | None, digits: int = 1) -> str:
-    """Rounding never turns a few shots into none, or most into all."""
+    """Format a share as a percentage. A value near 0% or 100% is never rounded to it."""
     if share is None:
         return "–"
     step = 10.0 ** -(digits + 2)
@@ -44,8 +43,8 @@ def percent(share: float | None, digits: int = 1) -> str:
     return f">{1 - step:.{digits}%}" if 1 - step < share < 1 else f"{share:.{digits}%}"
 
 
-def _visible(value: Any) -> Any:
-    """Control characters are not allowed in XML, and some would reverse the text after them."""
+def _visible(value: object) -> object:
+    """Escape control characters. XML forbids them, and some reverse the text that follows."""
     return printable(value) if isinstance(value, str) and not isinstance(value, Markup) else value
 
 

@@ -24,13 +24,13 @@ def check_output_directory(directory: str | Path) -> None:
 def write_output(
     result: "Result", directory: str | Path, *, grid: "Grid | None" = None
 ) -> list[Path]:
-    """Write the result and its report, as `--out` does, in place of any earlier output.
+    """Write the result and its report, as `--out` does, replacing any earlier output.
 
     A feasible split also gets a switching list.
 
     Args:
-        result: From `solve`, `assess` or `load_result`.
-        directory: The folder, which is made if need be.
+        result: A result from `solve`, `assess` or `load_result`.
+        directory: The folder, which is created if it is missing.
         grid: The grid that was solved; with several operating points, the first. It adds the
             grid after the split and the plan that the checks found, in the format that it came in.
 

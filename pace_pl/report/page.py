@@ -16,7 +16,7 @@ from pace_pl.report.swings import swings_chart
 from pace_pl.report.switching import openings
 from pace_pl.solver.result import Result
 
-_MOST_ROWS = 200  # of one table of findings; result.json holds the rest
+_MOST_ROWS = 200  # in one table of findings; result.json holds the rest
 _FLOW_CAVEATS = {
     "dc": "Branch flows come from a DC power flow, which ignores losses and voltages.",
     "stored": "Branch flows are those stored in the file. They were not recomputed.",
@@ -27,7 +27,7 @@ _HEAT_RANGE = 0.42  # how far from the middle of the colour map a share of ±100
 
 
 def render_report(result: Result) -> str:
-    """The page, from the result alone."""
+    """Return the report's HTML, made from the result alone."""
     drawn = {
         "cuts": charts.cuts_chart(result),
         "training": charts.training_chart(result),
@@ -58,7 +58,7 @@ def render_report(result: Result) -> str:
 
 
 def _verdict(result: Result) -> tuple[str, str]:
-    """A tone (`good`, `warn` or `bad`), and the sentence that leads the page."""
+    """Return a tone (`good`, `warn` or `bad`), and the sentence that leads the page."""
     if result.status == "infeasible":
         return "bad", "No split can meet the rules. There is nothing to switch."
     if not result.feasible:
@@ -81,7 +81,7 @@ def _verdict(result: Result) -> tuple[str, str]:
 
 
 def _with_stability(result: Result, tone: str, sentence: str) -> tuple[str, str]:
-    """The page's verdict, with that of the simulated fault."""
+    """Add the outcome of the simulated fault to the page's verdict."""
     if not (result.feasible and (found := result.dynamics)):
         return tone, sentence
     if found.stable_split is None:
@@ -97,7 +97,7 @@ def _with_stability(result: Result, tone: str, sentence: str) -> tuple[str, str]
 
 
 def _optimality(result: Result) -> tuple[str, str]:
-    """The gap, and what it is measured against."""
+    """Return the gap as text, and what it is measured against."""
     gap = "unknown" if result.gap is None else percent(result.gap, 2)
     if result.status == "optimal":
         return "0%", "the cut is the proven optimum"
@@ -117,7 +117,7 @@ def _samples_label(result: Result) -> str:
 
 
 def _caveats(result: Result) -> Iterator[str]:
-    """Whatever makes a figure on the page less than exact."""
+    """Yield a sentence for each thing that makes a figure on the page inexact."""
     if result.grid.flow in _FLOW_CAVEATS:
         yield _FLOW_CAVEATS[result.grid.flow]
     simulation, training = result.simulation, result.training
@@ -142,6 +142,8 @@ def _caveats(result: Result) -> Iterator[str]:
 
 
 class HeatCell(NamedTuple):
+    """Hold one margin in the report's table, coloured by its share of the island's load."""
+
     value: float
     share: float | None
     fill: str
@@ -149,7 +151,7 @@ class HeatCell(NamedTuple):
 
 
 def margin_cells(margin: Margin) -> list[HeatCell]:
-    """Imbalance and ΔP against the active load, and ΔQ against the reactive load."""
+    """Return cells for imbalance and ΔP over the active load, and ΔQ over the reactive load."""
     pairs = (
         (margin.imbalance_mw, margin.load_mw),
         (margin.delta_p_mw, margin.load_mw),
@@ -159,7 +161,7 @@ def margin_cells(margin: Margin) -> list[HeatCell]:
 
 
 def _heat_scale() -> list[str]:
-    """The colours from a share of -100% to one of 100%."""
+    """Return the colours from a share of -100% to one of 100%."""
     return [_heat_colours(share)[0] for share in np.linspace(-1, 1, 21)]
 
 

@@ -1,4 +1,4 @@
-"""CSV that a spreadsheet opens as it was meant."""
+"""Write CSV that a spreadsheet opens correctly, without running any cell as a formula."""
 
 import csv
 import io
@@ -11,7 +11,7 @@ _FORMULA_STARTS = tuple("=+-@＝＋－＠")
 
 
 def csv_bytes(header: Sequence[str], rows: Iterable[Sequence[object]]) -> bytes:
-    """UTF-8 with the byte order mark that Excel needs. Text is quoted, and numbers are not."""
+    """Return UTF-8 with the byte order mark that Excel needs. Only text is quoted."""
     stream = io.StringIO()
     csv.writer(stream).writerow(map(_as_text, header))
     writer = csv.writer(stream, quoting=csv.QUOTE_NONNUMERIC)
@@ -20,7 +20,7 @@ def csv_bytes(header: Sequence[str], rows: Iterable[Sequence[object]]) -> bytes:
 
 
 def _as_text(cell: str) -> str:
-    """With an apostrophe before anything that would be taken for a formula.
+    """Put an apostrophe before anything that a spreadsheet would take for a formula.
 
     That includes what follows a semicolon, where Excel starts a new cell in much of Europe.
     """

@@ -5,7 +5,10 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # Okabe and Ito's colours, which stay distinct under every common colour blindness.
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#B8A900", "#7F7F7F")
@@ -44,22 +47,22 @@ _UNDATED = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
 
 @contextmanager
 def styled() -> Iterator[None]:
-    """Draw and save inside this, whatever the user's own Matplotlib settings are."""
+    """Apply our style within the block, whatever the user's own Matplotlib settings are."""
     from matplotlib import cycler, style
 
     with style.context(["default", _SETTINGS | {"axes.prop_cycle": cycler(color=PALETTE)}]):
         yield
 
 
-def new_figure(width: float = 7.0, height: float = 3.2) -> Any:
-    """An empty figure, sized in inches."""
+def new_figure(width: float = 7.0, height: float = 3.2) -> "Figure":
+    """Return an empty figure, sized in inches."""
     from matplotlib.figure import Figure
 
     return Figure(figsize=(width, height), layout="constrained")
 
 
-def figure_bytes(figure: Any, kind: str) -> bytes:
-    """The figure as a `png`, `svg` or `pdf` file."""
+def figure_bytes(figure: "Figure", kind: str) -> bytes:
+    """Return the figure as a `png`, `svg` or `pdf` file."""
     stream = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in another script
@@ -67,8 +70,8 @@ def figure_bytes(figure: Any, kind: str) -> bytes:
     return stream.getvalue()
 
 
-def inline_svg(figure: Any) -> str:
-    """The figure as an element of an HTML page, which sets its size and its font."""
+def inline_svg(figure: "Figure") -> str:
+    """Return the figure as an SVG element for an HTML page, which sets its size and font."""
     svg = figure_bytes(figure, "svg").decode()
     box = re.findall(r'viewBox="[^"]*"', svg)[0]
     body = re.sub(r"<style.*?</style>", "", svg.partition("</metadata>")[2], flags=re.DOTALL)

@@ -1,15 +1,19 @@
 """The plot of rotor angles and frequencies, without the split and with it."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 from pace_pl.dynamics.findings import Curves, Dynamics, word
 from pace_pl.report.markup import island_colour
 from pace_pl.report.style import INK, MUTED, inline_svg, new_figure, styled
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 _DASHES = ("-", "--", "-.", ":")
 
 
-def plot_swings(dynamics: Dynamics) -> Any:
+def plot_swings(dynamics: Dynamics) -> "Figure":
     """Plot each machine's angle and frequency, without the split and with it.
 
     Args:
@@ -50,14 +54,14 @@ def plot_swings(dynamics: Dynamics) -> Any:
 
 
 def swings_chart(dynamics: Dynamics | None) -> str | None:
-    """The same, as an element of the report."""
+    """Return the same plot as an SVG element of the report."""
     if dynamics is None:
         return None
     with styled():
         return inline_svg(plot_swings(dynamics))
 
 
-def _draw(angles: Any, hertz: Any, curves: Curves, noun: str) -> None:
+def _draw(angles: "Axes", hertz: "Axes", curves: Curves, noun: str) -> None:
     for machine in curves.machines:
         look = {
             "color": island_colour(machine.island),

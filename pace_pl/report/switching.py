@@ -1,4 +1,4 @@
-"""The switching list, as the spreadsheet, the report and the map all number it."""
+"""The switching list, numbered the same way in the spreadsheet, the report and the map."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ from pace_pl.solver.result import Result
 
 
 class Opening(NamedTuple):
-    """One element to open. `number` only labels it: the list is not a switching sequence."""
+    """Describe one element to open. `number` is only a label, and not a switching order."""
 
     number: int
     element: str
@@ -25,17 +25,17 @@ class Opening(NamedTuple):
     to_id: str
 
 
-ID_COLUMNS = 3  # the last ones, which only a utility's model fills
+ID_COLUMNS = 3  # the last columns, which only a utility's model fills
 
 
 def island_numbers(result: Result) -> dict[int, int]:
-    """Each bus's island, from 1. Without a feasible split, only the groups' buses have one."""
+    """Return each bus's island, from 1. Without a feasible split, only groups' buses have one."""
     sets = result.islands if result.feasible else result.groups
     return {bus: k for k, buses in enumerate(sets, 1) for bus in buses}
 
 
 def openings(result: Result) -> list[Opening]:
-    """Empty unless the split is feasible, so that a near miss is never taken for a plan."""
+    """Return the elements to open. An infeasible split gives none, so it cannot pass for a plan."""
     if not result.feasible:
         return []
     island, names = island_numbers(result), {bus.number: bus.name for bus in result.grid.buses}

@@ -102,7 +102,7 @@ def test_a_pair_without_a_branch_holds_and_is_noted():
         (lambda: [LinearRule("own", {1: 1})], "needs `least` or `most`"),
         (lambda: [LinearRule("own", {1: 1}, least=2, most=1)], "least ≤ most"),
         (lambda: "exchange", "takes a list"),
-        (lambda: [40], "is no rule"),
+        (lambda: [40], "is not a rule"),
         (lambda: [{"rule": "exchange", "limit": 4}], "takes mw; got limit"),
     ],
 )

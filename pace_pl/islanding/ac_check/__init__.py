@@ -1,1 +1,1 @@
-"""Whether each island can run on its own."""
+"""The AC check, which tests whether each island can run on its own."""

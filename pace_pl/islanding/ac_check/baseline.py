@@ -1,4 +1,4 @@
-"""The grid before the split, which decides what counts as a new violation."""
+"""The state of the grid before the split, which decides whether a violation is new."""
 
 from dataclasses import dataclass, replace
 from weakref import WeakKeyDictionary
@@ -13,15 +13,15 @@ from pace_pl.grid.model import Grid
 from pace_pl.grid.network import INNER_NODE, LEAST_REACTANCE, Network
 from pace_pl.islanding.ac_check.power_flow import PowerFlow
 
-# Past a limit by less than this is rounding.
+# A smaller excess over a limit is taken as rounding error.
 _ROUNDING_PU, _ROUNDING_PERCENT = 1e-4, 0.01
-# An earlier violation that grows by more than this is the split's doing.
+# An earlier violation that grows by more than this counts as new.
 _WORSE_PU, _WORSE_PERCENT = 0.01, 2.0
 
 
 @dataclass(frozen=True, eq=False)
 class OperatingLimits:
-    """Each bus's band, and the voltages and loadings before the split (NaN where unknown)."""
+    """Hold each bus's voltage band, and the voltages and loadings before the split (or NaN)."""
 
     low_pu: np.ndarray
     high_pu: np.ndarray
@@ -33,13 +33,13 @@ class OperatingLimits:
         return OperatingLimits(*by_bus, self.before_percent[branches])
 
     def outside(self, size: np.ndarray) -> np.ndarray:
-        """How far each voltage is above its band, negative if below it, and 0 inside it."""
+        """Return how far each voltage is above its band: negative below it, and 0 inside it."""
         beyond = size - np.clip(size, self.low_pu, self.high_pu)
         return np.where(np.abs(beyond) > _ROUNDING_PU, beyond, 0)
 
     @property
     def allowed_pu(self) -> tuple[np.ndarray, np.ndarray]:
-        """The voltages between which a bus has no new violation."""
+        """Return the voltages between which each bus has no new violation."""
         before, side = self.before_pu, self.outside(self.before_pu)
         low = np.where(side < 0, before - _WORSE_PU, self.low_pu - _ROUNDING_PU)
         return low, np.where(side > 0, before + _WORSE_PU, self.high_pu + _ROUNDING_PU)
@@ -53,14 +53,17 @@ class OperatingLimits:
 
     @property
     def allowed_percent(self) -> np.ndarray:
-        """The loading above which a branch has a new overload."""
+        """Return the loading above which each branch has a new overload."""
         before = self.before_percent
         return np.where(self.overloaded(before), before + _WORSE_PERCENT, 100 + _ROUNDING_PERCENT)
 
 
 @dataclass(frozen=True, eq=False)
 class Baseline:
-    """`widened` marks the units whose reactive limits were stretched to their earlier output."""
+    """Hold the network before the split, and the limits that its islands must keep.
+
+    `widened` marks the units whose reactive limits were widened to include their earlier output.
+    """
 
     network: Network
     limits: OperatingLimits
@@ -73,7 +76,7 @@ _baselines: WeakKeyDictionary[Grid, Baseline] = WeakKeyDictionary()
 
 
 def baseline_of(grid: Grid) -> Baseline:
-    """Solved once for each grid, however many splits are checked."""
+    """Return the grid's baseline. It is solved once, however many splits are checked."""
     if grid not in _baselines:
         _baselines[grid] = _solve(grid)
     return _baselines[grid]
@@ -83,7 +86,7 @@ def _solve(grid: Grid) -> Baseline:
     given: Network = grid.source.network()
     # Only a grid read for DC or stored flows can have a branch with no impedance.
     given.branch[~given.branch[:, [BR_R, BR_X]].any(axis=1), BR_X] = LEAST_REACTANCE
-    by_current = not isinstance(grid.source, CaseSource)  # as pandapower and MATPOWER each rate
+    by_current = not isinstance(grid.source, CaseSource)  # MATPOWER alone rates in MVA
     solved = given.solve()
     network = solved or given
     bus, gen = network.bus, network.gen.copy()
@@ -106,7 +109,7 @@ def _solve(grid: Grid) -> Baseline:
 
 
 def _demand(grid: Grid, network: Network) -> np.ndarray:
-    """The MW that each unit consumes as load. Storage and a generating slack are no loads."""
+    """Return the MW that each unit consumes as load. Storage and a generating slack count 0."""
     units, slacks = [grid.generators[unit] for unit in network.units], network.slack_units()
     is_case = isinstance(grid.source, CaseSource)
     free = np.array(

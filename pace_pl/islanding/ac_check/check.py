@@ -48,8 +48,8 @@ def check_islands(
             be left out whole.
         max_shed: The share of its load, from 0 to 1, that an island may shed and still pass.
         only: The positions of the islands to check, from 0. The default is all of them.
-        rescue: Whether to shed load against collapse. An island that needs it fails either way,
-            and is found to much sooner without.
+        rescue: Whether to shed load to avoid voltage collapse. An island that needs this fails
+            either way, but the check is much quicker without it.
 
     Returns:
         What was found in each island, in the same order.
@@ -76,6 +76,7 @@ def check_islands(
 
 
 def _split(grid: Grid, island_of: dict[int, int]) -> Baseline:
+    """Return the baseline with every branch between islands open."""
     baseline = baseline_of(grid)
     switched, network = (
         grid.source.network(grid.branches_between(island_of)),
@@ -163,6 +164,7 @@ def _new_violations(flow: PowerFlow, limits: OperatingLimits, state: State) -> n
 
 
 def _balance(flow: PowerFlow, state: State) -> dict[str, Any]:
+    """Return the fields of an IslandCheck that describe the balance of power."""
     network, setting = flow.network, state.setting
     amounts = {
         "shed_mw": state.shed_mw(),
@@ -218,7 +220,7 @@ def _overloads(network: Network, limits: OperatingLimits, loading: np.ndarray) -
 
 
 def _actions(grid: Grid, flow: PowerFlow, state: State) -> dict[str, Any]:
-    """The fields of an IslandCheck that say how to reach `state`."""
+    """Return the fields of an IslandCheck that say how to reach `state`."""
     network = flow.network
     units = [grid.generators[unit] for unit in network.units]
     return {
@@ -234,7 +236,7 @@ def _actions(grid: Grid, flow: PowerFlow, state: State) -> dict[str, Any]:
 
 
 def _redispatch(units: list[Generator], network: Network, state: State) -> Iterator[Redispatch]:
-    # What the flow needed past a unit's limits is reported as unmet, and is no order to the unit.
+    # Power beyond a unit's limits is reported as unmet, and the unit is not asked for it.
     after = state.setting.output.clip(state.response.floor, state.response.p_max)
     before = network.gen[:, PG] * network.online
     tripped, change = network.online & ~state.response.network.online, np.abs(after - before)
@@ -246,16 +248,14 @@ def _redispatch(units: list[Generator], network: Network, state: State) -> Itera
 
 
 def _shedding(units: list[Generator], network: Network, state: State) -> Iterator[Shedding]:
-    dropped, denied, least = (
-        state.dropped_mw(),
-        state.lost_consumption_mw(),
-        _NEGLIGIBLE * network.base_mva,
-    )
+    dropped = state.dropped_mw()
+    lost = state.lost_consumption_mw()
+    least = _NEGLIGIBLE * network.base_mva
     for row in np.flatnonzero(dropped > least):
         yield Shedding(int(network.numbers[row]), float(network.bus[row, PD]), float(dropped[row]))
-    for row in np.flatnonzero(denied > least):
+    for row in np.flatnonzero(lost > least):
         unit, demand = units[row], float(network.gen[row, DEMAND])
-        yield Shedding(unit.bus, demand, float(denied[row]), unit.element, unit.index)
+        yield Shedding(unit.bus, demand, float(lost[row]), unit.element, unit.index)
 
 
 def _set_points(network: Network, state: State) -> Iterator[SetPoint]:
@@ -274,7 +274,7 @@ def _bus_states(network: Network, state: State) -> Iterator[BusState]:
 
 
 def _unit_states(units: list[Generator], flow: PowerFlow, state: State) -> Iterator[UnitState]:
-    """The units that hold a bus's voltage share its MVAr by their ranges, as in MATPOWER."""
+    """Yield each unit's output. Units at one bus share its MVAr by range, as in MATPOWER."""
     network, output = state.response.network, state.setting.output
     at, online = network.unit_buses, network.online
     holds = online & state.response.control.holds[at]

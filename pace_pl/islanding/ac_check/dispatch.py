@@ -21,7 +21,7 @@ _OVERLOAD_PRICE = 20.0  # MW of redispatch for each MW of overload
 
 @dataclass(frozen=True, eq=False)
 class VoltageControl:
-    """The buses that hold their voltage, and the least and most MVAr of their units."""
+    """Hold which buses control their voltage, with their set points and MVAr limits."""
 
     slack: int
     holds: np.ndarray
@@ -42,7 +42,7 @@ class VoltageControl:
 
 
 class Setting(NamedTuple):
-    """MW from each unit, MVA of load left at each bus, and MW that nothing could provide."""
+    """Hold each unit's MW, the MVA of load served at each bus, and the MW that is unmet."""
 
     output: np.ndarray
     load: np.ndarray
@@ -50,7 +50,7 @@ class Setting(NamedTuple):
 
 
 class _Stage(NamedTuple):
-    """Up to `room` MW of effort, and the change in a Setting for each of them."""
+    """Hold one stage of a response: its `room` in MW, and what each MW does to a Setting."""
 
     room: float
     per_mw: Setting
@@ -58,13 +58,20 @@ class _Stage(NamedTuple):
 
 
 class Response:
-    """Each measure is used up before the next begins.
+    """Describe how an island's units and loads move to cover an imbalance.
 
-    To raise: units in proportion to their headroom, then the units that are loads, likewise, then
-    every other load by the same share. A unit is free to move from `floor` to `ceiling`, and one
-    that is a load can be shed from there to `p_max`.
-    To lower: units in proportion to their room above Pmin, then negative loads by the same share.
-    What is still wanted after those is `unmet`. `shed` is each bus's share dropped beforehand.
+    The *effort* is the MW that the island must add, and is negative for a surplus. It is spent in
+    stages, and each stage is used up before the next begins.
+
+    To add power, units first rise in proportion to their headroom. Then the units that are loads do
+    the same. Then every other load sheds the same share. A unit moves freely from `floor` to
+    `ceiling`, and one that is a load can be shed from there to `p_max`.
+
+    To remove power, units fall in proportion to their room above Pmin. Then negative loads are
+    curtailed by the same share.
+
+    Any effort that remains is `unmet`. `shed` is the share of each bus's load that is dropped
+    before all this, to avoid voltage collapse.
     """
 
     def __init__(self, network: Network, shed: np.ndarray | float = 0.0) -> None:
@@ -99,7 +106,7 @@ class Response:
         return self._follow(effort)[0]
 
     def injection(self, effort: float) -> tuple[np.ndarray, np.ndarray]:
-        """The MVA into each bus, less the MVAr that holds voltage; and its slope in the effort."""
+        """Return the MVA into each bus, without voltage-holding MVAr, and its slope in effort."""
         setting, stage = self._follow(effort)
         here, slope = (
             np.bincount(self._at, s.output, len(s.load)) - s.load for s in (setting, stage.per_mw)
@@ -118,16 +125,16 @@ class Response:
         return here, stage
 
     def stage(self, effort: float) -> int:
-        """0 while the units alone make this effort, 1 once loads must, and 2 if it is unmet."""
+        """Return 0 if units alone cover this effort, 1 if loads must too, and 2 if it is unmet."""
         stage = self._follow(effort)[1]
         return 2 if stage.per_mw.unmet else int(stage.sheds)
 
     def effort_for(self, losses_mw: float) -> float:
-        """The effort that balances the island if it loses this much."""
+        """Return the effort that balances the island, given its losses."""
         return losses_mw - float(self.injection(0)[0].real.sum())
 
     def adjusted(self, set_pu: np.ndarray, output: np.ndarray | None = None) -> "Response":
-        """With each bus's new voltage set point, and starting from each unit's new `output`."""
+        """Return the response with new voltage set points, and new starting outputs if given."""
         gen = self.network.gen.copy()
         gen[:, VG] = np.where(self.control.holds[self._at], set_pu[self._at], gen[:, VG])
         if output is not None:
@@ -135,7 +142,7 @@ class Response:
         return Response(replace(self.network, gen=gen), self.shed)
 
     def after_trips(self, effort: float) -> "Response | None":
-        """With units tripped until the rest can go as low as `effort` asks; None if none need be.
+        """Trip units until the rest can go as low as `effort` asks. Return None if none trips.
 
         A trip that leaves enough capacity comes first: the smallest that is enough alone, or else
         the largest. The last unit that holds voltage stays.
@@ -147,7 +154,7 @@ class Response:
             able = np.flatnonzero(online & (self.floor > 0) & spare)
             if not able.size:
                 break
-            ceiling = np.minimum(self.ceiling, abs(wanted))  # which keeps the sums finite
+            ceiling = np.minimum(self.ceiling, abs(wanted))  # keeps the sums finite
             lack = np.maximum(wanted - (ceiling[online].sum() - ceiling[able]), 0).round(6)
             floor = self.floor[able]
             online[able[np.lexsort((abs(floor - surplus), floor < surplus, lack))[0]]] = False
@@ -159,9 +166,12 @@ class Response:
 
 
 def redispatch_by_dc_flow(response: Response, losses_mw: float) -> Response | None:
-    """`response` from the nearest dispatch that overloads least; None if no unit can move.
+    """Return `response` starting from the nearest dispatch that overloads branches least.
 
-    The variables are the angles, each unit's MW up and down, and each branch's overload.
+    Sharing an imbalance by headroom can push more through a weak link than it can carry at any
+    voltage. This linear programme on the DC flow needs no AC solution to start from. Its variables
+    are the angles, each unit's MW up and down, and each branch's overload. The result is None if no
+    unit can move.
     """
     network, effort = response.network, response.effort_for(losses_mw)
     closed = network.branch[:, BR_STATUS] > 0
@@ -197,12 +207,13 @@ def redispatch_by_dc_flow(response: Response, losses_mw: float) -> Response | No
 
 
 def demand_by_bus(network: Network) -> np.ndarray:
-    """The MW of load at each bus, with that of the units that are loads."""
+    """Return the MW of load at each bus, including the units that are loads."""
     by_units = np.bincount(network.unit_buses, network.gen[:, DEMAND], len(network.bus))
     return network.bus[:, PD].clip(0) + by_units
 
 
 def _limits(network: Network, shed: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each unit's `floor`, `ceiling` and `p_max`, as `Response` describes them."""
     floor, p_max, demand = np.where(network.online, network.gen[:, [PMIN, PMAX, DEMAND]].T, 0)
     share = shed[network.unit_buses] * (demand > 0)
     ceiling = np.where(demand > 0, np.minimum(demand * (share - 1), p_max), p_max)

@@ -8,7 +8,7 @@ from pace_pl.grid.operating_point import OperatingPoint
 
 @dataclass(frozen=True)
 class VoltageViolation:
-    """A bus outside its band. `before_pu` is None where the whole grid has no AC solution."""
+    """Describe a bus outside its band. `before_pu` is None if the whole grid has no solution."""
 
     bus: int
     name: str
@@ -19,7 +19,7 @@ class VoltageViolation:
 
 @dataclass(frozen=True)
 class Overload:
-    """A branch above its rating. A bus of -1 is an inner node, such as a transformer's star."""
+    """Describe a branch above its rating. Bus -1 is an inner node, such as a star point."""
 
     element: str
     index: int
@@ -33,7 +33,7 @@ class Overload:
 
 @dataclass(frozen=True)
 class Redispatch:
-    """A unit whose output changes. `name` is its machine or equipment id, if it has one."""
+    """Describe a unit whose output changes. `name` is its machine or equipment id, if any."""
 
     element: str
     index: int
@@ -46,9 +46,9 @@ class Redispatch:
 
 @dataclass(frozen=True)
 class Shedding:
-    """A bus that sheds part of its load, at constant power factor.
+    """Describe a bus that sheds part of its load, at constant power factor.
 
-    With an `element`, the load is that unit's consumption, and its Redispatch is the same order.
+    With an `element`, the load is that unit's consumption. Its Redispatch is the same action.
     """
 
     bus: int
@@ -60,7 +60,7 @@ class Shedding:
 
 @dataclass(frozen=True)
 class SetPoint:
-    """A generator bus whose voltage set point changes."""
+    """Describe a generator bus whose voltage set point changes."""
 
     bus: int
     before_pu: float
@@ -69,41 +69,41 @@ class SetPoint:
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class IslandCheck:
-    """The steady state of one island after redispatch and load shedding.
+    """Hold the steady state of one island after redispatch and load shedding.
 
     Without an AC solution, only `failure`, `load_mw`, `max_shed` and `notes` are filled in.
     `passed`, `secure`, `verdict` and `shed_share` follow from the fields, and are not in the JSON.
 
     Attributes:
         converged: Whether there is an AC solution.
-        failure: Why there is none.
+        failure: Why there is no solution.
         slack_bus: The island's angle reference.
-        load_mw: The load before shedding, with units that are loads.
-        losses_mw: In branches and shunts.
+        load_mw: The load before shedding, including units that are loads.
+        losses_mw: The losses in branches and shunts.
         shed_mw: The load shed.
         max_shed: The share of the load that may be shed.
-        collapses: Whether load was shed to get any solution, and not for want of MW.
+        collapses: Whether load was shed to avoid voltage collapse, and not for a lack of MW.
         curtailed_mw: Output taken from negative loads.
-        unmet_mw: Needed beyond every limit; negative for a surplus. The voltages and flows assume
-            that the units take it up, while `redispatch` stops at their limits.
+        unmet_mw: The power needed beyond every limit, negative for a surplus. The voltages and
+            flows assume that the units supply it, while `redispatch` stops at their limits.
         unmet_mvar: The same for reactive power.
         lowest_pu: The lowest voltage.
         highest_pu: The highest voltage.
-        highest_loading_percent: None where no rated branch carries power.
+        highest_loading_percent: The highest branch loading, or None if no rated branch is loaded.
         redispatch: Each unit that moves: `element`, `index`, `bus`, `before_mw`, `after_mw`,
             `tripped`, and its id as `name`.
         shedding: Each bus that sheds, at constant power factor, most first: `bus`, `load_mw` and
             `shed_mw`. With an `element` and `index` the load is that unit, which `redispatch`
             lists too.
         set_points: Each voltage set point that moves: `bus`, `before_pu` and `after_pu`.
-        cleared: How many new violations the relief removed.
+        cleared: How many new violations were removed by changing outputs and set points.
         voltages: Violations that the split caused or made worse, worst first: `bus`, `name`,
             `voltage_pu`, `limit_pu` and `before_pu`.
-        overloads: Likewise: `element`, `index`, `name`, `from_bus`, `to_bus`, `rating_mva`,
-            `loading_percent` and `before_percent`. Bus -1 is an inner node, such as a
-            transformer's star point.
-        earlier_voltages: Violations that were there before the split.
-        earlier_overloads: Likewise.
+        overloads: Overloads that the split caused or made worse, worst first: `element`, `index`,
+            `name`, `from_bus`, `to_bus`, `rating_mva`, `loading_percent` and `before_percent`.
+            Bus -1 is an inner node, such as a transformer's star point.
+        earlier_voltages: Voltage violations that were there before the split.
+        earlier_overloads: Overloads that were there before the split.
         notes: What was assumed for this island.
         operating_point: What the plan file applies: `slack_bus`; `buses`, each with `voltage_pu`,
             `angle_degrees` and the share of load `served`; and `units`, each with `p_mw`,
@@ -117,9 +117,9 @@ class IslandCheck:
     losses_mw: float = 0.0
     shed_mw: float = 0.0
     max_shed: float = 0.0
-    collapses: bool = False  # the load was shed to get any solution, not for want of MW
-    curtailed_mw: float = 0.0  # of negative loads
-    unmet_mw: float = 0.0  # needed beyond every limit; negative for a surplus
+    collapses: bool = False
+    curtailed_mw: float = 0.0
+    unmet_mw: float = 0.0
     unmet_mvar: float = 0.0
     lowest_pu: float | None = None
     highest_pu: float | None = None
@@ -127,7 +127,7 @@ class IslandCheck:
     redispatch: tuple[Redispatch, ...] = ()
     shedding: tuple[Shedding, ...] = ()
     set_points: tuple[SetPoint, ...] = ()
-    cleared: int = 0  # new violations that balancing alone would have left
+    cleared: int = 0
     voltages: tuple[VoltageViolation, ...] = ()
     overloads: tuple[Overload, ...] = ()
     earlier_voltages: tuple[VoltageViolation, ...] = ()
@@ -141,17 +141,17 @@ class IslandCheck:
 
     @property
     def secure(self) -> bool:
-        """Whether the island runs within its limits, once any lack of MW has been shed."""
+        """Return whether the island runs within its limits, after shedding any MW it lacks."""
         return not any(self._faults())
 
     @property
     def passed(self) -> bool:
-        """Whether the island is secure, and sheds no more than `max_shed` of its load."""
+        """Return whether the island is secure and sheds no more than `max_shed` of its load."""
         return self.secure and self.shed_share <= self.max_shed
 
     @property
     def verdict(self) -> str:
-        """One line that says whether the island passes, and why."""
+        """Return one line that says whether the island passes, and why."""
         reasons = list(self._faults())
         if self.shed_mw and not self.collapses:
             reasons.append(f"sheds {self._shedding}")

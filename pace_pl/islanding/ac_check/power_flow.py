@@ -1,13 +1,12 @@
-"""An AC power flow in which the island as a whole takes up the slack, within reactive limits.
+"""An AC power flow with a distributed slack and reactive limits.
 
-PYPOWER's own puts every mismatch on one bus, which after a split is far past that unit's limits,
-and often past any solution. Here one more unknown, the `effort` in MW, moves units and loads
-along a `Response` until the island balances.
+PYPOWER puts the whole mismatch on one bus. After a split that is far past the unit's limits, and
+often has no solution. Here one more unknown, the `effort` in MW, moves units and loads along a
+`Response` until the island balances.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from pypower.idx_brch import BR_STATUS, RATE_A
@@ -15,22 +14,26 @@ from pypower.idx_bus import GS, PD, VA, VM
 from pypower.idx_gen import PG
 from pypower.makeYbus import makeYbus
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from pace_pl.grid.network import Network
 from pace_pl.islanding.ac_check.dispatch import DEMAND, Response, Setting, VoltageControl
 
 _ITERATIONS = 20
 _PATIENCE = 4  # iterations without a smaller mismatch
-_MAX_ANGLE_STEP, _MAX_VOLTAGE_STEP = 0.8, 0.2  # of one Newton step, in radians and per unit
-_LOWEST_PU, _HIGHEST_PU = 0.3, 1.7  # no grid runs at a solution beyond these
+_MAX_ANGLE_STEP, _MAX_VOLTAGE_STEP = 0.8, 0.2  # in one Newton step: radians, per unit
+_LOWEST_PU, _HIGHEST_PU = 0.3, 1.7  # a solution outside this range is not physical
 _RELEASING_ROUNDS = 12  # after these a bus stays at its limit, so that switching cannot cycle
 _TOLERANCE_PU = 1e-6  # per unit
 
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """`at_limit` is 1 or -1 where a bus gives its most or least MVAr in place of its voltage."""
+    """Hold a state of the island.
+
+    `at_limit` is 1 or -1 where a bus is at its upper or lower MVAr limit, and so does not hold its
+    voltage.
+    """
 
     response: Response
     voltage: np.ndarray
@@ -43,11 +46,11 @@ class State:
         return self.response.setting(self.effort)
 
     def dropped_mw(self) -> np.ndarray:
-        """The load that each bus loses, for any reason. It is negative where one is curtailed."""
+        """Return the load that each bus loses. It is negative for a curtailed negative load."""
         return self.response.network.bus[:, PD] - self.setting.load.real
 
     def lost_consumption_mw(self) -> np.ndarray:
-        """The consumption that each unit loses, if it is a load."""
+        """Return the consumption that each unit loses, if it is a load."""
         output = np.minimum(self.setting.output, self.response.p_max.clip(max=0))
         return (self.response.network.gen[:, DEMAND] + output).clip(0)
 
@@ -56,7 +59,7 @@ class State:
 
 
 class PowerFlow:
-    """The equations of one network. Ratings limit current if `by_current`, and otherwise MVA."""
+    """Solve the AC equations of one network. Ratings limit current if `by_current`, else MVA."""
 
     def __init__(self, network: Network, *, by_current: bool) -> None:
         self.network, self._by_current = network, by_current
@@ -77,21 +80,21 @@ class PowerFlow:
 
     @cached_property
     def idle_voltage(self) -> np.ndarray:
-        """A flat start, with the angles that transformers and phase shifters alone would give."""
+        """Return a flat start, with the angles that phase shifts alone would give."""
         idle = self.network.copy()
         idle.bus[:, [PD, GS, VA]] = idle.gen[:, PG] = idle.fixed[:] = 0
         return np.exp(1j * np.radians((idle.solve(dc=True) or idle).bus[:, VA]))
 
     def power(self, voltage: np.ndarray) -> np.ndarray:
-        """The MVA that each bus sends into its branches and shunts."""
+        """Return the MVA that each bus sends into its branches and shunts."""
         return voltage * (self._admittance @ voltage).conj() * self.network.base_mva
 
     def holding_mvar(self, state: State) -> np.ndarray:
-        """The MVAr that the units at each bus give to hold its voltage."""
+        """Return the MVAr that the units at each bus give to hold its voltage."""
         return (self.power(state.voltage) - state.response.injection(state.effort)[0]).imag
 
     def loading(self, voltage: np.ndarray) -> np.ndarray:
-        """Each branch's percentage of its rating at its busier end, or 0 if it has none."""
+        """Return each branch's loading in percent at its busier end, or 0 if it is unrated."""
         return self._end_loadings(voltage).max(axis=0)
 
     def _end_loadings(self, voltage: np.ndarray) -> np.ndarray:
@@ -99,7 +102,7 @@ class PowerFlow:
         return currents * self._percent * (1 if self._by_current else abs(voltage)[self._ends.T])
 
     def balance(self, response: Response, voltage: np.ndarray) -> State | None:
-        """The steady state from these voltages, with any units tripped that a surplus calls for."""
+        """Solve for the steady state from these voltages, tripping units if a surplus needs it."""
         losses = float(self.power(voltage).real.sum())
         response = response.after_trips(response.effort_for(losses)) or response
         while True:
@@ -111,9 +114,9 @@ class PowerFlow:
             response = fewer
 
     def solve(self, start: State) -> State | None:
-        """The steady state, or None if Newton's method finds none even without reactive limits.
+        """Return the steady state, or None if there is none even without reactive limits.
 
-        Where enforcing a limit leaves no solution, the MVAr past the limits stays as unmet.
+        If enforcing a limit leaves no solution, the MVAr past the limits is reported as unmet.
         """
         control, state, rounds = start.response.control, self._newton(start), 0
         while state is not None:
@@ -150,7 +153,7 @@ class PowerFlow:
                 step = -factorise(self.jacobian(voltage, slope, control.slack), held).solve(
                     mismatch
                 )
-            except RuntimeError:  # SuperLU's word for a singular matrix
+            except RuntimeError:  # SuperLU raises this for a singular matrix
                 return None
             more, step[control.slack] = step[control.slack] * base, 0
             turn, rise = step[:count], step[count:]
@@ -162,7 +165,7 @@ class PowerFlow:
         return None
 
     def jacobian(self, voltage: np.ndarray, slope: np.ndarray, slack: int) -> sparse.coo_array:
-        """Of (P, Q) in (angle, size), per unit. The effort takes the place of the slack's angle."""
+        """Return ∂(P, Q)/∂(angle, magnitude), per unit. The effort replaces the slack's angle."""
         count, entries = len(voltage), self._entries
         buses = np.arange(count)
         row, column = np.append(entries.row, buses), np.append(entries.col, buses)
@@ -177,7 +180,10 @@ class PowerFlow:
         return sparse.coo_array((np.append(values.real, values.imag), places), (2 * count,) * 2)
 
     def loading_gradient(self, voltage: np.ndarray, slack: int) -> sparse.csr_array:
-        """Of `loading`, in the Jacobian's variables: d ln|I| = Re Σ (y·V / I)·(j·dθ + dV / V)."""
+        """Return the gradient of `loading` in the Jacobian's variables.
+
+        It follows from d ln|I| = Re Σ (y·V / I)·(j·dθ + dV / V).
+        """
         loadings, branches = self._end_loadings(voltage), np.arange(len(self._ends))
         side = loadings.argmax(axis=0)
         into = self._into_ends[side * len(branches) + branches]
@@ -191,8 +197,8 @@ class PowerFlow:
         return sparse.csr_array(relative * loadings.max(axis=0)[:, None])
 
 
-def factorise(jacobian: sparse.coo_array, held: np.ndarray) -> Any:
-    """The LU factors, with the Q equation of each `held` bus replaced by one for its voltage."""
+def factorise(jacobian: sparse.coo_array, held: np.ndarray) -> SuperLU:
+    """Return the LU factors, with each `held` bus's Q equation replaced by a fixed voltage."""
     pinned = np.flatnonzero(held) + len(held)
     kept = np.append(np.ones(len(held), dtype=bool), ~held)[jacobian.row] & (jacobian.data != 0)
     places = np.append(jacobian.row[kept], pinned), np.append(jacobian.col[kept], pinned)
@@ -205,7 +211,7 @@ def factorise(jacobian: sparse.coo_array, held: np.ndarray) -> Any:
 def _switched(
     state: State, control: VoltageControl, beyond: np.ndarray, *, release: bool
 ) -> np.ndarray:
-    """Stop buses at the limits that they passed, and free those that can hold voltage again."""
+    """Fix buses at the MVAr limits that they passed, and free those that can hold voltage."""
     at_limit = np.where(beyond, np.sign(beyond), state.at_limit)
     if release:
         at_limit[state.at_limit * (np.abs(state.voltage) - control.set_pu) > _TOLERANCE_PU] = 0

@@ -1,4 +1,4 @@
-"""Clearing new violations with the units alone: their MW and their voltage set points.
+"""Clear new violations by changing the units' MW and voltage set points.
 
 Each round solves a linear programme on the AC equations at the present state, then the AC power
 flow itself. Only a full AC solution is ever kept.
@@ -15,21 +15,21 @@ from pace_pl.islanding.ac_check.baseline import OperatingLimits
 from pace_pl.islanding.ac_check.power_flow import PowerFlow, State, factorise
 
 _ROUNDS = 8
-_PASSES = 8  # of the programme in one round; each adds the limits that the last one broke
+_PASSES = 8  # linear solves in one round; each adds the limits that the last one broke
 _ROWS_PER_PASS = 60
 _LEAST_EFFECT = 1e-3  # a smaller effect of a control on a row is left out
 _LARGEST_STEP_PU = 0.04
-_WORTHWHILE = 0.95  # to be kept, a state must cut the best badness so far to this share
-_PROGRESS = 0.99  # a round that leaves more than this share of the badness has stalled
+_WORTHWHILE = 0.95  # a state is kept only if its score is below this share of the best so far
+_PROGRESS = 0.99  # a round that leaves more than this share of the score has stalled
 # Prices, where moving one unit by the mean output of a unit costs 1.
 _SET_POINT_PRICE, _VOLTAGE_PRICE = 5.0, 500.0  # for each per unit
-_OVERLOAD_PRICE, _REACTIVE_PRICE = 20.0, 500.0  # for each mean output of MVA
+_OVERLOAD_PRICE, _REACTIVE_PRICE = 20.0, 500.0  # for each MVA, divided by that mean output
 # Aim this far inside a limit, to leave room for what the linear model misses.
 _INSIDE_PU, _INSIDE_PERCENT = 1e-3, 0.5
 
 
 def relieve(flow: PowerFlow, limits: OperatingLimits, state: State) -> State:
-    """The best state found. Relief alone never makes an island shed load."""
+    """Return the state with the least violation that is found. This never sheds load."""
     best, stalls = state, 0
     least = latest = _violation_score(flow, limits, state)
     for _ in range(_ROUNDS):
@@ -50,7 +50,7 @@ def relieve(flow: PowerFlow, limits: OperatingLimits, state: State) -> State:
 
 
 def _violation_score(flow: PowerFlow, limits: OperatingLimits, state: State) -> float:
-    """Percentage points past every limit, and one more for each limit that is passed."""
+    """Sum the percentage points past every limit, plus one for each limit that is passed."""
     size = np.abs(state.voltage)
     over = (flow.loading(state.voltage) - limits.allowed_percent).clip(0)
     outside = 100 * np.abs(size - size.clip(*limits.allowed_pu))
@@ -60,9 +60,10 @@ def _violation_score(flow: PowerFlow, limits: OperatingLimits, state: State) -> 
 
 
 class _LinearModel:
-    """The controls are each unit's MW, then each holding bus's voltage.
+    """Linearise the island's limits around one state.
 
-    The rows are each branch's loading, each bus's voltage, then each holding bus's MVAr. All are
+    The controls are each unit's MW, then the voltage of each bus that holds one. The rows are each
+    branch's loading, each bus's voltage, then the MVAr of each bus that holds voltage. All are
     scaled so that an excess of 1 costs as much as a move of 1.
     """
 
@@ -109,7 +110,7 @@ class _LinearModel:
         return (self._inputs.T @ self._factors.solve(gradient.T, "T")).T
 
     def _bounds(self) -> np.ndarray:
-        """How far each control may go up, then how far down."""
+        """Return how far each control may go up, then how far down."""
         response, output = self._state.response, self._state.setting.output
         size, holding = np.abs(self._state.voltage), self._holding
         rise = (self._limits.high_pu - size)[holding].clip(0, _LARGEST_STEP_PU)
@@ -120,11 +121,11 @@ class _LinearModel:
         return np.concatenate([up, rise, down, fall]).clip(0) / np.tile(self._unit, 2)
 
     def _excess(self, move: np.ndarray) -> np.ndarray:
-        """How far past its limit each row would be."""
+        """Return how far past its limit each row would be after `move`."""
         return self._gradient @ self._factors.solve(self._inputs @ move) - self._room
 
     def next_start(self) -> State | None:
-        """Where the cheapest move leads, or None if no move is worth its price."""
+        """Return the state after the cheapest move, or None if no move is worth its price."""
         is_mw = np.arange(len(self._unit)) < len(self._state.response.floor)
         cheapest = _CheapestMove(self._bounds(), is_mw)
         move, rows = np.zeros(len(self._unit)), np.zeros(0, dtype=int)
@@ -158,9 +159,10 @@ class _LinearModel:
 
 
 class _CheapestMove:
-    """Least Σ|move| + Σ excess. The units' MW add up to nothing; the power flow adds the losses.
+    """Minimise Σ|move| + Σ excess, with HiGHS.
 
-    The columns are each control's move up, its move down, and then the excess of each row.
+    The changes in MW sum to zero, and the power flow adds the losses later. The columns are each
+    control's move up, its move down, and then the excess of each row.
     """
 
     def __init__(self, bounds: np.ndarray, is_mw: np.ndarray) -> None:
@@ -176,7 +178,7 @@ class _CheapestMove:
         self._highs.changeColsCost(len(most), columns, np.ones(len(most)))
 
     def within(self, matrix: np.ndarray, room: np.ndarray) -> np.ndarray:
-        """The move once `matrix @ move ≤ room` is added, starting from the last solution."""
+        """Add the rows `matrix @ move ≤ room`, and solve again from the last solution."""
         rows, earlier = len(room), self._highs.getNumCol() - 2 * self._controls
         self._add_columns(np.full(rows, np.inf))
         matrix = np.where(np.abs(matrix) > _LEAST_EFFECT, matrix, 0)

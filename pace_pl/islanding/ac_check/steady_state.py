@@ -1,4 +1,8 @@
-"""The search for an island's operating point: balance it, save it from collapse, relieve it."""
+"""Find an island's steady state: balance it, shed load if it collapses, and clear violations.
+
+An island that collapses first sheds a trial share, and then gets back as much load as it can carry.
+Every trial is a full AC power flow, so a poor sensitivity costs time but never gives a wrong state.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -18,21 +22,22 @@ from pace_pl.islanding.ac_check.dispatch import (
 from pace_pl.islanding.ac_check.power_flow import PowerFlow, State, factorise
 from pace_pl.islanding.ac_check.relief import relieve
 
-# Not round numbers: those put a textbook case on its very point of collapse, which is singular.
+# The shares of load to try shedding. Round numbers can put a textbook case exactly on its point of
+# collapse, where the Jacobian is singular.
 _TRIAL_SHARES = (0.061, 0.233, 0.487, 0.739, 0.941)
-_CONSUMER_SHARES = (0.487, 0.941, 1.0)
+_CONSUMER_SHARES = (0.487, 0.941, 1.0)  # at the buses of units that are loads
 
-_RESTORATIONS = 4
-_HALVINGS = 6
-_MOVES = 8
-_MOVED_SHARES = (1, 1 / 2, 1 / 4)
+_RESTORATIONS = 4  # rounds of giving load back and clearing violations
+_HALVINGS = 6  # steps of one bisection
+_MOVES = 8  # times that shedding is moved to better buses
+_MOVED_SHARES = (1, 1 / 2, 1 / 4)  # how much of it to try moving
 _WORTHWHILE = 0.98  # a round that leaves more than this share of the shedding is the last
 
 
 def find_steady_state(
     flow: PowerFlow, limits: OperatingLimits, rescue: bool = True
 ) -> tuple[State, State] | None:
-    """The island's first solved state and its final one; None if no shedding gives it one."""
+    """Return the island's first solved state and its final one, or None if it has no solution."""
     short = None
     for share in _trial_sheddings(flow.network) if rescue else [0]:
         first = _first_state(flow, Response(flow.network, share))
@@ -48,7 +53,7 @@ def find_steady_state(
 
 
 def _trial_sheddings(network: Network) -> Iterator[np.ndarray | float]:
-    """Nothing; then only the buses of units that are loads; then every bus by the same share."""
+    """Yield the shares to try: none, then at units that are loads, then at every bus."""
     yield 0
     consuming = np.bincount(network.unit_buses, network.gen[:, DEMAND], len(network.bus)) > 0
     if consuming.any():
@@ -67,18 +72,16 @@ def _first_state(flow: PowerFlow, response: Response) -> State | None:
 
 
 def _carries_its_load(state: State) -> bool:
-    """At full load a surplus of MVAr counts as standing, since shedding would only add to it."""
+    """Return whether no MVAr is unmet. At full load a surplus is fine: shedding would add to it."""
     return not state.unmet_mvar or (state.unmet_mvar < 0 and not state.response.shed_mw)
 
 
 def _minimise_shedding(
     flow: PowerFlow, limits: OperatingLimits, first: State, relieved: State
 ) -> State:
-    """Give back as much load as the island will carry, relieve it, and try again."""
-    state, origins = (
-        relieved,
-        [relieved] + [first] * (first is not relieved and _carries_its_load(first)),
-    )
+    """Give back as much load as the island can carry, clear violations, and repeat."""
+    state = relieved
+    origins = [relieved] + [first] * (first is not relieved and _carries_its_load(first))
     for _ in range(_RESTORATIONS):
         heavier = min((_restore_load(flow, origin) for origin in origins), key=State.shed_mw)
         if heavier is state:
@@ -91,7 +94,7 @@ def _minimise_shedding(
 
 
 def _restore_load(flow: PowerFlow, state: State) -> State:
-    """The least shedding found with these set points: scale it down, move it, and repeat."""
+    """Reduce the shedding at these set points: scale it down, move it, and repeat."""
     state = _scale_shedding_down(flow, state)
     for _ in range(_MOVES):
         moved = _move_shedding(flow, state) if state.response.shed_mw else None
@@ -104,7 +107,7 @@ def _restore_load(flow: PowerFlow, state: State) -> State:
 
 
 def _try_shedding(flow: PowerFlow, state: State, shares: np.ndarray) -> State | None:
-    """The island with each bus shedding its share instead, if it stands."""
+    """Return the state with each bus shedding `shares`, or None if the island collapses."""
     gen = state.response.network.gen.copy()
     gen[:, GEN_STATUS] = flow.network.gen[:, GEN_STATUS]  # more load may need fewer trips
     trial = flow.balance(Response(replace(flow.network, gen=gen), shares), state.voltage)
@@ -128,7 +131,7 @@ def _scale_shedding_down(flow: PowerFlow, state: State) -> State:
 
 
 def _move_shedding(flow: PowerFlow, state: State) -> State | None:
-    """As many MW shed, but more of them at the buses where each MW helps most."""
+    """Shed the same MW in total, but more of it at the buses where each MW helps most."""
     try:
         order = np.argsort(-_relief_per_mw(flow, state), kind="stable")
     except RuntimeError:  # the Jacobian is singular at the very point of collapse
@@ -145,9 +148,10 @@ def _move_shedding(flow: PowerFlow, state: State) -> State | None:
 
 
 def _relief_per_mw(flow: PowerFlow, state: State) -> np.ndarray:
-    """The MVAr that shedding one MW at each bus spares the units, most of all those near a limit.
+    """Return the MVAr that the units save for each MW shed at each bus.
 
-    Near the nose this turns into the normal of the boundary of solvable loads.
+    Units near their limit count most. Near the point of collapse, this becomes the normal to the
+    boundary of the loads that have a solution.
     """
     control, bus, base = state.response.control, flow.network.bus, flow.network.base_mva
     held = control.holds & (state.at_limit == 0)

@@ -1,4 +1,4 @@
-"""What is wrong with an island, in the few numbers that steer the search."""
+"""Summarise what is wrong with an island, in the few numbers that guide the search."""
 
 import math
 from collections.abc import Sequence
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from pace_pl.islanding.ac_check.findings import IslandCheck
 
-# These put every fault in MW. They order the search, and appear in no result.
+# These express every violation in MW. They order the search, and appear in no result.
 _VOLTAGE_SHARE = 1.0  # of the island's load, for each per unit outside a band
 _VIOLATION_SHARE = 0.002  # of the island's load, for any violation, however slight
 _UNSOLVED_SHARE = 2.0  # of the island's load
@@ -14,7 +14,7 @@ _UNSOLVED_SHARE = 2.0  # of the island's load
 
 @dataclass(frozen=True)
 class Deficits:
-    """One island, at the worst of its operating points."""
+    """Hold what is wrong with one island, each figure at its worst operating point."""
 
     passed: bool
     secure: bool
@@ -22,10 +22,10 @@ class Deficits:
     collapses: bool
     shed_share: float
     lost_mw: float
-    excess_mw: float  # what it loses beyond what it may
-    short_mw: float  # what it loses for want of generation
-    violation_mw: float  # every other fault
-    locations: tuple[tuple[int, float], ...]  # the buses at those faults, and the strain at each
+    excess_mw: float  # the load lost beyond what `max_shed` allows
+    short_mw: float  # the load lost because generation is short
+    violation_mw: float  # every other violation, expressed in MW
+    locations: tuple[tuple[int, float], ...]  # the bus and the MW of each such violation
 
     @classmethod
     def of(cls, checks: Sequence[IslandCheck]) -> "Deficits":
@@ -49,12 +49,12 @@ class Deficits:
 
 
 def lost_mw(check: IslandCheck) -> float:
-    """The load that an island cannot serve: all of it, where it has no AC solution."""
+    """Return the load that an island cannot serve. That is all of it if there is no solution."""
     return check.shed_mw if check.converged else check.load_mw
 
 
 def lacking_mvar(check: IslandCheck) -> float:
-    """How far an island that has shed nothing against collapse is from standing; 0 if it stands."""
+    """Return the MVAr that an island lacks at full load, or infinity if it has no solution."""
     return max(check.unmet_mvar, 0.0) if check.converged else math.inf
 
 
@@ -73,7 +73,7 @@ def _located_violations(check: IslandCheck) -> list[tuple[int, float]]:
 
 
 def _unlocated_mw(check: IslandCheck) -> float:
-    """The faults of the island as a whole."""
+    """Return the violations that belong to the whole island and to no single bus."""
     if not check.converged:
         return _UNSOLVED_SHARE * check.load_mw
     return abs(check.unmet_mw) + abs(check.unmet_mvar)

@@ -1,4 +1,4 @@
-"""What the checks so far say about the islands not yet checked, and about the moves to try."""
+"""Forecast the islands that are not yet checked, and which moves may help, from past checks."""
 
 from collections.abc import Hashable
 from typing import NamedTuple
@@ -12,26 +12,26 @@ from pace_pl.islanding.ac_search.pool import CHECKED, ISLAND, SCREENED, UNSEEN, 
 from pace_pl.islanding.margins import reserve_by_bus
 from pace_pl.islanding.problem import Problem
 
-_MOST_LOCATIONS = 6  # the worst faults of an island that steer
-_BASE_BENEFIT = 0.02  # the pull of a move that no fault asks for
-_CLEARED_SHARE = (
-    0.3  # the share of the strain that a change right at a fault may be expected to clear
-)
-_ADDED_SHARE = 0.1  # and the share that any change may be expected to add
-_COLLAPSE_SHARE = 0.03  # the share of its load that a collapsing island is first expected to lose
-_DEFICIT_SHARE = (
-    0.1  # or this share of the MVAr that it lacks, or of the MW that part it from a sound one
-)
-_WEAK_LOAD_SHARE = 0.5  # of the load that it takes in at its weak buses, it is expected to lose too
+_MOST_LOCATIONS = 6  # only this many of an island's worst violations guide the search
+_BASE_BENEFIT = 0.02  # added to every move, so that each has some chance
+_CLEARED_SHARE = 0.3  # the share of a violation that a change right beside it may clear
+_ADDED_SHARE = 0.1  # the share that any change may add to it
+# A collapsing island is first expected to lose the least of: this share of its load,
+_COLLAPSE_SHARE = 0.03
+# and this share of the MVAr that it lacks, or of its distance in MW from a sound island.
+_DEFICIT_SHARE = 0.1
+_WEAK_LOAD_SHARE = 0.5  # it is also expected to lose this share of any load added at weak buses
 
 
 class _Profile(NamedTuple):
-    proximity: np.ndarray  # (N,) how near each node is to the island's strain, from 0 to 1
-    short_mw: float  # what it loses for want of generation
+    """Hold what one island's check says about similar islands."""
+
+    proximity: np.ndarray  # (N,) how near each node is to the island's violations, from 0 to 1
+    short_mw: float  # the load lost because generation is short
 
 
 class Forecaster:
-    """Forecasts each island of a pool from the most similar one that has been looked at."""
+    """Forecast each island of a pool from the most similar one that has been checked."""
 
     def __init__(
         self, problem: Problem, pool: Pool, moves: Moves, rng: np.random.Generator
@@ -48,7 +48,7 @@ class Forecaster:
         self._importance = np.abs(self._spare).clip(max=5 * typical) + 0.2 * typical
         self._profiles: dict[int, _Profile] = {}
         self._kinds: dict[Hashable, int] = {}
-        self.spent = np.zeros(1)  # the steps of the search that went to each kind of fault
+        self.spent = np.zeros(1)  # the steps of the search that went to each kind of violation
 
     def record(self, row: int, deficits: Deficits) -> None:
         """Replace an island's forecast with what its check found."""
@@ -57,17 +57,17 @@ class Forecaster:
             island[name] = getattr(deficits, name)
         locations = [location for location in deficits.locations if location[0] in self._node_of]
         locations = sorted(locations, key=lambda location: -location[1])[:_MOST_LOCATIONS]
-        fault = (
+        kind_key = (
             locations[0][0] if locations else None,
             f"{deficits.lost_mw:.1e}",
             f"{deficits.violation_mw:.0e}",
         )
         island["stage"] = CHECKED
-        island["kind"] = 0 if deficits.passed else self._kind(island["group"], *fault)
+        island["kind"] = 0 if deficits.passed else self._kind(island["group"], *kind_key)
         self._learn(row, locations, deficits.short_mw)
 
     def record_collapse(self, row: int, lacking_mvar: float) -> None:
-        """An island cannot carry its whole load, and nothing more is known of it yet."""
+        """Record that an island cannot carry its full load. How much it must shed is unknown."""
         island = self._pool.islands[row]
         island["stage"] = SCREENED
         if not island["collapses"]:
@@ -83,17 +83,17 @@ class Forecaster:
             island["violation_mw"] += _COLLAPSE_SHARE * load
             self._learn(row, [], 0.0)
 
-    def _kind(self, *fault: Hashable) -> int:
-        if fault not in self._kinds:
-            self._kinds[fault], self.spent = len(self.spent), np.append(self.spent, 0)
-        return self._kinds[fault]
+    def _kind(self, *kind_key: Hashable) -> int:
+        if kind_key not in self._kinds:
+            self._kinds[kind_key], self.spent = len(self.spent), np.append(self.spent, 0)
+        return self._kinds[kind_key]
 
     def spend(self, kinds: ArrayLike) -> None:
-        """Count a step against these faults, so that the search does not dwell on any."""
+        """Count a step against these kinds of violation, so the search does not get stuck on one."""
         self.spent[np.setdiff1d(kinds, 0)] += 1
 
     def _learn(self, row: int, locations: list[tuple[int, float]], short_mw: float) -> None:
-        """Keep what an island teaches, and forecast again those that it is now nearest to."""
+        """Store an island's profile, and update the forecasts of the islands nearest to it."""
         pool, nearness = self._pool, self._moves.nearness
         proximity = np.sum([mw * nearness(self._node_of[bus]) for bus, mw in locations], axis=0)
         if not np.any(proximity):
@@ -107,7 +107,7 @@ class Forecaster:
         """Give new islands their first forecast."""
         pool, known = self._pool, np.array(list(self._profiles))
         ours, theirs = pool.members[rows] * self._importance, pool.members[known]
-        # Up to a constant in each row, which leaves the nearest the same.
+        # This omits a constant in each row, which does not change the nearest island.
         distance = theirs @ self._importance - 2 * ours @ theirs.T
         distance[pool.islands["group"][rows, None] != pool.islands["group"][known]] = np.inf
         nearest = known[distance.argmin(axis=1)]
@@ -115,7 +115,11 @@ class Forecaster:
             self._forecast_from(model, rows[nearest == model])
 
     def _forecast_from(self, model: int, rows: np.ndarray) -> None:
-        """Spare MW gives the change in shortfall. Other faults may ease with a change near them."""
+        """Forecast `rows` from the island `model`, unless they have a nearer one.
+
+        The change in spare MW gives the change in shortfall. Other violations may ease where the
+        islands differ near them.
+        """
         pool, (proximity, short) = self._pool, self._profiles[model]
         distance = (pool.members[rows] != pool.members[model]) @ self._importance
         nearer = distance <= pool.islands["distance"][rows]
@@ -126,11 +130,8 @@ class Forecaster:
         if pool.islands["collapses"][model]:
             more += _WEAK_LOAD_SHARE * (after & ~before) @ (proximity * self._load)
         relevance = np.sqrt(((after != before) * proximity).max(axis=1))
-        factor = (
-            1
-            + _ADDED_SHARE
-            - (_CLEARED_SHARE + _ADDED_SHARE) * relevance * self._rng.uniform(size=len(rows))
-        )
+        chance = self._rng.uniform(size=len(rows))
+        factor = 1 + _ADDED_SHARE - (_CLEARED_SHARE + _ADDED_SHARE) * relevance * chance
         expected["violation_mw"] *= factor
         for name in ("lost_mw", "excess_mw"):
             from_violations = (expected[name] - short).clip(0)
@@ -140,7 +141,7 @@ class Forecaster:
         pool.islands[rows] = expected
 
     def benefits(self, split: int) -> np.ndarray:
-        """(N, K): how much moving each node of a split to each island might help."""
+        """Return how much moving each node of a split to each island might help, as (N, K)."""
         pool = self._pool
         labels, rows = pool.labels(split), pool.splits["islands"][split]
         nothing = _Profile(np.zeros(len(labels)), 0.0)
@@ -149,7 +150,7 @@ class Forecaster:
         )
         short = np.minimum(short, pool.islands["excess_mw"][rows])
         violation = proximity.T * pool.islands["violation_mw"][rows]
-        # A short island wants to take spare generation in, and to hand load over.
+        # An island that is short gains by taking in spare generation, or by handing over load.
         joining = violation + np.minimum(self._spare.clip(0)[:, None], short)
         leaving = violation[np.arange(len(labels)), labels]
         benefits = joining + (leaving + np.minimum((-self._spare).clip(0), short[labels]))[:, None]

@@ -1,4 +1,4 @@
-"""Splits near a given one, drawn towards where its islands are in trouble."""
+"""Draw splits near a given one, mostly changing it where its islands have violations."""
 
 from dataclasses import replace
 
@@ -11,12 +11,12 @@ from pace_pl.islanding.repair.repair import repair
 from pace_pl.islanding.violations import feasible
 
 _STEPS, _PULLS, _BLENDS = 40, 10, 10  # the most moves of each kind from one split
-_DECAY = 0.5  # of a fault's pull, with each branch between it and a node
+_DECAY = 0.5  # nearness falls by this factor with each branch
 _REPAIR_EFFORT = 0.02
 
 
 class Moves:
-    """The moves on one graph. Island k of every labelling holds group k."""
+    """Draw moves on one graph. Island k of every labelling holds group k."""
 
     def __init__(self, working: WorkingGraph, rng: np.random.Generator) -> None:
         self._working, self._rng = working, rng
@@ -27,14 +27,14 @@ class Moves:
         )
 
     def nearness(self, nodes: np.ndarray | int) -> np.ndarray:
-        """1 at `nodes`, and less for each branch that lies between them and a node."""
+        """Return 1 at `nodes`, and less at other nodes for each branch on the way to them."""
         return _DECAY ** csgraph.dijkstra(self._links, indices=nodes, min_only=True)
 
     def around(self, labels: np.ndarray, benefits: np.ndarray, other: np.ndarray) -> np.ndarray:
-        """Labellings near `labels` that meet every rule, (count, N).
+        """Return labellings near `labels` that meet every rule, as (count, N).
 
-        `benefits[i, k]` says how much moving node i to island k might help. `other` is a split to
-        borrow from.
+        `benefits[i, k]` says how much moving node i to island k might help. `other` is a split
+        to copy regions from.
         """
         islands = np.arange(self._working.islands)
         near = np.column_stack([self.nearness(np.flatnonzero(labels == k)) for k in islands])
@@ -49,21 +49,21 @@ class Moves:
         return found[feasible(self._working, found)]
 
     def _drawn(self, odds: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
-        """Up to `count` different places in `odds`, each as likely as its entry."""
+        """Draw up to `count` different positions in `odds`, each in proportion to its entry."""
         flat = odds.ravel()
         count = min(count, int(np.count_nonzero(flat)))
         keys = flat / self._rng.exponential(size=len(flat))
         return np.unravel_index(np.argsort(-keys, kind="stable")[:count], odds.shape)
 
     def _steps(self, labels: np.ndarray, odds: np.ndarray) -> np.ndarray:
-        """One node crosses the border, with whatever it leaves cut off from every anchor."""
+        """Move one node across the border, with the nodes that this cuts off from every anchor."""
         nodes, islands = self._drawn(odds, _STEPS)
         moved = np.tile(labels, (len(nodes), 1))
         moved[np.arange(len(nodes)), nodes] = islands
         return np.where(self._strays(moved), islands[:, None], moved)
 
     def _strays(self, rows: np.ndarray) -> np.ndarray:
-        """The nodes of each labelling that no path within their island joins to an anchor."""
+        """Mark the nodes of each labelling that have no path to an anchor within their island."""
         edges = self._working.edges
         row, edge = np.nonzero(rows[:, edges[:, 0]] == rows[:, edges[:, 1]])
         ends = edges[edge].T + row * self._working.nodes
@@ -72,7 +72,7 @@ class Moves:
         return ~np.isin(piece, piece[:, ~self._free])
 
     def _pulls(self, labels: np.ndarray, odds: np.ndarray) -> np.ndarray:
-        """A patch of nodes is pinned to another island, and repair redraws the borders for it."""
+        """Pin a patch of nodes to another island, and let repair redraw the borders around it."""
         working, rng, pulled = self._working, self._rng, []
         border = labels[working.edges[:, 0]] != labels[working.edges[:, 1]]
         for node, island in zip(*self._drawn(np.sqrt(odds), _PULLS), strict=True):
@@ -89,7 +89,7 @@ class Moves:
         return np.array(pulled, dtype=labels.dtype).reshape(-1, working.nodes)
 
     def _blends(self, labels: np.ndarray, other: np.ndarray) -> np.ndarray:
-        """One connected region in which two splits differ is taken from the other."""
+        """Copy from `other` one connected region in which the two splits differ."""
         differs = labels != other
         region = self._working.components(differs[self._working.edges].all(axis=1))
         chosen = self._rng.permutation(np.unique(region[differs]))[:_BLENDS]

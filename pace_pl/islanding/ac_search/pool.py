@@ -1,4 +1,4 @@
-"""The splits that the search has met, over one table of islands, so that none is checked twice."""
+"""The splits that the search has found. They share islands, so that none is checked twice."""
 
 import numpy as np
 
@@ -12,15 +12,18 @@ ISLAND = np.dtype(
         # These are forecasts until the island is checked.
         *[(name, "f8") for name in ("lost_mw", "excess_mw", "violation_mw", "shed_share")],
         *[(name, "?") for name in ("passed", "secure", "unsolved", "collapses")],
-        ("kind", "i8"),  # islands of one kind have the same fault; 0 is none
-        ("uses", "i8"),  # the steps that went to splits which have it
-        ("distance", "f8"),  # to the island that the forecast comes from
+        ("kind", "i8"),  # islands of one kind have the same violation; 0 means none
+        ("uses", "i8"),  # the steps spent on splits that contain it
+        ("distance", "f8"),  # from the island that its forecast is based on
     ]
 )
 
 
 class Pool:
-    """A split is a row of `splits`. Its `islands` are rows of `islands` and of `members`."""
+    """Hold a table of splits and a table of islands.
+
+    The `islands` field of a split gives rows of both `islands` and `members`.
+    """
 
     def __init__(self, working: WorkingGraph) -> None:
         self._working = working
@@ -32,7 +35,7 @@ class Pool:
         self._seen: set[tuple[int, ...]] = set()
 
     def add(self, labellings: np.ndarray) -> np.ndarray:
-        """Keep the splits that are new, and return the rows of the islands that are."""
+        """Store the splits that are new, and return the rows of the new islands."""
         inside = labellings[:, None] == np.arange(self._working.islands)[:, None]
         before, members, groups, splits = len(self._rows), [], [], []
         for split, cut in zip(inside, self._working.cut(labellings), strict=True):
@@ -54,16 +57,16 @@ class Pool:
         return np.arange(before, len(self._rows))
 
     def total(self, by_island: np.ndarray) -> np.ndarray:
-        """The sum over each split's islands."""
+        """Sum a value over the islands of each split."""
         return by_island[self.splits["islands"]].sum(axis=1)
 
     def checked(self) -> tuple[np.ndarray, np.ndarray]:
-        """The splits whose islands have all been checked in full, and those islands, (count, K)."""
+        """Return the splits whose islands are all fully checked, and those islands, (count, K)."""
         splits = np.flatnonzero(self.total(self.islands["stage"] < CHECKED) == 0)
         return splits, self.islands[self.splits["islands"][splits]]
 
     def changes(self) -> np.ndarray:
-        """How many nodes each split has in another island than the first split has."""
+        """Count the nodes that each split puts in another island than the first split does."""
         first = self.members[self.splits["islands"][0]]
         return self.total((self.members & ~first[self.islands["group"]]).sum(axis=1))
 

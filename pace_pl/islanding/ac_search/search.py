@@ -4,7 +4,6 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -20,28 +19,26 @@ Check = Callable[[Groups, int, bool], Sequence[IslandCheck]]
 
 ROUND = 50  # steps
 _MOST_STARTS = 200
-_PROGRESS = 0.99  # a loss or a strain that falls to this share of its best renews the patience
+_PROGRESS = 0.99  # a loss or a violation below this share of its best so far counts as progress
 _REVISITS = 0.1  # the share of steps that may draw moves from a split for a second time
-_EXHAUSTED_STEPS = (
-    25  # the steps that it counts for when nothing is left, and more moves add nothing
-)
+_EXHAUSTED_STEPS = 25  # a step counts as this many if no split is left and it adds none
 
-# Each step draws what it aims for from these, since no one balance suits every grid.
-_LOSS_SHARE = 0.45  # of the steps aim at losing less load, while no split passes
-_RESCUE_SHARE = 0.25  # of those steps go to islands that are known to collapse
+# No one balance of aims suits every grid, so each step draws its own from these.
+_LOSS_SHARE = 0.45  # the share of steps that aim at losing less load, while no split passes
+_RESCUE_SHARE = 0.25  # the share of those steps that go to islands known to collapse
 _DELAY_PENALTY = 3.0  # added to the score of a split that should wait
-_VIOLATION_WEIGHTS = (0.001, 0.02)  # beside the load lost, in those steps
-_CUT_POWERS = (0.02, 0.02, 0.3)  # of the cut in the score, while no split passes
-_CUT_POWERS_AFTER = (0.5, 3.0, 20.0)  # and once one does
-_EFFORT_POWERS = (0.1, 0.4, 1.0)  # of the effort already spent on the same faults
-_EFFORT_STEPS = 10
-# Many splits share one troubled island. Without this, the search would only vary the others.
+_VIOLATION_WEIGHTS = (0.001, 0.02)  # the weight of violations against lost load, in those steps
+_CUT_POWERS = (0.02, 0.02, 0.3)  # the power of the cut in the score, while no split passes
+_CUT_POWERS_AFTER = (0.5, 3.0, 20.0)  # the same, once a split passes
+_EFFORT_POWERS = (0.1, 0.4, 1.0)  # the power of the effort already spent on the same violations
+_EFFORT_STEPS = 10  # the steps in one unit of that effort
+# Many splits share one failing island. Without this, the search would only vary the others.
 _REUSE_POWER = 0.15
 
 
 @dataclass(frozen=True, eq=False)
 class Found:
-    """The least cut found that passes, or else the split that loses least."""
+    """Hold the passing split with the least cut found, or else the one that loses least load."""
 
     labels: np.ndarray
     passed: bool
@@ -52,7 +49,7 @@ class Found:
 
 
 def ac_check(problem: Problem, max_shed: float = 0.0) -> Check:
-    """The AC check of one island, at each of the problem's operating points."""
+    """Return a function that checks one island at each of the problem's operating points."""
     from pace_pl.islanding.ac_check.check import check_islands
 
     def check(islands: Groups, k: int, rescue: bool) -> list[IslandCheck]:
@@ -74,7 +71,7 @@ def find_passing(
     seed: int | None = 0,
     patience: int = 19,
     time_limit: float = 60.0,
-    progress: Callable[[int, int], Any] | None = None,
+    progress: Callable[[int, int], object] | None = None,
 ) -> Found:
     """Search from the least cut for a split whose islands all pass.
 
@@ -85,12 +82,12 @@ def find_passing(
         check: `check(islands, k, rescue)` gives the checks of island k, one for each operating
             point. They must depend on that island's buses alone. Without `rescue`, it need not
             find how much a collapsing island must shed.
-        confirm: A costly test of a whole split. It is asked only of one that passes `check` and
+        confirm: A costly test of a whole split. It runs only on a split that passes `check` and
             would be the best so far.
         seed: The same seed gives the same search, for as long as the time limit lets it run.
         patience: How many rounds of `ROUND` steps in a row may find nothing better.
         time_limit: The seconds after which no further check begins.
-        progress: Is given the seconds used and allowed.
+        progress: Is called with the seconds used and the seconds allowed.
 
     Returns:
         The best split, and how the search went.
@@ -107,7 +104,7 @@ def find_passing(
 
 
 class _Search:
-    """Each step takes the most promising split, and checks an island of it or moves on from it."""
+    """At each step, take the most promising split, and check an island or add its neighbours."""
 
     def __init__(
         self,
@@ -124,7 +121,7 @@ class _Search:
         self._forecaster = Forecaster(problem, pool, self._moves, self._rng)
         self._small_mw = 1e-4 * sum(abs(bus.load_mw) for bus in problem.grid.buses) or 1.0
         self._best, self._passing_cut = 0, math.inf
-        self._records = np.full(3, math.inf)  # the least unsolved islands, loss and trouble
+        self._records = np.full(3, math.inf)  # the least unsolved islands, lost load and deficit
         pool.add(starts[:1])
         for k in range(problem.islands):
             self._examine(0, k, rescue=True)
@@ -154,33 +151,29 @@ class _Search:
         if settled[split]:
             self._forecaster.spend(own["kind"])
             return 1 if self._add_neighbours(split) or not exhausted else _EXHAUSTED_STEPS
-        # Every island is screened, the most suspect first, before any has its shedding found.
+        # Solve every island at full load, worst forecast first, before finding any shedding.
         k = int(np.lexsort((-own["excess_mw"] - own["violation_mw"], own["stage"]))[0])
         self._examine(split, k, rescue=own["stage"][k] > UNSEEN)
         return 1
 
     def _scores(self) -> np.ndarray:
-        """The logarithm of trouble × cut^a × effort^b for each split, so no unit matters."""
+        """Return log(deficit × cut^a × effort^b) for each split, so that units do not matter."""
         pool, islands, rng = self._pool, self._pool.islands, self._rng
         deficit, floor = islands["excess_mw"] + islands["violation_mw"], self._small_mw
         power = rng.choice(_CUT_POWERS_AFTER if self.passed else _CUT_POWERS)
-        effort_power, screened = (
-            rng.choice(_EFFORT_POWERS),
-            pool.total(islands["stage"] == SCREENED),
-        )
-        # Finding what a collapse sheds costs many screens, and cannot give a pass.
+        effort_power = rng.choice(_EFFORT_POWERS)
+        screened = pool.total(islands["stage"] == SCREENED)
+        # Finding how much a collapsing island must shed is slow, and cannot give a pass.
         penalty = _DELAY_PENALTY * screened
         if self.passed:
-            floor *= 30  # so that a split with a slight fault can compete on its cut
+            floor *= 30  # so that a split with a small violation can compete on its cut
         elif self._records[:2].any() and rng.uniform() < _LOSS_SHARE:
             weight = np.where(islands["unsolved"], 1, rng.choice(_VIOLATION_WEIGHTS))
             deficit, power = islands["lost_mw"] + weight * islands["violation_mw"], power / 3
             # Forecasts of loss are rough, so small changes to the least cut often go first.
-            penalty, effort_power = (
-                rng.choice([0, 2, 2]) * np.log1p(pool.changes()),
-                min(_EFFORT_POWERS),
-            )
-            if rng.uniform() < _RESCUE_SHARE:  # hopeful forecasts never run out
+            penalty = rng.choice([0, 2, 2]) * np.log1p(pool.changes())
+            effort_power = min(_EFFORT_POWERS)
+            if rng.uniform() < _RESCUE_SHARE:  # or optimistic forecasts would always win
                 penalty += 2 * _DELAY_PENALTY * (screened == 0)
         deficit = deficit * (1 + islands["uses"]) ** _REUSE_POWER
         effort = pool.total(np.log1p(self._forecaster.spent[islands["kind"]] / _EFFORT_STEPS))
@@ -203,7 +196,7 @@ class _Search:
         self._forecaster.spend([expected, pool.islands["kind"][row]])
 
     def _add_neighbours(self, split: int) -> bool:
-        """Add splits near this one to the pool. True if any of them could be the best."""
+        """Add splits near this one to the pool. Return True if any could be the best."""
         pool, known = self._pool, len(self._pool.splits)
         pool.splits["visits"][split] += 1
         visited = self._rng.choice(np.flatnonzero(pool.splits["visits"]))
@@ -213,7 +206,7 @@ class _Search:
         return bool((pool.splits["cut_mw"][known:] < self._passing_cut).any())
 
     def update_best(self) -> bool:
-        """Find the best split so far. True if the search has made progress."""
+        """Find the best split so far. Return True if the search has made progress."""
         pool, cuts = self._pool, self._pool.splits["cut_mw"]
         passing = (pool.total(~pool.islands["passed"]) == 0) & ~pool.splits["refused"]
         split = int(np.where(passing, cuts, np.inf).argmin())

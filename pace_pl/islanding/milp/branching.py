@@ -1,6 +1,6 @@
 """Branch and cut: HiGHS bounds each subproblem, and connectivity rows are added as they break.
 
-HiGHS's own branch and bound cannot take rows on the way, and restarting it is far slower.
+HiGHS's own branch and bound cannot add rows during its search, and restarting it is far slower.
 A subproblem is an (N, K) array that marks the islands which each node may still join.
 """
 
@@ -18,12 +18,12 @@ from pace_pl.islanding.violations import feasible
 
 GAP_MW = 1e-6
 RELATIVE_GAP = 1e-9
-WHOLE = 1e-6
+WHOLE = 1e-6  # an x this close to 0 or 1 counts as whole
 PROBES = 4  # candidates tried by solving both children, at each subproblem
 
 
 class BranchAndCut:
-    """The best split and the open subproblems, as they close in on each other."""
+    """Hold the best split and the open subproblems, and search until their bounds meet."""
 
     def __init__(self, working: WorkingGraph, deadline: float) -> None:
         self.working, self.deadline = working, deadline
@@ -32,14 +32,14 @@ class BranchAndCut:
         self.cut = math.inf
         self.open: list[tuple[float, int, np.ndarray]] = []  # bound, age, packed subproblem
         self.age = itertools.count()
-        self.current = 0.0  # the bound of the subproblem in hand
-        # What barring (0) and fixing (1) each x has added to the bound, per unit, and how often.
+        self.current = 0.0  # the bound of the subproblem being solved
+        # Pseudocosts: the bound gained per unit by setting each x to 0 or 1, and how often.
         self.gains = np.zeros((2, working.nodes, working.islands))
         self.trials = np.zeros_like(self.gains)
 
     @property
     def cutoff(self) -> float:
-        """A subproblem whose bound reaches this holds no better split."""
+        """Return the bound at which a subproblem can hold no better split."""
         return self.cut * (1 - RELATIVE_GAP) - GAP_MW
 
     @property
@@ -79,7 +79,7 @@ class BranchAndCut:
             heapq.heappush(self.open, (bound, -next(self.age), np.packbits(allowed)))
 
     def _dive(self, allowed: np.ndarray) -> None:
-        """Follow one child after another, whose bases are close, and defer the rest."""
+        """Search depth first, where each LP basis is close to the last, and queue the siblings."""
         x = self._solve_subproblem(allowed)
         if x is not None:
             self.offer_repaired(x.argmax(axis=1)[None])
@@ -97,7 +97,7 @@ class BranchAndCut:
             self._record_gain(side, node, island, share, min(self.current, self.cut) - before)
 
     def _solve_subproblem(self, allowed: np.ndarray) -> np.ndarray | None:
-        """Solve a subproblem and add what it breaks, while that pays. None if it is closed."""
+        """Solve a subproblem, adding broken rows while that helps. Return None if it is pruned."""
         self.relaxation.drop_idle_rows()
         self.relaxation.restrict(allowed)
         bounds = []
@@ -118,7 +118,7 @@ class BranchAndCut:
                 return x
 
     def _exclude_near_miss(self, x: np.ndarray) -> bool:
-        """Bar a whole x that meets the operating rules only within HiGHS's tolerance."""
+        """Exclude a whole x that meets the operating rules only within HiGHS's tolerance."""
         whole = x > 1 - WHOLE
         missed = whole.any(axis=1).all() and self.working.binding.excess(whole[None]).any()
         if missed:
@@ -126,7 +126,7 @@ class BranchAndCut:
         return bool(missed)
 
     def _choose_branch(self, allowed: np.ndarray, x: np.ndarray) -> tuple[int, int, np.ndarray]:
-        """The x to branch on and its children's bounds, by past gains where there are any."""
+        """Return the x to branch on and its children's bounds, using pseudocosts where known."""
         moves = np.stack([x, 1 - x])
         usual = (self.gains.sum(axis=(1, 2)) + 1e-9) / (self.trials.sum(axis=(1, 2)) + 1e-9)
         rates = np.where(self.trials > 0, self.gains / self.trials.clip(1), usual[:, None, None])
@@ -159,7 +159,7 @@ def _score(gains: np.ndarray) -> np.ndarray:
 
 
 def _children(allowed: np.ndarray, node: int, island: int) -> tuple[np.ndarray, np.ndarray]:
-    """The subproblems with the node out of the island, and in it."""
+    """Return the two subproblems: with the node out of the island, and with it in."""
     barred, fixed = allowed.copy(), allowed.copy()
     barred[node, island] = fixed[node] = False
     fixed[node, island] = True

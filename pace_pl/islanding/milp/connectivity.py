@@ -24,23 +24,26 @@ ROWS_PER_STRAY = 8
 def broken_separators(
     working: WorkingGraph, x: np.ndarray, deadline: float, *, every_stray: bool
 ) -> Iterator[SeparatorRow]:
-    """Inequalities that x, (N, K), breaks.
+    """Yield connectivity inequalities that x, (N, K), breaks.
 
-    A whole-numbered x yields none only if each root's piece holds its anchors, buses and load.
-    Any other piece can then join a neighbour at no cost, so it is left alone unless `every_stray`.
+    A whole-numbered x yields none only if each root's piece holds its anchors, enough buses and a
+    load. Any other piece is a stray. It can join a neighbouring island at no cost, so it is ignored
+    unless `every_stray`.
     """
     for island in range(working.islands):
         yield from _SeparatorSearch(working, island, x[:, island], deadline).separators(every_stray)
 
 
 class _SeparatorSearch:
+    """Find the broken inequalities of one island."""
+
     def __init__(
         self, working: WorkingGraph, island: int, share: np.ndarray, deadline: float
     ) -> None:
         self.working, self.island, self.share, self.deadline = working, island, share, deadline
         self.anchors = working.group == island
         self.usable = self.anchors | (working.group == FREE)
-        # Whole nodes that touch cannot be parted by a broken inequality, so they act as one.
+        # No broken inequality separates adjacent nodes with x = 1, so they act as one piece.
         self.whole = share > 1 - 1e-6
         self.piece = working.components(self.whole[working.edges].all(axis=1))
         self.root = self.piece == self.piece[self.anchors.argmax()]
@@ -64,7 +67,7 @@ class _SeparatorSearch:
                     yield separator._replace(behind=node)
 
     def _between(self, target: np.ndarray, behind: int | None) -> Iterator[SeparatorRow]:
-        """The minimum cuts nearest the root and nearest the target, then the next layers."""
+        """Yield the minimum cuts nearest the root and nearest the target, then the next layers."""
         count = self.working.nodes
         edges = self.working.edges[self.usable[self.working.edges].all(axis=1)]
         inner, ends = np.arange(count), np.flatnonzero(target)

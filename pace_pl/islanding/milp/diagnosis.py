@@ -1,4 +1,7 @@
-"""Why no split exists: lift one rule or group at a time, and see when a split appears."""
+"""Explain why no split exists, by dropping one rule or group at a time until a split appears.
+
+Where an operating rule is the cause, also find the nearest limit that can be met.
+"""
 
 import time
 from bisect import bisect_left
@@ -19,11 +22,11 @@ from pace_pl.islanding.rules import Rule
 UNDECIDED = "The time ran out before a cause was found. Raise the time limit."
 
 GraphWithRules = Callable[[Iterable[Rule]], WorkingGraph]
-DECADES = [10.0**power for power in range(-12, 31)]  # a rule's unit is not known
+DECADES = [10.0**power for power in range(-12, 31)]  # wide, as a rule may have any unit
 
 
 def diagnose(physical: WorkingGraph, deadline: float) -> str | None:
-    """Name a cause and a fix, given a graph with one node for each bus. None if a split exists."""
+    """Name a cause and a fix, or return None if a split exists. `physical` has a node per bus."""
     any_size = replace(physical, min_size=1)
     connected = replace(any_size, is_load=np.ones(physical.nodes, dtype=bool))
     try:
@@ -41,9 +44,9 @@ def diagnose(physical: WorkingGraph, deadline: float) -> str | None:
 def diagnose_rules(
     rules: Sequence[Rule], graph_with: GraphWithRules, deadline: float
 ) -> str | None:
-    """Name the rules that conflict and what to change. None if a split meets them all.
+    """Name the rules that conflict and what to change, or return None if a split meets all.
 
-    `graph_with(rules)` gives the graph with those rules, and has a split when there are none.
+    `graph_with(rules)` gives the graph with those rules. With no rules it must have a split.
     """
     parts = [part for rule in rules for part in rule.parts()]
     try:
@@ -73,7 +76,7 @@ def diagnose_rules(
 
 
 def any_split(working: WorkingGraph, deadline: float) -> np.ndarray | None:
-    """A feasible labelling, or None if there is none. Raises OutOfTime at the deadline."""
+    """Return a feasible labelling, or None if none exists. Raise OutOfTime at the deadline."""
     check_clock(deadline)
     try:
         # Without weights the first split found is optimal, and the search ends there.
@@ -91,7 +94,7 @@ def _has_split(working: WorkingGraph, deadline: float) -> bool:
 
 
 def _with_anchors(working: WorkingGraph, anchors: list[int]) -> WorkingGraph:
-    """The graph with every other anchor set free. A group with none left has no island."""
+    """Return the graph with only these anchors. A group with none left gets no island."""
     group = np.full(working.nodes, FREE)
     kept, group[anchors] = np.unique(working.group[anchors], return_inverse=True)
     return replace(working, group=group, islands=len(kept)).anchored_pieces()
@@ -159,6 +162,7 @@ def _explain_size(working: WorkingGraph, deadline: float) -> str:
 
 
 def _split_deadline(deadline: float, ways: int) -> float:
+    """Return the deadline for the first of `ways` equal shares of the time left."""
     now = time.monotonic()
     return now + (deadline - now) / ways
 
@@ -183,7 +187,11 @@ def _conflicting_rules(
 def _nearest_limit(
     rule: Rule, others: list[Rule], graph_with: GraphWithRules, deadline: float
 ) -> str | None:
-    """Ask for ever nearer limits until none can be met. Each split found may skip many."""
+    """Describe the nearest limit of `rule` that can be met together with `others`.
+
+    This tightens the limit until no split meets it. Each split found may already meet a much
+    tighter one, which saves solves.
+    """
 
     def eased(by: float) -> Rule:
         return rule.eased(by) or rule
@@ -206,7 +214,7 @@ def _nearest_limit(
     with suppress(OutOfTime):
         bisecting = True
         while best - refused > 1:
-            # Limits close to the edge are the slow ones to refuse, so only one of them is asked.
+            # A limit that only just fails is slow to disprove, so only one such limit is tried.
             asked = (refused + best) // 2 if bisecting else best - 1
             labels = any_split(graph_with([*others, eased(asked * step)]), deadline)
             bisecting = labels is not None

@@ -20,7 +20,7 @@ from pace_pl.islanding.graph import FREE, WorkingGraph
 Status = highspy.HighsModelStatus
 STEEPEST_EDGE = 2
 IDLE_SOLVES = 30  # a separator that has been slack for this long is dropped
-TINY = 1e-7  # of a row's largest amount
+TINY = 1e-7  # a smaller share of a row's largest amount is left out
 
 
 class OutOfTime(Exception):
@@ -28,7 +28,7 @@ class OutOfTime(Exception):
 
 
 def check_clock(deadline: float) -> float:
-    """The seconds that remain, if any do."""
+    """Return the seconds that remain, or raise OutOfTime."""
     remaining = deadline - time.monotonic()
     if remaining <= 0:
         raise OutOfTime
@@ -36,7 +36,7 @@ def check_clock(deadline: float) -> float:
 
 
 class SeparatorRow(NamedTuple):
-    """The island must hold one of `nodes`: always, or if it holds `behind`."""
+    """Require the island to hold one of `nodes`: always, or only if it holds `behind`."""
 
     island: int
     nodes: tuple[int, ...]
@@ -44,7 +44,7 @@ class SeparatorRow(NamedTuple):
 
 
 class Relaxation:
-    """One HiGHS model, solved again and again from its last basis."""
+    """Hold one HiGHS model, and solve it repeatedly from its last basis."""
 
     def __init__(self, working: WorkingGraph, deadline: float) -> None:
         self.deadline = deadline
@@ -62,7 +62,7 @@ class Relaxation:
         self.allowed = allowed
 
     def solve(self, cutoff: float) -> float:
-        """The least cut of the relaxation; infinite if there is none, or none below `cutoff`."""
+        """Return the relaxation's least cut, or infinity if it has none below `cutoff`."""
         self.highs.setOptionValue("objective_bound", cutoff)
         for _ in range(2):
             remaining = check_clock(self.deadline)
@@ -83,7 +83,7 @@ class Relaxation:
         )
 
     def solution(self) -> np.ndarray:
-        """x after the last solve, (N, K)."""
+        """Return x from the last solve, as (N, K)."""
         solution = self.highs.getSolution()
         if len(self.idle):
             self.idle = np.where(solution.row_dual[self.base_rows :], 0, self.idle + 1)
@@ -104,7 +104,7 @@ class Relaxation:
         return int(added)
 
     def exclude(self, labels: np.ndarray) -> None:
-        """Add a row that only this labelling breaks. Like a separator, it goes once idle."""
+        """Add a row that only this labelling breaks. Like a separator, it is dropped once idle."""
         _add_rows(self.highs, -np.eye(self.shape[1])[labels].reshape(1, -1), 1 - len(labels))
         self.idle = np.append(self.idle, 0)
 
@@ -145,7 +145,7 @@ def _build(working: WorkingGraph) -> highspy.Highs:
         rows.amounts, rows.least, rows.most, rows.tolerance, strict=True
     ):
         unit = np.abs(amounts[~fixed]).max(initial=0) or np.abs(amounts).max() or 1.0
-        # HiGHS would drop tiny entries unasked. Widening by them keeps every split in the model.
+        # HiGHS would drop tiny entries silently. Widening the bounds by them loses no split.
         kept = np.where(fixed | (np.abs(amounts) < TINY * unit), 0.0, amounts)
         spare += np.abs(amounts - kept)[~fixed].sum()
         for k, held in enumerate(np.bincount(working.group[fixed], amounts[fixed])):
@@ -156,7 +156,10 @@ def _build(working: WorkingGraph) -> highspy.Highs:
 
 
 def _anchor_costs(working: WorkingGraph) -> np.ndarray:
-    """An edge to an anchor needs no z: its other end pays for being in any other island."""
+    """Return the cost of each x from edges to anchors.
+
+    Such an edge needs no z, since it is cut whenever its other end is in another island.
+    """
     costs = np.zeros((working.nodes, working.islands))
     for (i, j), weight in zip(working.edges.tolist(), working.weights.tolist(), strict=True):
         anchor, other = (i, j) if working.group[i] != FREE else (j, i)

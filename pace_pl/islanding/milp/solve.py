@@ -19,7 +19,7 @@ from pace_pl.islanding.violations import feasible
 
 @dataclass(frozen=True, eq=False)
 class MilpSolution:
-    """The best split found, and a cut that no split can beat.
+    """Hold the best split found, and a lower bound on the cut of every split.
 
     Without a split, `labels` and `cut_mw` are None. `bound_mw` is infinite if none exists.
     """
@@ -51,7 +51,7 @@ def solve_exact(
     search.offer_repaired(starts[:, working.nodes_holding(core)])
     finished = search.run()
     found = [] if search.labels is None else [search.labels[core.nodes_holding(working)]]
-    if core is not working:  # presolve may have had no room for the start
+    if core is not working:  # presolve may have removed the starting split
         found += list(starts[feasible(working, starts)])
     if not found:
         return MilpSolution(None, None, search.bound, "infeasible" if finished else "time_limit")

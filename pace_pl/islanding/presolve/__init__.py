@@ -1,1 +1,1 @@
-"""The rules of presolve. docs/presolve.md proves each one."""
+"""Presolve, which shrinks a problem and keeps its optimum. docs/presolve.md has the proofs."""

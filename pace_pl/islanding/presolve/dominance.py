@@ -1,4 +1,4 @@
-"""The rule that holds in some optimal split: a node follows a neighbour that outweighs the rest."""
+"""Presolve's rule 1: in some optimal split, a node follows a neighbour that outweighs the rest."""
 
 from collections import defaultdict, deque
 from itertools import combinations
@@ -12,7 +12,7 @@ from pace_pl.islanding.screening import reachable
 
 
 def merge_followers(working: WorkingGraph, max_degree: int) -> WorkingGraph:
-    """Merge free nodes with at most `max_degree` neighbours into one, while that is harmless."""
+    """Merge each free node with at most `max_degree` neighbours into a dominant one, if any."""
     graph = _Contraction(working)
     pending = deque(working.free.tolist())
     while pending:
@@ -32,11 +32,11 @@ def merge_followers(working: WorkingGraph, max_degree: int) -> WorkingGraph:
 def _least_held(
     working: WorkingGraph, island: int, reach: np.ndarray, amounts: np.ndarray
 ) -> np.ndarray:
-    """For each node, a lower bound on the amount in any connected set with it and the group."""
+    """For each node, bound from below the amount in any connected set with it and the group."""
     anchors = working.group == island
     edges = working.edges[reach[working.edges].all(axis=1)]
     tails, heads = np.concatenate([edges, edges[:, ::-1]]).T
-    # A sparse matrix has no arcs of length zero. The additions never sum to 1.
+    # A sparse matrix drops arcs of length zero, so add a little. `floor` removes it again.
     lengths = (amounts * ~anchors)[heads] + 0.5 / working.nodes
     arcs = sparse.csr_array((lengths, (tails, heads)), shape=(working.nodes,) * 2)
     on_the_way = np.floor(csgraph.dijkstra(arcs, indices=anchors.argmax()))
@@ -44,7 +44,7 @@ def _least_held(
 
 
 class _Contraction:
-    """The graph under contraction. What is known at the start stays true as nodes merge."""
+    """Hold the graph while its nodes merge. The bounds found at the start stay true."""
 
     def __init__(self, working: WorkingGraph) -> None:
         self.group: list[int] = working.group.tolist()
@@ -69,7 +69,7 @@ class _Contraction:
             self.self_sufficient.append(len(anchors) == 1 and bool(enough[anchors[0]]))
 
     def leader_for(self, node: int) -> int | None:
-        """A neighbour whose island `node` can always join at no cost, if there is one."""
+        """Return a neighbour whose island `node` can always join at no cost, or None."""
         links = self.links[node]
         by_group: dict[int, float] = defaultdict(float)
         for other, weight in links.items():
@@ -87,7 +87,7 @@ class _Contraction:
         return None
 
     def _can_leave(self, node: int, island: int, leader: int, gain: float) -> bool:
-        """Whether `island`, holding `node` but not `leader`, can give it up."""
+        """Return whether `island` can give up `node`, if it does not hold `leader`."""
         mates = [i for i in self.links[node] if i != leader and self.reach[island][i]]
         if gain < sum(self.links[node][mate] for mate in mates):
             return False

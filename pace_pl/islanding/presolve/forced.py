@@ -1,4 +1,4 @@
-"""Rules that hold in every feasible split, because of connectivity or an operating rule."""
+"""Presolve's rules 2 to 4, which hold in every feasible split: dead ends, forced nodes, ties."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from pace_pl.islanding.screening import reachable, screen, screen_rows
 
 
 def merge_dead_ends(working: WorkingGraph) -> WorkingGraph:
-    """A part without anchors that one node joins to the rest follows that node."""
+    """Merge each part that has no anchor into the one node that joins it to the rest."""
     anchored = working.group != FREE
     tree = _depth_first(working, np.ones(working.nodes, dtype=bool), int(anchored.argmax()))
     anchors_below = tree.subtree_totals(anchored)
@@ -60,11 +60,11 @@ def anchor_forced_nodes(working: WorkingGraph) -> WorkingGraph:
 
 
 def merge_tied(working: WorkingGraph) -> WorkingGraph:
-    """Merge adjacent nodes where a row counts only those two, and no island may hold one alone."""
+    """Merge two adjacent nodes if a row counts only them, and no island may hold just one."""
     rows = working.binding
     pairs = rows[np.count_nonzero(rows.amounts, axis=1) == 2]
     ends = np.nonzero(pairs.amounts)[1].reshape(-1, 2)
-    # Parted, each of the two is alone in some island, so either one's being refused is enough.
+    # If the two are apart, each is alone in an island. So it is enough that one breaks the row.
     tied = pairs.outside(np.take_along_axis(pairs.amounts, ends, axis=1)).any(axis=1)
     code = [working.nodes, 1]
     kept = np.isin(working.edges @ code, ends[tied] @ code)
@@ -79,7 +79,7 @@ def merge_tied(working: WorkingGraph) -> WorkingGraph:
 
 
 def _decided_by_rows(working: WorkingGraph, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The free nodes, (N, K), without which an island breaks a row, and with which it does."""
+    """Mark the free nodes that each island needs to meet its rows, and those that break one."""
     rows, held = working.binding, working.group[:, None] == np.arange(working.islands)
     optional = reach & ~held
     lowest, highest = rows.span(held, optional)
@@ -91,6 +91,7 @@ def _decided_by_rows(working: WorkingGraph, reach: np.ndarray) -> tuple[np.ndarr
 
 
 def _indispensable(working: WorkingGraph, island: int, reach: np.ndarray) -> np.ndarray:
+    """Mark the nodes without which the island loses an anchor, every load or its least size."""
     anchors = working.group == island
     tree = _depth_first(working, reach, int(anchors.argmax()))
     needs = (anchors, anchors.sum()), (working.is_load, 1), (working.sizes, working.min_size)
@@ -99,7 +100,7 @@ def _indispensable(working: WorkingGraph, island: int, reach: np.ndarray) -> np.
 
 
 class _Tree(NamedTuple):
-    """A depth-first tree. A node `hangs` if only its parent joins its subtree to the root."""
+    """Hold a depth-first tree. A node `hangs` if only its parent joins its subtree to the root."""
 
     order: list[int]
     parent: list[int]
@@ -112,7 +113,7 @@ class _Tree(NamedTuple):
         return np.array(totals)
 
     def lost_with(self, amounts: np.ndarray) -> np.ndarray:
-        """For each node, the amount that the root no longer reaches without it."""
+        """For each node, return the amount that the root no longer reaches without that node."""
         lost = amounts.astype(np.int64)
         hanging = np.flatnonzero(self.hangs)
         np.add.at(lost, np.array(self.parent)[hanging], self.subtree_totals(amounts)[hanging])

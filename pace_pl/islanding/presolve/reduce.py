@@ -1,4 +1,4 @@
-"""Shrink a problem without changing its optimum. docs/presolve.md proves each rule."""
+"""The two levels of presolve, and the order in which their rules run."""
 
 from pace_pl.errors import InputError
 from pace_pl.islanding.graph import WorkingGraph
@@ -13,7 +13,7 @@ def presolve(problem: Problem, *, level: str = "light") -> Problem:
     """Shrink a problem to fewer free nodes, and so fewer qubits, without losing the optimum.
 
     Args:
-        problem: It is not changed.
+        problem: The problem to shrink. It is not changed.
         level: `"light"` removes only nodes with one or two neighbours, which leaves the meshed
             core to the circuit. `"full"` applies every rule, and often leaves no free node.
 

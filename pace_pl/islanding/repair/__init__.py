@@ -1,1 +1,1 @@
-"""The compiled local search behind repair. Each module is one kind of move."""
+"""Repair, a compiled local search that turns samples into feasible splits."""

@@ -1,8 +1,8 @@
 """Tabu search that keeps every island connected, for when the size or load rule binds.
 
-A move hands one node to a neighbouring island, with all that hangs on that node alone. One
-depth-first search prices every move: row i of `table` totals the subtree under node i, and row
-N + i the part that would leave with it. Column k is the weight that the part has to island k.
+A move hands one node to a neighbouring island, with its *part*: the nodes that reach the
+island's root only through it. One depth-first search prices every move. Row i of `table` totals
+the subtree under node i, and row N + i its part. Column k is the weight of their edges to island k.
 """
 
 import numpy as np
@@ -18,17 +18,17 @@ from pace_pl.islanding.repair.state import (
     uniform,
 )
 
-BUSES, LOADS, ANCHORS = -3, -2, -1
+BUSES, LOADS, ANCHORS = -3, -2, -1  # the last columns of `table`
 PRICE_STEP = 1.3
 PATIENCE = 10  # moves without a better split
 
 
 @kernel
 def rebalance(s: Search) -> tuple[float, float]:
-    """Leave the best split met, and return its shortfall and cut.
+    """Leave the labels at the best split found, and return its shortfall and cut.
 
     The price of a missing bus rises while one is missing and falls otherwise, so the search
-    keeps crossing the edge of what is allowed.
+    keeps crossing between feasible and infeasible splits.
     """
     for node in s.nodes:
         node.frozen_until = 0
@@ -55,6 +55,7 @@ def rebalance(s: Search) -> tuple[float, float]:
 
 @kernel
 def total_parts(s: Search) -> None:
+    """Fill `table` by one depth-first search of each island."""
     nodes, table, count = s.nodes, s.table, len(s.nodes)
     for index in range(count):
         node = nodes[index]

@@ -1,4 +1,4 @@
-"""The order of moves for one sample: make it feasible, then try to better it."""
+"""The search from one sample: make it feasible, then try to lower its cut."""
 
 import numpy as np
 from numba import njit
@@ -20,10 +20,10 @@ from pace_pl.islanding.repair.state import (
     uniform,
 )
 
-# A search is *tight* once a lower cut has left an island short of buses or a load. Then:
-TIGHT_BUDGET = 4  # it may work this much longer,
-BAND_SHARE = 0.7  # this share of its regions follow the whole border,
-SHAPE_SHARE = 0.7  # and this share of samples keep their own shape, not the unconstrained cut's.
+# A search is *tight* once a lower cut has left an island short of buses or a load.
+TIGHT_BUDGET = 4  # a tight search may work this many times longer
+BAND_SHARE = 0.7  # the share of its regions that follow the whole border
+SHAPE_SHARE = 0.7  # the share of samples that keep their own shape, not the unconstrained cut's
 
 
 @njit(cache=True, nogil=True, **OPTIONS | {"no_rewrites": False})
@@ -32,7 +32,7 @@ def search_row(
 ) -> None:
     """Repair `labels` in place. No new attempt starts after about `budget` visits to nodes.
 
-    Attempt 0 only mends the sample. Attempt 1 cuts the whole graph afresh, and the others a
+    Attempt 0 only mends the sample. Attempt 1 cuts the whole graph again, and the others a
     random region of the best split. An attempt is kept if it has less shortfall, or less cut.
     Where `balancing` is None, Numba drops that branch and never compiles the tabu search.
     """
@@ -60,26 +60,29 @@ def search_row(
 
 @kernel
 def _load(s: Search, labels: np.ndarray) -> tuple[float, float]:
-    """Pin the anchors and descend. Leave the split to beat in `labels`, and return its standing."""
+    """Put the anchors in their islands, and descend from the sample.
+
+    Leave the split to beat in `labels`, and return its shortfall and cut.
+    """
     valid = True
     for index in range(len(labels)):
         node = s.nodes[index]
         node.label = labels[index] if node.group == FREE else node.group
         valid &= node.label != NONE
     connected = valid and absorb_strays(s)
-    standing = measure(s) if connected else (np.inf, np.inf)
+    score = measure(s) if connected else (np.inf, np.inf)
     for index in range(len(labels)):
         absorbed = s.nodes[index].label
         if s.nodes[index].group == FREE:
             s.nodes[index].label = labels[index]
         labels[index] = absorbed if absorbed != NONE else 0
     descend(s)
-    return standing
+    return score
 
 
 @kernel
 def _choose_region(s: Search, attempt: int, tight: bool) -> None:
-    """Open nothing, everything, a ball around one border node or a band along the border."""
+    """Choose the nodes that may move: none, all, a ball on the border or a band along it."""
     nodes, mark, count = s.nodes, new_mark(s.run), 0
     for index in range(len(nodes)):
         node = nodes[index]
@@ -113,7 +116,7 @@ def _choose_region(s: Search, attempt: int, tight: bool) -> None:
 
 @kernel
 def connect(s: Search, everywhere: bool) -> bool:
-    """Route skeletons and tighten the cut around them, until it settles. False if none is found."""
+    """Route skeletons and lower the cut around them until it settles. False if routing fails."""
     changed = True
     while changed:
         if not route(s):

@@ -1,4 +1,4 @@
-"""Moves that lower the cut and know nothing of the rules."""
+"""Moves that lower the cut and ignore the rules: single nodes, and minimum cuts."""
 
 from pace_pl.islanding.graph import FREE
 from pace_pl.islanding.repair.state import NONE, TOLERANCE, ZERO, Search, kernel, new_mark
@@ -8,7 +8,7 @@ TAKEN = -1  # the mark of a node on the growing island's side of the cut
 
 @kernel
 def descend(s: Search) -> None:
-    """Move single free nodes to the island that pulls them hardest, until none gains."""
+    """Move single free nodes to the island that they have most weight to, until none gains."""
     pull, moved = s.table[0], True
     while moved:
         moved = False
@@ -55,7 +55,10 @@ def expand(s: Search, island: int) -> bool:
 
 @kernel
 def _build_network(s: Search, island: int) -> None:
-    """A node pays its `supply` unless taken. An arc pays its `room` if only its tail is taken."""
+    """Set up the flow network whose minimum cut gives the nodes that `island` should take.
+
+    A node costs its `supply` unless it is taken. An arc costs its `room` if only its tail is taken.
+    """
     for node in s.nodes:
         node.supply = 0.0
         if not node.open or node.label == island:
@@ -71,14 +74,14 @@ def _build_network(s: Search, island: int) -> None:
                 node.supply -= arc.weight * (other.label == node.label)
             elif other.label == node.label:
                 arc.room = arc.weight
-            else:  # already cut, and mended only if both ends are taken
+            else:  # already cut, and uncut only if both ends are taken
                 arc.room = arc.weight / 2
                 node.supply += arc.weight / 2
 
 
 @kernel
 def _push(s: Search, source: int) -> None:
-    """Send supply along one breadth-first tree. If it meets no demand, all of it is taken."""
+    """Send supply along one breadth-first tree. If it meets no demand, mark the tree as taken."""
     nodes, arcs, mark = s.nodes, s.arcs, new_mark(s.run)
     nodes[source].mark, s.queue[0] = mark, source
     done, count, demand = 0, 1, 0.0
@@ -101,7 +104,7 @@ def _push(s: Search, source: int) -> None:
 
 @kernel
 def _augment(s: Search, source: int, sink: int) -> float:
-    """Send what the tree's path can carry. Return what the sink asked for."""
+    """Send as much as the tree's path can carry, and return the sink's demand before that."""
     nodes, arcs = s.nodes, s.arcs
     asked = -nodes[sink].supply
     amount = asked if asked < nodes[source].supply else nodes[source].supply

@@ -1,4 +1,4 @@
-"""Compiling repair on another core, during the first solve after installing.
+"""Compile repair on another core, during the first solve after installing.
 
 Numba compiles one kernel at a time in a process, and the simulator's kernels are waiting too.
 """
@@ -21,7 +21,7 @@ from pace_pl.islanding.violations import feasible
 
 
 def precompile_repair(working: WorkingGraph) -> Callable[[], None]:
-    """Start filling Numba's cache if it is empty, and return what waits for that to end."""
+    """Start filling Numba's cache if it is empty, and return a function that waits for it."""
     last = search_row_with_rules if len(merge_tied(working).binding) else search_row
     cached = any(Path(last.stats.cache_path).glob(f"*.{last.__name__}-*.nbi"))
     if cached or last.signatures or thread_count() == 1 or not sys.executable:

@@ -18,10 +18,8 @@ from pace_pl.islanding.violations import feasible
 BATCH = 32
 VISITS_PER_NODE = 200
 LARGE_GRAPH = 1000  # past this many nodes, a sample's budget grows only as their square root
-RULES_BUDGET_FACTOR = 4  # times the budget goes to meeting operating rules at the least cut
-MENDING_VISITS_PER_NODE = (
-    800  # visits per node that a sample may spend on meeting them, at any effort
-)
+RULES_BUDGET_FACTOR = 4  # the search under operating rules gets this many times the budget
+MENDING_VISITS_PER_NODE = 800  # the budget for meeting those rules, at any effort
 
 
 def repair(working: WorkingGraph, labels: np.ndarray, *, effort: float = 1.0) -> np.ndarray:
@@ -80,7 +78,7 @@ def repair(working: WorkingGraph, labels: np.ndarray, *, effort: float = 1.0) ->
 
 
 def _may_fall_short(working: WorkingGraph) -> bool:
-    """Whether an island can hold its anchors and a load, and still be too small."""
+    """Return whether an island can hold its anchors and a load, and still be too small."""
     groups = (working.group == island for island in range(working.islands))
     least = (working.sizes[group].sum() + (not working.is_load[group].any()) for group in groups)
     return bool(min(least) < working.min_size)

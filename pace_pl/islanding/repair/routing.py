@@ -1,7 +1,7 @@
-"""Skeletons: disjoint trees, each joining one group's anchors and a load.
+"""Route skeletons: disjoint trees that each join one group's anchors and a load.
 
-Trees are first routed as if alone. Nodes that two of them claim then grow dearer, round by
-round, until one gives way: the negotiated congestion of chip routers.
+Each tree is first routed as if it were alone. Nodes that two trees claim then cost more in each
+round, until one tree gives way. Chip routers call this negotiated congestion.
 """
 
 import numpy as np
@@ -65,7 +65,7 @@ def _adopt(s: Search) -> None:
 
 @kernel
 def _grow_tree(s: Search, island: int, toll: float) -> bool:
-    """Join the nearest missing terminal to the tree, again and again, in one Dijkstra search."""
+    """Grow a tree by joining the nearest missing anchor or load, all in one Dijkstra search."""
     nodes = s.nodes
     for index in range(len(nodes)):
         nodes[index].pins -= int(s.table[index, island])
@@ -101,7 +101,10 @@ def _grow_tree(s: Search, island: int, toll: float) -> bool:
 
 @kernel
 def _step_cost(s: Search, tail: int, arc: int, island: int) -> float:
-    """About what the cut gains if the tree follows `arc`. At home it avoids light edges."""
+    """Estimate how much the cut rises if the tree follows `arc`.
+
+    Inside its own island, the tree avoids light edges.
+    """
     node, weight = s.nodes[s.arcs[arc].head], s.arcs[arc].weight
     total = same = joined = 0.0
     for a in range(node.first, node.stop):

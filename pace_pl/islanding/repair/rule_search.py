@@ -1,8 +1,8 @@
-"""The order of moves for one sample under operating rules.
+"""The search from one sample under operating rules.
 
-A rule can ask for a split far from the least cut, beyond the reach of moves along the border. So
-an attempt pins nodes to other islands, as if they were anchors, and cuts afresh around them. It
-then frees them, and `trade` settles the rest.
+A rule can require a split far from the least cut, which moves along the border cannot reach. So
+each attempt pins some nodes to other islands, as if they were anchors, and cuts again around them.
+It then frees them, and the tabu search `trade` does the rest.
 """
 
 from typing import NamedTuple
@@ -26,24 +26,21 @@ from pace_pl.islanding.repair.state import (
 )
 from pace_pl.islanding.rule_table import COUNTING
 
-FRESH_SHARE = 0.4  # of attempts may recut the whole graph; the others only a ball around each pin
-MOST_PINS = 4  # in one attempt, and two more for each broken row
-BASE_PIN_WEIGHT = (
-    1e-3  # the chance of a pin that mends nothing, against 1 for a typical one that does
-)
-
-PATIENCE = 12  # moves without a better split
+FRESH_SHARE = 0.4  # the share of attempts that recut the whole graph, not only near each pin
+MOST_PINS = 4  # the most pins in one attempt, plus two for each broken row
+BASE_PIN_WEIGHT = 1e-3  # the weight of a pin that mends nothing; a typical useful one has 1
+PATIENCE = 12  # tabu moves without a better split
 
 ROW = np.dtype([(name, "f8") for name in ("least", "most", "price", "lacking")])
 
 
 class Bounds(NamedTuple):
-    """Each row is scaled so that a typical free node's amount is 1."""
+    """Hold the rows of the rule table, each scaled so that a typical free node's amount is 1."""
 
     rows: np.ndarray  # (R,) ROW
     amounts: np.ndarray  # (N, R)
-    totals: np.ndarray  # (K, R) in each island now
-    parts: np.ndarray  # (2N, R) in the subtree under each node, then in what would leave with it
+    totals: np.ndarray  # (K, R) each island's present totals
+    parts: np.ndarray  # (2N, R) the totals of each node's subtree, then of what would move with it
     group: np.ndarray  # (N,) the true groups, while the search pins further nodes
 
 
@@ -69,7 +66,7 @@ def _distance_outside(b: Bounds, row: int, total: float) -> float:
 
 @kernel
 def _distance_change(b: Bounds, row: int, amount: float, giver: int, taker: int) -> float:
-    """How much further a row is from being met once `amount` has passed between two islands."""
+    """Return how much further a row is from being met if `amount` moves between two islands."""
     left, joined = b.totals[giver, row], b.totals[taker, row]
     after = _distance_outside(b, row, left - amount) + _distance_outside(b, row, joined + amount)
     return after - _distance_outside(b, row, left) - _distance_outside(b, row, joined)
@@ -127,7 +124,7 @@ def search_row_with_rules(
 
 @kernel
 def _pin_and_recut(s: Search, b: Bounds) -> bool:
-    """Pin nodes, one after another while a row is broken. False if no connected split results."""
+    """Pin nodes one by one while a row is broken. Return False if no connected split results."""
     everywhere = uniform(s.run) < FRESH_SHARE
     pins, connected = 1 + int(MOST_PINS * uniform(s.run)), True
     measure_rules(s, b)
@@ -152,7 +149,7 @@ def _pin_and_recut(s: Search, b: Bounds) -> bool:
 
 @kernel
 def _choose_pin(s: Search, b: Bounds) -> tuple[int, int]:
-    """A node and an island that can reach it, drawn by what the move mends and by its nearness."""
+    """Draw a node and an island that can reach it, favouring near nodes that mend the most."""
     nodes, total, chosen, target = s.nodes, 0.0, NONE, NONE
     decay = 0.2 + 0.8 * uniform(s.run)
     for island in range(len(s.islands)):
@@ -185,7 +182,7 @@ def _choose_pin(s: Search, b: Bounds) -> tuple[int, int]:
 
 @kernel
 def _mark_ball(s: Search, centre: int) -> None:
-    """Make a random number of the nodes nearest to `centre` the region to cut afresh."""
+    """Choose the region to cut again: a random number of the nodes nearest to `centre`."""
     nodes, mark = s.nodes, new_mark(s.run)
     for node in nodes:
         node.near = 0
@@ -205,7 +202,11 @@ def _mark_ball(s: Search, centre: int) -> None:
 
 @kernel
 def trade(s: Search, b: Bounds, polish: bool) -> tuple[float, float]:
-    """Leave the best split met, and return its standing. Without `polish`, the first feasible."""
+    """Run a tabu search with the moves of `balancing`, and a price for each row.
+
+    Leave the labels at the best split found, and return its distance from the rules and its cut.
+    Without `polish`, stop at the first feasible split.
+    """
     for node in s.nodes:
         node.frozen_until = 0
     price = 0.1 + 2 * uniform(s.run)
@@ -255,7 +256,10 @@ def _total_amounts(s: Search, b: Bounds) -> None:
 
 @kernel
 def _best_trade(s: Search, b: Bounds, step: int, lacking: float, room: float) -> tuple[int, int]:
-    """The cheapest move at today's prices. One to a feasible cut within `room` comes before all."""
+    """Return the cheapest move at the present prices.
+
+    A move that gives a feasible split, and raises the cut by less than `room`, always wins.
+    """
     best, chosen, target, count = np.inf, NONE, NONE, len(s.nodes)
     for index in range(count):
         node = s.nodes[index]

@@ -26,10 +26,11 @@ TOLERANCE = 1e-11
 
 NODE = np.dtype(
     [
+        # The node's arcs are `first` to `stop - 1`.
         *[(name, "i8") for name in ("first", "stop", "group", "size", "load")],
-        ("label", "i8"),  # the island now
+        ("label", "i8"),  # its present island
         ("kept", "i8"),  # the island in the best split of one rebalancing
-        ("pins", "i8"),  # how many skeletons hold it
+        ("pins", "i8"),  # how many skeletons hold the node
         ("near", "i8"),  # whether it is in the region being searched
         ("open", "i8"),  # whether a minimum cut may move it
         ("mark", "i8"),  # the traversal that last saw it
@@ -45,6 +46,8 @@ RUN = np.dtype([(name, "i8") for name in ("min_size", "random", "mark", "heap", 
 
 
 class Search(NamedTuple):
+    """Hold the graph and the scratch space of one thread."""
+
     nodes: np.ndarray  # (N,) NODE
     arcs: np.ndarray  # (2E,) ARC
     islands: np.ndarray  # (K,) ISLAND
@@ -73,21 +76,22 @@ def new_search(working: WorkingGraph) -> Search:
 
 @kernel
 def uniform(run: np.ndarray) -> float:
-    """The next number in [0, 1) from the sample's own stream: Knuth's 64-bit congruence."""
+    """Return the next number in [0, 1) from the sample's own 64-bit congruential generator."""
+    # The constants are Knuth's.
     run[0].random = run[0].random * 6364136223846793005 + 1442695040888963407
     return ((run[0].random >> 32) & 0xFFFFFFFF) / 4294967296.0
 
 
 @kernel
 def new_mark(run: np.ndarray) -> int:
-    """A value that no node's `mark` has yet, which saves clearing them."""
+    """Return a value that no node's `mark` has yet, which saves clearing the marks."""
     run[0].mark += 1
     return run[0].mark
 
 
 @kernel
 def shortfall(size: float, loads: float, min_size: int) -> float:
-    """Buses that an island lacks; a missing load counts as one."""
+    """Return how many buses an island lacks. A missing load counts as one."""
     return (min_size - size if size < min_size else 0.0) + (loads < 1)
 
 
