@@ -46,6 +46,7 @@ nav:
       - Compiling and noise: hardware.md
       - Architecture: architecture.md
   - Reference:
+      - Glossary: glossary.md
       - Python: api.md
       - Command line: commands.md
       - Benchmarks: benchmarks.md
