@@ -89,7 +89,7 @@ class Forecaster:
         return self._kinds[kind_key]
 
     def spend(self, kinds: ArrayLike) -> None:
-        """Count a step against these kinds of violation, so the search does not get stuck on one."""
+        """Count a step against these kinds of violation, so that none holds the search up."""
         self.spent[np.setdiff1d(kinds, 0)] += 1
 
     def _learn(self, row: int, locations: list[tuple[int, float]], short_mw: float) -> None:
