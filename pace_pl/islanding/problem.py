@@ -7,25 +7,30 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from pace_pl.errors import InputError
-from pace_pl.grid.model import Grid
-from pace_pl.islanding import wording
+from pace_pl.grid.model import Grid, Groups
+from pace_pl.islanding import messages
 from pace_pl.islanding.graph import FREE, WorkingGraph
 from pace_pl.islanding.operating_points import Loaded, generator_buses, load_buses, with_mean_flows
-from pace_pl.islanding.rule_json import read_rules, rows_at, write_rules
+from pace_pl.islanding.rule_json import read_rules, write_rules
 from pace_pl.islanding.rule_table import RuleTable
-from pace_pl.islanding.rules import PairRule, Rule, screen_pairs
-from pace_pl.islanding.screening import screen
-from pace_pl.islanding.verdict import broken_basics
+from pace_pl.islanding.rules import PairRule, Rule, rows_at
+from pace_pl.islanding.screening import screen, screen_pairs
 
 if TYPE_CHECKING:
+    from os import PathLike
+
     import networkx as nx
 
+    from pace_pl.grid.coherency import Coherency
+
 BusSets = tuple[tuple[int, ...], ...]
+# Text, a file's path, lists or tables of buses, or groups that were found.
+GroupSpec: TypeAlias = "str | PathLike[str] | Iterable[object] | Coherency"
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -36,7 +41,7 @@ class Problem:
     load bus. Where the grid is already in pieces, those without a group are left as they are.
 
     Args:
-        grid: From `load_grid`.
+        grid: A grid from `load_grid`.
         groups: Lists of bus numbers, text such as "1,2,3;6,8", or a file's path. Without it the
             grid's built-in groups are used.
         min_size: The fewest buses in an island.
@@ -53,10 +58,10 @@ class Problem:
     Raises:
         InputError: No groups are given or built in, or fewer than two; groups overlap, name an
             unknown bus or lack a generator; or `min_size`, a rule or a point cannot be used.
-        InfeasibleError: It is evident that no split exists. There are too few buses or load
-            buses; other groups cut a group off from its own members, from every load or from
-            enough buses; or a group lies in two pieces of the grid. These tests are quick and
-            not complete: the exact solver settles the rest.
+        InfeasibleError: A quick test shows that no split exists. There are too few buses or
+            load buses; other groups cut a group off from its own members, from every load or from
+            enough buses; or a group lies in two pieces of the grid. These tests do not find
+            every such case: the exact solver decides the rest.
 
     Example:
         >>> import pace_pl as pace
@@ -76,7 +81,7 @@ class Problem:
     def __init__(
         self,
         grid: Grid,
-        groups: Any = None,
+        groups: "GroupSpec | None" = None,
         *,
         min_size: int = 2,
         rules: Iterable[Rule | Mapping[str, Any]] = (),
@@ -109,17 +114,17 @@ class Problem:
 
     @property
     def all_rules(self) -> tuple[Rule, ...]:
-        """`rules`, and the load rule again where the points differ in which buses have load."""
+        """Return `rules`, plus a load rule for each point if their load buses differ."""
         differ = any(load_buses(point) != load_buses(self.grid) for point in self.points[1:])
         return (Loaded(), *self.rules) if differ else self.rules
 
     @property
     def plain_rules(self) -> list[dict[str, Any]]:
-        """`rules` as JSON values, which `Problem` also takes."""
+        """Return `rules` as JSON values, which `Problem` also accepts."""
         return write_rules(self.rules, self.points)
 
     def under(self, rules: Iterable[Rule], working: WorkingGraph) -> WorkingGraph:
-        """`working`, a graph of this grid, with a row for each of `rules` at each point."""
+        """Return `working`, a graph of this grid, with the rows of `rules` at every point."""
         rows = [row for rule in rules for row in rows_at(rule, self.points)]
         if not rows:
             return working
@@ -128,7 +133,7 @@ class Problem:
         for by_node, row in zip(amounts, rows, strict=True):
             if unknown := row.amounts.keys() - known:
                 raise InputError(
-                    f"The rule {row.name!r} names unknown {wording.buses(unknown)}. "
+                    f"The rule {row.name!r} names unknown {messages.buses(unknown)}. "
                     f"Use the numbers of energised buses in {self.grid.name}."
                 )
             for bus in sorted(row.amounts.keys() & node_of.keys()):
@@ -140,7 +145,7 @@ class Problem:
         if self.untouched:
             yield (
                 f"{self.grid.name} is already in pieces. The pieces without a group are left as "
-                f"they are, in no island and unchecked: {wording.buses(self.untouched)}."
+                f"they are, in no island and unchecked: {messages.buses(self.untouched)}."
             )
         if len(self.points) > 1:
             yield f"The cut and each branch's flow are means over {len(self.points)} points."
@@ -154,14 +159,15 @@ class Problem:
 
     @property
     def islands(self) -> int:
-        """K, the number of islands."""
+        """Return K, the number of islands."""
         return len(self.groups)
 
     @cached_property
     def graph(self) -> "nx.Graph":
-        """The working graph, frozen, with the node numbers of `working`.
+        """Return the working graph as a frozen NetworkX graph, numbered like `working`.
 
-        Nodes have `buses`, `is_generator`, `is_load` and `group` (None if free); edges `weight`.
+        Nodes have `buses`, `is_generator`, `is_load` and `group` (None if free).
+        Edges have `weight`.
         """
         import networkx as nx
 
@@ -179,14 +185,14 @@ class Problem:
         return nx.freeze(graph)
 
     def with_working(self, working: WorkingGraph) -> "Problem":
-        """The same grid and groups over a contraction of the working graph."""
+        """Return the same problem on `working`, a contraction of its working graph."""
         reduced = copy.copy(self)
         vars(reduced).pop("graph", None)
         vars(reduced)["working"] = working
         return reduced
 
     def bus_islands(self, labels: np.ndarray) -> BusSets:
-        """The sorted bus numbers in each island of a labelling. Island k holds group k."""
+        """Return the sorted buses of each island of a labelling. Island k holds group k."""
         islands: list[list[int]] = [[] for _ in self.groups]
         renumbered = self.working.canonical(labels).tolist()
         for label, buses in zip(renumbered, self.working.members, strict=True):
@@ -195,18 +201,19 @@ class Problem:
         return tuple(tuple(sorted(island)) for island in islands)
 
     def labels_of(self, islands: Iterable[Iterable[int]]) -> np.ndarray:
-        """The labelling of a split. A node that is missing or divided gets -1."""
+        """Return the labelling of a split. A node that is missing or divided gets -1."""
         island_of = {bus: k for k, island in enumerate(islands) for bus in island}
         homes = [{island_of.get(bus, -1) for bus in buses} for buses in self.working.members]
         return np.array([home.pop() if len(home) == 1 else -1 for home in homes])
 
     def broken_rules(self, islands: Sequence[Iterable[int]]) -> list[str]:
-        """One sentence for each rule that a split breaks; none if it is feasible.
+        """Return one sentence for each rule that a split breaks, or none if it is feasible.
 
-        It reads the physical grid, not the working graph, so it checks every solver afresh.
+        This reads the physical grid and not the working graph, so it is an independent check of
+        every solver.
         """
         split = [set(island) for island in islands]
-        broken = broken_basics(self.grid, self.groups, self.min_size, self.untouched, split)
+        broken = _broken_basic_rules(self.grid, self.groups, self.min_size, self.untouched, split)
         for rule in self.all_rules:
             found = [rule.faults(point, split) for point in self.points]
             if all(faults == found[0] for faults in found):
@@ -225,27 +232,8 @@ class Problem:
         )
 
 
-def _check_grid(grid: Grid) -> None:
-    if not isinstance(grid, Grid):
-        raise InputError(
-            f"A Problem needs a Grid, and got a {type(grid).__name__}. Pass it to load_grid first."
-        )
-    seen = Counter(bus.number for bus in grid.buses)
-    if repeated := [number for number, count in seen.items() if count > 1]:
-        raise InputError(
-            f"{grid.name} lists {wording.buses(repeated)} more than once. Number each bus apart."
-        )
-    for branch in grid.branches:
-        ends = branch.from_bus, branch.to_bus
-        if not (ends[0] in seen and ends[1] in seen and 0 <= branch.flow_mw < math.inf):
-            raise InputError(
-                f"The branch from bus {ends[0]} to bus {ends[1]}, weighing {branch.flow_mw} MW, "
-                f"must join two buses of {grid.name} and have a finite weight of zero or more."
-            )
-
-
-def resolve_groups(grid: Grid, spec: Any) -> BusSets:
-    """The sorted bus numbers of each group that `spec` gives, or of the built-in ones."""
+def resolve_groups(grid: Grid, spec: "GroupSpec | None") -> BusSets:
+    """Return the sorted buses of each group in `spec`, or of the built-in groups."""
     from pace_pl.grid.groups import read_groups
     from pace_pl.grid.io.builtin import builtin_groups
 
@@ -258,38 +246,8 @@ def resolve_groups(grid: Grid, spec: Any) -> BusSets:
     return tuple(tuple(sorted({int(bus) for bus in group})) for group in groups)
 
 
-def _check_groups(grid: Grid, groups: BusSets) -> None:
-    if len(groups) < 2:
-        raise InputError(
-            f"A split needs at least two groups, and got {len(groups)}. "
-            'Separate groups with semicolons, as in "1,2,3;6,8".'
-        )
-    known, generators = {bus.number for bus in grid.buses}, generator_buses(grid)
-    owner: dict[int, int] = {}
-    for index, group in enumerate(groups):
-        if unknown := set(group) - known:
-            raise InputError(
-                f"Group {index + 1} names unknown {wording.buses(unknown)}. "
-                f"Use the numbers of energised buses in {grid.name}."
-            )
-        for bus in group:
-            if owner.setdefault(bus, index) != index:
-                raise InputError(
-                    f"Bus {bus} is in both {wording.groups([owner[bus], index])}. "
-                    "Groups may not overlap: keep it in one."
-                )
-    if not generators:
-        raise InputError(f"Each group needs a generator in service, and {grid.name} has none.")
-    for index, group in enumerate(groups):
-        if generators.isdisjoint(group):
-            raise InputError(
-                f"Group {index + 1} has no bus with a generator in service. "
-                f"Add one: {grid.name} has them at {wording.buses(generators)}."
-            )
-
-
 def physical_graph(grid: Grid, groups: BusSets, min_size: int) -> WorkingGraph:
-    """One node for each bus in a piece that holds a group, in order of number."""
+    """Return a graph with one node for each bus, in order. Pieces with no group are left out."""
     numbers = np.sort([bus.number for bus in grid.buses])
     group = np.full(len(numbers), FREE)
     for index, members in enumerate(groups):
@@ -310,8 +268,107 @@ def physical_graph(grid: Grid, groups: BusSets, min_size: int) -> WorkingGraph:
 
 
 def _merge_connected_groups(physical: WorkingGraph) -> WorkingGraph:
+    """Merge each group into one node, if branches among its own buses connect it."""
     group = physical.group
     tails, heads = group[physical.edges].T
     piece = physical.components((tails == heads) & (tails != FREE))
     whole = [k for k in range(physical.islands) if np.ptp(piece[group == k]) == 0]
     return physical.contract(np.where(np.isin(group, whole), -1 - group, np.arange(len(group))))
+
+
+def _check_grid(grid: Grid) -> None:
+    if not isinstance(grid, Grid):
+        raise InputError(
+            f"A Problem needs a Grid, and got a {type(grid).__name__}. Pass it to load_grid first."
+        )
+    seen = Counter(bus.number for bus in grid.buses)
+    if repeated := [number for number, count in seen.items() if count > 1]:
+        raise InputError(
+            f"{grid.name} lists {messages.buses(repeated)} more than once. "
+            "Give each bus its own number."
+        )
+    for branch in grid.branches:
+        ends = branch.from_bus, branch.to_bus
+        if not (ends[0] in seen and ends[1] in seen and 0 <= branch.flow_mw < math.inf):
+            raise InputError(
+                f"The branch from bus {ends[0]} to bus {ends[1]}, weighing {branch.flow_mw} MW, "
+                f"must join two buses of {grid.name} and have a finite weight of zero or more."
+            )
+
+
+def _check_groups(grid: Grid, groups: BusSets) -> None:
+    if len(groups) < 2:
+        raise InputError(
+            f"A split needs at least two groups, and got {len(groups)}. "
+            'Separate groups with semicolons, as in "1,2,3;6,8".'
+        )
+    known, generators = {bus.number for bus in grid.buses}, generator_buses(grid)
+    owner: dict[int, int] = {}
+    for index, group in enumerate(groups):
+        if unknown := set(group) - known:
+            raise InputError(
+                f"Group {index + 1} names unknown {messages.buses(unknown)}. "
+                f"Use the numbers of energised buses in {grid.name}."
+            )
+        for bus in group:
+            if owner.setdefault(bus, index) != index:
+                raise InputError(
+                    f"Bus {bus} is in both {messages.groups([owner[bus], index])}. "
+                    "Groups may not overlap: keep it in one."
+                )
+    if not generators:
+        raise InputError(f"Each group needs a generator in service, and {grid.name} has none.")
+    for index, group in enumerate(groups):
+        if generators.isdisjoint(group):
+            raise InputError(
+                f"Group {index + 1} has no bus with a generator in service. "
+                f"Add one: {grid.name} has them at {messages.buses(generators)}."
+            )
+
+
+def _broken_basic_rules(
+    grid: Grid, groups: Groups, min_size: int, untouched: Iterable[int], split: list[set[int]]
+) -> list[str]:
+    """Return one sentence for each broken rule, leaving out the operating rules."""
+    import networkx as nx
+
+    network = nx.Graph((branch.from_bus, branch.to_bus) for branch in grid.branches)
+    network.add_nodes_from(bus.number for bus in grid.buses)
+    generators, loads = generator_buses(grid), load_buses(grid)
+    broken = _broken_cover(grid, untouched, split) + _broken_coherency(groups, split)
+    for number, island in enumerate(split, 1):
+        pieces = nx.number_connected_components(network.subgraph(island))
+        faults = {
+            f"is in {pieces} pieces": pieces > 1,
+            f"has {len(island)} of the {min_size} buses that it needs": len(island) < min_size,
+            "has no generator bus": island.isdisjoint(generators),
+            "has no load bus": island.isdisjoint(loads),
+        }
+        broken += [f"Island {number} {fault}." for fault, found in faults.items() if found]
+    return broken
+
+
+def _broken_cover(grid: Grid, untouched: Iterable[int], split: list[set[int]]) -> list[str]:
+    """Describe the buses that are missing, unknown or in several islands."""
+    known = {bus.number for bus in grid.buses}
+    seen = Counter(bus for island in split for bus in island)
+    faults = {
+        "No island holds": known.difference(seen, untouched),
+        "The grid does not have": seen.keys() - known,
+        "More than one island holds": {bus for bus, count in seen.items() if count > 1},
+    }
+    return [f"{fault} {messages.buses(found)}." for fault, found in faults.items() if found]
+
+
+def _broken_coherency(groups: Groups, split: list[set[int]]) -> list[str]:
+    broken = []
+    if len(split) != len(groups):
+        broken.append(f"There must be {len(groups)} islands, not {len(split)}.")
+    for number, group in enumerate(groups, 1):
+        if not any(island.issuperset(group) for island in split):
+            broken.append(f"Group {number} does not lie in one island.")
+    for number, island in enumerate(split, 1):
+        held = [index for index, group in enumerate(groups) if not island.isdisjoint(group)]
+        if len(held) > 1:
+            broken.append(f"Island {number} is shared by {messages.groups(held)}.")
+    return broken

@@ -5,7 +5,15 @@ from typing import Any
 
 from pace_pl.errors import InputError
 from pace_pl.grid.model import Grid
-from pace_pl.islanding.rules import KeepClosed, LinearRule, MaxExchange, MinReserve, MustOpen, Rule
+from pace_pl.islanding.rules import (
+    KeepClosed,
+    LinearRule,
+    MaxExchange,
+    MinReserve,
+    MustOpen,
+    Rule,
+    rows_at,
+)
 from pace_pl.records import to_plain
 
 KINDS: dict[str, Any] = {
@@ -18,7 +26,7 @@ KINDS: dict[str, Any] = {
 
 
 def write_rules(rules: Iterable[Rule], points: Sequence[Grid]) -> list[dict[str, Any]]:
-    """The rules as JSON values. One of a user's own class is kept as its rows at each point."""
+    """Return the rules as JSON values. A user's own class is stored as its rows at each point."""
     kind_of = {rule: kind for kind, rule in KINDS.items()}
     written = []
     for rule in rules:
@@ -30,17 +38,8 @@ def write_rules(rules: Iterable[Rule], points: Sequence[Grid]) -> list[dict[str,
     return written
 
 
-def rows_at(rule: Rule, points: Sequence[Grid]) -> list[LinearRule]:
-    """The rows of a rule at every operating point, without those that repeat the first's."""
-    first, *others = (list(rule.rows(point)) for point in points)
-    rows = first + [row for other in others if other != first for row in other]
-    if not all(isinstance(row, LinearRule) for row in rows):
-        raise InputError(f"{type(rule).__name__}.rows must return a list of LinearRule.")
-    return rows
-
-
-def read_rules(rules: Any) -> tuple[Rule, ...]:
-    """Rule objects from a list that holds them, or their JSON form."""
+def read_rules(rules: object) -> tuple[Rule, ...]:
+    """Return Rule objects from a list of rules, each an object or in JSON form."""
     if isinstance(rules, Rule | Mapping):
         rules = [rules]
     if isinstance(rules, str) or not isinstance(rules, Iterable | None):
@@ -48,12 +47,12 @@ def read_rules(rules: Any) -> tuple[Rule, ...]:
     return tuple(rule if isinstance(rule, Rule) else _read(rule) for rule in rules or ())
 
 
-def _read(plain: Any) -> Rule:
+def _read(plain: object) -> Rule:
     fields = dict(plain) if isinstance(plain, Mapping) else {}
     kind = fields.pop("rule", None)
     if not (isinstance(kind, str) and kind in KINDS):
         raise InputError(
-            f"{plain!r:.80} is no rule. Use MaxExchange, MinReserve, KeepClosed, MustOpen or "
+            f"{plain!r:.80} is not a rule. Use MaxExchange, MinReserve, KeepClosed, MustOpen or "
             f'LinearRule, or a table whose "rule" is one of {", ".join(KINDS)}.'
         )
     if isinstance(amounts := fields.get("amounts"), Mapping):

@@ -1,17 +1,14 @@
-"""Operating rules. Each gives rows that are linear in the buses of an island."""
+"""The operating rules. Each is a set of rows that are linear in the buses of an island."""
 
 import math
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from itertools import combinations, pairwise
 from numbers import Integral, Real
-from typing import Any
 
-from pace_pl.errors import InfeasibleError, InputError
-from pace_pl.grid.model import Grid, Groups
-from pace_pl.islanding import wording
+from pace_pl.errors import InputError
+from pace_pl.grid.model import Grid
 from pace_pl.islanding.margins import exchange_by_bus, reserve_by_bus
 from pace_pl.islanding.rule_table import COUNTING, ROUNDING
 
@@ -19,10 +16,10 @@ RESERVED = (*COUNTING, "validity", "connectivity", "coherency")
 
 
 class Rule(ABC):
-    """A condition on every island, for `Problem(..., rules=[...])`.
+    """State a condition that every island must meet, for `Problem(..., rules=[...])`.
 
-    A subclass sets `name` and writes `rows`, which is asked once for each operating point. It may
-    also write `eased`, so that the nearest limit is found where no split exists, and `__str__`.
+    A subclass sets `name` and writes `rows`, which is called once for each operating point. It
+    may also write `__str__`, and `eased`, so that the nearest limit is found if no split exists.
 
     Example:
         >>> import pace_pl as pace
@@ -41,18 +38,18 @@ class Rule(ABC):
 
     @abstractmethod
     def rows(self, grid: Grid) -> Sequence["LinearRule"]:
-        """The linear conditions that make up this rule on `grid`."""
+        """Return the linear conditions that make up this rule on `grid`."""
 
     def eased(self, by: float) -> "Rule | None":
-        """The rule with its limit loosened by `by` of its own unit, or None if it has no limit."""
+        """Return the rule with its limit loosened by `by`, in its own unit; None if it has none."""
         return None
 
     def parts(self) -> Sequence["Rule"]:
-        """Rules that together equal this one, and of which a diagnosis may name a few."""
+        """Return rules that together equal this one, so that a diagnosis can name just a few."""
         return (self,)
 
     def faults(self, grid: Grid, islands: Sequence[set[int]]) -> list[str]:
-        """One sentence for each way in which `islands`, as sets of buses, break the rule."""
+        """Return one sentence for each way in which `islands`, sets of buses, break the rule."""
         return [
             f"Island {number} {self._fault(row, total)}."
             for row in self.rows(grid)
@@ -69,13 +66,13 @@ class Rule(ABC):
 
 @dataclass(frozen=True)
 class LinearRule(Rule):
-    """Your own rule: `least ≤ Σ_i amounts[i]·Y[i, k] ≤ most` for every island k.
+    """State your own rule: `least ≤ Σ_i amounts[i]·Y[i, k] ≤ most` for every island k.
 
     Args:
         name: What results and messages call the rule. Several rules may share a name.
-        amounts: A number of either sign by bus. A bus that is left out counts 0.
+        amounts: A number of either sign for each bus. A bus that is left out counts as 0.
         least: The lowest total that an island may have.
-        most: The highest. Give at least one of the two.
+        most: The highest total. Give at least one of the two bounds.
 
     Example:
         >>> import pace_pl as pace
@@ -103,7 +100,7 @@ class LinearRule(Rule):
                 f"{{4: 1.0, 5: -2.5}}; got a {type(self.amounts).__name__}."
             )
         amounts = {
-            bus_number(bus, f"The rule {name!r}"): _number(
+            _bus_number(bus, f"The rule {name!r}"): _number(
                 amount, f"In {name!r}, bus {bus}'s amount"
             )
             for bus, amount in self.amounts.items()
@@ -127,11 +124,11 @@ class LinearRule(Rule):
 
     @property
     def tolerance(self) -> float:
-        """How far rounding may carry a total past a bound."""
+        """Return how far rounding may carry a total past a bound."""
         return ROUNDING * math.fsum(map(abs, self.amounts.values()))
 
     def broken_totals(self, islands: Sequence[set[int]]) -> list[tuple[int, float]]:
-        """The number, from 1, and the total of each island that is out of bounds."""
+        """Return the number (from 1) and the total of each island that is out of bounds."""
         totals = (math.fsum(self.amounts.get(bus, 0.0) for bus in island) for island in islands)
         least, most = self.least - self.tolerance, self.most + self.tolerance
         return [(k, total) for k, total in enumerate(totals, 1) if not least <= total <= most]
@@ -144,7 +141,7 @@ class LinearRule(Rule):
 
 @dataclass(frozen=True)
 class MaxExchange(Rule):
-    """No island loses or gains more than `mw` at the split: `|Σ_i e_i·Y[i, k]| ≤ mw`.
+    """Limit what each island loses or gains at the split: `|Σ_i e_i·Y[i, k]| ≤ mw`.
 
     `e_i` is the power that bus i sends into its AC branches, from `exchange_by_bus`.
 
@@ -185,7 +182,7 @@ class MaxExchange(Rule):
 
 @dataclass(frozen=True)
 class MinReserve(Rule):
-    """Every island's units can exceed its load by `mw`: `ΔP = ΣPmax - ΣPd ≥ mw`.
+    """Require each island's capacity to exceed its load by `mw`: `ΔP = ΣPmax - ΣPd ≥ mw`.
 
     Args:
         mw: The least reserve. A negative one allows a shortfall of that size.
@@ -213,7 +210,7 @@ class MinReserve(Rule):
         for unit in grid.generators:
             if self.count_offline and not unit.in_service and unit.bus in reserve:
                 reserve[unit.bus] += unit.p_max_mw
-        # A bus that covers every deficit of the grid need count no more, so it may be unlimited.
+        # Capping a bus at what covers every deficit changes no verdict, and keeps amounts finite.
         ample = max(self.mw, 0.0) - math.fsum(mw for mw in reserve.values() if mw < 0)
         amounts = {bus: min(mw, ample) for bus, mw in reserve.items()}
         return (LinearRule(self.name, amounts, least=self.mw),)
@@ -228,21 +225,9 @@ class MinReserve(Rule):
         return f"a reserve of at least {self.mw:.10g} MW"
 
 
-def _number(value: Any, what: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
-        raise InputError(f"{what} must be a finite number; got {value!r}.")
-    return float(value)
-
-
-def bus_number(value: Any, owner: str) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral):
-        raise InputError(f"{owner} takes buses by their whole numbers; got {value!r}.")
-    return int(value)
-
-
 @dataclass(frozen=True, init=False)
 class PairRule(Rule):
-    """A rule on pairs of buses, with one row for each pair."""
+    """State a rule on pairs of buses, with one row for each pair."""
 
     pairs: tuple[tuple[int, int], ...]
 
@@ -265,7 +250,7 @@ class PairRule(Rule):
 
 
 class KeepClosed(PairRule):
-    """Both buses of each pair are in one island: `Y[a, k] = Y[b, k]`.
+    """Keep both buses of each pair in one island: `Y[a, k] = Y[b, k]`.
 
     Args:
         pairs: Pairs of bus numbers, or text such as "4-5,7-9".
@@ -283,7 +268,7 @@ class KeepClosed(PairRule):
 
 
 class MustOpen(PairRule):
-    """The buses of each pair are in different islands: `Y[a, k] + Y[b, k] ≤ 1`.
+    """Put the buses of each pair in different islands: `Y[a, k] + Y[b, k] ≤ 1`.
 
     Args:
         pairs: Pairs of bus numbers, or text such as "4-5,7-9".
@@ -302,44 +287,28 @@ class MustOpen(PairRule):
         return [LinearRule(self.name, {a: 1, b: 1}, most=1) for a, b in self.pairs]
 
 
-def screen_pairs(rules: Sequence[Rule], groups: Groups, untouched: Collection[int]) -> None:
-    """Raise InfeasibleError where pairs kept closed join two groups, or a pair that must open."""
-    closed, opened = (
-        [pair for rule in rules if isinstance(rule, kind) for pair in rule.pairs]
-        for kind in (KeepClosed, MustOpen)
-    )
-    if not closed + opened:
-        return
-    import networkx as nx
-
-    for a, b in closed + opened:
-        if a in untouched or b in untouched:
-            raise InputError(
-                f"The pair {a}-{b} has a bus in a piece of the grid that holds no group, and so is "
-                "not split. Drop the pair, or give that piece a group."
-            )
-    hubs = [(index,) for index in range(len(groups))]  # tuples, to differ from every bus
-    ties = nx.Graph([*closed, *((hub, bus) for hub in hubs for bus in groups[hub[0]])])
-    apart: list[tuple] = [*combinations(hubs, 2), *opened]
-    for a, b in apart:
-        if a in ties and b in ties and nx.has_path(ties, a, b):
-            path = nx.shortest_path(ties, a, b)
-            kept = [f"{i}-{j}" for i, j in pairwise(path) if i not in hubs and j not in hubs]
-            held = [node[0] for node in path if node in hubs]
-            if a in hubs:
-                raise InfeasibleError(
-                    f"No split exists: keeping {', '.join(kept)} closed joins "
-                    f"{wording.groups(held)}. Let one such pair open, or merge the groups."
-                )
-            causes = [f"keeping {', '.join(kept)} closed"] * bool(kept)
-            causes += [wording.groups([index]) for index in held]
-            raise InfeasibleError(
-                f"No split exists: {a}-{b} must open, but its buses are held together by "
-                f"{' and '.join(causes)}. Drop one of these."
-            )
+def rows_at(rule: Rule, points: Sequence[Grid]) -> list[LinearRule]:
+    """Return a rule's rows at every point, skipping points whose rows equal the first's."""
+    first, *others = (list(rule.rows(point)) for point in points)
+    rows = first + [row for other in others if other != first for row in other]
+    if not all(isinstance(row, LinearRule) for row in rows):
+        raise InputError(f"{type(rule).__name__}.rows must return a list of LinearRule.")
+    return rows
 
 
-def _pairs(given: Any, owner: str) -> tuple[tuple[int, int], ...]:
+def _number(value: object, what: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"{what} must be a finite number; got {value!r}.")
+    return float(value)
+
+
+def _bus_number(value: object, owner: str) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise InputError(f"{owner} takes buses by their whole numbers; got {value!r}.")
+    return int(value)
+
+
+def _pairs(given: object, owner: str) -> tuple[tuple[int, int], ...]:
     unreadable = InputError(
         f'{owner} takes pairs of bus numbers, such as "4-5,7-9" or [(4, 5), (7, 9)]; '
         f"got {given!r:.80}."
@@ -349,7 +318,7 @@ def _pairs(given: Any, owner: str) -> tuple[tuple[int, int], ...]:
         if isinstance(item, str):
             match = re.fullmatch(r"\s*([0-9]{1,18})\s*[-–]\s*([0-9]{1,18})\s*", item)
             item = map(int, match.groups()) if match else ()
-        if len(ends := [bus_number(bus, owner) for bus in _listed(item)]) != 2:
+        if len(ends := [_bus_number(bus, owner) for bus in _listed(item)]) != 2:
             raise unreadable
         if ends[0] == ends[1]:
             raise InputError(f"{owner} pairs bus {ends[0]} with itself. Name two buses.")
@@ -359,5 +328,5 @@ def _pairs(given: Any, owner: str) -> tuple[tuple[int, int], ...]:
     return tuple(pairs.values())
 
 
-def _listed(value: Any) -> list[Any]:
+def _listed(value: object) -> list[object]:
     return list(value) if isinstance(value, Iterable) else []

@@ -2,26 +2,32 @@
 
 from collections.abc import Iterator
 from importlib.metadata import version
+from typing import NamedTuple
 
+import numpy as np
 from markupsafe import Markup
 
-from pace_pl.report import charts, heat
+from pace_pl.islanding.margins import Margin
+from pace_pl.report import charts
 from pace_pl.report.island_map import draw_map
 from pace_pl.report.markup import number, percent, render
+from pace_pl.report.style import DIVERGING, INK
 from pace_pl.report.swings import swings_chart
 from pace_pl.report.switching import openings
 from pace_pl.solver.result import Result
 
-_MOST_ROWS = 200  # of one table of findings; result.json holds the rest
+_MOST_ROWS = 200  # in one table of findings; result.json holds the rest
 _FLOW_CAVEATS = {
     "dc": "Branch flows come from a DC power flow, which ignores losses and voltages.",
     "stored": "Branch flows are those stored in the file. They were not recomputed.",
 }
 _NOISY_ESTIMATORS = ("sampled", "spsa", "parameter-shift")
 
+_HEAT_RANGE = 0.42  # how far from the middle of the colour map a share of ±100% lies
+
 
 def render_report(result: Result) -> str:
-    """The page, from the result alone."""
+    """Return the report's HTML, made from the result alone."""
     drawn = {
         "cuts": charts.cuts_chart(result),
         "training": charts.training_chart(result),
@@ -40,8 +46,8 @@ def render_report(result: Result) -> str:
         map=draw_map(result) if result.grid.buses else None,
         standalone=False,
         openings=openings(result),
-        heat=[heat.margin_cells(margin) for margin in result.margins],
-        heat_scale=heat.scale(),
+        heat=[margin_cells(margin) for margin in result.margins],
+        heat_scale=_heat_scale(),
         charts={name: svg and Markup(svg) for name, svg in drawn.items()},
         bus_names={bus.number: bus.name for bus in result.grid.buses},
         notes=dict.fromkeys([*result.notes, *(result.coherency or {}).get("notes", ())]),
@@ -52,7 +58,7 @@ def render_report(result: Result) -> str:
 
 
 def _verdict(result: Result) -> tuple[str, str]:
-    """A tone (`good`, `warn` or `bad`), and the sentence that leads the page."""
+    """Return a tone (`good`, `warn` or `bad`), and the sentence that leads the page."""
     if result.status == "infeasible":
         return "bad", "No split can meet the rules. There is nothing to switch."
     if not result.feasible:
@@ -75,7 +81,7 @@ def _verdict(result: Result) -> tuple[str, str]:
 
 
 def _with_stability(result: Result, tone: str, sentence: str) -> tuple[str, str]:
-    """The page's verdict, with that of the simulated fault."""
+    """Add the outcome of the simulated fault to the page's verdict."""
     if not (result.feasible and (found := result.dynamics)):
         return tone, sentence
     if found.stable_split is None:
@@ -91,7 +97,7 @@ def _with_stability(result: Result, tone: str, sentence: str) -> tuple[str, str]
 
 
 def _optimality(result: Result) -> tuple[str, str]:
-    """The gap, and what it is measured against."""
+    """Return the gap as text, and what it is measured against."""
     gap = "unknown" if result.gap is None else percent(result.gap, 2)
     if result.status == "optimal":
         return "0%", "the cut is the proven optimum"
@@ -111,7 +117,7 @@ def _samples_label(result: Result) -> str:
 
 
 def _caveats(result: Result) -> Iterator[str]:
-    """Whatever makes a figure on the page less than exact."""
+    """Yield a sentence for each thing that makes a figure on the page inexact."""
     if result.grid.flow in _FLOW_CAVEATS:
         yield _FLOW_CAVEATS[result.grid.flow]
     simulation, training = result.simulation, result.training
@@ -133,3 +139,39 @@ def _caveats(result: Result) -> Iterator[str]:
             if depth
             else "The angles are untrained."
         )
+
+
+class HeatCell(NamedTuple):
+    """Hold one margin in the report's table, coloured by its share of the island's load."""
+
+    value: float
+    share: float | None
+    fill: str
+    ink: str
+
+
+def margin_cells(margin: Margin) -> list[HeatCell]:
+    """Return cells for imbalance and ΔP over the active load, and ΔQ over the reactive load."""
+    pairs = (
+        (margin.imbalance_mw, margin.load_mw),
+        (margin.delta_p_mw, margin.load_mw),
+        (margin.delta_q_mvar, margin.load_mvar),
+    )
+    return [_heat_cell(value, abs(load)) for value, load in pairs]
+
+
+def _heat_scale() -> list[str]:
+    """Return the colours from a share of -100% to one of 100%."""
+    return [_heat_colours(share)[0] for share in np.linspace(-1, 1, 21)]
+
+
+def _heat_cell(value: float, load: float) -> HeatCell:
+    share = value / load if load and np.isfinite(value) else None
+    return HeatCell(value, share, *_heat_colours(np.sign(value) if share is None else share))
+
+
+def _heat_colours(share: float) -> tuple[str, str]:
+    from matplotlib import colormaps, colors
+
+    fill = colormaps[DIVERGING](0.5 + _HEAT_RANGE * float(np.clip(share, -1, 1)))
+    return colors.to_hex(fill), "#fff" if abs(share) > 0.72 else INK

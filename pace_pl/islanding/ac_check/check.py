@@ -8,23 +8,28 @@ from typing import Any
 
 import numpy as np
 from pypower.idx_brch import BR_STATUS, RATE_A
-from pypower.idx_bus import BS, BUS_TYPE, GS, PQ
-from pypower.idx_gen import PG, PMAX
+from pypower.idx_bus import BS, BUS_TYPE, GS, PD, PQ
+from pypower.idx_gen import PG, PMAX, QG, QMAX, QMIN
 
 from pace_pl.errors import InputError
-from pace_pl.grid.model import Grid
+from pace_pl.grid.model import Generator, Grid
 from pace_pl.grid.network import INNER_NODE, Network
-from pace_pl.islanding import wording
-from pace_pl.islanding.ac_check.baseline import Baseline, Limits, baseline_of
-from pace_pl.islanding.ac_check.dispatch import demand_by_bus
+from pace_pl.grid.operating_point import BusState, OperatingPoint, UnitState
+from pace_pl.islanding import messages
+from pace_pl.islanding.ac_check.baseline import Baseline, OperatingLimits, baseline_of
+from pace_pl.islanding.ac_check.dispatch import DEMAND, VoltageControl, demand_by_bus
 from pace_pl.islanding.ac_check.findings import (
     IslandCheck,
     Overload,
+    Redispatch,
+    SetPoint,
+    Shedding,
     VoltageViolation,
 )
-from pace_pl.islanding.ac_check.flow import PowerFlow, State
-from pace_pl.islanding.ac_check.operation import operate
-from pace_pl.islanding.ac_check.orders import NEGLIGIBLE, largest_first, orders
+from pace_pl.islanding.ac_check.power_flow import PowerFlow, State
+from pace_pl.islanding.ac_check.steady_state import find_steady_state
+
+_NEGLIGIBLE = 1e-7  # per unit
 
 
 def check_islands(
@@ -43,8 +48,8 @@ def check_islands(
             be left out whole.
         max_shed: The share of its load, from 0 to 1, that an island may shed and still pass.
         only: The positions of the islands to check, from 0. The default is all of them.
-        rescue: Whether to shed load against collapse. An island that needs it fails either way,
-            and is found to much sooner without.
+        rescue: Whether to shed load to avoid voltage collapse. An island that needs this fails
+            either way, but the check is much quicker without it.
 
     Returns:
         What was found in each island, in the same order.
@@ -71,6 +76,7 @@ def check_islands(
 
 
 def _split(grid: Grid, island_of: dict[int, int]) -> Baseline:
+    """Return the baseline with every branch between islands open."""
     baseline = baseline_of(grid)
     switched, network = (
         grid.source.network(grid.branches_between(island_of)),
@@ -92,7 +98,7 @@ def _island_of(grid: Grid, islands: list[list[int]]) -> dict[int, int]:
     ):
         if buses:
             raise InputError(
-                f"The islands {fault} {wording.buses(buses)}. "
+                f"The islands {fault} {messages.buses(buses)}. "
                 f"Put each bus of {grid.name} in exactly one island."
             )
     return {bus: k for k, island in enumerate(islands) for bus in island}
@@ -114,7 +120,7 @@ def _check(grid: Grid, split: Baseline, buses: list[int], rescue: bool) -> Islan
         # A diverging iteration overflows, and the check then says that it did not converge.
         with np.errstate(all="ignore"):
             flow = PowerFlow(network.with_slacks(), by_current=split.by_current)
-            states = operate(flow, limits, rescue)
+            states = find_steady_state(flow, limits, rescue)
         if states is None:
             tried = ", even with most load shed" if rescue else ""
             return replace(unsolved, failure=f"the AC power flow does not converge{tried}")
@@ -124,7 +130,7 @@ def _check(grid: Grid, split: Baseline, buses: list[int], rescue: bool) -> Islan
             unsolved,
             converged=True,
             cleared=0 if final.response.shed_mw else int(cleared.sum()),
-            **orders(grid, flow, final),
+            **_actions(grid, flow, final),
             **_balance(flow, final),
             **_voltages(grid, network, limits, np.abs(final.voltage)),
             **_overloads(network, limits, flow.loading(final.voltage)),
@@ -144,7 +150,7 @@ def _notes(network: Network, split: Baseline, rows: np.ndarray) -> Iterator[str]
         (above, "above Pmax before the split. They are held to it now"),
     ):
         if units.any():
-            buses = wording.buses(set(network.numbers[network.unit_buses[units]].tolist()))
+            buses = messages.buses(set(network.numbers[network.unit_buses[units]].tolist()))
             yield f"Units at {buses} were {remark}."
     if (network.bus[network.unit_buses[network.online], BUS_TYPE] == PQ).all():
         yield "No unit here controls voltage. The largest is assumed able to form the grid."
@@ -152,12 +158,13 @@ def _notes(network: Network, split: Baseline, rows: np.ndarray) -> Iterator[str]
         yield "No branch here has a rating, so overloads cannot be found."
 
 
-def _new_violations(flow: PowerFlow, limits: Limits, state: State) -> np.ndarray:
+def _new_violations(flow: PowerFlow, limits: OperatingLimits, state: State) -> np.ndarray:
     overloaded = flow.loading(state.voltage) > limits.allowed_percent
     return np.append(overloaded, limits.newly_outside(np.abs(state.voltage)))
 
 
 def _balance(flow: PowerFlow, state: State) -> dict[str, Any]:
+    """Return the fields of an IslandCheck that describe the balance of power."""
     network, setting = flow.network, state.setting
     amounts = {
         "shed_mw": state.shed_mw(),
@@ -166,49 +173,125 @@ def _balance(flow: PowerFlow, state: State) -> dict[str, Any]:
         "unmet_mvar": state.unmet_mvar,
         "losses_mw": flow.power(state.voltage).real.sum(),
     }
-    least = NEGLIGIBLE * network.base_mva
+    least = _NEGLIGIBLE * network.base_mva
     return {name: float(mw) if abs(mw) > least else 0.0 for name, mw in amounts.items()} | {
         "slack_bus": int(network.numbers[state.response.control.slack]),
         "collapses": state.response.shed_mw > 0,
     }
 
 
-def _voltages(grid: Grid, network: Network, limits: Limits, size: np.ndarray) -> dict[str, Any]:
+def _voltages(
+    grid: Grid, network: Network, limits: OperatingLimits, size: np.ndarray
+) -> dict[str, Any]:
     beyond, new = limits.outside(size), limits.newly_outside(size)
     names = {bus.number: bus.name for bus in grid.buses}
 
     def described(row: int) -> VoltageViolation:
         bus, limit = int(network.numbers[row]), limits.high_pu if beyond[row] > 0 else limits.low_pu
-        before = _known(limits.before_pu[row])
+        before = _none_if_nan(limits.before_pu[row])
         return VoltageViolation(bus, names[bus], float(size[row]), float(limit[row]), before)
 
     real = size[network.numbers != INNER_NODE]
     return {
         "lowest_pu": float(real.min()),
         "highest_pu": float(real.max()),
-        "voltages": tuple(map(described, largest_first(np.abs(beyond), new))),
+        "voltages": tuple(map(described, _largest_first(np.abs(beyond), new))),
         "earlier_voltages": tuple(
-            map(described, largest_first(np.abs(beyond), (beyond != 0) & ~new))
+            map(described, _largest_first(np.abs(beyond), (beyond != 0) & ~new))
         ),
     }
 
 
-def _overloads(network: Network, limits: Limits, loading: np.ndarray) -> dict[str, Any]:
+def _overloads(network: Network, limits: OperatingLimits, loading: np.ndarray) -> dict[str, Any]:
     new, ends = loading > limits.allowed_percent, network.numbers[network.ends].tolist()
 
     def described(row: int) -> Overload:
         (start, end), rating = ends[row], float(network.branch[row, RATE_A])
-        before = _known(limits.before_percent[row])
+        before = _none_if_nan(limits.before_percent[row])
         return Overload(*network.elements[row], start, end, rating, float(loading[row]), before)
 
     return {
         "highest_loading_percent": float(loading.max()) if loading.any() else None,
-        "overloads": tuple(map(described, largest_first(loading, new))),
+        "overloads": tuple(map(described, _largest_first(loading, new))),
         "earlier_overloads": tuple(
-            map(described, largest_first(loading, limits.overloaded(loading) & ~new))
+            map(described, _largest_first(loading, limits.overloaded(loading) & ~new))
         ),
     }
 
 
-def _known(value: float) -> float | None:
+def _actions(grid: Grid, flow: PowerFlow, state: State) -> dict[str, Any]:
+    """Return the fields of an IslandCheck that say how to reach `state`."""
+    network = flow.network
+    units = [grid.generators[unit] for unit in network.units]
+    return {
+        "redispatch": tuple(_redispatch(units, network, state)),
+        "shedding": tuple(sorted(_shedding(units, network, state), key=lambda s: -s.shed_mw)),
+        "set_points": tuple(_set_points(network, state)),
+        "operating_point": OperatingPoint(
+            int(network.numbers[state.response.control.slack]),
+            tuple(_bus_states(network, state)),
+            tuple(_unit_states(units, flow, state)),
+        ),
+    }
+
+
+def _redispatch(units: list[Generator], network: Network, state: State) -> Iterator[Redispatch]:
+    # Power beyond a unit's limits is reported as unmet, and the unit is not asked for it.
+    after = state.setting.output.clip(state.response.floor, state.response.p_max)
+    before = network.gen[:, PG] * network.online
+    tripped, change = network.online & ~state.response.network.online, np.abs(after - before)
+    for row in _largest_first(change, (change > _NEGLIGIBLE * network.base_mva) | tripped):
+        unit, was, now = units[row], float(before[row]), float(after[row])
+        yield Redispatch(
+            unit.element, unit.index, unit.bus, was, now, bool(tripped[row]), unit.name
+        )
+
+
+def _shedding(units: list[Generator], network: Network, state: State) -> Iterator[Shedding]:
+    dropped = state.dropped_mw()
+    lost = state.lost_consumption_mw()
+    least = _NEGLIGIBLE * network.base_mva
+    for row in np.flatnonzero(dropped > least):
+        yield Shedding(int(network.numbers[row]), float(network.bus[row, PD]), float(dropped[row]))
+    for row in np.flatnonzero(lost > least):
+        unit, demand = units[row], float(network.gen[row, DEMAND])
+        yield Shedding(unit.bus, demand, float(lost[row]), unit.element, unit.index)
+
+
+def _set_points(network: Network, state: State) -> Iterator[SetPoint]:
+    before, control = VoltageControl.of(network).set_pu, state.response.control
+    change = np.abs(control.set_pu - before) * control.holds
+    for row in _largest_first(change, change > _NEGLIGIBLE):
+        yield SetPoint(int(network.numbers[row]), float(before[row]), float(control.set_pu[row]))
+
+
+def _bus_states(network: Network, state: State) -> Iterator[BusState]:
+    load, voltage = network.bus[:, PD], state.voltage
+    served = np.divide(state.setting.load.real, load, np.ones(len(load)), where=load != 0)
+    columns = network.numbers, np.abs(voltage), np.degrees(np.angle(voltage)), served.clip(0, 1)
+    real = network.numbers != INNER_NODE
+    return map(BusState, *(column[real].tolist() for column in columns))
+
+
+def _unit_states(units: list[Generator], flow: PowerFlow, state: State) -> Iterator[UnitState]:
+    """Yield each unit's output. Units at one bus share its MVAr by range, as in MATPOWER."""
+    network, output = state.response.network, state.setting.output
+    at, online = network.unit_buses, network.online
+    holds = online & state.response.control.holds[at]
+    least, most = network.gen[:, [QMIN, QMAX]].clip(-1e6, 1e6).T * holds
+    span = (most - least).clip(1e-9) * holds
+    above_least = flow.holding_mvar(state)[at] - np.bincount(at, least)[at]
+    shared = least + above_least * span / np.bincount(at, span)[at].clip(1e-9)
+    mvar = np.where(holds, shared, network.gen[:, QG] * online)
+    for row in np.flatnonzero(flow.network.online):
+        unit, power = units[row], (float(output[row]), float(mvar[row]))
+        yield UnitState(unit.element, unit.index, unit.bus, *power, bool(online[row]))
+
+
+def _largest_first(values: np.ndarray, chosen: np.ndarray) -> list[int]:
+    rows = np.flatnonzero(chosen)
+    return rows[np.argsort(-values[rows], kind="stable")].tolist()
+
+
+def _none_if_nan(value: float) -> float | None:
     return None if np.isnan(value) else float(value)

@@ -1,4 +1,4 @@
-"""What is wrong with an island, in the few numbers that steer the search."""
+"""Summarise what is wrong with an island, in the few numbers that guide the search."""
 
 import math
 from collections.abc import Sequence
@@ -6,15 +6,15 @@ from dataclasses import dataclass
 
 from pace_pl.islanding.ac_check.findings import IslandCheck
 
-# These put every fault in MW. They order the search, and appear in no result.
+# These express every violation in MW. They order the search, and appear in no result.
 _VOLTAGE_SHARE = 1.0  # of the island's load, for each per unit outside a band
 _VIOLATION_SHARE = 0.002  # of the island's load, for any violation, however slight
 _UNSOLVED_SHARE = 2.0  # of the island's load
 
 
 @dataclass(frozen=True)
-class Trouble:
-    """One island, at the worst of its operating points."""
+class Deficits:
+    """Hold what is wrong with one island, each figure at its worst operating point."""
 
     passed: bool
     secure: bool
@@ -22,17 +22,17 @@ class Trouble:
     collapses: bool
     shed_share: float
     lost_mw: float
-    excess_mw: float  # what it loses beyond what it may
-    short_mw: float  # what it loses for want of generation
-    strain_mw: float  # every other fault
-    spots: tuple[tuple[int, float], ...]  # the buses at those faults, and the strain at each
+    excess_mw: float  # the load lost beyond what `max_shed` allows
+    short_mw: float  # the load lost because generation is short
+    violation_mw: float  # every other violation, expressed in MW
+    locations: tuple[tuple[int, float], ...]  # the bus and the MW of each such violation
 
     @classmethod
-    def of(cls, checks: Sequence[IslandCheck]) -> "Trouble":
-        spots = [list(_spots(check)) for check in checks]
-        strains = [
-            sum(mw for _, mw in found) + _unplaced_mw(check)
-            for check, found in zip(checks, spots, strict=True)
+    def of(cls, checks: Sequence[IslandCheck]) -> "Deficits":
+        locations = [list(_located_violations(check)) for check in checks]
+        violations = [
+            sum(mw for _, mw in found) + _unlocated_mw(check)
+            for check, found in zip(checks, locations, strict=True)
         ]
         return cls(
             passed=all(check.passed for check in checks),
@@ -43,37 +43,37 @@ class Trouble:
             lost_mw=max(map(lost_mw, checks)),
             excess_mw=max(0, *(lost_mw(c) - c.max_shed * c.load_mw for c in checks)),
             short_mw=max(lost_mw(c) * (c.converged and not c.collapses) for c in checks),
-            strain_mw=max(strains),
-            spots=tuple(spot for found in spots for spot in found),
+            violation_mw=max(violations),
+            locations=tuple(location for found in locations for location in found),
         )
 
 
 def lost_mw(check: IslandCheck) -> float:
-    """The load that an island cannot serve: all of it, where it has no AC solution."""
+    """Return the load that an island cannot serve. That is all of it if there is no solution."""
     return check.shed_mw if check.converged else check.load_mw
 
 
 def lacking_mvar(check: IslandCheck) -> float:
-    """How far an island that has shed nothing against collapse is from standing; 0 if it stands."""
+    """Return the MVAr that an island lacks at full load, or infinity if it has no solution."""
     return max(check.unmet_mvar, 0.0) if check.converged else math.inf
 
 
-def _spots(check: IslandCheck) -> list[tuple[int, float]]:
-    slight, spots = _VIOLATION_SHARE * check.load_mw, []
+def _located_violations(check: IslandCheck) -> list[tuple[int, float]]:
+    base_mw, locations = _VIOLATION_SHARE * check.load_mw, []
     for branch in check.overloads:
         allowed = max(100, branch.before_percent or 0)
-        mva = slight + branch.rating_mva * max(0, branch.loading_percent - allowed) / 100
-        spots += [(branch.from_bus, mva / 2), (branch.to_bus, mva / 2)]
+        mva = base_mw + branch.rating_mva * max(0, branch.loading_percent - allowed) / 100
+        locations += [(branch.from_bus, mva / 2), (branch.to_bus, mva / 2)]
     for bus in check.voltages:
         past = min(abs(bus.voltage_pu - pu) for pu in (bus.limit_pu, bus.before_pu or bus.limit_pu))
-        spots.append((bus.bus, slight + _VOLTAGE_SHARE * check.load_mw * past))
+        locations.append((bus.bus, base_mw + _VOLTAGE_SHARE * check.load_mw * past))
     if check.collapses:
-        spots += [(bus.bus, bus.shed_mw) for bus in check.shedding]
-    return spots
+        locations += [(bus.bus, bus.shed_mw) for bus in check.shedding]
+    return locations
 
 
-def _unplaced_mw(check: IslandCheck) -> float:
-    """The faults of the island as a whole."""
+def _unlocated_mw(check: IslandCheck) -> float:
+    """Return the violations that belong to the whole island and to no single bus."""
     if not check.converged:
         return _UNSOLVED_SHARE * check.load_mw
     return abs(check.unmet_mw) + abs(check.unmet_mvar)

@@ -20,7 +20,7 @@ from pace_pl.islanding.graph import FREE, WorkingGraph
 Status = highspy.HighsModelStatus
 STEEPEST_EDGE = 2
 IDLE_SOLVES = 30  # a separator that has been slack for this long is dropped
-TINY = 1e-7  # of a row's largest amount
+TINY = 1e-7  # a smaller share of a row's largest amount is left out
 
 
 class OutOfTime(Exception):
@@ -28,15 +28,15 @@ class OutOfTime(Exception):
 
 
 def check_clock(deadline: float) -> float:
-    """The seconds that remain, if any do."""
+    """Return the seconds that remain, or raise OutOfTime."""
     remaining = deadline - time.monotonic()
     if remaining <= 0:
         raise OutOfTime
     return remaining
 
 
-class Separator(NamedTuple):
-    """The island must hold one of `nodes`: always, or if it holds `behind`."""
+class SeparatorRow(NamedTuple):
+    """Require the island to hold one of `nodes`: always, or only if it holds `behind`."""
 
     island: int
     nodes: tuple[int, ...]
@@ -44,14 +44,12 @@ class Separator(NamedTuple):
 
 
 class Relaxation:
-    """One HiGHS model, solved again and again from its last basis."""
+    """Hold one HiGHS model, and solve it repeatedly from its last basis."""
 
-    def __init__(self, working: WorkingGraph, deadline: float, excluded: np.ndarray) -> None:
+    def __init__(self, working: WorkingGraph, deadline: float) -> None:
         self.deadline = deadline
         self.shape = working.nodes, working.islands
         self.highs = _build(working)
-        for labels in excluded[(excluded >= 0).all(axis=1)]:
-            _bar(self.highs, labels, working.islands)
         self.base_rows = self.highs.getNumRow()
         self.allowed = np.ones(self.shape, dtype=bool)
         self.idle = np.zeros(0, dtype=np.int64)
@@ -64,7 +62,7 @@ class Relaxation:
         self.allowed = allowed
 
     def solve(self, cutoff: float) -> float:
-        """The least cut of the relaxation; infinite if there is none, or none below `cutoff`."""
+        """Return the relaxation's least cut, or infinity if it has none below `cutoff`."""
         self.highs.setOptionValue("objective_bound", cutoff)
         for _ in range(2):
             remaining = check_clock(self.deadline)
@@ -85,13 +83,13 @@ class Relaxation:
         )
 
     def solution(self) -> np.ndarray:
-        """x after the last solve, (N, K)."""
+        """Return x from the last solve, as (N, K)."""
         solution = self.highs.getSolution()
         if len(self.idle):
             self.idle = np.where(solution.row_dual[self.base_rows :], 0, self.idle + 1)
         return np.reshape(solution.col_value[: math.prod(self.shape)], self.shape)
 
-    def add(self, separators: Iterable[Separator]) -> int:
+    def add(self, separators: Iterable[SeparatorRow]) -> int:
         """Add rows, and return how many."""
         before = self.highs.getNumRow()
         for island, nodes, behind in separators:
@@ -106,8 +104,8 @@ class Relaxation:
         return int(added)
 
     def exclude(self, labels: np.ndarray) -> None:
-        """Add a row that only this labelling breaks. Like a separator, it goes once idle."""
-        _bar(self.highs, labels, self.shape[1])
+        """Add a row that only this labelling breaks. Like a separator, it is dropped once idle."""
+        _add_rows(self.highs, -np.eye(self.shape[1])[labels].reshape(1, -1), 1 - len(labels))
         self.idle = np.append(self.idle, 0)
 
     def drop_idle_rows(self) -> None:
@@ -147,7 +145,7 @@ def _build(working: WorkingGraph) -> highspy.Highs:
         rows.amounts, rows.least, rows.most, rows.tolerance, strict=True
     ):
         unit = np.abs(amounts[~fixed]).max(initial=0) or np.abs(amounts).max() or 1.0
-        # HiGHS would drop tiny entries unasked. Widening by them keeps every split in the model.
+        # HiGHS would drop tiny entries silently. Widening the bounds by them loses no split.
         kept = np.where(fixed | (np.abs(amounts) < TINY * unit), 0.0, amounts)
         spare += np.abs(amounts - kept)[~fixed].sum()
         for k, held in enumerate(np.bincount(working.group[fixed], amounts[fixed])):
@@ -157,12 +155,11 @@ def _build(working: WorkingGraph) -> highspy.Highs:
     return highs
 
 
-def _bar(highs: highspy.Highs, labels: np.ndarray, islands: int) -> None:
-    _add_rows(highs, -np.eye(islands)[labels].reshape(1, -1), 1 - len(labels))
-
-
 def _anchor_costs(working: WorkingGraph) -> np.ndarray:
-    """An edge to an anchor needs no z: its other end pays for being in any other island."""
+    """Return the cost of each x from edges to anchors.
+
+    Such an edge needs no z, since it is cut whenever its other end is in another island.
+    """
     costs = np.zeros((working.nodes, working.islands))
     for (i, j), weight in zip(working.edges.tolist(), working.weights.tolist(), strict=True):
         anchor, other = (i, j) if working.group[i] != FREE else (j, i)

@@ -2,7 +2,6 @@
 
 import math
 import time
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Literal
@@ -12,16 +11,15 @@ import numpy as np
 from pace_pl.errors import InfeasibleError, InputError
 from pace_pl.islanding.graph import WorkingGraph
 from pace_pl.islanding.milp.branching import BranchAndCut
-from pace_pl.islanding.milp.diagnosis import diagnose
-from pace_pl.islanding.milp.limits import diagnose_rules
-from pace_pl.islanding.presolve.rules import reduce_fully
+from pace_pl.islanding.milp.diagnosis import diagnose, diagnose_rules
+from pace_pl.islanding.presolve.reduce import reduce_fully
 from pace_pl.islanding.problem import Problem, physical_graph
 from pace_pl.islanding.violations import feasible
 
 
 @dataclass(frozen=True, eq=False)
-class Certificate:
-    """The best split found, and a cut that no split can beat.
+class MilpSolution:
+    """Hold the best split found, and a lower bound on the cut of every split.
 
     Without a split, `labels` and `cut_mw` are None. `bound_mw` is infinite if none exists.
     """
@@ -37,35 +35,31 @@ def solve_exact(
     *,
     time_limit: float = 60.0,
     start: np.ndarray | None = None,
-    exclude: Sequence[np.ndarray] = (),
     reduce: bool = True,
-) -> Certificate:
+) -> MilpSolution:
     """Find the least cut and prove it, or stop after `time_limit` seconds with a bound.
 
-    `start` is a labelling to begin from; it need not be feasible. The labellings in `exclude`
-    are not allowed, which gives the next best split. `reduce=False` leaves out presolve, as
-    `exclude` does: presolve keeps an optimum, but not the splits after it.
+    `start` is a labelling to begin from. It need not be feasible. `reduce=False` skips presolve.
     """
     deadline = _deadline(time_limit)
     starts = working.canonical(working.checked([] if start is None else [start]))
-    excluded = working.canonical(working.checked(exclude))
     try:
-        core = reduce_fully(working) if reduce and not len(excluded) else working
+        core = reduce_fully(working) if reduce else working
     except InfeasibleError:
-        return Certificate(None, None, math.inf, "infeasible")
-    search = BranchAndCut(core, deadline, excluded)
+        return MilpSolution(None, None, math.inf, "infeasible")
+    search = BranchAndCut(core, deadline)
     search.offer_repaired(starts[:, working.nodes_holding(core)])
     finished = search.run()
     found = [] if search.labels is None else [search.labels[core.nodes_holding(working)]]
-    if core is not working:  # presolve may have had no room for the start
+    if core is not working:  # presolve may have removed the starting split
         found += list(starts[feasible(working, starts)])
     if not found:
-        return Certificate(None, None, search.bound, "infeasible" if finished else "time_limit")
+        return MilpSolution(None, None, search.bound, "infeasible" if finished else "time_limit")
     labels = min(found, key=lambda split: float(working.cut(split)))
     cut = float(working.cut(labels))
     if finished:
-        return Certificate(labels, cut, cut, "optimal")
-    return Certificate(labels, cut, min(search.bound, cut), "time_limit")
+        return MilpSolution(labels, cut, cut, "optimal")
+    return MilpSolution(labels, cut, min(search.bound, cut), "time_limit")
 
 
 def explain_infeasible(problem: Problem, *, time_limit: float = 60.0) -> str:
