@@ -1,5 +1,9 @@
 import csv
+import os
+import subprocess
+import sys
 import warnings
+from pathlib import Path
 
 import networkx as nx
 import pytest
@@ -8,7 +12,7 @@ import pace_pl as pace
 from pace_pl.errors import PaceWarning
 from pace_pl.grid.changes import take_out
 from pace_pl.grid.io.load import load_grid
-from pace_pl.grid.io.powsybl import write
+from pace_pl.grid.io.powsybl import powsybl, write
 from pace_pl.grid.io.write import plan_grid_file, split_grid_file
 from pace_pl.islanding.ac_check.check import check_islands
 from tests.grid.powsybl.samples import (
@@ -22,6 +26,7 @@ from tests.grid.powsybl.samples import (
     stock,
 )
 
+REGULATES_BUSBAR = Path(__file__).parents[2] / "data" / "faults" / "regulates_busbar.zip"
 AREAS = [[1, 2, 5, 6, 7], [3, 4, 8, 9, 10]]
 MODELS = {
     "three.raw": lambda: stock("wscc9_3wxfr").read_bytes(),
@@ -34,6 +39,7 @@ MODELS = {
     "bays.xiidm": lambda: export_text(networks.create_metrix_tutorial_six_buses_network(), "XIIDM"),
     "be.zip": lambda: pack(cgmes_micro_grid("be")),
     "merged.zip": lambda: pack(cgmes_micro_grid("be", "nl")),
+    "remote.zip": REGULATES_BUSBAR.read_bytes,
 }
 
 
@@ -76,6 +82,60 @@ def test_split_and_plan_come_back_in_their_own_format(save, name):
     plan_name, content = plan_grid_file(grid, opened, [c.operating_point for c in checks])
     assert plan_name == name.replace(".", "_plan.")
     assert_holds_the_plan(grid, checks, load_grid(save(content, plan_name)))
+
+
+@pytest.mark.filterwarnings("ignore::pace_pl.errors.PaceWarning")
+@pytest.mark.filterwarnings("ignore:Column.*is deprecated")
+@pytest.mark.parametrize("control", ["remote voltage", "remote voltage, off", "remote Q", "none"])
+def test_an_islands_slack_holds_its_own_bus_whatever_it_regulated(save, control):
+    network = networks.load(REGULATES_BUSBAR)
+    unit = "B6-G1 "
+    if control == "none":
+        network.remove_elements(unit)
+        network.create_generators(
+            id=unit, voltage_level_id="VL6", bus_id="B6", min_p=0, max_p=220, target_p=140,
+            target_q=10, voltage_regulator_on=False,
+        )  # fmt: skip
+    elif control != "remote voltage":
+        network.update_generators(id=unit, voltage_regulator_on=False)
+    if control == "remote Q":
+        if "regulation_mode" not in network.get_generators(all_attributes=True):
+            pytest.skip("pypowsybl has this mode from 1.17")
+        network.update_generators(id=unit, regulation_mode="REACTIVE_POWER", regulation_value=5.0)
+        network.update_generators(id=unit, regulating=True)
+    grid = load_grid(network)
+    islands = [[1, 2, 3], [4, 5, 6]]
+    opened, checks = cut(grid, islands), check_islands(grid, islands)
+    assert split_grid_file(grid, opened)[0].endswith(".xiidm")
+    name, content = plan_grid_file(grid, opened, [check.operating_point for check in checks])
+    assert name.endswith(".xiidm")
+    path = save(content, name)
+    assert_holds_the_plan(grid, checks, load_grid(path))
+    written = networks.load(path).get_generators(all_attributes=True).loc[unit]
+    (held,) = (s.voltage_pu for s in checks[1].operating_point.buses if s.bus == 6)
+    kv = network.get_voltage_levels().nominal_v["VL6"]
+    assert (written.voltage_regulator_on, written.regulated_element_id) == (True, unit)
+    assert written.target_v == pytest.approx(held * kv)
+
+
+@pytest.mark.parametrize(
+    ("path", "groups"), [(REGULATES_BUSBAR, "B1-G1;B6-G1"), (stock("wscc9"), "1;2,3")]
+)
+def test_the_command_writes_the_users_format_and_no_warning(tmp_path, path, groups):
+    command = ["solve", path, "--groups", groups, "--method", "exact", "--out", tmp_path]
+    python = [sys.executable, "-W", "always:Column:DeprecationWarning", "-m", "pace_pl"]
+    run = subprocess.run([*python, *command], capture_output=True, text=True, check=True)
+    files = [f"{path.stem}_{kind}{path.suffix}" for kind in ("split", "plan")]
+    written = ", ".join(["result.json", "switching.csv", *files, "report.html"])
+    assert run.stderr == f"Wrote {written} to {tmp_path}\n"
+
+
+def test_only_javas_warnings_are_kept_from_standard_error(capfd):
+    java = b"WARNING: A restricted method in java.lang.System has been called\n\n"
+    with powsybl._without_java_warnings():
+        os.write(2, java + b"WARNING: from another thread\n")
+    os.write(2, b"later\n")
+    assert capfd.readouterr().err == "WARNING: from another thread\nlater\n"
 
 
 def test_a_raw_file_changes_only_where_it_must_and_shows_its_outages(save):

@@ -14,7 +14,7 @@ from pace_pl.grid.flows import DC_LINE_NOTE, FLOW_NOTES, listed, no_solution, no
 from pace_pl.grid.io.files import check_bus_count
 from pace_pl.grid.io.powsybl.nodes import read_nodes
 from pace_pl.grid.io.powsybl.packing import Model
-from pace_pl.grid.io.powsybl.powsybl import exported, set_slacks
+from pace_pl.grid.io.powsybl.powsybl import allowing_old_columns, exported, set_slacks
 from pace_pl.grid.io.powsybl.reading import Opened, Reading, open_model, read_tables
 from pace_pl.grid.io.powsybl.source import ModelSource
 from pace_pl.grid.model import Grid
@@ -32,14 +32,15 @@ def model_of_network(network: Any) -> Model:
 
 
 def grid_from_model(model: Model, name: str, file_name: str, flow: str) -> Grid:
-    opened = open_model(model, file_name)
-    check_bus_count(len(opened.network.get_buses(attributes=[])), file_name)
-    reading = _solved(model, opened, name, flow)
-    imbalance = _settle_slacks(reading, opened.network, flow)
-    if _is_unbalanced(reading, imbalance):
-        _move_slacks_to_units(reading, opened.network)
+    with allowing_old_columns():
+        opened = open_model(model, file_name)
+        check_bus_count(len(opened.network.get_buses(attributes=[])), file_name)
         reading = _solved(model, opened, name, flow)
         imbalance = _settle_slacks(reading, opened.network, flow)
+        if _is_unbalanced(reading, imbalance):
+            _move_slacks_to_units(reading, opened.network)
+            reading = _solved(model, opened, name, flow)
+            imbalance = _settle_slacks(reading, opened.network, flow)
     given = replace(reading.source, solved=reading.source.solved.part(reading.kept))
     solved = given.solved if flow == "stored" else given.solved.solve(dc=flow == "dc")
     if solved is None:

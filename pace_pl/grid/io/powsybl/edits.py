@@ -109,8 +109,28 @@ def _set_units(network: Any, source: ModelSource, state: Network, hold_voltages:
     moved = given.voltage_regulator_on & units.holds & (hold_voltages | (regulated != units.piece))
     local = units[moved | (units.slack & ~given.voltage_regulator_on)]
     if len(local):
-        network.update_generators(local[["target_v"]].assign(regulated_element_id=local.index))
-        network.update_generators(local[[]].assign(voltage_regulator_on=True))
+        _regulate_own_bus(network, local.target_v, has_local_targets="local_target_v" in given)
+
+
+def _regulate_own_bus(network: Any, kv: pd.Series, *, has_local_targets: bool) -> None:
+    """Make each generator in the index of `kv` hold its own bus at that voltage.
+
+    From pypowsybl 1.17, a generator has one target for its own bus and another for a remote one,
+    and `target_v` sets whichever is in use. Every update must leave a valid generator, so the
+    regulator is off while it is changed.
+    """
+    steps: dict[str, object] = (
+        {
+            "regulating": False,
+            "local_target_v": kv,
+            "regulation_mode": "VOLTAGE",
+            "regulated_element_id": kv.index,
+        }
+        if has_local_targets
+        else {"target_v": kv, "regulated_element_id": kv.index}
+    )
+    for column, values in (*steps.items(), ("voltage_regulator_on", True)):
+        network.update_generators(pd.DataFrame({column: values}, index=kv.index))
 
 
 def _open_branches(network: Any, source: ModelSource, state: Network) -> None:

@@ -2,10 +2,15 @@
 
 import io
 import logging
+import os
 import re
+import tempfile
+import threading
+import warnings
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
 from typing import Any
 
 from pace_pl.errors import InputError
@@ -21,6 +26,13 @@ _ADVICE = {
     "uct": "Check that its columns are aligned, and save it as UTF-8",
 }
 _ROUTINE = re.compile(r"Validation|Location of boundaries|Unsupported file format|^null$")
+_JAVA_WARNING = re.compile(
+    rb"^WARNING: (A restricted method|java\.lang\.System::|Use --enable-native-access"
+    rb"|Restricted methods).*\n(\r?\n)?",
+    re.MULTILINE,
+)
+_STDERR = 2
+_stderr_lock = threading.Lock()
 
 
 class _Collector(logging.Handler):
@@ -48,6 +60,47 @@ def _complaints() -> Iterator[list[str]]:
         logger.removeHandler(collector)
         logger.setLevel(level)
         logger.propagate = propagate
+
+
+@contextmanager
+def allowing_old_columns() -> Iterator[None]:
+    """Silence pypowsybl 1.17's deprecation of the columns, such as `target_v`, that 1.16 needs."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", 'Column ".*is deprecated', DeprecationWarning)
+        yield
+
+
+@contextmanager
+def _without_java_warnings() -> Iterator[None]:
+    """Hold back what is written to standard error, then pass on all but Java's warnings."""
+    with _stderr_lock, ExitStack() as stack:
+        try:
+            stderr = stack.enter_context(open(os.dup(_STDERR), "wb"))
+            held = stack.enter_context(tempfile.TemporaryFile())
+        except OSError:  # standard error is closed, or no folder can be written
+            held = None
+        if held is None:
+            yield
+            return
+        os.dup2(held.fileno(), _STDERR)
+        try:
+            yield
+        finally:
+            os.dup2(stderr.fileno(), _STDERR)
+            held.seek(0)
+            stderr.write(_JAVA_WARNING.sub(b"", held.read()))
+
+
+@cache
+def _load_native_solver() -> None:
+    """Run a tiny power flow, so that pypowsybl loads its sparse solver without a warning.
+
+    From pypowsybl 1.17, Java warns once about that native library. It writes straight to the
+    process's standard error, past Python's logging, and no option turns it off.
+    """
+    powsybl = library()
+    with _complaints(), _without_java_warnings(), suppress(powsybl.PyPowsyblError):
+        powsybl.loadflow.run_dc(powsybl.network.create_ieee9())
 
 
 def library(name: str = "This grid") -> Any:
@@ -110,6 +163,7 @@ def reason(error: Exception) -> str:
 def run_flow(network: Any, name: str, *, dc: bool, **options: str) -> set[int]:
     """Solve in place with one slack to an area and no limits. Returns the areas that solved."""
     powsybl = library()
+    _load_native_solver()
     flows = powsybl.loadflow
     options |= {"newtonRaphsonConvEpsPerEq": "1e-7", "maxNewtonRaphsonIterations": "30"}
     if len(network.get_dc_nodes()):

@@ -13,7 +13,13 @@ from pace_pl.grid.io.matpower.source_text import m_file
 from pace_pl.grid.io.powsybl.edits import apply_state, hold_exchanges
 from pace_pl.grid.io.powsybl.nodes import read_nodes
 from pace_pl.grid.io.powsybl.packing import Model, has_profile, zipped
-from pace_pl.grid.io.powsybl.powsybl import FORMAT_NAMES, exported, library, reason
+from pace_pl.grid.io.powsybl.powsybl import (
+    FORMAT_NAMES,
+    allowing_old_columns,
+    exported,
+    library,
+    reason,
+)
 from pace_pl.grid.io.powsybl.psse import PSSE_KINDS
 from pace_pl.grid.io.powsybl.psse_edits import edited_case
 from pace_pl.grid.io.powsybl.reading import Opened, open_model, read_tables
@@ -38,7 +44,8 @@ def model_file(
     """A file's name and content. A plan must also solve to the same flows and voltages."""
     kind = source.model.kind
     try:
-        model = _written(source, state, stem, is_plan)
+        with allowing_old_columns():
+            model = _written(source, state, stem, is_plan)
     except (library().PyPowsyblError, InputError, _NotFaithful) as error:
         note = (
             f"This state cannot be written as {FORMAT_NAMES[kind]} ({reason(error)}), so it "
