@@ -15,8 +15,7 @@ from scipy.sparse.csgraph import dijkstra
 
 from pace_pl.dynamics.swings import Swings
 from pace_pl.errors import InputError, PaceWarning
-from pace_pl.grid.coherency import Coherency, connectable
-from pace_pl.grid.corridors import lay_corridors
+from pace_pl.grid.coherency import Coherency, connectable, lay_corridors
 from pace_pl.grid.flows import listed
 from pace_pl.grid.model import Grid
 

@@ -114,8 +114,7 @@ def _inertias(grid: Grid, dynamics: Any, table: Any) -> tuple[dict[int, float], 
             f"{note} The RoCoF rule rests on that." for note in notes if "Inertia is" in note
         ]
         return {machine.bus: machine.energy_mws for machine in machines}, guessed
-    from pace_pl.dynamics.dyr import read_dyr
-    from pace_pl.dynamics.units import modelled_units
+    from pace_pl.dynamics.dyr import modelled_units, read_dyr
 
     units, notes = modelled_units(grid, read_dyr(dynamics))
     energy = dict.fromkeys((unit.generator.bus for unit in units), 0.0)

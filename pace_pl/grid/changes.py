@@ -8,9 +8,8 @@ from numbers import Real
 from typing import Any
 
 from pace_pl.errors import InputError, PaceWarning
-from pace_pl.grid.buses import BusFinder
-from pace_pl.grid.elements import Element, described, find_elements, label
 from pace_pl.grid.flows import listed, megawatts
+from pace_pl.grid.lookup import BusFinder, Element, described, find_elements, label
 from pace_pl.grid.model import Grid
 
 
@@ -117,7 +116,7 @@ def _solved_again(
 
 def _from_changed_model(grid: Grid, out: Sequence[Element], factors: Mapping[int, float]) -> Grid:
     from pace_pl.grid.io.matpower.convert import CaseSource, grid_from_case
-    from pace_pl.grid.io.matpower.edits import scale_case_loads, without
+    from pace_pl.grid.io.matpower.write import scale_case_loads, without
 
     source = grid.source
     if isinstance(source, CaseSource):
@@ -127,8 +126,8 @@ def _from_changed_model(grid: Grid, out: Sequence[Element], factors: Mapping[int
         return replace(new, source=replace(source, fields=case, solved=new.source.solved))
     if hasattr(source, "changed"):
         return source.changed(grid, out, factors)
-    from pace_pl.grid.io.pandapower.convert import grid_from_net
-    from pace_pl.grid.io.pandapower.edits import keep_a_slack, net_without, scale_net_loads
+    from pace_pl.grid.io.pandapower.source import grid_from_net
+    from pace_pl.grid.io.pandapower.write import keep_a_slack, net_without, scale_net_loads
 
     net = net_without(source.net, out)
     scale_net_loads(net, factors)

@@ -3,23 +3,32 @@
 import math
 import textwrap
 import warnings
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
 import numpy as np
+from pypower.idx_brch import BR_R, BR_X, SHIFT, TAP
+from pypower.idx_bus import VA, VM
+from pypower.idx_gen import QG
 from scipy.linalg import qr
+from scipy.sparse import coo_array, csc_array, diags_array
+from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
 from pace_pl.errors import InputError, PaceWarning
-from pace_pl.grid.corridors import Corridors, lay_corridors
 from pace_pl.grid.flows import listed
-from pace_pl.grid.machines import machines_of
+from pace_pl.grid.machines import Machine, machines_of
 from pace_pl.grid.model import Grid, Groups
 from pace_pl.grid.network import Network
-from pace_pl.grid.swing import slow_modes
 
 _MODES_SHOWN = 9
 _IN_PIECES = "The grid is already in {} pieces. The groups are those of the largest."
+_SHIFT = 1.0  # (rad/s)²: makes K + shift·M regular, and is far below any inter-area mode
+_DENSE_UP_TO = 100
+_WEAKEST = 0.05  # share of its admittance that a tie keeps, however resistive or stressed
+_RETRIES = 4
 
 
 @dataclass(frozen=True)
@@ -144,6 +153,61 @@ def _largest_piece(grid: Grid) -> Grid:
     )
 
 
+def slow_modes(
+    network: Network, machines: Sequence[Machine], rows: np.ndarray, count: int, hertz: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `count` least eigenvalues, in (rad/s)², and each mode's shape.
+
+    `rows` are the machines' bus rows. A shape has the angle of every bus, then of every rotor.
+    """
+    buses, size = len(network.bus), len(machines)
+    inertia = np.array([m.energy_mws for m in machines]) / (np.pi * hertz * network.base_mva)
+    shifted = diags_array(np.concatenate([np.zeros(buses), _SHIFT * inertia]))
+    factors = splu(csc_array(_stiffness(network, machines, rows) + shifted))
+    root = np.sqrt(inertia)[:, None]
+
+    def angles(vectors: np.ndarray) -> np.ndarray:
+        torques = root * vectors.reshape(size, -1)
+        return factors.solve(np.vstack([np.zeros((buses, torques.shape[1])), torques]))
+
+    def inverse(vectors: np.ndarray) -> np.ndarray:
+        return root * angles(vectors)[buses:]
+
+    if size <= max(_DENSE_UP_TO, 2 * count):
+        values, vectors = np.linalg.eigh(inverse(np.eye(size)))
+    else:
+        start = np.random.default_rng(0).standard_normal(size)
+        operator = LinearOperator((size, size), matvec=inverse, dtype=float)
+        values, vectors = eigsh(operator, count, which="LA", v0=start)
+    slowest = np.argsort(-values)[:count]
+    eigenvalues = np.maximum(1 / values[slowest] - _SHIFT, 0)
+    return eigenvalues, angles(vectors[:, slowest]) / values[slowest]
+
+
+def _stiffness(network: Network, machines: Sequence[Machine], rows: np.ndarray) -> csc_array:
+    """The Laplacian of ∂P/∂θ over the buses and then the rotors, at constant voltages."""
+    buses, branch = len(network.bus), network.branch
+    volts, angle = network.bus[:, VM], np.radians(network.bus[:, VA])
+    start, end = network.ends.T
+    impedance = np.maximum(np.hypot(branch[:, BR_R], branch[:, BR_X]), 1e-7)
+    across = angle[start] - angle[end] - np.radians(branch[:, SHIFT])
+    share = np.maximum(np.abs(branch[:, BR_X]) / impedance * np.cos(across), _WEAKEST)
+    ratio = np.where(branch[:, TAP] == 0, 1, branch[:, TAP])
+    sign = np.where(branch[:, BR_X] < 0, -1, 1)
+    ties = sign * share * volts[start] * volts[end] / (ratio * impedance)
+    # Behind the transient reactance, E·V·cos(δ - θ) / x' equals V² / x' + Q. The floor is for a
+    # small unit that the power flow makes absorb far more than it could.
+    strength = np.array([m.strength_mva for m in machines]) * volts[rows] ** 2
+    online = network.online
+    q_mvar = np.bincount(network.unit_buses[online], network.gen[online, QG], buses)[rows]
+    stators = np.maximum(strength + q_mvar, strength / 2) / network.base_mva
+    nodes = buses + len(machines)
+    ends = (np.concatenate([start, rows]), np.concatenate([end, np.arange(buses, nodes)]))
+    weights = coo_array((np.concatenate([ties, stators]), ends), shape=(nodes, nodes))
+    weights = weights + weights.T
+    return csc_array(diags_array(weights.sum(axis=1)) - weights)
+
+
 def _nearest_reference(shapes: np.ndarray, machines: int) -> tuple[np.ndarray, np.ndarray]:
     """Chow's grouping: the reference machines, and the one that each node follows most.
 
@@ -153,6 +217,112 @@ def _nearest_reference(shapes: np.ndarray, machines: int) -> tuple[np.ndarray, n
     rotors = shapes[-machines:]
     references = np.sort(qr(rotors.T, mode="r", pivoting=True)[1][: shapes.shape[1]])
     return references, np.linalg.solve(rotors[references].T, shapes.T).argmax(axis=0)
+
+
+class Corridors:
+    """Disjoint connected sets of buses, one grown from each group's reference machine.
+
+    Any such sets extend to a connected split, so the machines that they reach admit one.
+    """
+
+    def __init__(self, grid: Grid, references: Sequence[int], group_of: Mapping[int, int]) -> None:
+        self.references = references
+        self.group_of = group_of
+        self.loads = {bus.number for bus in grid.buses if bus.load_mw > 0}
+        self.unserved: list[int] = []  # the groups that reach no load
+        self.owner = {bus: group for group, bus in enumerate(references)}
+        self.neighbours: dict[int, list[int]] = {bus.number: [] for bus in grid.buses}
+        for branch in grid.branches:
+            self.neighbours[branch.from_bus].append(branch.to_bus)
+            self.neighbours[branch.to_bus].append(branch.from_bus)
+
+    def join_machines(self, group: int, region: Iterable[int]) -> None:
+        """Take a shortest path within `region` to each machine of the group that has one."""
+        previous: dict[int, int] = {}
+        passable = {bus for bus in region if self._is_open(bus, group)}
+        for bus in self._explore(group, previous, passable):
+            if bus in self.group_of:
+                self._take(bus, group, previous)
+
+    def join_load(self, group: int, *, displace: bool = False) -> bool:
+        """Grow to the least that an island needs, a load and two buses, and tell if that worked.
+
+        With `displace`, the last resort is a path through the machines of other groups.
+        """
+        others = self.neighbours.keys() - {self.references[group]}
+        return all(
+            self._reach(group, targets, False) or (displace and self._reach(group, targets, True))
+            for targets in (self.loads, others)
+        )
+
+    def _reach(self, group: int, targets: Set[int], displace: bool) -> bool:
+        if any(owner == group and bus in targets for bus, owner in self.owner.items()):
+            return True
+        previous: dict[int, int] = {}
+        free = self.neighbours.keys() - self.owner.keys()
+        passable = free if displace else {bus for bus in free if self._is_open(bus, group)}
+        for bus in self._explore(group, previous, passable):
+            if bus in targets:
+                self._take(bus, group, previous)
+                return True
+        return False
+
+    def blockers(self, strays: Sequence[int]) -> set[int]:
+        """The other groups that fence in machines which their own corridor did not reach."""
+        group = self.group_of[strays[0]]
+        fence = {self.owner[bus] for bus in strays if bus in self.owner}
+        queue, seen = deque(bus for bus in strays if bus not in self.owner), set(strays)
+        while queue:
+            for other in set(self.neighbours[queue.popleft()]) - seen:
+                seen.add(other)
+                if self._is_open(other, group):
+                    queue.append(other)
+                else:
+                    fence.add(self.owner.get(other, self.group_of.get(other, group)))
+        return fence - {group}
+
+    def _is_open(self, bus: int, group: int) -> bool:
+        return bus not in self.owner and self.group_of.get(bus, group) == group
+
+    def _explore(self, group: int, previous: dict[int, int], passable: Set[int]) -> Iterator[int]:
+        queue = deque(bus for bus, owner in self.owner.items() if owner == group)
+        while queue:
+            bus = queue.popleft()
+            for other in self.neighbours[bus]:
+                if other not in previous and other in passable:
+                    previous[other] = bus
+                    queue.append(other)
+                    yield other
+
+    def _take(self, bus: int, group: int, previous: dict[int, int]) -> None:
+        while bus not in self.owner:
+            self.owner[bus] = group
+            bus = previous[bus]
+
+
+def lay_corridors(
+    grid: Grid, references: Sequence[int], group_of: Mapping[int, int], region_of: Mapping[int, int]
+) -> Corridors:
+    """Join each group within its own region, then to a load, then by any path that is left.
+
+    A group that is cut off from every load goes first in the next attempt.
+    """
+    groups = range(len(references))
+    regions = [{bus for bus, region in region_of.items() if region == k} for k in groups]
+    attempts: list[Corridors] = []
+    first: list[int] = []
+    while not attempts or (attempts[-1].unserved and len(attempts) <= _RETRIES):
+        corridors = Corridors(grid, references, group_of)
+        for k in first:
+            corridors.join_load(k, displace=True)
+        for k in groups:
+            corridors.join_machines(k, regions[k])
+        corridors.unserved = [k for k in groups if not corridors.join_load(k)]
+        for k in groups:
+            corridors.join_machines(k, region_of)
+        attempts.append(corridors)
+        first = list(dict.fromkeys([*corridors.unserved, *first]))
+    return min(attempts, key=lambda attempt: len(attempt.unserved))
 
 
 def connectable(corridors: Corridors, islands: int) -> tuple[Groups, tuple[int, ...], list[str]]:

@@ -3,21 +3,50 @@
 import os
 import re
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from pace_pl.errors import InputError, PaceWarning
-from pace_pl.grid.buses import NAME_PREFIX, BusFinder
 from pace_pl.grid.coherency import Coherency
-from pace_pl.grid.group_tables import TITLES, groups_in_tables, split_members
-from pace_pl.grid.io.files import WORKBOOK_MARK, decode, parse_json, read_bytes
-from pace_pl.grid.labels import Members, by_label, check_labels
+from pace_pl.grid.io.files import WORKBOOK_MARK, as_unicode, decode, folded, parse_json, read_bytes
+from pace_pl.grid.io.spreadsheets import (
+    BUS_TITLES,
+    NAME_TITLES,
+    Row,
+    find_header,
+    readings,
+    title_key,
+)
+from pace_pl.grid.lookup import NAME_PREFIX, BusFinder, whole_number
 from pace_pl.grid.model import Grid, Groups
-from pace_pl.grid.sheets import readings, title_key
+
+Members = list[tuple[Any, str]]  # each bus as the user wrote it, and where
+
+_GROUP_WORDS = ("group", "coherentgroup", "island", "cluster", "area", "zone")
+_ENDINGS = ("", "id", "no", "nr", "number", "name", "s")
+TITLES = {
+    "group": [word + ending for word in _GROUP_WORDS for ending in _ENDINGS],
+    "bus": BUS_TITLES,
+    "buses": ("buses", "busses", "busnumbers", "members", "generators", "generator", "bus1"),
+    "name": (*NAME_TITLES, "busnames", "names"),
+}  # fmt: skip
 
 _FILE_NAME = re.compile(r".*\.(csv|tsv|txt|json|xlsx?)|[^;,]*[/\\][^;,]*", re.IGNORECASE)
 _FORM = 'Write one list of buses for each group, as in "1,2,3;6,8" or [[1, 2, 3], [6, 8]].'
+_UNKNOWN = "\ufffd"
+_GROUP_TITLE = re.compile(rf"(?:{'|'.join(_GROUP_WORDS)})\w+|g\d+")
+_MEMBER_TITLE = re.compile(r"(?:bus|gen|generator|member)\d+")
+_LABEL = re.compile(r"(?!name:)[^\W\d][^:,;]*:\s*", re.IGNORECASE)
+_ADD_HEADER = "Write one bus to a row, under the header bus,group."
+
+
+class Labelled(Members):
+    """A group's members, and its label as it was first written."""
+
+    def __init__(self, label: str) -> None:
+        super().__init__()
+        self.label = label
 
 
 def read_groups(spec: Any, grid: Grid) -> Groups:
@@ -140,3 +169,228 @@ def _warn_if_names_fit_too(groups: list[Members], found: Groups, finder: BusFind
             PaceWarning,
             stacklevel=3,
         )
+
+
+def label_key(label: Any) -> str:
+    """What two spellings of one label share."""
+    text = folded(str(label)).rstrip(".:")
+    number = whole_number(text)
+    return text if number is None else str(number)
+
+
+def by_label(labelled: Iterable[tuple[Any, Members]]) -> list[Members]:
+    """One group for each label: in numerical order if they are numbers, else as they came."""
+    groups: dict[str, Members] = {}
+    for label, members in labelled:
+        groups.setdefault(label_key(label), Labelled(str(label))).extend(members)
+    numbered = all(label.isdecimal() for label in groups)
+    return [groups[label] for label in (sorted(groups, key=int) if numbered else groups)]
+
+
+def check_labels(groups: Sequence[Members], content: bytes) -> None:
+    """Object to a label that may be another one with a damaged byte, and so no group of its own."""
+    labelled = [group for group in groups if isinstance(group, Labelled) and group]
+    is_unicode = as_unicode(content) is not None
+
+    def guessed(label: str) -> bool:
+        return _UNKNOWN in label or not (is_unicode or label.encode() in content)
+
+    for group in (group for group in labelled if guessed(group.label)):
+        for other in labelled:
+            if other is group or not _is_damaged_copy(group.label, other.label):
+                continue
+            message = (
+                f"{group[0][1]}: the label {group.label!r} has a byte that is not UTF-8, and may "
+                f"be a damaged {other.label!r}. Correct it, or save the file as UTF-8."
+            )
+            once = len({where for _, where in group}) == 1
+            if once and not guessed(other.label):
+                raise InputError(message)
+            if not guessed(other.label) or (once and len(other) > len(group)):
+                warnings.warn(message, PaceWarning, stacklevel=2)
+
+
+def _is_damaged_copy(label: str, other: str) -> bool:
+    """Whether they differ only in one byte of `label` that is not ASCII, added or changed."""
+    # One such byte makes the rest of its line read as Windows-1252 too, so undo that.
+    as_utf8 = label.encode("cp1252", "replace").decode("utf-8", "replace")
+    return any(
+        re.fullmatch(f"{re.escape(text[:at])}.?{re.escape(text[at + 1 :])}", other, re.IGNORECASE)
+        for text in (label, re.sub(f"{_UNKNOWN}{{2}}", _UNKNOWN, as_utf8))
+        for at in range(min(len(text), 200))
+        if not text[at].isascii()
+    )
+
+
+def split_members(text: str, finder: BusFinder, separators: str = ",") -> list[str]:
+    """The buses in a list with commas or spaces. A name may hold either."""
+    text = text.strip()
+    if any(c.isalpha() for c in text) and finder.candidates(text):
+        return [text]
+    members: list[str] = []
+    for piece in re.split(f"[{separators}]", text.strip("[](){}")):
+        piece = piece.strip().strip("\"'")
+        words = piece.split()
+        is_list = all(word.isdecimal() or finder.candidates(word) for word in words)
+        members += words if is_list and not finder.named(piece) else [piece]
+    return members
+
+
+def groups_in_tables(tables: list[list[Row]], finder: BusFinder) -> list[Members]:
+    """Read the groups from whichever of a file's readings fits."""
+    if found := find_header(tables, TITLES, lambda roles: "group" in roles and len(roles) > 1):
+        columns, header, rows = found
+        return by_label(_labelled_row(row, columns, header, finder) for row in rows)
+
+    def fit(rows: list[Row]) -> tuple[int, int]:
+        counts = [len(_buses(cell, finder)) for row in rows for cell in row.cells]
+        return sum(counts), sum(map(bool, counts))
+
+    return _without_header(max(tables, key=fit), finder)
+
+
+def _labelled_row(
+    row: Row, columns: dict[str, int], header: Row, finder: BusFinder
+) -> tuple[str, Members]:
+    role = next(role for role in ("bus", "buses", "name") if role in columns)
+    column, label = columns[role], row.cell(columns["group"])
+    cells = [row.cell(column)]
+    spills = all(_MEMBER_TITLE.fullmatch(title_key(c)) for c in header.cells[column + 1 :])
+    if spills and (role == "buses" or len(row.cells) <= len(header.cells) or column > 0):
+        cells = list(row.cells[column:])
+    elif len(row.cells) > len(header.cells):
+        raise InputError(f"{row.where} has more cells than the header. {_ADD_HEADER}")
+    if not label or not any(cells):
+        missing = "bus" if label else "group"
+        raise InputError(f"{row.where} names no {missing}. Fill it in, or remove the row.")
+    tokens = [token for cell in cells for token in _cell_members(cell, role, row, finder)]
+    return label, [(token, row.where) for token in tokens]
+
+
+def _cell_members(cell: str, role: str, row: Row, finder: BusFinder) -> list[str]:
+    members = split_members(cell, finder, ",;|")
+    if role == "name":
+        return [NAME_PREFIX + name for name in ([cell] if finder.named(cell) else members)]
+    if len(members) < 2 or not finder.candidates(cell):
+        return members
+    if role == "buses" and _buses(cell, finder):
+        raise InputError(f"{row.where}: {cell!r} could be one bus or several. {_ADD_HEADER}")
+    return [cell]  # a number with a decimal comma or a thousands separator
+
+
+def _buses(cell: str, finder: BusFinder) -> list[str]:
+    """The members of a cell that holds only buses, else nothing."""
+    members = split_members(_unlabelled(cell, finder), finder)
+    return members if all(finder.candidates(member) for member in members) else []
+
+
+def _unlabelled(cell: str, finder: BusFinder) -> str:
+    label = _LABEL.match(cell)
+    return cell[label.end() :] if label and not finder.candidates(cell) else cell
+
+
+def _is_text(cell: str, finder: BusFinder) -> bool:
+    """Whether a cell is words that name no bus: a title or a label."""
+    return bool(re.match(r"(?!#[A-Z/0]+[!?]|#N/A)\W*[^\W\d]", cell)) and not _buses(cell, finder)
+
+
+def _members(cells: Iterable[tuple[str, str]], finder: BusFinder) -> Members:
+    return [
+        (member, where)
+        for cell, where in cells
+        for member in split_members(_unlabelled(cell, finder), finder)
+    ]
+
+
+def _row_members(row: Row, finder: BusFinder, start: int = 0) -> Members:
+    return _members(((cell, row.where) for cell in row.cells[start:]), finder)
+
+
+def _without_header(rows: list[Row], finder: BusFinder) -> list[Members]:
+    titles = []
+    while len(rows) > 1 and all(_is_text(cell, finder) for cell in rows[0].cells if cell):
+        titles.append(rows[0])
+        rows = rows[1:]
+    if titles and _heads_columns(titles[-1], rows):
+        columns = range(max(len(row.cells) for row in rows))
+        return [_members(((row.cell(c), row.where) for row in rows), finder) for c in columns]
+    groups = _rows_as_groups(rows, finder)
+    if titles and any(not member[:1].isdigit() for group in groups for member, _ in group):
+        message = f"{titles[-1].where} names no bus, and is skipped as a title."
+        warnings.warn(message, PaceWarning, stacklevel=2)
+    return groups
+
+
+def _heads_columns(title: Row, rows: list[Row]) -> bool:
+    keys = [title_key(cell) for cell in title.cells]
+    if keys[0] in (*BUS_TITLES, *NAME_TITLES):
+        raise InputError(f"{title.where} is a header with no group column. {_ADD_HEADER}")
+    if len(keys) < 2 or len(keys) != max(len(row.cells) for row in rows):
+        return False
+    if all(_MEMBER_TITLE.fullmatch(key) for key in keys):
+        return False
+    if all(_GROUP_TITLE.fullmatch(key) for key in keys):
+        return True
+    raise InputError(
+        f"{title.where} names no known bus, and as a header it is ambiguous: a group could be a "
+        f"row or a column. If each is a column, head them Group 1, Group 2. {_ADD_HEADER}"
+    )
+
+
+def _rows_as_groups(rows: list[Row], finder: BusFinder) -> list[Members]:
+    if len(rows) == 1:  # as on the command line: 1,2,3;6,8
+        cells = [cell for cell in rows[0].cells if cell]
+        if rows[0].delimiter != "," or any(len(_buses(cell, finder)) > 1 for cell in cells):
+            return [_members([(cell, rows[0].where)], finder) for cell in cells]
+    labelled = _label_column(rows, finder)
+    if labelled == 0:
+        return by_label((row.cells[0], _row_members(row, finder, 1)) for row in rows)
+    if labelled == 1:
+        return by_label((r.cells[1], _members([(r.cells[0], r.where)], finder)) for r in rows)
+    for row in rows:
+        lists = [cell for cell in row.cells if "," in cell and len(_buses(cell, finder)) > 1]
+        if lists and sum(map(bool, row.cells)) > 1:
+            raise InputError(
+                f"{row.where} is ambiguous: it mixes two separators, so it could be one group "
+                "or several. Write one group to a line."
+            )
+    groups = [_row_members(row, finder) for row in rows]
+    _warn_if_shaped_like_columns(rows, groups)
+    return groups
+
+
+def _warn_if_shaped_like_columns(rows: list[Row], groups: list[Members]) -> None:
+    """Many small groups, each no longer than the last, is also how a few columns look."""
+    widths = [len(row.cells) for row in rows]
+    if 1 < widths[0] < len(rows) and sorted(widths, reverse=True) == list(map(len, groups)):
+        warnings.warn(
+            f"{rows[0].where} starts a table with no header, read as {len(rows)} groups, one to a "
+            "row. If each column is a group, head them Group 1, Group 2.",
+            PaceWarning,
+            stacklevel=2,
+        )
+
+
+def _label_column(rows: list[Row], finder: BusFinder) -> int | None:
+    """The column that holds group labels instead of buses, if there is one."""
+    widths = {len(row.cells) for row in rows}
+    if len(rows) < 2 or min(widths) < 2:
+        return None
+    columns = [[row.cells[c] for row in rows] for c in range(2 if widths == {2} else 1)]
+    for position, cells in enumerate(columns):
+        if all(_is_text(cell, finder) for cell in cells):
+            return position
+    hosts = {str(unit.bus) for unit in finder.grid.generators if unit.in_service}
+    for position, cells in enumerate(columns):
+        labels = set(map(label_key, cells))
+        counts_up = any(labels == {str(s + k) for k in range(len(labels))} for s in (0, 1))
+        if not counts_up or len(labels) < 2:
+            continue
+        if widths == {2} and len(labels) < len(rows) == len(set(columns[1 - position])):
+            return position  # as buses, its repeats would put one bus in two groups
+        if not labels <= hosts:
+            raise InputError(
+                f"{rows[0].where} is ambiguous: column {position + 1} could hold buses or group "
+                f"numbers. {_ADD_HEADER}"
+            )
+    return None

@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from pace_pl.errors import InputError
-from pace_pl.grid.buses import NAME_PREFIX, BusFinder, folded
 from pace_pl.grid.flows import listed
-from pace_pl.grid.io.files import read_bytes
+from pace_pl.grid.io.files import folded, read_bytes
+from pace_pl.grid.io.spreadsheets import BUS_TITLES, NAME_TITLES, find_header, readings, title_key
+from pace_pl.grid.lookup import NAME_PREFIX, BusFinder
 from pace_pl.grid.model import Generator, Grid
-from pace_pl.grid.sheets import BUS_TITLES, NAME_TITLES, find_header, readings, title_key
 
 TYPICAL_H_S = 4.0
 TYPICAL_XD_PU = 0.3

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import combinations
 from typing import Any
 
 Groups = tuple[tuple[int, ...], ...]
@@ -134,3 +135,23 @@ class Grid:
             f"Grid({self.name!r}: {len(self.buses)} buses, {len(self.branches)} branches, "
             f"{len(self.generators)} units, {self.flow} flow)"
         )
+
+
+def legs(whole: Branch, terminals: dict[int, float]) -> list[Branch]:
+    """One branch for each pair of terminals.
+
+    With three, leg (a, b) weighs (|P_a| + |P_b| - |P_c|) / 2, so the two legs at a winding add
+    up to its flow. Losses can push one leg below zero, where it is held. The signed
+    flows at a winding add up to its own, less an equal share of the losses.
+    """
+    total = sum(map(abs, terminals.values()))
+    return [
+        replace(
+            whole,
+            from_bus=a,
+            to_bus=b,
+            flow_mw=max(0.0, abs(p_a) + abs(p_b) - total / 2),
+            transfer_mw=(p_a - p_b) / len(terminals),
+        )
+        for (a, p_a), (b, p_b) in combinations(terminals.items(), 2)
+    ]

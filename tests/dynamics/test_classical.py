@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from pace_pl.dynamics import stepping
+from pace_pl.dynamics import andes
 from pace_pl.dynamics.event import Event
 from pace_pl.dynamics.simulation import simulate_event
 from pace_pl.dynamics.stability import check_stability
 from pace_pl.grid.changes import take_out
-from pace_pl.grid.elements import find_elements
 from pace_pl.grid.io.load import load_grid
+from pace_pl.grid.lookup import find_elements
 from tests.dynamics.conftest import NINE_H
 from tests.dynamics.oracle import classical_swings
 
@@ -97,7 +97,7 @@ def test_an_island_without_governors_is_in_step_but_off_frequency(nine, nine_dyr
 
 
 def test_a_run_that_stops_converging_is_unknown(nine_dyr, monkeypatch):
-    before_step = stepping.Watch._before_step
+    before_step = andes.Watch._before_step
 
     def failing(watch, target, system):
         if target > 0.9:
@@ -105,7 +105,7 @@ def test_a_run_that_stops_converging_is_unknown(nine_dyr, monkeypatch):
             system.TDS.config.max_iter = 0
         before_step(watch, target, system)
 
-    monkeypatch.setattr(stepping.Watch, "_before_step", failing)
+    monkeypatch.setattr(andes.Watch, "_before_step", failing)
     found = check_stability(load_grid("case9"), Event(nine_dyr, 7, 0.02, duration=2), SPLIT)
     assert (found.stable_unsplit, found.stable_split) == (None, None)
     assert [island.stable for island in found.islands] == [None, None]

@@ -10,9 +10,9 @@ from pytest import approx
 
 from pace_pl.errors import InputError, PaceWarning
 from pace_pl.grid.changes import scale_loads, take_out
-from pace_pl.grid.elements import find_elements, label
 from pace_pl.grid.io.load import load_grid
 from pace_pl.grid.io.write import split_grid_file
+from pace_pl.grid.lookup import find_elements, label
 from pace_pl.grid.model import Grid
 from tests.grid.models import FAULTS, chain_net, flows, substation
 

@@ -5,7 +5,7 @@ import warnings
 import pytest
 
 from pace_pl.errors import InputError, PaceWarning
-from pace_pl.grid import swing
+from pace_pl.grid import coherency
 from pace_pl.grid.coherency import find_groups
 from pace_pl.grid.io.load import load_grid
 from pace_pl.islanding.milp.solve import solve_exact
@@ -71,7 +71,7 @@ def test_the_three_areas_of_the_reliability_test_system_are_found():
 def test_the_sparse_eigensolver_matches_the_dense_one(monkeypatch):
     grid = load_grid("case300")
     dense = find_groups(grid, 4)
-    monkeypatch.setattr(swing, "_DENSE_UP_TO", 0)
+    monkeypatch.setattr(coherency, "_DENSE_UP_TO", 0)
     sparse = find_groups(grid, 4)
     assert sparse.groups == dense.groups
     assert sparse.eigenvalues == pytest.approx(dense.eigenvalues)

@@ -6,7 +6,7 @@ from pypower.api import ppoption, runpf
 
 from pace_pl.errors import InputError, PaceWarning
 from pace_pl.grid.io.load import load_grid
-from pace_pl.grid.io.matpower.binary import mat_file
+from pace_pl.grid.io.matpower.mat_file import mat_file
 from pace_pl.grid.io.write import split_grid_file
 from pace_pl.grid.model import Grid
 from tests.grid.models import RING, case_of, flows

@@ -3,6 +3,7 @@
 import codecs
 import io
 import json
+import re
 import unicodedata
 import zipfile
 from pathlib import Path
@@ -107,3 +108,9 @@ def _unicode_encoding(content: bytes) -> str:
     if head.count(0) > len(head) // 4:  # UTF-16 without a mark
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     return "utf-8"
+
+
+def folded(text: str) -> str:
+    """Text without the differences that a person does not see or mean."""
+    text = re.sub("[\u200b-\u200f\u2060]", "", unicodedata.normalize("NFKC", text))
+    return " ".join(text.casefold().replace("’", "'").split())

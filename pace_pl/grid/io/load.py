@@ -9,9 +9,9 @@ from typing import Any
 
 from pace_pl.errors import InputError
 from pace_pl.grid.flows import FLOW_CHOICES
+from pace_pl.grid.io.archives import Model, model_in_file, model_in_folder
 from pace_pl.grid.io.builtin import case_names, case_paths, packaged_case
 from pace_pl.grid.io.files import WORKBOOK_MARK, as_unicode, decode, parse_json, read_bytes
-from pace_pl.grid.io.powsybl.packing import Model, model_in_file, model_in_folder
 from pace_pl.grid.model import Grid
 
 __all__ = ["case_names", "load_grid"]
@@ -64,7 +64,7 @@ def load_grid(source: Any, *, flow: str = "ac") -> Grid:
     if any(kind.__name__ == "pandapowerNet" for kind in type(source).__mro__):
         return _from_net(source, str(source.get("name") or "net"), "", flow)
     if type(source).__module__.startswith("pypowsybl.network"):
-        from pace_pl.grid.io.powsybl.convert import model_of_network
+        from pace_pl.grid.io.powsybl.source import model_of_network
 
         return _from_model(model_of_network(source), source.id, source.id, flow)
     if isinstance(source, Mapping):
@@ -119,7 +119,7 @@ def _from_file(path: Path, flow: str) -> Grid:
 
         return _from_net(net_from_excel(content, str(path)), path.stem, ".xlsx", flow)
     if content.startswith(b"MATLAB ") or suffix == ".mat":
-        from pace_pl.grid.io.matpower.binary import read_mat_fields
+        from pace_pl.grid.io.matpower.mat_file import read_mat_fields
 
         return _from_case(read_mat_fields(content, str(path)), path.stem, ".mat", flow)
     text = decode(content)
@@ -165,12 +165,12 @@ def _from_case(fields: Mapping[str, Any], name: str, suffix: str, flow: str) -> 
 
 
 def _from_net(net: Any, name: str, suffix: str, flow: str) -> Grid:
-    from pace_pl.grid.io.pandapower.convert import grid_from_net
+    from pace_pl.grid.io.pandapower.source import grid_from_net
 
     return grid_from_net(net, name, suffix, flow)
 
 
 def _from_model(model: Model, name: str, file_name: str, flow: str) -> Grid:
-    from pace_pl.grid.io.powsybl.convert import grid_from_model
+    from pace_pl.grid.io.powsybl.source import grid_from_model
 
     return grid_from_model(model, name, file_name, flow)

@@ -7,9 +7,9 @@ import pytest
 from pace_pl.errors import InputError, PaceWarning
 from pace_pl.grid.changes import scale_loads, take_out
 from pace_pl.grid.coherency import find_groups
-from pace_pl.grid.elements import find_elements
 from pace_pl.grid.groups import read_groups
 from pace_pl.grid.io.load import load_grid
+from pace_pl.grid.lookup import find_elements
 from tests.dynamics.oracle import stock_system
 from tests.grid.powsybl.samples import export_text, networks, solve, stock, weights
 

@@ -12,7 +12,7 @@ import pace_pl as pace
 from pace_pl.errors import PaceWarning
 from pace_pl.grid.changes import take_out
 from pace_pl.grid.io.load import load_grid
-from pace_pl.grid.io.powsybl import powsybl, write
+from pace_pl.grid.io.powsybl import library, write
 from pace_pl.grid.io.write import plan_grid_file, split_grid_file
 from pace_pl.islanding.ac_check.check import check_islands
 from tests.grid.powsybl.samples import (
@@ -132,7 +132,7 @@ def test_the_command_writes_the_users_format_and_no_warning(tmp_path, path, grou
 
 def test_only_javas_warnings_are_kept_from_standard_error(capfd):
     java = b"WARNING: A restricted method in java.lang.System has been called\n\n"
-    with powsybl._without_java_warnings():
+    with library._without_java_warnings():
         os.write(2, java + b"WARNING: from another thread\n")
     os.write(2, b"later\n")
     assert capfd.readouterr().err == "WARNING: from another thread\nlater\n"

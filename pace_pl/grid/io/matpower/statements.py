@@ -7,8 +7,14 @@ import numpy as np
 
 from pace_pl.errors import InputError
 from pace_pl.grid.io.files import check_bus_count
-from pace_pl.grid.io.matpower.expressions import Evaluator, numeric, scalar
-from pace_pl.grid.io.matpower.scanner import NAME, Scanner, Unreadable
+from pace_pl.grid.io.matpower.expressions import (
+    NAME,
+    Evaluator,
+    Scanner,
+    Unreadable,
+    numeric,
+    scalar,
+)
 
 
 def _numbered(names: str, first: int = 1) -> dict[str, int]:

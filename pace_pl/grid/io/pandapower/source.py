@@ -1,199 +1,190 @@
-"""A solved net as a Network, in which every bus and every switch keeps its identity."""
+"""A pandapower net becomes a Grid, solved by pandapower."""
 
 import copy
+import json
+import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
-from pandapower.auxiliary import _init_runpp_options
-from pandapower.pd2ppc import _pd2ppc
-from pandapower.pypower.idx_brch import BR_B_ASYM, BR_G, BR_G_ASYM
-from pypower import idx_gen
-from pypower.idx_brch import BR_B, BR_R, BR_STATUS, BR_X, F_BUS, QT, RATE_A, SHIFT, T_BUS, TAP
-from pypower.idx_bus import BASE_KV, BS, BUS_TYPE, GS, PD, PQ, PV, QD, REF, VA, VM, VMAX, VMIN
 
-from pace_pl.grid.io.pandapower.connections import (
+from pace_pl.errors import InputError, PaceWarning
+from pace_pl.grid.flows import (
+    DC_LINE_NOTE,
+    FLOW_NOTES,
+    listed,
+    no_solution,
+    no_stored_flows,
+    slack_note,
+)
+from pace_pl.grid.io.pandapower.elements import (
+    DC_TABLES,
     SIDES,
-    closed_couplers,
-    column,
-    drawn,
+    Unit,
+    bus_loads,
+    check_net,
+    connections,
+    coupler_imbalance,
+    link_power,
     names,
     result,
+    shunt_mw,
+    units,
 )
-from pace_pl.grid.io.pandapower.injections import Unit
-from pace_pl.grid.model import Branch, Bus
-from pace_pl.grid.network import INNER_NODE, Network, switch_reactance
+from pace_pl.grid.io.pandapower.network import NetSource, converges
+from pace_pl.grid.model import Branch, Bus, Generator, Grid
+from pace_pl.grid.network import piece_labels
 
-_DEFAULT_VOLTAGE_BAND = (0.9, 1.1)
-# Columns added to the branch table: what each branch put on its buses' shunts, in MW and MVAr.
-_END_SHUNTS = [QT + 1, QT + 2, QT + 3]
+_BALANCE_TOLERANCE_MW = 1e-3
 
 
-@dataclass(frozen=True, eq=False)
-class NetSource:
-    """A solved copy of the user's net, and the suffix of the file that it came from."""
-
-    net: Any
-    suffix: str
-    buses: tuple[Bus, ...]
-    units: tuple[Unit, ...]
-
-    @property
-    def hertz(self) -> float:
-        return float(self.net.f_hz)
-
-    def network(self, opened: Sequence[Branch] = ()) -> Network:
-        network = self._closed.copy()
-        whole = {(branch.element, branch.index) for branch in opened if not branch.side}
-        windings = {(self.transformer(b), b.from_bus) for b in opened if b.side}
-        ends = network.numbers[network.ends].max(axis=1).tolist()  # a winding's one real bus
-        for row, ((element, index, _), bus) in enumerate(zip(network.elements, ends, strict=True)):
-            if (element, index) in whole:
-                _open(network, row)
-            elif element == "trafo3w" and (index, bus) in windings:
-                _open(network, row, at_one_end=True)
-        return network
-
-    def transformer(self, winding: Branch) -> int:
-        """The index of the three-winding transformer that `winding` disconnects."""
-        by_switch = winding.element == "switch"
-        return int(self.net.switch.element.at[winding.index]) if by_switch else winding.index
-
-    @cached_property
-    def _closed(self) -> Network:
-        passive, rows = _passive_network(self.net)
-        kept = np.isin(passive.numbers, [bus.number for bus in self.buses])
-        pieces = passive.pieces()
-        loaded = self._with_injections(passive, dict(zip(self.net.bus.index, rows, strict=True)))
-        return loaded.part(kept | (np.isin(pieces, pieces[kept]) & (passive.numbers < 0)))
-
-    def _with_injections(self, passive: Network, row_of: dict[int, int]) -> Network:
-        bus, gen = passive.bus.copy(), np.zeros((len(self.units), 21))
-        for load in self.buses:
-            bus[row_of[load.number], [PD, QD]] = load.load_mw, load.load_mvar
-        fixed = passive.fixed + bus[:, PD] + 1j * bus[:, QD]
-        for values, unit in zip(gen, self.units, strict=True):
-            machine, row = unit.generator, row_of[unit.generator.bus]
-            output = complex(machine.p_mw, unit.q_mvar) - unit.charging
-            bus[row, [PD, QD]] -= unit.charging.real, unit.charging.imag
-            values[: idx_gen.PMIN + 1] = (
-                row, output.real, output.imag, machine.q_max_mvar, unit.q_min_mvar, np.nan,
-                machine.rating_mva, machine.in_service, machine.p_max_mw, unit.p_min_mw,
-            )  # fmt: skip
-            fixed[row] -= complex(machine.p_mw, unit.q_mvar)
-            if machine.in_service and machine.synchronous:
-                bus[row, BUS_TYPE] = max(bus[row, BUS_TYPE], REF if unit.is_slack else PV)
-                bus[row, VM] = unit.voltage_pu
-        gen[:, idx_gen.VG] = bus[gen[:, idx_gen.GEN_BUS].astype(int), VM]
-        # What is left at a bus is neither load nor unit. A DC flow reports no reactive part.
-        fixed.imag *= drawn(self.net, "q_mvar").any()
-        return replace(passive, bus=bus, gen=gen, fixed=fixed, units=np.arange(len(gen)))
+def grid_from_net(given: Any, name: str, suffix: str, flow: str) -> Grid:
+    net = _solved(given, name, flow)
+    branches, windings = connections(net)
+    all_units = units(net)
+    kept, unsolved = _energised(net, branches, all_units)
+    if promoted := unsolved if flow != "stored" else []:
+        net.gen.loc[[unit.index for unit in promoted], "slack"] = True
+        net = _solved(net, name, flow)
+        (branches, windings), all_units = connections(net), units(net)
+    buses = tuple(bus for bus in _buses(net) if bus.number in kept)
+    left_out = _left_out(net, name, kept, all_units)
+    left_out += [slack_note([unit.bus for unit in promoted])] if promoted else []
+    live_units = tuple(unit for unit in all_units if unit.generator.bus in kept)
+    return Grid(
+        name,
+        buses,
+        tuple(branch for branch in branches if branch.from_bus in kept),
+        tuple(unit.generator for unit in live_units),
+        flow,
+        (*FLOW_NOTES[flow], *left_out, *_notes(net, live_units)),
+        NetSource(net, suffix, buses, live_units),
+        windings=windings,
+    )
 
 
-def _open(network: Network, row: int, *, at_one_end: bool = False) -> None:
-    """A winding that is open at its bus is still magnetised from the transformer's star point."""
-    branch, bus = network.branch[row], network.bus
-    ends = branch[[F_BUS, T_BUS]].astype(int)
-    np.subtract.at(bus, (ends[[0, 1, 1]], [GS, GS, BS]), branch[_END_SHUNTS])
-    if at_one_end:
-        star, (sent, back, mvar) = ends[network.numbers[ends].argmin()], branch[_END_SHUNTS]
-        bus[star, [GS, BS]] += sent + back, mvar + branch[BR_B] * network.base_mva
-    branch[BR_STATUS] = 0
-
-
-def _passive_network(solved: Any) -> tuple[Network, np.ndarray]:
-    """Branches and shunts, with each bus's whole injection as `fixed`; and each bus's row."""
-    net = _converted(solved)
-    rows = net._pd2ppc_lookups["bus"][net.bus.index.to_numpy()]
-    bus = net._ppc["bus"][:, : VMIN + 1].copy()
-    bus[:, [BUS_TYPE, PD, QD, VM, VA, VMIN, VMAX]] = PQ, 0, 0, 1, 0, 0, np.inf
-    bus[rows, VM] = result(solved, "bus", "vm_pu", 1.0)
-    bus[rows, VA] = result(solved, "bus", "va_degree")
-    bus[rows, VMIN] = column(net.bus, "min_vm_pu", _DEFAULT_VOLTAGE_BAND[0])
-    bus[rows, VMAX] = column(net.bus, "max_vm_pu", _DEFAULT_VOLTAGE_BAND[1])
-    numbers = np.full(len(bus), INNER_NODE)
-    numbers[rows] = net.bus.index
-    # What a bus draws includes its shunts, which the tables already hold.
-    fixed = (bus[:, GS] - 1j * bus[:, BS]) * bus[:, VM] ** 2
-    fixed[rows] -= drawn(solved, "p_mw") + 1j * drawn(solved, "q_mvar")
-    branch, elements = _branch_table(net, solved, bus)
-    moved = _move_shunts_to_buses(branch, bus, net.sn_mva)
-    _start_inner_nodes(branch, bus, numbers == INNER_NODE)
-    tables = (bus, np.zeros((0, 21)), np.hstack([branch[:, : QT + 1], moved]))
-    return Network(float(net.sn_mva), *tables, fixed, numbers, np.zeros(0, int), elements), rows
-
-
-def _converted(solved: Any) -> Any:
-    """A copy that holds pandapower's own per-unit tables, with no buses fused."""
-    net = copy.deepcopy(solved)
-    net.switch["z_ohm"] = np.where(column(net.switch, "z_ohm", 0) > 0, net.switch["z_ohm"], 1.0)
-    for element in ("line", "trafo", "trafo3w"):  # without this column, ratings are made up
-        net[element]["max_loading_percent"] = column(net[element], "max_loading_percent", 100.0)
-    # pandapower's public to_ppc drops the columns for iron losses, so take its steps directly.
-    with warnings.catch_warnings(action="ignore"):
-        _init_runpp_options(
-            net, algorithm="nr", calculate_voltage_angles=True, init="flat", max_iteration="auto",
-            tolerance_mva=1e-8, trafo_model="t", trafo_loading="current", enforce_p_lims=False,
-            enforce_q_lims=False, check_connectivity=True, voltage_depend_loads=False,
-            passed_parameters={"init": "flat", "numba": False}, numba=False,
-        )  # fmt: skip
-        net["_ppc"] = _pd2ppc(net)[0]
+def _solved(given: Any, name: str, flow: str) -> Any:
+    """A solved copy: the user's net is never touched."""
+    try:
+        check_net(given, name)
+        net = copy.deepcopy(given)
+        if flow == "stored":
+            _check_stored(net, name)
+        elif not (net.ext_grid.in_service.any() or (net.gen.slack & net.gen.in_service).any()):
+            raise InputError(f"{name} has no slack. Add an ext_grid, or set slack=True on a gen.")
+        elif not converges(net, flow):
+            raise no_solution(name, flow, pieces=1)
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # pandapower raises every kind of error on a faulty table
+        raise InputError(
+            f"pandapower cannot solve {name} ({type(error).__name__}: {error}). "
+            "Find the faulty element with pandapower's diagnostic."
+        ) from error
     return net
 
 
-def _branch_table(net: Any, solved: Any, bus: np.ndarray) -> tuple[np.ndarray, tuple[Any, ...]]:
-    whole, couplers = net._ppc["branch"].real, closed_couplers(solved)
-    blocks, elements = [], []
-    for element in (*SIDES, "switch"):
-        table = couplers if element == "switch" else net[element]
-        start, stop = net._pd2ppc_lookups["branch"].get(element, (0, 0))
-        block = whole[start:stop].copy()
-        if element == "tcsc":
-            block = _series_capacitors(net, solved, bus, whole.shape[1])
-        if element == "switch" and len(table):
-            ideal = column(table, "z_ohm", 0) <= 0
-            block[np.ix_(ideal, [BR_R, BR_X])] = 0, switch_reactance(whole[:start])
-            kv = bus[block[:, F_BUS].astype(int), BASE_KV]
-            block[:, RATE_A] = np.sqrt(3) * kv * column(table, "in_ka", 0)
-        named = [(element, *row) for row in zip(table.index.tolist(), names(table), strict=True)]
-        blocks.append(block)
-        elements += named * (3 if element == "trafo3w" else 1)
-    branch = np.concatenate(blocks)
-    branch[:, RATE_A] = np.nan_to_num(branch[:, RATE_A], posinf=0)
-    closed = np.flatnonzero(branch[:, BR_STATUS])
-    return branch[closed], tuple(elements[row] for row in closed)
+def _check_stored(net: Any, name: str) -> None:
+    for element in ("bus", *SIDES):
+        if not net[element].index.isin(net[f"res_{element}"].index).all():
+            raise no_stored_flows(name)
+    if not any(result(net, element, f"p_{SIDES[element][0]}_mw").any() for element in SIDES):
+        raise no_stored_flows(name)
 
 
-def _series_capacitors(net: Any, solved: Any, bus: np.ndarray, columns: int) -> np.ndarray:
-    """Each TCSC, held at the reactance that it had before the split."""
-    block = np.zeros((len(net.tcsc), columns))
-    ends = net._pd2ppc_lookups["bus"][net.tcsc[["from_bus", "to_bus"]].to_numpy(int)]
-    ohms = result(solved, "tcsc", "x_ohm", column(net.tcsc, "x_cvar_ohm"))
-    block[:, [F_BUS, T_BUS]] = ends
-    block[:, BR_X] = ohms * net.sn_mva / bus[ends[:, 0], BASE_KV] ** 2
-    block[:, TAP], block[:, BR_STATUS] = 1, net.tcsc.in_service
-    return block
+def _energised(
+    net: Any, branches: Sequence[Branch], all_units: Sequence[Unit]
+) -> tuple[set[int], list[Generator]]:
+    """The buses of each piece that has a slack, or has both a machine and a load.
+
+    pandapower leaves the second kind unsolved. The largest machine of each is returned too.
+    """
+    index = net.bus.index
+    ends = index.get_indexer([bus for b in branches for bus in (b.from_bus, b.to_bus)])
+    pieces = piece_labels(len(index), ends.reshape(-1, 2))
+    online = [unit for unit in all_units if unit.generator.in_service]
+
+    def with_any(buses: Any) -> np.ndarray:
+        return np.isin(pieces, pieces[index.get_indexer(buses)])
+
+    slack = with_any([unit.generator.bus for unit in online if unit.is_slack])
+    machine = with_any([unit.generator.bus for unit in online if unit.generator.synchronous])
+    load = with_any(index[bus_loads(net).to_numpy().real > 0])
+    kept = net.bus.in_service.to_numpy(bool) & (slack | machine & load)
+    unsolved = set(index[kept & ~_has_voltage(net)])
+    machines = [u.generator for u in online if u.generator.synchronous]
+    machines.sort(key=lambda unit: unit.p_max_mw)
+    largest = {pieces[index.get_loc(unit.bus)]: unit for unit in machines if unit.bus in unsolved}
+    return set(index[kept].tolist()), list(largest.values())
 
 
-def _move_shunts_to_buses(branch: np.ndarray, bus: np.ndarray, base_mva: float) -> np.ndarray:
-    """PYPOWER's branch has neither iron losses nor unequal shunts at its two ends."""
-    ends = branch[:, [F_BUS, T_BUS, T_BUS]].astype(int)
-    sent, back = branch[:, BR_G] / branch[:, TAP] ** 2, branch[:, BR_G] + branch[:, BR_G_ASYM]
-    moved = base_mva / 2 * np.column_stack([sent, back, branch[:, BR_B_ASYM]])
-    np.add.at(bus, (ends, [GS, GS, BS]), moved)
-    return moved
+def _has_voltage(net: Any) -> np.ndarray:
+    return np.isfinite(result(net, "bus", "va_degree", np.nan))
 
 
-def _start_inner_nodes(branch: np.ndarray, bus: np.ndarray, inner: np.ndarray) -> None:
-    """Give each inner node the voltage of a neighbour, as Newton's method needs a near start."""
-    ends, unset = branch[:, [F_BUS, T_BUS]].astype(int), inner.copy()
-    for _ in range(2):  # an open winding's end is two steps from a bus
-        for side, sign in ((0, 1), (1, -1)):
-            reach = unset[ends[:, side]] & ~unset[ends[:, 1 - side]]
-            node, known = ends[reach, side], ends[reach, 1 - side]
-            bus[node, VM] = bus[known, VM] * branch[reach, TAP] ** sign
-            bus[node, VA] = bus[known, VA] + sign * branch[reach, SHIFT]
-            unset[node] = False
+def _left_out(net: Any, name: str, kept: set[int], all_units: Sequence[Unit]) -> list[str]:
+    """Notes on the buses in service that are not kept, with a warning if they carry power."""
+    index, notes = net.bus.index, []
+    hosts = {unit.generator.bus for unit in all_units if unit.generator.in_service}
+    used = index.isin(hosts) | (bus_loads(net).to_numpy() != 0)
+    out = net.bus.in_service.to_numpy(bool) & ~index.isin(kept)
+    fed = out & _has_voltage(net) & link_power(net).any()
+    if (dead := out & ~fed).any():
+        notes.append(f"Buses with no path to a slack are left out: {listed(index[dead].tolist())}.")
+    if (dead & used).any():
+        warnings.warn(
+            f"In {name}, these buses have load or generation but no path to a slack, and are "
+            f"left out: {listed(index[dead & used].tolist())}.",
+            PaceWarning,
+            stacklevel=3,
+        )
+    if fed.any():
+        notes.append(
+            "Buses fed only through a grid-forming DC converter are left out, and stay supplied: "
+            f"{listed(index[fed].tolist())}. No AC branch joins them to the rest, so no split "
+            "touches them. Their supply counts as a DC export of the island that sends it."
+        )
+    return notes
+
+
+def _buses(net: Any) -> list[Bus]:
+    columns = net.bus.index, bus_loads(net), link_power(net), shunt_mw(net)
+    places = net.bus.get("geo", [None] * len(net.bus))
+    return [
+        Bus(number, name, load.real, load.imag, _position(geo), link.real, link.imag, shunt)
+        for name, geo, number, load, link, shunt in zip(
+            names(net.bus), places, *(values.tolist() for values in columns), strict=True
+        )
+    ]
+
+
+def _position(geo: Any) -> tuple[float, float] | None:
+    """A GeoJSON point, or the first point of a bus bar drawn as a line."""
+    try:
+        points = (json.loads(geo) if isinstance(geo, str) else geo)["coordinates"]
+        x, y = map(float, (points[0] if isinstance(points[0], list | tuple) else points)[:2])
+    except (TypeError, ValueError, LookupError):
+        return None
+    return (x, y) if math.isfinite(x + y) else None
+
+
+def _notes(net: Any, live_units: Sequence[Unit]) -> list[str]:
+    notes = []
+    if any(net[table].in_service.any() for table in DC_TABLES if table in net):
+        notes.append(DC_LINE_NOTE)
+    if (imbalance := coupler_imbalance(net)) > _BALANCE_TOLERANCE_MW:
+        notes.append(
+            f"Flows on bus-bus switches are uncertain by up to {imbalance:.3g} MW: "
+            "pandapower's results do not balance at their buses."
+        )
+    if len(net.get("controller", ())):
+        notes.append("Controllers are not run: taps and set points stay as they are in the net.")
+    assumed = {unit.generator.element for unit in live_units if unit.limit_assumed}
+    if "ext_grid" in assumed:
+        notes.append("An ext_grid without max_p_mw is taken as unlimited.")
+    if assumed - {"ext_grid"}:
+        notes.append(
+            "A unit without max_p_mw is limited to its present output, or a gen to its sn_mva."
+        )
+    return notes

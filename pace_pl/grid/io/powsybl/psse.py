@@ -1,200 +1,196 @@
-"""The columns of a PSS/E case that pypowsybl neither hands over nor writes back."""
+"""Giving pypowsybl's view of a PSS/E case the case's own ids, ratings, bands and loads."""
 
-import json
-import math
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import islice
 from typing import Any
 
-from pace_pl.errors import InputError
-from pace_pl.grid.flows import listed
-from pace_pl.grid.io.files import decode, parse_json
-from pace_pl.grid.io.powsybl.packing import Model
+import pandas as pd
+from pypower.idx_bus import BUS_TYPE, NONE, PQ, REF, VA, VM
+from pypower.idx_gen import PG, QG, VG
 
-PSSE_KINDS = ("raw", "rawx")
-VERSIONS = (32, 33, 35)
+from pace_pl.grid.io.archives import Model
+from pace_pl.grid.io.files import as_unicode
+from pace_pl.grid.io.powsybl.network import ModelSource, load_factors, open_terminals
+from pace_pl.grid.io.psse.case import NO_RECORD, PsseCase, Record, number, psse_case
+from pace_pl.grid.network import Network
 
-# Sections and columns go by their names in RAWX. Those with a star are new in version 35.
-_SECTIONS = (
-    "*general bus load fixshunt generator acline *sysswd transformer area twotermdc vscdc impcor "
-    "ntermdc msline zone iatrans owner facts swshunt gne indmach *sub"
-)
-_COLUMNS = {
-    "caseid": "ic sbase rev xfrrat nxfrat basfrq",
-    "bus": "ibus name baskv ide area zone owner vm va nvhi nvlo",
-    "load": "ibus loadid stat area zone pl ql ip iq yp yq owner scale intrpt *dgenp *dgenq *dgenm",
-    "generator": "ibus machid pg qg qt qb vs ireg *nreg mbase zr zx rt xt gtap stat rmpct pt pb "
-    "*baslod o1 f1 o2 f2 o3 f3 o4 f4 wmod",
-    "acline": "ibus jbus ckt rpu xpu bpu *name rate1 rate2 rate3 "
-    + " ".join(f"*rate{k}" for k in range(4, 13))
-    + " gi bi gj bj stat",
-    "transformer": "ibus jbus kbus ckt cw cz cm mag1 mag2 nmet name stat",
-    "sysswd": "ibus jbus ckt xpu " + " ".join(f"rate{k}" for k in range(1, 13)) + " stat",
-    "facts": "name ibus jbus mode",
-}
-_LEFT_OUT = {
-    "ntermdc": "multi-terminal DC lines",
-    "gne": "GNE devices",
-    "indmach": "induction machines",
-    "impcor": "impedance correction tables",
-}
-_QUOTED = r"'[^']*'|\"[^\"]*\""
-_FIELD = re.compile(rf"\s*(?:({_QUOTED}|[^\s,/]+)\s*,?|,)")
-_SECTION_END = re.compile(r"\s*0\s*(/.*)?")
+LOAD_PARTS = ("pl", "ql", "ip", "iq", "yp", "yq", "dgenp", "dgenq")
+
+_LOAD_NOTE = "Loads are held at the power of their stored voltage, less distributed generation."
+_TERMINALS = {
+    "generators": [""], "loads": [""], "lines": ["1", "2"], "2_windings_transformers": ["1", "2"],
+    "3_windings_transformers": ["1", "2", "3"],
+}  # fmt: skip
+_DEVICE = re.compile(r"B(\d+)-[GL](.*)")
+_BRANCH_SECTIONS = {"acline": "L", "transformer": "T", "sysswd": "S"}
+_ONE_WINDING_OUT = {1: 4, 2: 2, 3: 3}  # a transformer's STAT, by winding
 
 
-@dataclass(frozen=True, eq=False)
-class Record:
-    """Values by column. `row` is their place in the file: a RAWX row, or a list of one line."""
-
-    values: dict[str, Any]
-    row: list[Any]
-    columns: list[str]
-    is_text: bool = False
-
-    def text(self, column: str) -> str:
-        """An id, which is 1 unless given."""
-        return str(self.values.get(column) or 1).strip()
-
-    def set(self, column: str, value: float) -> None:
-        """Change one field and nothing else. A field that the record omits stays omitted."""
-        if column not in self.values or number(self, column, math.nan) == value:
-            return
-        position = self.columns.index(column)
-        if not self.is_text:
-            self.row[position] = value
-            return
-        line = self.row[0]
-        field = next(islice(_fields(line), position, None))
-        start, end = field.span(1) if field[1] else (field.end() - 1,) * 2
-        self.row[0] = line[:start] + f"{value:.10g}".rjust(end - start) + line[end:]
+def device_of(key: str) -> tuple[int, str]:
+    """The bus and the id of a load or a machine, from pypowsybl's key."""
+    found = _DEVICE.fullmatch(key)
+    return (int(found[1]), found[2].strip()) if found else (0, key)
 
 
-@dataclass(frozen=True, eq=False)
-class PsseCase:
-    """`text` is what pypowsybl is given. It has no substations, so its buses are the table's."""
-
-    text: str
-    sections: dict[str, list[Record]]
-    document: Any  # all the lines of a RAW file, or the JSON of a RAWX file
-
-    def saved(self) -> str:
-        """The user's whole file, with the fields that have been set."""
-        if isinstance(self.document, list):
-            return "".join(f"{line}\n" for (line,) in self.document)
-        return json.dumps(self.document, indent=1)
-
-    def heading(self, column: str, default: float) -> float:
-        return number(self.sections["caseid"][0], column, default)
-
-    def records(self, section: str) -> list[Record]:
-        return self.sections.get(section, [])
-
-    def by_id(self, section: str, column: str) -> dict[tuple[int, str], Record]:
-        """Loads or machines, by their bus and their id."""
-        return {
-            (int(number(record, "ibus")), record.text(column)): record
-            for record in self.records(section)
-        }
-
-    def left_out(self) -> list[str]:
-        """What affects the flows and is in the file, but not in pypowsybl's model."""
-        found = [what for section, what in _LEFT_OUT.items() if self.records(section)]
-        facts = self.records("facts")
-        if series := [r.text("name") for r in facts if number(r, "jbus") and number(r, "mode", 1)]:
-            found.append(f"series FACTS devices ({listed(series)})")
-        return found
+def load_power(load: Record, voltage: float) -> complex:
+    """In MVA. YQ is positive for a capacitor, unlike the other reactive parts."""
+    pl, ql, ip, iq, yp, yq, dgenp, dgenq = (number(load, part) for part in LOAD_PARTS)
+    embedded = complex(dgenp, dgenq) * number(load, "dgenm")
+    return complex(pl, ql) + complex(ip, iq) * voltage + complex(yp, -yq) * voltage**2 - embedded
 
 
-NO_RECORD = Record({}, [], [])
+def stored_voltages(case: PsseCase) -> dict[int, float]:
+    return {int(number(bus, "ibus")): number(bus, "vm", 1) for bus in case.records("bus")}
 
 
-def number(record: Record, column: str, default: float = 0.0) -> float:
-    try:
-        return float(record.values[column])
-    except (KeyError, TypeError, ValueError):
-        return default
+def complete_network(network: Any, case: PsseCase) -> list[str]:
+    """Add what pypowsybl leaves out of the loads and the switching devices. Returns notes."""
+    _add_switching_devices(network, case)
+    _disconnect_isolated(network, case)
+    sizes, records = stored_voltages(case), case.by_id("load", "loadid")
+    powers = {}
+    for key in network.get_loads(attributes=[]).index:
+        load = records.get(device_of(key), NO_RECORD)
+        if any(number(load, part) for part in LOAD_PARTS[2:]):
+            powers[key] = load_power(load, sizes[device_of(key)[0]])
+    notes = []
+    if powers:
+        notes.append(_LOAD_NOTE)
+        values = powers.values()
+        network.update_loads(id=[*powers], p0=[s.real for s in values], q0=[s.imag for s in values])
+    if case.records("sub"):
+        notes.append("Substation data is not used: the buses are those of the bus table.")
+    return notes
 
 
-def psse_case(model: Model, name: str) -> PsseCase:
-    text = decode(model.content)
-    case = _rawx(text, name) if model.kind == "rawx" else _raw(text, name)
-    if case.heading("ic", 0):
-        raise InputError(f"{name} only lists changes to another case (IC is 1). Save it whole.")
-    return case
+def _add_switching_devices(network: Any, case: PsseCase) -> None:
+    """Each closed system switching device becomes a line with its small reactance."""
+    closed = [device for device in case.records("sysswd") if number(device, "stat", 1)]
+    if not closed:
+        return
+    level = network.get_bus_breaker_view_buses().voltage_level_id
+    kv = network.get_voltage_levels().nominal_v
+    for device in closed:
+        start, end = (abs(int(number(device, column))) for column in ("ibus", "jbus"))
+        levels = level[f"B{start}"], level[f"B{end}"]
+        key = f"S-{start}-{end}-{device.text('ckt')}"
+        ohms = number(device, "xpu", 1e-4) * kv[levels[0]] ** 2 / case.heading("sbase", 100)
+        network.create_lines(
+            id=key, voltage_level1_id=levels[0], bus1_id=f"B{start}", voltage_level2_id=levels[1],
+            bus2_id=f"B{end}", r=0, x=ohms, g1=0, b1=0, g2=0, b2=0,
+        )  # fmt: skip
+        if rating := number(device, "rate1"):
+            network.create_loading_limits(
+                element_id=key, side="ONE", name="permanent_limit", type="APPARENT_POWER",
+                value=rating, acceptable_duration=-1,
+            )  # fmt: skip
 
 
-def _check_version(heading: Record, name: str) -> int:
-    version = int(number(heading, "rev"))
-    if version not in VERSIONS:
-        stated = f"is PSS/E version {version}" if version else "states no PSS/E version on line 1"
-        raise InputError(
-            f"{name} {stated}, and only versions 32, 33 and 35 are read. Save it from PSS/E as "
-            "version 33 or 35, or convert it with MATPOWER's psse2mpc."
-        )
-    return version
+def _disconnect_isolated(network: Any, case: PsseCase) -> None:
+    """A bus of type 4 is out of service with all that is on it, whatever their own status."""
+    isolated = {f"B{number(b, 'ibus'):.0f}" for b in case.records("bus") if number(b, "ide") == 4}
+    for kind, sides in _TERMINALS.items() if isolated else ():
+        table = getattr(network, f"get_{kind}")(all_attributes=True)
+        touches = table[[f"bus_breaker_bus{side}_id" for side in sides]].isin(isolated).to_numpy()
+        columns = [f"connected{side}" for side in sides]
+        # The other two windings of a transformer stay connected.
+        out = touches if len(sides) == 3 else touches.any(axis=1, keepdims=True)
+        if touches.any():
+            getattr(network, f"update_{kind}")((table[columns] & ~(out | touches))[out.any(axis=1)])
 
 
-def _rawx(text: str, name: str) -> PsseCase:
-    document = parse_json(text, name)
-    try:
-        tables = {k: t for k, t in document["network"].items() if "fields" in t and t.get("data")}
-        sections = {
-            section: [
-                Record(dict(zip(table["fields"], row, strict=False)), row, table["fields"])
-                for row in ([table["data"]] if section == "caseid" else table["data"])
-            ]
-            for section, table in tables.items()
-        }
-        heading = sections["caseid"][0]
-    except (AttributeError, KeyError, TypeError) as error:
-        raise InputError(f"{name} is not a RAWX case. Save it again from PSS/E.") from error
-    _check_version(heading, name)
-    plain = {k: t for k, t in document["network"].items() if not k.startswith("sub")}
-    return PsseCase(json.dumps({"network": plain}), sections, document)
+def label_buses(buses: pd.DataFrame, case: PsseCase) -> None:
+    records = {int(number(bus, "ibus")): bus for bus in case.records("bus")}
+    own = [records.get(bus, NO_RECORD) for bus in buses.number]
+    buses["id"] = ""  # the number is the id
+    buses["low"] = [number(bus, "nvlo", low) for bus, low in zip(own, buses.low, strict=True)]
+    buses["high"] = [number(bus, "nvhi", high) for bus, high in zip(own, buses.high, strict=True)]
 
 
-def _raw(text: str, name: str) -> PsseCase:
-    lines = [[line] for line in text.strip().split("\n")]
-    data = [line for line in lines if not line[0].startswith("@!")] or [[""]]
-    heading = _record(data[0], _names(_COLUMNS["caseid"], 0))
-    version = _check_version(heading, name)
-    # pypowsybl splits the two lines of free text as if they were records.
-    given = [data[0][0], *(re.sub("[',\"/]", " ", line[0]) for line in data[1:3])]
-    sections = {"caseid": [heading]}
-    order, body = _names(_SECTIONS, version), (line for line in data[3:] if line[0].strip())
-    for line in body:
-        if line[0].strip() in ("Q", "q") or not order:
-            break
-        if not _SECTION_END.fullmatch(line[0]):
-            record = _record(line, _names(_COLUMNS.get(order[0], ""), version))
-            sections.setdefault(order[0], []).append(record)
-            if order[0] == "sub":
-                break
-            more = (4 if number(record, "kbus") else 3) if order[0] == "transformer" else 0
-            given += [line[0], *(rest[0] for rest in islice(body, more))]
-        elif order[0] != "bus" or "bus" in sections:
-            given.append(line[0])
-            order.pop(0)
-    else:
-        if "swshunt" in order:
-            raise InputError(f"{name} ends before its last section. Copy the whole file again.")
-    return PsseCase("\n".join([*given, *["0"] * len(order), "Q", ""]), sections, lines)
+def label_links(links: pd.DataFrame) -> None:
+    """A branch is known by its buses and its circuit id."""
+    ids, names = [], []
+    for key, element in zip(links.key, links.element, strict=True):
+        fields = key.split("-", 4 if element == "trafo3w" else 3)
+        ids.append(fields[-1].strip())
+        names.append(f"{'-'.join(fields[1:-1])} circuit {ids[-1]}")
+    links["id"], links["name"] = ids, names
+    links.loc[links.key.str.startswith("S-"), "element"] = "switch"
 
 
-def _names(names: str, version: int) -> list[str]:
-    return [name.lstrip("*") for name in names.split() if version >= 35 or name[0] != "*"]
+def label_units(units: pd.DataFrame, case: PsseCase) -> None:
+    records, base = case.by_id("generator", "machid"), case.heading("sbase", 100)
+    devices = [device_of(key) for key in units.key]
+    own = [records.get(device, NO_RECORD) for device in devices]
+    units["id"] = [machine for _, machine in devices]
+    units["aliases"] = [()] * len(units)
+    units["rating"] = [number(unit, "mbase", base) for unit in own]
+    units["source_pu"] = [(number(unit, "zr"), number(unit, "zx", 1)) for unit in own]
+    units["synchronous"] = [not 1 <= number(unit, "wmod") <= 3 for unit in own]
 
 
-def _fields(line: str) -> Iterator[re.Match[str]]:
-    position = 0
-    while field := _FIELD.match(line, position):
-        yield field
-        position = field.end()
+def edited_case(source: ModelSource, state: Network, *, hold_voltages: bool) -> Model:
+    """With `hold_voltages`, each unit holds its own bus at the voltage that `state` gives it."""
+    model = source.model
+    case = psse_case(model, "The case")
+    _set_loads(case, load_factors(source, state), hold_voltages)
+    _set_buses(case, state, hold_voltages)
+    _set_machines(case, source, state, hold_voltages)
+    _open_branches(case, source, state)
+    text = case.saved().replace("\n", "\r\n" if b"\r" in model.content else "\n")
+    encoding = "cp1252" if as_unicode(model.content) is None else "utf-8"
+    return Model(model.kind, {"case": text.encode(encoding, "replace")})
 
 
-def _record(line: list[str], columns: list[str]) -> Record:
-    values = ((field[1] or "").strip("'\"") for field in _fields(line[0]))
-    return Record(dict(zip(columns, values, strict=False)), line, columns, is_text=True)
+def _set_loads(case: PsseCase, factors: dict[int, float], as_constant: bool) -> None:
+    voltages = stored_voltages(case)
+    for (bus, _), load in case.by_id("load", "loadid").items():
+        if bus not in factors or not number(load, "stat", 1):
+            continue
+        parts = [number(load, part) for part in LOAD_PARTS]
+        if as_constant and any(parts[2:]):
+            power = load_power(load, voltages[bus])
+            parts = [power.real, power.imag, *[0.0] * len(parts[2:])]
+        for part, value in zip(LOAD_PARTS, parts, strict=True):
+            load.set(part, value * factors[bus])
+
+
+def _set_buses(case: PsseCase, state: Network, with_voltages: bool) -> None:
+    records = {int(number(bus, "ibus")): bus for bus in case.records("bus")}
+    rows = zip(state.numbers.tolist(), state.bus.tolist(), state.supplied(), strict=True)
+    for bus, row, supplied in rows:
+        record = records.get(bus, NO_RECORD)
+        if not supplied or row[BUS_TYPE] != PQ or number(record, "ide") == REF:
+            record.set("ide", int(row[BUS_TYPE]) if supplied else NONE)
+        if with_voltages:
+            record.set("vm", row[VM])
+            record.set("va", row[VA])
+
+
+def _set_machines(case: PsseCase, source: ModelSource, state: Network, hold_voltages: bool) -> None:
+    records = case.by_id("generator", "machid")
+    piece_of = dict(zip(state.numbers.tolist(), state.pieces(), strict=True))
+    for key, row, online in zip(source.unit_keys(), state.gen.tolist(), state.online, strict=True):
+        bus, record = device_of(key)[0], records.get(device_of(key), NO_RECORD)
+        if not online:
+            record.set("stat", 0)
+            continue
+        record.set("pg", round(row[PG], 6))
+        record.set("qg", round(row[QG], 6))
+        regulated = int(number(record, "ireg")) or bus
+        if hold_voltages or piece_of.get(regulated) != piece_of[bus]:
+            for column, value in (("vs", row[VG]), ("ireg", 0), ("nreg", 0)):
+                record.set(column, value)
+
+
+def _open_branches(case: PsseCase, source: ModelSource, state: Network) -> None:
+    records = {}
+    for section, letter in _BRANCH_SECTIONS.items():
+        for record in case.records(section):
+            named = (abs(int(number(record, column))) for column in ("ibus", "jbus", "kbus"))
+            ends = "-".join(str(bus) for bus in named if bus)
+            records[f"{letter}-{ends}-{record.text('ckt')}"] = record
+    for _, part, buses in open_terminals(source, state):
+        ends, _, circuit = part.key.rpartition("-")
+        one_of_three = len(part.windings) == 3 and len(buses) == 1
+        status = _ONE_WINDING_OUT[part.windings[buses[0]].position] if one_of_three else 0
+        records.get(f"{ends}-{circuit.strip()}", NO_RECORD).set("stat", status)

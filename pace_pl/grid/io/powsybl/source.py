@@ -1,171 +1,207 @@
-"""A utility's model as a Network, with the labels that turn any state of it into a Grid."""
+"""A utility's model becomes a Grid, solved by pypowsybl."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import NamedTuple
+import warnings
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from pypower.idx_brch import BR_STATUS, F_BUS, PF, PT, T_BUS
-from pypower.idx_bus import BS, GS, PD, QD, VM
-from pypower.idx_gen import GEN_STATUS, PG
+from pypower.idx_brch import PF, PT
+from pypower.idx_bus import BUS_TYPE, GS, PD, REF, VM
+from pypower.idx_gen import PG, PMAX
 
-from pace_pl.errors import InputError
-from pace_pl.grid.flows import no_solution
-from pace_pl.grid.io.pandapower.connections import legs
-from pace_pl.grid.io.powsybl.packing import Model
-from pace_pl.grid.model import Branch, Bus, Generator, Grid
+from pace_pl.errors import InputError, PaceWarning
+from pace_pl.grid.flows import DC_LINE_NOTE, FLOW_NOTES, listed, no_solution, no_stored_flows
+from pace_pl.grid.io.archives import Model
+from pace_pl.grid.io.files import check_bus_count
+from pace_pl.grid.io.powsybl.elements import read_nodes
+from pace_pl.grid.io.powsybl.library import allowing_old_columns, exported, set_slacks
+from pace_pl.grid.io.powsybl.network import ModelSource
+from pace_pl.grid.io.powsybl.reading import Opened, Reading, open_model, read_tables
+from pace_pl.grid.model import Grid
 from pace_pl.grid.network import INNER_NODE, Network
 
-Element = tuple[str, int]
+_AGREEMENT_MW = 0.1
+_NO_LIMIT_MW = 9999  # the default of PSS/E and UCTE
+_STALE_SHARE = 0.01  # of the largest flow
+_MOST_IMBALANCE = 0.1  # as a share of generation, for a slack that is not at a unit
 
 
-class Winding(NamedTuple):
-    position: int  # from 1, in the model's own order
-    side: str
+def model_of_network(network: Any) -> Model:
+    """A network in memory is copied, so that solving never touches it."""
+    return Model("xiidm", exported(network, "xiidm"))
 
 
-class Part(NamedTuple):
-    """A line, transformer or coupler that is closed in the user's model."""
+def grid_from_model(model: Model, name: str, file_name: str, flow: str) -> Grid:
+    with allowing_old_columns():
+        opened = open_model(model, file_name)
+        check_bus_count(len(opened.network.get_buses(attributes=[])), file_name)
+        reading = _solved(model, opened, name, flow)
+        imbalance = _settle_slacks(reading, opened.network, flow)
+        if _is_unbalanced(reading, imbalance):
+            _move_slacks_to_units(reading, opened.network)
+            reading = _solved(model, opened, name, flow)
+            imbalance = _settle_slacks(reading, opened.network, flow)
+    given = replace(reading.source, solved=reading.source.solved.part(reading.kept))
+    solved = given.solved if flow == "stored" else given.solved.solve(dc=flow == "dc")
+    if solved is None:
+        raise no_solution(name, flow, given.solved.pieces().max() + 1)
+    source = _with_imbalance(replace(given, solved=solved), imbalance)
+    cautions = [*opened.cautions, *_cautions(reading, imbalance)]
+    if flow == "ac":
+        cautions += _disagreement(given, source)
+    if flow == "stored":
+        cautions += _staleness(solved)
+    for caution in cautions:
+        warnings.warn(f"{name}: {caution}", PaceWarning, stacklevel=2)
+    notes = [*FLOW_NOTES[flow], *opened.notes, *_notes(reading, flow), *cautions]
+    return source.grid(solved, name, flow, notes)
 
-    key: str  # pypowsybl's id
-    id: str  # the user's
-    shunts: dict[int, complex]  # by bus: the MVA at 1 per unit that PYPOWER's branch cannot hold
-    windings: dict[int, Winding]  # by bus
+
+def _solved(model: Model, opened: Opened, name: str, flow: str) -> Reading:
+    network = opened.network
+    if not network.get_generators(attributes=["connected"]).connected.any():
+        raise InputError(f"{name} has no generator in service. Connect one.")
+    stored = read_nodes(network) if flow != "ac" else None  # a DC flow erases the voltages
+    areas = opened.solve(name, dc=flow == "dc") if flow != "stored" else None
+    reading = read_tables(model, opened, stored or read_nodes(network), flow)
+    buses = reading.nodes.buses[reading.kept[: len(reading.nodes.buses)]]
+    if buses.empty:
+        raise InputError(f"{name} has no generator in service. Connect one.")
+    if areas is None:
+        links = reading.links[reading.links.start.isin(buses.index)]
+        has_flows = links.p1.fillna(0).any() and links.p1[links.end >= 0].notna().all()
+        if not has_flows and not ((buses.vm > 0).all() and buses.va.nunique(dropna=False) > 1):
+            raise no_stored_flows(name)
+    elif not buses.area.isin(areas).all():
+        raise no_solution(name, flow, buses.area.nunique())
+    return reading
 
 
-@dataclass(frozen=True, eq=False)
-class Labels:
-    """What no outage or change of load alters. A bus's `shunt_mw` is at 1 per unit here."""
-
-    buses: Mapping[int, Bus]
-    parts: Mapping[Element, Part]
-    unit_keys: Mapping[Element, str]
-    bus_of_node: Mapping[str, int]
-    aliases: Mapping[str, tuple[int, ...]]
+def _lacking(whole: Network) -> np.ndarray:
+    """The MW by which each bus fails to balance."""
+    lacking = whole.bus[:, PD] - whole.fixed.real + whole.bus[:, GS] * whole.bus[:, VM] ** 2
+    np.add.at(lacking, whole.ends, whole.branch[:, [PF, PT]])
+    np.subtract.at(lacking, whole.unit_buses[whole.online], whole.gen[whole.online, PG])
+    return lacking
 
 
-@dataclass(frozen=True, eq=False)
-class ModelSource:
-    """The user's files, and their solved network. It holds no handle of pypowsybl's."""
+def _settle_slacks(reading: Reading, network: Any, flow: str) -> dict[int, float]:
+    """Give each area's mismatch to the units at its slack, where pypowsybl leaves it unassigned.
 
-    model: Model
-    solved: Network
-    generators: tuple[Generator, ...]
-    labels: Labels
-    hertz: float
-    imbalance: Mapping[int, float] = field(default_factory=dict)  # MW at a slack with no unit
+    Returns the MW left at each slack bus that has no unit, by bus number.
+    """
+    whole, buses = reading.source.solved, reading.nodes.buses
+    pieces, at = whole.pieces(), whole.unit_buses
+    lacking = _lacking(whole)
+    imbalance, settled = {}, set()
+    for merged in network.get_extensions("slackTerminal").bus_id:
+        rows = np.flatnonzero((buses.merged == merged) & reading.kept[: len(buses)])
+        if not merged or not rows.size or pieces[rows[0]] in settled:
+            continue
+        settled.add(pieces[rows[0]])
+        mw = float(lacking[pieces == pieces[rows[0]]].sum()) if flow == "ac" else 0.0
+        units = np.flatnonzero(np.isin(at, rows) & whole.online)
+        if units.size:
+            if flow == "stored":  # a slack's stated output is often only its schedule
+                mw = float(lacking[rows].sum())
+            sizes = whole.gen[units, PMAX].clip(1e-3, 1e6)
+            whole.gen[units, PG] += mw * sizes / sizes.sum()
+            whole.bus[at[units[np.argmax(sizes)]], BUS_TYPE] = REF
+        elif mw:
+            whole.fixed[rows[0]] += mw
+            imbalance[int(whole.numbers[rows[0]])] = mw
+    return imbalance
 
-    def unit_keys(self) -> list[str]:
-        """pypowsybl's id of each of `generators`."""
-        return [self.labels.unit_keys[unit.element, unit.index] for unit in self.generators]
 
-    def network(self, opened: Sequence[Branch] = ()) -> Network:
-        network = self.solved.copy()
-        for branch in opened:
-            for row in self._rows.get((branch.element, branch.index), ()):
-                ends = network.branch[row, [F_BUS, T_BUS]].astype(int)
-                is_meant = not branch.side or branch.from_bus in network.numbers[ends]
-                if is_meant and network.branch[row, BR_STATUS]:
-                    network.branch[row, BR_STATUS] = 0
-                    for end, shunt in zip(ends, self._end_shunts[row], strict=True):
-                        network.bus[end, [GS, BS]] -= shunt.real, shunt.imag
-        return network
+def _is_unbalanced(reading: Reading, imbalance: dict[int, float]) -> bool:
+    whole = reading.source.solved
+    generation = np.abs(whole.gen[whole.online, PG]).sum()
+    return sum(map(abs, imbalance.values())) > _MOST_IMBALANCE * generation
 
-    def changed(
-        self, grid: Grid, out: Sequence[Branch | Generator], factors: Mapping[int, float]
-    ) -> Grid:
-        """The grid with `out` out of service and its buses' loads multiplied, solved again."""
-        network = self.network([item for item in out if isinstance(item, Branch)])
-        stopped = {(item.element, item.index) for item in out if isinstance(item, Generator)}
-        network.gen[[(u.element, u.index) in stopped for u in self.generators], GEN_STATUS] = 0
-        if not network.online.any():
-            raise InputError(f"{grid.name} has no generator in service. Leave one in.")
-        network.bus[:, [PD, QD]] *= [[factors.get(bus, 1.0)] for bus in network.numbers.tolist()]
-        pieces, used = network.pieces(), network.bus[:, PD] != 0
-        used[network.unit_buses[network.online]] = True
-        network = network.part(np.isin(pieces, pieces[used]))
-        solved = network.solve(dc=grid.flow == "dc")
-        if solved is None:
-            raise no_solution(grid.name, grid.flow, network.pieces().max() + 1)
-        closed = np.flatnonzero(solved.branch[:, BR_STATUS])
-        elements = tuple(solved.elements[row] for row in closed)
-        solved = replace(solved, branch=solved.branch[closed], elements=elements)
-        return self.grid(solved, grid.name, grid.flow)
 
-    def grid(self, solved: Network, name: str, flow: str, notes: Sequence[str] = ()) -> Grid:
-        """The Grid of `solved`, which is this source's network in any state, or a part of it."""
-        units = zip(solved.units, solved.online.tolist(), solved.gen[:, PG].tolist(), strict=True)
-        generators = tuple(
-            replace(self.generators[unit], in_service=online, p_mw=p_mw if online else 0.0)
-            for unit, online, p_mw in units
+def _move_slacks_to_units(reading: Reading, network: Any) -> None:
+    whole = reading.source.solved.part(reading.kept).with_slacks()
+    units = reading.injections.units.iloc[whole.units]
+    at_slack = whole.online & (whole.bus[whole.unit_buses, BUS_TYPE] == REF)
+    set_slacks(network, units.key[at_slack].tolist())
+
+
+def _with_imbalance(source: ModelSource, imbalance: dict[int, float]) -> ModelSource:
+    buses = dict(source.labels.buses)
+    for number, mw in imbalance.items():
+        buses[number] = replace(buses[number], link_mw=buses[number].link_mw + mw)
+    return replace(source, labels=replace(source.labels, buses=buses), imbalance=imbalance)
+
+
+def _disagreement(given: ModelSource, ours: ModelSource) -> list[str]:
+    """The tables are solved again without pypowsybl, which shows whatever they lack."""
+    gap = np.abs(given.terminal_mw() - ours.terminal_mw())
+    gap[given.solved.numbers[given.solved.ends] == INNER_NODE] = 0
+    gap[[element == "switch" for element, _, _ in given.solved.elements]] = 0
+    if gap.max(initial=0) <= _AGREEMENT_MW:
+        return []
+    element, _, name = given.solved.elements[np.argmax(gap.max(axis=1))]
+    return [
+        f"Something that carries power is not modelled: flows differ from pypowsybl's by up to "
+        f"{gap.max():.3g} MW, on {element} {name}."
+    ]
+
+
+def _staleness(stored: Network) -> list[str]:
+    """Flows may come from stored voltages, which a model has whether or not it was solved."""
+    gap = np.abs(_lacking(stored)) * (stored.numbers != INNER_NODE)
+    if gap.max() <= _STALE_SHARE * np.abs(stored.branch[:, PF]).max():
+        return []
+    return [
+        f"The stored state is not a solved one: bus {stored.numbers[gap.argmax()]} fails to "
+        f"balance by {gap.max():.1f} MW. Use --flow ac or --flow dc."
+    ]
+
+
+def _cautions(reading: Reading, imbalance: dict[int, float]) -> list[str]:
+    whole, cautions = reading.source.solved, []
+    active = (whole.bus[:, PD] != 0) | (whole.fixed.real != 0)
+    active[whole.unit_buses[whole.online]] = True
+    if lost := _called(reading, active & ~reading.kept):
+        cautions.append(
+            f"These buses have load or generation but no AC path to the grid, and are left out: "
+            f"{listed(lost)}."
         )
-        solved = replace(solved, units=np.arange(len(generators)))
-        source = replace(self, solved=solved, generators=generators)
-        branches, windings = source._branches()
-        buses = source._buses()
-        kept = {bus.number for bus in buses}
-        aliases = {
-            text: found
-            for text, numbers in self.labels.aliases.items()
-            if (found := tuple(number for number in numbers if number in kept))
-        }
-        return Grid(
-            name, buses, branches, generators, flow, tuple(notes), source,
-            windings=windings, aliases=aliases,
-        )  # fmt: skip
-
-    def terminal_mw(self) -> np.ndarray:
-        """The MW that enter each branch row at its two ends, with what its shunts consume."""
-        solved = self.solved
-        iron = self._end_shunts.real * solved.bus[solved.ends, VM] ** 2
-        return solved.branch[:, [PF, PT]] + iron
-
-    @cached_property
-    def _rows(self) -> dict[Element, list[int]]:
-        rows: dict[Element, list[int]] = {}
-        for row, (element, index, _) in enumerate(self.solved.elements):
-            rows.setdefault((element, index), []).append(row)
-        return rows
-
-    @cached_property
-    def _end_shunts(self) -> np.ndarray:
-        ends = self.solved.numbers[self.solved.ends].tolist()
-        shunts = [
-            [self.labels.parts[element, index].shunts.get(bus, 0j) for bus in pair]
-            for (element, index, _), pair in zip(self.solved.elements, ends, strict=True)
-        ]
-        return np.array(shunts, dtype=complex).reshape(-1, 2)
-
-    def _buses(self) -> tuple[Bus, ...]:
-        states = zip(self.solved.numbers.tolist(), self.solved.bus.tolist(), strict=True)
-        return tuple(
-            replace(bus, load_mw=row[PD], load_mvar=row[QD], shunt_mw=bus.shunt_mw * row[VM] ** 2)
-            for number, row in states
-            if (bus := self.labels.buses.get(number))
+    if lines := reading.injections.borders:
+        cautions.append(
+            f"The grid beyond these borders is not modelled: {listed(lines)}. They keep "
+            "their exchange and are never opened, so islands may still be joined through them."
         )
+    cautions += [
+        f"The set points are {abs(mw):.1f} MW {'short' if mw > 0 else 'over'}, and no unit is "
+        f"the slack. The difference is held at bus {bus}, where pypowsybl puts it."
+        for bus, mw in imbalance.items()
+        if abs(mw) > _AGREEMENT_MW
+    ]
+    return cautions
 
-    def _branches(self) -> tuple[tuple[Branch, ...], dict[int, dict[int, Branch]]]:
-        solved, powers = self.solved, self.terminal_mw().tolist()
-        ends, closed = solved.numbers[solved.ends].tolist(), solved.branch[:, BR_STATUS] > 0
-        branches, windings = [], {}
-        for (element, index), rows in self._rows.items():
-            part = self.labels.parts[element, index]
-            whole = Branch(0, 0, 0.0, element, index, solved.elements[rows[0]][2], id=part.id)
-            terminals: dict[int, float] = {}
-            for row in (row for row in rows if closed[row]):
-                for bus, p_mw in zip(ends[row], powers[row], strict=True):
-                    terminals[bus] = terminals.get(bus, 0.0) + p_mw
-            terminals.pop(INNER_NODE, None)
-            branches += legs(whole, terminals)
-            if len(terminals) == 3:
-                windings[index] = {
-                    bus: replace(
-                        whole,
-                        from_bus=bus,
-                        to_bus=next(other for other in terminals if other != bus),
-                        side=part.windings[bus].side,
-                    )
-                    for bus in terminals
-                }
-        return tuple(branches), windings
+
+def _called(reading: Reading, rows: np.ndarray) -> list[Any]:
+    buses = reading.nodes.buses[rows[: len(reading.nodes.buses)]]
+    return (buses.number if reading.nodes.numbered else buses.name).tolist()
+
+
+def _notes(reading: Reading, flow: str) -> list[str]:
+    notes, dead = [], ~reading.kept
+    if not reading.nodes.numbered:
+        notes.append("The model has no bus numbers, so its buses are numbered in order of id.")
+    dead[: len(reading.nodes.buses)] &= reading.nodes.buses.stated.to_numpy()
+    if left_out := _called(reading, dead):
+        notes.append(f"Isolated buses are left out: {listed(left_out)}.")
+    units = reading.injections.units
+    if (unlimited := units[units.online & (units.p_max >= _NO_LIMIT_MW)]).size:
+        hosts = np.isin(np.arange(len(dead)), unlimited.row)
+        notes.append(
+            f"The units at bus {listed(_called(reading, hosts))} state no real limit (9999 MW or "
+            "none), so margins and checks may count on reserve that is not there."
+        )
+    if reading.injections.has_dc:
+        notes.append(DC_LINE_NOTE)
+    if flow == "stored" and reading.links.p1.isna().all():
+        notes.append("The model stores no flows, so they are those of its stored voltages.")
+    return notes

@@ -4,27 +4,35 @@ import re
 import warnings
 from collections import Counter
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
-from pypower.idx_bus import VM
+import pandas as pd
+from pypower.idx_bus import BASE_KV, BUS_TYPE, PQ, VM
+from pypower.idx_gen import PG, QG, VG
 
 from pace_pl.errors import InputError, PaceWarning
-from pace_pl.grid.io.matpower.source_text import m_file
-from pace_pl.grid.io.powsybl.edits import apply_state, hold_exchanges
-from pace_pl.grid.io.powsybl.nodes import read_nodes
-from pace_pl.grid.io.powsybl.packing import Model, has_profile, zipped
-from pace_pl.grid.io.powsybl.powsybl import (
+from pace_pl.grid.io.archives import Model, has_profile, zipped
+from pace_pl.grid.io.matpower.write import m_file
+from pace_pl.grid.io.powsybl.elements import read_nodes
+from pace_pl.grid.io.powsybl.library import (
     FORMAT_NAMES,
     allowing_old_columns,
     exported,
     library,
     reason,
+    set_slacks,
 )
-from pace_pl.grid.io.powsybl.psse import PSSE_KINDS
-from pace_pl.grid.io.powsybl.psse_edits import edited_case
+from pace_pl.grid.io.powsybl.network import (
+    ModelSource,
+    closed_terminals,
+    load_factors,
+    matpower_case,
+    open_terminals,
+)
+from pace_pl.grid.io.powsybl.psse import edited_case
 from pace_pl.grid.io.powsybl.reading import Opened, open_model, read_tables
-from pace_pl.grid.io.powsybl.source import ModelSource
-from pace_pl.grid.io.powsybl.states import closed_terminals, matpower_case
+from pace_pl.grid.io.psse.case import PSSE_KINDS
 from pace_pl.grid.network import Network
 
 _TOLERANCE_MW = 0.1
@@ -32,6 +40,11 @@ _TOLERANCE_PU = 1e-3
 _URN = re.compile(rb'"urn:uuid:[^"]*"')
 # Otherwise what each slack has to make up is read back as a load.
 _CGMES_OPTIONS = {"iidm.export.cgmes.export-sv-injections-for-slacks": "false"}
+_TABLES = {
+    "line": "lines", "tie_line": "tie_lines", "trafo": "2_windings_transformers",
+    "trafo3w": "3_windings_transformers", "gen": "generators", "storage": "batteries",
+}  # fmt: skip
+_SLIGHT_MW = 1e-3
 
 
 class _NotFaithful(Exception):
@@ -143,3 +156,126 @@ def _readings(source: ModelSource, solved: Network) -> dict[str, tuple[float, fl
                 pu + (voltage[branch.from_bus] + voltage[branch.to_bus]) / 2,
             )
     return totals
+
+
+def apply_state(network: Any, source: ModelSource, state: Network, *, hold_voltages: bool) -> None:
+    """With `hold_voltages`, each regulating unit is set to the voltage of its own bus."""
+    # Switching comes last, since it can rename the nodes by which the rest finds its buses.
+    _scale_loads(network, source, state)
+    _hold_imbalance(network, source, state)
+    _set_units(network, source, state, hold_voltages)
+    keys = source.unit_keys()
+    set_slacks(network, [keys[row] for row in state.slack_units()])
+    for unit, key, online in zip(source.generators, keys, state.online, strict=True):
+        if not online:
+            _update(network, unit.element, id=key, connected=False)
+    _open_branches(network, source, state)
+
+
+def hold_exchanges(network: Any, source: ModelSource, state: Network) -> None:
+    """Make borders, converters and SVCs of a solved network give the same at `state`'s voltages."""
+    kv = dict(zip(state.numbers.tolist(), state.bus[:, VM] * state.bus[:, BASE_KV], strict=True))
+
+    def planned_kv(nodes: pd.Series) -> pd.Series:
+        return nodes.map(source.labels.bus_of_node).map(kv).astype(float)
+
+    for kind in ("static_var_compensators", "vsc_converter_stations"):
+        table = getattr(network, f"get_{kind}")(all_attributes=True)
+        targets = planned_kv(table.regulated_bus_breaker_bus_id).dropna()
+        if len(targets):
+            getattr(network, f"update_{kind}")(targets.to_frame("target_v"))
+    lines = network.get_boundary_lines(all_attributes=True).query("connected and not paired")
+    lines = lines.assign(kv=planned_kv(lines.bus_breaker_bus_id)).dropna(subset=["kv", "p", "q"])
+    if len(lines):
+        before = network.get_buses().v_mag[lines.bus_id].to_numpy()
+        change = _delivered(lines, lines.kv.to_numpy()) - _delivered(lines, before)
+        network.update_boundary_lines(lines[["p0", "q0"]] + np.c_[change.real, change.imag])
+
+
+def _delivered(lines: pd.DataFrame, kv: np.ndarray) -> np.ndarray:
+    """The MVA that reach the far end of each boundary line, at this voltage of its bus."""
+    current = (lines.p - 1j * lines.q) / kv - (lines.g + 1j * lines.b) * kv
+    return ((kv - (lines.r + 1j * lines.x) * current) * np.conj(current)).to_numpy()
+
+
+def _update(network: Any, element: str, **values: Any) -> None:
+    getattr(network, f"update_{_TABLES[element]}")(**values)
+
+
+def _scale_loads(network: Any, source: ModelSource, state: Network) -> None:
+    factors = load_factors(source, state)
+    batteries = network.get_batteries(all_attributes=True).query("target_p < 0")
+    for table, columns, update in (
+        (network.get_loads(all_attributes=True), ["p0", "q0"], network.update_loads),
+        (batteries, ["target_p", "target_q"], network.update_batteries),
+    ):
+        scale = table.bus_breaker_bus_id.map(source.labels.bus_of_node).map(factors).fillna(1.0)
+        if (changed := table.connected & (scale != 1)).any():
+            update(table.loc[changed, columns].mul(scale[changed], axis=0))
+
+
+def _hold_imbalance(network: Any, source: ModelSource, state: Network) -> None:
+    """What was left at a slack with no unit becomes a load, as the islands' slacks are units."""
+    for number, mw in source.imbalance.items():
+        if abs(mw) > _SLIGHT_MW and number in state.numbers:
+            library().network.create_load_bay(
+                network, id=f"imbalance-{number}", p0=-mw, q0=0.0, position_order=2**30 + number,
+                bus_or_busbar_section_id=source.labels.buses[number].id,
+            )  # fmt: skip
+
+
+def _set_units(network: Any, source: ModelSource, state: Network, hold_voltages: bool) -> None:
+    at = state.unit_buses
+    units = pd.DataFrame(
+        {
+            "element": [unit.element for unit in source.generators],
+            "target_p": state.gen[:, PG],
+            "target_q": state.gen[:, QG],
+            "target_v": state.gen[:, VG] * state.bus[at, BASE_KV],
+            "piece": state.pieces()[at],
+            "holds": state.bus[at, BUS_TYPE] != PQ,
+            "slack": np.isin(np.arange(len(at)), state.slack_units()),
+        },
+        index=pd.Index(source.unit_keys(), name="id"),
+    )[state.online]
+    for element, group in units.groupby("element"):
+        _update(network, element, df=group[["target_p", "target_q"]])
+    units = units[units.element == "gen"]
+    given = network.get_generators(all_attributes=True).loc[units.index]
+    piece_of = dict(zip(state.numbers.tolist(), state.pieces(), strict=True))
+    regulated = given.regulated_bus_breaker_bus_id.map(source.labels.bus_of_node).map(piece_of)
+    # No unit can hold the voltage of a bus in another island, and a slack must hold one.
+    moved = given.voltage_regulator_on & units.holds & (hold_voltages | (regulated != units.piece))
+    local = units[moved | (units.slack & ~given.voltage_regulator_on)]
+    if len(local):
+        _regulate_own_bus(network, local.target_v, has_local_targets="local_target_v" in given)
+
+
+def _regulate_own_bus(network: Any, kv: pd.Series, *, has_local_targets: bool) -> None:
+    """Make each generator in the index of `kv` hold its own bus at that voltage.
+
+    From pypowsybl 1.17, a generator has one target for its own bus and another for a remote one,
+    and `target_v` sets whichever is in use. Every update must leave a valid generator, so the
+    regulator is off while it is changed.
+    """
+    steps: dict[str, object] = (
+        {
+            "regulating": False,
+            "local_target_v": kv,
+            "regulation_mode": "VOLTAGE",
+            "regulated_element_id": kv.index,
+        }
+        if has_local_targets
+        else {"target_v": kv, "regulated_element_id": kv.index}
+    )
+    for column, values in (*steps.items(), ("voltage_regulator_on", True)):
+        network.update_generators(pd.DataFrame({column: values}, index=kv.index))
+
+
+def _open_branches(network: Any, source: ModelSource, state: Network) -> None:
+    for element, part, buses in open_terminals(source, state):
+        if element == "switch":
+            network.update_switches(id=part.key, open=True)
+        else:
+            sides = [part.windings[bus].position for bus in buses] if part.windings else [1, 2]
+            _update(network, element, id=part.key, **{f"connected{side}": False for side in sides})

@@ -1,8 +1,7 @@
 """The closed connections of a solved net as branches, with their flows."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from itertools import combinations
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,8 +9,9 @@ import pandas as pd
 from scipy.sparse import coo_array
 from scipy.sparse.linalg import spsolve
 
-from pace_pl.grid.io.pandapower.checks import SWITCHED_TABLES
-from pace_pl.grid.model import Branch
+from pace_pl.errors import CapacityError, InputError
+from pace_pl.grid.io.files import check_bus_count
+from pace_pl.grid.model import Branch, Generator, legs
 from pace_pl.grid.network import piece_labels
 
 SIDES = {
@@ -22,8 +22,23 @@ SIDES = {
     "tcsc": ("from", "to"),
 }
 DC_TABLES = ("dcline", "vsc", "vsc_stacked", "vsc_bipolar")
+SWITCHED_TABLES = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
+
 _SOURCES = ("ext_grid", "gen", "sgen", "asymmetric_sgen")
 _SINKS = ("load", "asymmetric_load", "motor", "storage", "shunt", "ward", "xward", "svc", "ssc")
+_UNIT_TABLES = ("ext_grid", "gen", "sgen", "asymmetric_sgen", "storage")
+_LOAD_TABLES = ("load", "asymmetric_load", "motor", "storage", "ward", "xward")
+_BUS_COLUMNS = ("bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus")
+_MAX_INDEX = 100_000_000  # pandapower allocates arrays as long as the largest bus index
+_FINITE = {
+    "bus": ("vn_kv",),
+    "load": ("p_mw", "q_mvar", "scaling"),
+    "sgen": ("p_mw", "q_mvar", "scaling"),
+    "storage": ("p_mw", "q_mvar", "scaling"),
+    "gen": ("p_mw", "vm_pu", "scaling"),
+    "ext_grid": ("vm_pu",),
+    "line": ("length_km", "r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km"),
+}
 
 
 def names(table: pd.DataFrame) -> list[str]:
@@ -108,26 +123,6 @@ def _element_switches(net: Any) -> dict[tuple[str, int, int], list[tuple[bool, i
     return switches
 
 
-def legs(whole: Branch, terminals: dict[int, float]) -> list[Branch]:
-    """One branch for each pair of terminals.
-
-    With three, leg (a, b) weighs (|P_a| + |P_b| - |P_c|) / 2, so the two legs at a winding add
-    up to its flow. Losses can push one leg below zero, where it is held. The signed
-    flows at a winding add up to its own, less an equal share of the losses.
-    """
-    total = sum(map(abs, terminals.values()))
-    return [
-        replace(
-            whole,
-            from_bus=a,
-            to_bus=b,
-            flow_mw=max(0.0, abs(p_a) + abs(p_b) - total / 2),
-            transfer_mw=(p_a - p_b) / len(terminals),
-        )
-        for (a, p_a), (b, p_b) in combinations(terminals.items(), 2)
-    ]
-
-
 def _windings(whole: Branch, ends: list[int], switches: dict[Any, Any]) -> dict[int, Branch]:
     """A winding is opened by its own switch where the net has one."""
     windings = {}
@@ -193,3 +188,141 @@ def _balancing_flows(ends: np.ndarray, surplus: np.ndarray) -> np.ndarray:
         return np.zeros(len(ends))
     reduced = incidence[:, free]
     return reduced @ np.atleast_1d(spsolve((reduced.T @ reduced).tocsc(), surplus[free]))
+
+
+@dataclass(frozen=True)
+class Unit:
+    """A generator, with what only the electrical model needs."""
+
+    generator: Generator
+    q_mvar: float
+    p_min_mw: float
+    q_min_mvar: float
+    voltage_pu: float  # NaN unless the unit holds its bus's voltage
+    is_slack: bool
+    limit_assumed: bool
+    charging: complex = 0j  # MVA of its bus's load that is this storage, which may stop or reverse
+
+
+def _set_points(net: Any, element: str) -> np.ndarray:
+    """Each row's complex MVA, in the table's own sign convention."""
+    table = net[element]
+    if element == "motor":
+        shaft = column(table, "pn_mech_mw", 0) * column(table, "loading_percent", 100)
+        p_mw = shaft / column(table, "efficiency_percent", 100)
+        power = p_mw * (1 + 1j * np.tan(np.arccos(column(table, "cos_phi", 1))))
+    else:
+        parts = {"ward": ["s"], "xward": ["s"]}.get(element, [""])
+        parts = ["_a", "_b", "_c"] if element.startswith("asymmetric") else parts
+        power = sum(
+            column(table, f"p{p}_mw", 0) + 1j * column(table, f"q{p}_mvar", 0) for p in parts
+        )
+    return power * column(table, "scaling", 1)
+
+
+def bus_loads(net: Any) -> pd.Series:
+    """The complex MVA of load at each bus. Storage is load while it charges."""
+    loads = np.zeros(len(net.bus), dtype=complex)
+    for element in _LOAD_TABLES:
+        table, power = net[element], _set_points(net, element)
+        counted = table.in_service.to_numpy(bool) & ((power.real > 0) | (element != "storage"))
+        np.add.at(loads, net.bus.index.get_indexer(table.bus[counted]), power[counted])
+    return pd.Series(loads, index=net.bus.index)
+
+
+def link_power(net: Any) -> np.ndarray:
+    """The complex MVA that DC lines and converters deliver to each bus."""
+    return 0.0 - drawn(net, "p_mw", DC_TABLES) - 1j * drawn(net, "q_mvar", DC_TABLES)
+
+
+def shunt_mw(net: Any) -> np.ndarray:
+    """The MW that shunts, and the constant impedances of wards, consume at each bus."""
+    total, squared = drawn(net, "p_mw", ["shunt"]), result(net, "bus", "vm_pu", 1.0) ** 2
+    for table in (net.ward, net.xward):
+        at = net.bus.index.get_indexer(table.bus)
+        np.add.at(total, at, column(table, "pz_mw", 0) * column(table, "in_service") * squared[at])
+    return total
+
+
+def units(net: Any) -> list[Unit]:
+    return [unit for element in _UNIT_TABLES for unit in _units(net, element)]
+
+
+def _output(net: Any, element: str) -> np.ndarray:
+    power = _set_points(net, element) * (-1 if element == "storage" else 1)
+    if element in ("ext_grid", "gen"):
+        return result(net, element, "p_mw", power.real) + 1j * result(net, element, "q_mvar")
+    return power
+
+
+def _limit(table: pd.DataFrame, element: str, name: str, default: Any) -> np.ndarray:
+    if element != "storage":
+        return column(table, name, default)
+    # Storage counts consumption as positive, so its minimum is its greatest output.
+    return -column(table, {"min": "max", "max": "min"}[name[:3]] + name[3:], -default)
+
+
+def _units(net: Any, element: str) -> list[Unit]:
+    table, power = net[element], _output(net, element)
+    synchronous, external = element in ("ext_grid", "gen"), element == "ext_grid"
+    rating = column(table, "sn_mva", 0)
+    # Wind and sun cannot be turned up, so only a machine's rating stands in for its limit.
+    usable = np.maximum(power.real, rating if element == "gen" else 0)
+    p_max = _limit(table, element, "max_p_mw", np.inf if external else usable)
+    p_min = _limit(table, element, "min_p_mw", -np.inf if external else np.minimum(power.real, 0))
+    q_max = _limit(table, element, "max_q_mvar", np.inf if synchronous else power.imag)
+    q_min = _limit(table, element, "min_q_mvar", -np.inf if synchronous else power.imag)
+    assumed = np.isnan(_limit(table, element, "max_p_mw", np.nan))
+    voltage, slack = column(table, "vm_pu"), (column(table, "slack", 0) > 0) | external
+    empty = column(table, "soc_percent") / 100 * column(table, "max_e_mwh") <= column(
+        table, "min_e_mwh", 0
+    )
+    found = []
+    rows = zip(table.index.tolist(), table.bus.tolist(), table.in_service.tolist(), strict=True)
+    for row, (index, bus, on) in enumerate(rows):
+        output, charging = complex(power[row]) if on else 0j, 0j
+        if element == "storage" and power[row].real <= 0:
+            if not on or p_max[row] <= 0 or empty[row]:
+                continue
+            output, charging = (0j, -output) if output.real else (output, 0j)
+        generator = Generator(
+            int(bus), output.real, float(p_max[row]), float(q_max[row]), bool(on),
+            element, index, float(rating[row]), synchronous,
+        )  # fmt: skip
+        limits = (p_min[row], q_min[row], voltage[row], slack[row], assumed[row])
+        found.append(Unit(generator, output.imag, *limits, charging))
+    return found
+
+
+def check_net(net: Any, name: str) -> None:
+    if not len(net.bus):
+        raise InputError(f"The net {name} has no buses.")
+    check_bus_count(len(net.bus), name)
+    if not 0 <= net.bus.index.min() <= net.bus.index.max() <= _MAX_INDEX:
+        raise CapacityError(
+            f"The bus indices of {name} must be from 0 to {_MAX_INDEX:,}. "
+            "Renumber them with pandapower.create_continuous_bus_index."
+        )
+    for element, table in net.items():
+        if "in_service" in getattr(table, "columns", ()) or element == "switch":
+            _check_table(net, name, element)
+    for kind, element in SWITCHED_TABLES.items():
+        bad = (net.switch.et == kind) & ~net.switch.element.isin(net[element].index)
+        _refuse_first(bad, name, "switch", f"is on a {element} that does not exist. Correct it")
+
+
+def _check_table(net: Any, name: str, element: str) -> None:
+    table = net[element]
+    if not table.index.is_unique:
+        raise InputError(f"In {name}, the {element} table repeats an index. Make them unique.")
+    for column in table.columns.intersection(_BUS_COLUMNS):
+        fault = f"has a {column} that is not in the bus table. Add the bus or correct it"
+        _refuse_first(~table[column].isin(net.bus.index), name, element, fault)
+    for column in _FINITE.get(element, ()):
+        bad = table.in_service & ~np.isfinite(table[column].astype(float))
+        _refuse_first(bad, name, element, f"has no {column}. Give it a finite number")
+
+
+def _refuse_first(bad: Any, name: str, element: str, fault: str) -> None:
+    if bad.any():
+        raise InputError(f"In {name}, {element} {bad.idxmax()} {fault}.")

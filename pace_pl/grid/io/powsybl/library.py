@@ -14,7 +14,7 @@ from functools import cache
 from typing import Any
 
 from pace_pl.errors import InputError
-from pace_pl.grid.io.powsybl.packing import Model, has_profile, zipped
+from pace_pl.grid.io.archives import Model, has_profile, zipped
 
 FORMAT_NAMES = {
     "raw": "PSS/E", "rawx": "PSS/E", "cgmes": "CGMES", "uct": "UCTE",

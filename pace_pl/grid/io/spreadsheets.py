@@ -7,8 +7,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from pace_pl.errors import InputError
-from pace_pl.grid.buses import folded
-from pace_pl.grid.io.files import WORKBOOK_MARK, decode, open_workbook
+from pace_pl.grid.io.files import WORKBOOK_MARK, decode, folded, open_workbook
 
 BUS_TITLES = (
     "bus", "busnumber", "busno", "busnr", "busnum", "busid", "busi", "busindex", "busidx",

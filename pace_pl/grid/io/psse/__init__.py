@@ -1,0 +1,1 @@
+"""PSS/E cases, in RAW and RAWX files."""
