@@ -135,7 +135,7 @@ def _parameters(system: Any) -> dict[str, np.ndarray]:
     }
 
 
-class Watch:
+class RotorMonitor:
     """Records each accepted step, and ends a run that is decided or that only crawls."""
 
     def __init__(

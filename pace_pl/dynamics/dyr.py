@@ -31,7 +31,7 @@ _INFINITE_H_S = 1e6
 
 
 @dataclass(frozen=True)
-class Record:
+class DyrRecord:
     """One model of one unit. `values` starts with the bus and the machine ID."""
 
     model: str
@@ -49,9 +49,9 @@ class Record:
     def value(self, name: str) -> Any:
         return self.values[_layouts()[self.model]["inputs"].index(name)]
 
-    def with_value(self, name: str, value: float) -> "Record":
+    def with_value(self, name: str, value: float) -> "DyrRecord":
         at = _layouts()[self.model]["inputs"].index(name)
-        return Record(self.model, (*self.values[:at], value, *self.values[at + 1 :]))
+        return DyrRecord(self.model, (*self.values[:at], value, *self.values[at + 1 :]))
 
     def __str__(self) -> str:
         return f"{self.values[0]} '{self.model}' {' '.join(map(str, self.values[1:]))} /"
@@ -62,17 +62,17 @@ class DynamicData:
     """What a .dyr file holds, and notes on what was left out of it or replaced."""
 
     name: str
-    records: tuple[Record, ...]
+    records: tuple[DyrRecord, ...]
     notes: tuple[str, ...]
 
 
 @dataclass(frozen=True)
-class Unit:
+class DynamicUnit:
     """A unit in service, with its records. That of the machine or inverter itself is first."""
 
     position: int  # in Grid.generators
     generator: Generator
-    records: tuple[Record, ...]
+    records: tuple[DyrRecord, ...]
 
     @property
     def energy_mws(self) -> float:
@@ -89,7 +89,7 @@ def read_dyr(path: str | os.PathLike[str]) -> DynamicData:
     tables = tokenise(io.StringIO("\n".join(_cleaned(text, path.name))))
     events = sum(len(tables.pop(name, ())) for name in _EVENTS)
     records = tuple(
-        Record(model, _values(row)) for model, table in tables.items() for row in _rows(table)
+        DyrRecord(model, _values(row)) for model, table in tables.items() for row in _rows(table)
     )
     if not records:
         raise InputError(f"{path.name} holds no dynamic models. {_FORM}")
@@ -99,7 +99,7 @@ def read_dyr(path: str | os.PathLike[str]) -> DynamicData:
     return DynamicData(path.name, records, (note,) if events else ())
 
 
-def require_supported(records: Iterable[Record], name: str) -> list[str]:
+def require_supported(records: Iterable[DyrRecord], name: str) -> list[str]:
     """Refuse the models that ANDES lacks, and give a note on those that it only approximates."""
     counts, known = Counter(record.model for record in records), _layouts()
     if lacking := [f"{model} ({n})" for model, n in counts.items() if model not in known]:
@@ -160,7 +160,7 @@ def _values(row: list[Any]) -> tuple[Any, ...]:
     return tuple(int(v) if isinstance(v, float) and v.is_integer() else v for v in row)
 
 
-def _check_record(record: Record, name: str) -> None:
+def _check_record(record: DyrRecord, name: str) -> None:
     if len(record.values) < 2 or not isinstance(record.values[0], int):
         raise InputError(f"{name}: {str(record)[:40]!r} lacks a bus number or an ID. {_FORM}")
     if record.model not in _layouts():
@@ -182,18 +182,18 @@ def _check_record(record: Record, name: str) -> None:
             raise InputError(f"{where} has H = {inertia}. Give a positive inertia, in seconds.")
 
 
-def modelled_units(grid: Grid, data: DynamicData) -> tuple[list[Unit], list[str]]:
+def modelled_units(grid: Grid, data: DynamicData) -> tuple[list[DynamicUnit], list[str]]:
     """The units in service that `data` describes, and notes on the others."""
     positions = _positions(grid)
-    records: dict[tuple[int, str], list[Record]] = {}
+    records: dict[tuple[int, str], list[DyrRecord]] = {}
     for record in sorted(data.records, key=lambda record: record.model not in SOURCES):
         records.setdefault(record.unit, []).append(record)
     mismatch = f"{data.name} does not match {grid.name}"
     absent = records.keys() - positions.keys()
     dead = _dead_buses(grid) if absent else set()
-    if strangers := sorted(key for key in absent if key[0] not in dead):
+    if unknown := sorted(key for key in absent if key[0] not in dead):
         raise InputError(
-            f"{mismatch}: it describes {_named(strangers)}, where the grid has no such unit. Its "
+            f"{mismatch}: it describes {_named(unknown)}, where the grid has no such unit. Its "
             f"units are {_named(list(positions))}. Use the .dyr file made for this grid."
         )
     units, bare = [], {}
@@ -201,7 +201,7 @@ def modelled_units(grid: Grid, data: DynamicData) -> tuple[list[Unit], list[str]
         generator, own = grid.generators[position], records.get(key, [])
         if generator.in_service and own:
             _check_unit(key, generator, own, data.name)
-            units.append(Unit(position, generator, (_with_inertia(own[0]), *own[1:])))
+            units.append(DynamicUnit(position, generator, (_with_inertia(own[0]), *own[1:])))
         elif generator.in_service:
             bare[key] = generator
     total = sum(abs(unit.p_mw) for unit in grid.generators if unit.in_service)
@@ -237,7 +237,9 @@ def _dead_buses(grid: Grid) -> set[int]:
     return known - {bus.number for bus in grid.buses}
 
 
-def _check_unit(key: tuple[int, str], generator: Generator, own: list[Record], name: str) -> None:
+def _check_unit(
+    key: tuple[int, str], generator: Generator, own: list[DyrRecord], name: str
+) -> None:
     models, where = [record.model for record in own], f"{name}, {_named([key])}"
     sources = [model for model in models if model in SOURCES]
     if not sources:
@@ -254,7 +256,7 @@ def _check_unit(key: tuple[int, str], generator: Generator, own: list[Record], n
         )
 
 
-def _with_inertia(source: Record) -> Record:
+def _with_inertia(source: DyrRecord) -> DyrRecord:
     """To PSS/E, a GENCLS without inertia is an infinite bus. ANDES would give it H = 3 s."""
     infinite = source.model == "GENCLS" and source.value("H") == 0
     return source.with_value("H", _INFINITE_H_S) if infinite else source

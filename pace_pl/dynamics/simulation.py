@@ -11,8 +11,8 @@ from pypower.idx_brch import BR_B, BR_R, BR_STATUS, BR_X, SHIFT, TAP
 from pypower.idx_bus import BS, GS, PD, QD, VA, VM
 from pypower.idx_gen import PG, QG
 
-from pace_pl.dynamics.andes import LEAD_S, Watch, initialise, load_andes, new_system, quietly
-from pace_pl.dynamics.dyr import Unit, modelled_units, read_dyr, require_supported
+from pace_pl.dynamics.andes import LEAD_S, RotorMonitor, initialise, load_andes, new_system, quietly
+from pace_pl.dynamics.dyr import DynamicUnit, modelled_units, read_dyr, require_supported
 from pace_pl.dynamics.event import SHORTEST_S, Event
 from pace_pl.dynamics.swings import Swings
 from pace_pl.errors import InputError
@@ -36,7 +36,7 @@ class Scenario:
     """An event, in the terms of one grid."""
 
     name: str
-    units: tuple[Unit, ...]
+    units: tuple[DynamicUnit, ...]
     fault_bus: int
     tripped: tuple[Branch, ...]
     clear_s: float
@@ -156,16 +156,16 @@ def _simulate(
         system.add("Fault", bus=scenario.fault_bus, tf=LEAD_S, tc=stages[0][0], xf=reactance)
         add_switching(system, network, stages)
         notes += initialise(system, scenario.duration_s, scenario.name)
-        watch = Watch(system, islands, [LEAD_S, *(time for time, _ in stages)], report)
-        finished = watch.run()
+        monitor = RotorMonitor(system, islands, [LEAD_S, *(time for time, _ in stages)], report)
+        finished = monitor.run()
     report(1)
     unit_at = {unit.position: unit for unit in scenario.units}
-    machines = [unit_at[position] for position in watch.positions]
-    times = np.array(watch.times) - LEAD_S
+    machines = [unit_at[position] for position in monitor.positions]
+    times = np.array(monitor.times) - LEAD_S
     swings = Swings(
         times,
-        np.array(watch.angles),
-        hertz * np.array(watch.speeds),
+        np.array(monitor.angles),
+        hertz * np.array(monitor.speeds),
         np.array([unit.generator.bus for unit in machines]),
         np.array([unit.energy_mws for unit in machines]),
         islands,
@@ -196,7 +196,7 @@ def _broken(network: Network, islands: Groups) -> tuple[int, ...]:
 
 
 def build_system(
-    network: Network, units: Sequence[Unit], hertz: float, name: str
+    network: Network, units: Sequence[DynamicUnit], hertz: float, name: str
 ) -> tuple[Any, list[str]]:
     """The system, open for events to be added, and notes. A line's idx is its row."""
     system = new_system()
@@ -206,7 +206,7 @@ def build_system(
     _add_buses(system, network, numbers, units)
     _add_branches(system, network, numbers)
     _add_units(system, network, units)
-    _refuse_doubles(system, units, name)
+    _refuse_duplicate_controls(system, units, name)
     text = "\n".join(str(record) for unit in units for record in unit.records)
     try:
         linked = load_andes().io.psse.read_add(system, io.StringIO(text))
@@ -243,7 +243,9 @@ def add_switching(system: Any, network: Network, stages: Sequence[tuple[float, N
         system.add("Line", idx=f"loop {bus}", bus1=bus, bus2=bus, x=1.0)
 
 
-def _add_buses(system: Any, network: Network, numbers: list[int], units: Sequence[Unit]) -> None:
+def _add_buses(
+    system: Any, network: Network, numbers: list[int], units: Sequence[DynamicUnit]
+) -> None:
     bus, base = network.bus, network.base_mva
     demand = bus[:, PD] + 1j * bus[:, QD] - network.fixed
     netted = network.online & ~np.isin(network.units, [unit.position for unit in units])
@@ -266,7 +268,7 @@ def _add_branches(system: Any, network: Network, numbers: list[int]) -> None:
         )  # fmt: skip
 
 
-def _add_units(system: Any, network: Network, units: Sequence[Unit]) -> None:
+def _add_units(system: Any, network: Network, units: Sequence[DynamicUnit]) -> None:
     """The flow is solved already, so any unit will do as the slack."""
     row_of = {position: row for row, position in enumerate(network.units.tolist())}
     for unit in units:
@@ -284,7 +286,7 @@ def _add_units(system: Any, network: Network, units: Sequence[Unit]) -> None:
             system.add("PV", **values)
 
 
-def _refuse_doubles(system: Any, units: Sequence[Unit], name: str) -> None:
+def _refuse_duplicate_controls(system: Any, units: Sequence[DynamicUnit], name: str) -> None:
     """ANDES would add up the outputs of two exciters, or of two governors."""
     for unit in units:
         kinds: dict[str, str] = {}
@@ -297,7 +299,7 @@ def _refuse_doubles(system: Any, units: Sequence[Unit], name: str) -> None:
                 )
 
 
-def _assumptions(system: Any, units: Sequence[Unit]) -> list[str]:
+def _assumptions(system: Any, units: Sequence[DynamicUnit]) -> list[str]:
     notes = []
     classical = [u.generator for u in units if u.records[0].model == "GENCLS"]
     if guessed := [unit.bus for unit in classical if not unit.source_pu]:

@@ -43,7 +43,7 @@ def take_out(grid: Grid, outages: Any) -> Grid:
         return grid
     named = listed([described(element) for element in out])
     after = _solved_again(grid, out, {}, f"With {named} out")
-    cautions = [*_cut_off(grid, after), *_overdrawn(grid, after)]
+    cautions = [*_cut_off(grid, after), *_overloaded_slacks(grid, after)]
     for caution in cautions:
         warnings.warn(caution, PaceWarning, stacklevel=2)
     note = f"Out of service, with the flows solved again: {named}."
@@ -150,7 +150,7 @@ def _cut_off(before: Grid, after: Grid) -> Iterator[str]:
         )
 
 
-def _overdrawn(before: Grid, after: Grid) -> Iterator[str]:
+def _overloaded_slacks(before: Grid, after: Grid) -> Iterator[str]:
     earlier = {label(unit): unit.p_mw for unit in before.generators}
     for unit in after.generators:
         if unit.in_service and unit.p_mw > max(unit.p_max_mw, earlier.get(label(unit), 0)) + 1e-3:

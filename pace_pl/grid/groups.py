@@ -14,8 +14,8 @@ from pace_pl.grid.io.spreadsheets import (
     BUS_TITLES,
     NAME_TITLES,
     Row,
+    candidate_tables,
     find_header,
-    readings,
     title_key,
 )
 from pace_pl.grid.lookup import NAME_PREFIX, BusFinder, whole_number
@@ -41,7 +41,7 @@ _LABEL = re.compile(r"(?!name:)[^\W\d][^:,;]*:\s*", re.IGNORECASE)
 _ADD_HEADER = "Write one bus to a row, under the header bus,group."
 
 
-class Labelled(Members):
+class LabelledGroup(Members):
     """A group's members, and its label as it was first written."""
 
     def __init__(self, label: str) -> None:
@@ -84,7 +84,7 @@ def _from_file(path: Path, finder: BusFinder) -> list[Members]:
     if re.match(r"\s*(\{|\[\s*[\[{])", text) or path.suffix.lower() == ".json":
         groups = _from_data(parse_json(text, str(path)), str(path), finder)
     else:
-        groups = groups_in_tables(readings(content, str(path)), finder)
+        groups = groups_in_tables(candidate_tables(content, str(path)), finder)
     check_labels(groups, b"" if content.startswith(WORKBOOK_MARK) else content)
     return groups
 
@@ -182,14 +182,14 @@ def by_label(labelled: Iterable[tuple[Any, Members]]) -> list[Members]:
     """One group for each label: in numerical order if they are numbers, else as they came."""
     groups: dict[str, Members] = {}
     for label, members in labelled:
-        groups.setdefault(label_key(label), Labelled(str(label))).extend(members)
+        groups.setdefault(label_key(label), LabelledGroup(str(label))).extend(members)
     numbered = all(label.isdecimal() for label in groups)
     return [groups[label] for label in (sorted(groups, key=int) if numbered else groups)]
 
 
 def check_labels(groups: Sequence[Members], content: bytes) -> None:
     """Object to a label that may be another one with a damaged byte, and so no group of its own."""
-    labelled = [group for group in groups if isinstance(group, Labelled) and group]
+    labelled = [group for group in groups if isinstance(group, LabelledGroup) and group]
     is_unicode = as_unicode(content) is not None
 
     def guessed(label: str) -> bool:
@@ -237,7 +237,7 @@ def split_members(text: str, finder: BusFinder, separators: str = ",") -> list[s
 
 
 def groups_in_tables(tables: list[list[Row]], finder: BusFinder) -> list[Members]:
-    """Read the groups from whichever of a file's readings fits."""
+    """Read the groups from whichever of a file's candidate tables fits."""
     if found := find_header(tables, TITLES, lambda roles: "group" in roles and len(roles) > 1):
         columns, header, rows = found
         return by_label(_labelled_row(row, columns, header, finder) for row in rows)

@@ -11,7 +11,13 @@ from typing import Any
 from pace_pl.errors import InputError
 from pace_pl.grid.flows import listed
 from pace_pl.grid.io.files import folded, read_bytes
-from pace_pl.grid.io.spreadsheets import BUS_TITLES, NAME_TITLES, find_header, readings, title_key
+from pace_pl.grid.io.spreadsheets import (
+    BUS_TITLES,
+    NAME_TITLES,
+    candidate_tables,
+    find_header,
+    title_key,
+)
 from pace_pl.grid.lookup import NAME_PREFIX, BusFinder
 from pace_pl.grid.model import Generator, Grid
 
@@ -30,7 +36,7 @@ _VALUE_TITLES = {
 }  # fmt: skip
 _FORM = "Give the columns bus, h (seconds), xd (transient, per unit) and optionally mva."
 
-Given = dict[int, list[dict[str, float]]]
+MachineRows = dict[int, list[dict[str, float]]]
 
 
 @dataclass(frozen=True)
@@ -51,9 +57,9 @@ def machines_of(
     for unit in grid.generators:
         if unit.in_service and (within is None or unit.bus in within):
             online.setdefault(unit.bus, []).append(unit)
-    if strangers := sorted(given.keys() - {unit.bus for unit in grid.generators}):
+    if unknown := sorted(given.keys() - {unit.bus for unit in grid.generators}):
         raise InputError(
-            f"Machine data is given for bus {listed(strangers)}, where {grid.name} has no "
+            f"Machine data is given for bus {listed(unknown)}, where {grid.name} has no "
             "generator. Use the bus that each unit is connected to."
         )
     rotating = {bus: [unit for unit in units if unit.synchronous] for bus, units in online.items()}
@@ -99,7 +105,7 @@ def _estimated_rating(unit: Generator, demand: float) -> float:
     return max(p_max, abs(unit.p_mw)) / _POWER_FACTOR or condenser or demand / 1000
 
 
-def _estimation_notes(hosts: list[int], given: Given) -> list[str]:
+def _estimation_notes(hosts: list[int], given: MachineRows) -> list[str]:
     notes = []
     for key, what in (
         ("h", f"Inertia is estimated from ratings, as H = {TYPICAL_H_S:g} s"),
@@ -116,14 +122,14 @@ def _estimation_notes(hosts: list[int], given: Given) -> list[str]:
     return notes
 
 
-def _read(spec: Any, finder: BusFinder) -> Given:
+def _read(spec: Any, finder: BusFinder) -> MachineRows:
     if isinstance(spec, str | os.PathLike):
         entries = _file_entries(Path(os.path.expanduser(spec)))
     elif isinstance(spec, Mapping):
         entries = [(bus, "The machine data", _named_values(bus, v)) for bus, v in spec.items()]
     else:
         raise InputError(f"machines must be a mapping or the path of a table. {_FORM}")
-    given: Given = {}
+    given: MachineRows = {}
     for bus, where, values in entries:
         row = {
             key: _positive(value, f"{where}: {key} of bus {bus}")
@@ -152,7 +158,7 @@ def _named_values(bus: Any, values: Any) -> dict[str, Any]:
 
 def _file_entries(path: Path) -> list[tuple[Any, str, dict[str, Any]]]:
     found = find_header(
-        readings(read_bytes(path, "machine file"), str(path)),
+        candidate_tables(read_bytes(path, "machine file"), str(path)),
         {"bus": BUS_TITLES, "name": NAME_TITLES, **_VALUE_TITLES},
         lambda roles: bool(roles.keys() & {"bus", "name"} and roles.keys() & {"h", "xd"}),
     )

@@ -97,7 +97,7 @@ def test_an_island_without_governors_is_in_step_but_off_frequency(nine, nine_dyr
 
 
 def test_a_run_that_stops_converging_is_unknown(nine_dyr, monkeypatch):
-    before_step = andes.Watch._before_step
+    before_step = andes.RotorMonitor._before_step
 
     def failing(watch, target, system):
         if target > 0.9:
@@ -105,7 +105,7 @@ def test_a_run_that_stops_converging_is_unknown(nine_dyr, monkeypatch):
             system.TDS.config.max_iter = 0
         before_step(watch, target, system)
 
-    monkeypatch.setattr(andes.Watch, "_before_step", failing)
+    monkeypatch.setattr(andes.RotorMonitor, "_before_step", failing)
     found = check_stability(load_grid("case9"), Event(nine_dyr, 7, 0.02, duration=2), SPLIT)
     assert (found.stable_unsplit, found.stable_split) == (None, None)
     assert [island.stable for island in found.islands] == [None, None]

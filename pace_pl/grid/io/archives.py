@@ -40,7 +40,7 @@ _CONTENTS = "one RAW, RAWX, UCTE or XIIDM file, or the XML files of one CGMES mo
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class ModelFiles:
     """A model's format, and its unpacked files by name. Only CGMES has more than one."""
 
     kind: str
@@ -51,7 +51,7 @@ class Model:
         return next(iter(self.files.values()))
 
 
-def model_in_file(content: bytes, path: Path) -> Model | None:
+def model_in_file(content: bytes, path: Path) -> ModelFiles | None:
     """The model in a file or an archive, or None if the file is of some other sort."""
     if _is_packed(content) and not _is_workbook(content, path):
         return _only_model(_Unpacker(path).files(path.name, content), path)
@@ -61,10 +61,10 @@ def model_in_file(content: bytes, path: Path) -> Model | None:
             f"{path} is one profile of a CGMES model. Give the folder or the zip that holds EQ, "
             "SSH and TP, and the boundary files."
         )
-    return Model(kind, {path.name: content}) if kind else None
+    return ModelFiles(kind, {path.name: content}) if kind else None
 
 
-def model_in_folder(folder: Path) -> Model:
+def model_in_folder(folder: Path) -> ModelFiles:
     """The CGMES model whose XML files, zipped or not, are directly in `folder`."""
     try:
         paths = sorted(p for p in folder.iterdir() if p.suffix.lower() in (".xml", ".zip"))
@@ -109,7 +109,7 @@ def _is_workbook(content: bytes, path: Path) -> bool:
     return path.suffix.lower() == ".xlsx" or b"xl/workbook." in content[-(2**16) :]
 
 
-def _only_model(unpacked: Iterator[tuple[str, bytes]], path: Path) -> Model:
+def _only_model(unpacked: Iterator[tuple[str, bytes]], path: Path) -> ModelFiles:
     found: dict[str, dict[str, bytes]] = {}
     for name, content in unpacked:
         kind = _kind(name, content)
@@ -121,7 +121,7 @@ def _only_model(unpacked: Iterator[tuple[str, bytes]], path: Path) -> Model:
     if len(found) > 1 or (kind != "cgmes" and len(files) > 1):
         names = [name for files in found.values() for name in files]
         raise InputError(f"{path} holds several grids: {listed(names)}. Keep {_CONTENTS}.")
-    return Model(kind, dict(sorted(files.items())))
+    return ModelFiles(kind, dict(sorted(files.items())))
 
 
 class _Unpacker:
@@ -133,7 +133,7 @@ class _Unpacker:
 
     def files(self, name: str, content: bytes, level: int = 0) -> Iterator[tuple[str, bytes]]:
         if not _is_packed(content):
-            self._spend(0 if level else len(content), 0)
+            self._count(0 if level else len(content), 0)
             yield name, content
             return
         if level == _MOST_LEVELS:
@@ -155,7 +155,7 @@ class _Unpacker:
                 return [(Path(name).stem, self._read(opener(io.BytesIO(content))))]
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             entries = [entry for entry in archive.infolist() if not entry.is_dir()]
-            self._spend(sum(entry.file_size for entry in entries), len(entries))
+            self._count(sum(entry.file_size for entry in entries), len(entries))
             names = [PurePosixPath(entry.filename.replace("\\", "/")).name for entry in entries]
             return [
                 (name, archive.open(entry).read(entry.file_size))
@@ -166,11 +166,11 @@ class _Unpacker:
     def _read(self, stream: Any) -> bytes:
         """A compressed stream states no size, so it is measured before it is held."""
         while chunk := stream.read(2**22):
-            self._spend(len(chunk), 0)
+            self._count(len(chunk), 0)
         stream.seek(0)
         return stream.read()
 
-    def _spend(self, size: int, files: int) -> None:
+    def _count(self, size: int, files: int) -> None:
         self.bytes_left -= size
         self.files_left -= files
         if self.bytes_left < 0 or self.files_left < 0:

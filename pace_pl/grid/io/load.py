@@ -9,7 +9,7 @@ from typing import Any
 
 from pace_pl.errors import InputError
 from pace_pl.grid.flows import FLOW_CHOICES
-from pace_pl.grid.io.archives import Model, model_in_file, model_in_folder
+from pace_pl.grid.io.archives import ModelFiles, model_in_file, model_in_folder
 from pace_pl.grid.io.builtin import case_names, case_paths, packaged_case
 from pace_pl.grid.io.files import WORKBOOK_MARK, as_unicode, decode, parse_json, read_bytes
 from pace_pl.grid.model import Grid
@@ -170,7 +170,7 @@ def _from_net(net: Any, name: str, suffix: str, flow: str) -> Grid:
     return grid_from_net(net, name, suffix, flow)
 
 
-def _from_model(model: Model, name: str, file_name: str, flow: str) -> Grid:
+def _from_model(model: ModelFiles, name: str, file_name: str, flow: str) -> Grid:
     from pace_pl.grid.io.powsybl.source import grid_from_model
 
     return grid_from_model(model, name, file_name, flow)

@@ -31,7 +31,7 @@ class Row:
         return self.cells[column] if column < len(self.cells) else ""
 
 
-def readings(content: bytes, name: str) -> list[list[Row]]:
+def candidate_tables(content: bytes, name: str) -> list[list[Row]]:
     """The rows under each delimiter that the file might use, or of each sheet of a workbook."""
     if content.startswith(WORKBOOK_MARK):
         return _workbook(content, name)

@@ -129,7 +129,7 @@ def numeric(value: Any) -> np.ndarray:
     return value
 
 
-class Evaluator:
+class MatlabEvaluator:
     """Reads one expression at the scanner's position and computes it."""
 
     def __init__(self, scanner: Scanner, variables: dict[str, Any]) -> None:

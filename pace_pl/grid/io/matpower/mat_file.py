@@ -58,7 +58,7 @@ def read_hdf5_variables(content: bytes, name: str) -> dict[str, Any]:
         ) from error
     try:
         with h5py.File(io.BytesIO(content), "r") as file:
-            return _Reader(h5py, file, name).struct(file)
+            return _Hdf5Reader(h5py, file, name).struct(file)
     except InputError:
         raise
     except Exception as error:  # h5py raises every kind of error on a damaged file
@@ -67,7 +67,7 @@ def read_hdf5_variables(content: bytes, name: str) -> dict[str, Any]:
         ) from error
 
 
-class _Reader:
+class _Hdf5Reader:
     def __init__(self, h5py: Any, file: Any, name: str) -> None:
         self.h5py, self.file, self.name, self.size = h5py, file, name, 0
 

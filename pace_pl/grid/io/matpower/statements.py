@@ -9,7 +9,7 @@ from pace_pl.errors import InputError
 from pace_pl.grid.io.files import check_bus_count
 from pace_pl.grid.io.matpower.expressions import (
     NAME,
-    Evaluator,
+    MatlabEvaluator,
     Scanner,
     Unreadable,
     numeric,
@@ -54,14 +54,14 @@ def read_case_fields(source: str, name: str) -> dict[str, Any]:
 
     A field that is not needed and cannot be computed is None.
     """
-    program = _Program(source)
-    for table in _BUS_TABLE.finditer(program.scanner.text):  # refuse before the slow part
+    script = _CaseScript(source)
+    for table in _BUS_TABLE.finditer(script.scanner.text):  # refuse before the slow part
         check_bus_count(_ROW_START.subn("", table.group())[1], name)
     try:
-        program.run()
+        script.run()
     except (Unreadable, RecursionError) as error:
-        raise _refusal(name, program.located(error)) from error
-    fields = program.result()
+        raise _refusal(name, script.located(error)) from error
+    fields = script.result()
     if isinstance(fields, Unreadable):
         raise _refusal(name, fields)
     for field in _NEEDED:
@@ -77,11 +77,11 @@ def _refusal(name: str, error: Unreadable) -> InputError:
     )
 
 
-class _Program:
+class _CaseScript:
     def __init__(self, source: str) -> None:
         self.scanner = Scanner(source)
         self.variables: dict[str, Any] = {}
-        self.evaluator = Evaluator(self.scanner, self.variables)
+        self.evaluator = MatlabEvaluator(self.scanner, self.variables)
         self.outputs: list[str] | None = None
         self.open_ifs = 0
 

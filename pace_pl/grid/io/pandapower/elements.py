@@ -191,7 +191,7 @@ def _balancing_flows(ends: np.ndarray, surplus: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Unit:
+class NetUnit:
     """A generator, with what only the electrical model needs."""
 
     generator: Generator
@@ -244,7 +244,7 @@ def shunt_mw(net: Any) -> np.ndarray:
     return total
 
 
-def units(net: Any) -> list[Unit]:
+def units(net: Any) -> list[NetUnit]:
     return [unit for element in _UNIT_TABLES for unit in _units(net, element)]
 
 
@@ -262,7 +262,7 @@ def _limit(table: pd.DataFrame, element: str, name: str, default: Any) -> np.nda
     return -column(table, {"min": "max", "max": "min"}[name[:3]] + name[3:], -default)
 
 
-def _units(net: Any, element: str) -> list[Unit]:
+def _units(net: Any, element: str) -> list[NetUnit]:
     table, power = net[element], _output(net, element)
     synchronous, external = element in ("ext_grid", "gen"), element == "ext_grid"
     rating = column(table, "sn_mva", 0)
@@ -290,7 +290,7 @@ def _units(net: Any, element: str) -> list[Unit]:
             element, index, float(rating[row]), synchronous,
         )  # fmt: skip
         limits = (p_min[row], q_min[row], voltage[row], slack[row], assumed[row])
-        found.append(Unit(generator, output.imag, *limits, charging))
+        found.append(NetUnit(generator, output.imag, *limits, charging))
     return found
 
 

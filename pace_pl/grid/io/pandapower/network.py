@@ -18,7 +18,7 @@ from pypower.idx_bus import BASE_KV, BS, BUS_TYPE, GS, PD, PQ, PV, QD, REF, VA, 
 
 from pace_pl.grid.io.pandapower.elements import (
     SIDES,
-    Unit,
+    NetUnit,
     closed_couplers,
     column,
     drawn,
@@ -40,7 +40,7 @@ class NetSource:
     net: Any
     suffix: str
     buses: tuple[Bus, ...]
-    units: tuple[Unit, ...]
+    units: tuple[NetUnit, ...]
 
     @property
     def hertz(self) -> float:

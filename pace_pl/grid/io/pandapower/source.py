@@ -21,7 +21,7 @@ from pace_pl.grid.flows import (
 from pace_pl.grid.io.pandapower.elements import (
     DC_TABLES,
     SIDES,
-    Unit,
+    NetUnit,
     bus_loads,
     check_net,
     connections,
@@ -94,7 +94,7 @@ def _check_stored(net: Any, name: str) -> None:
 
 
 def _energised(
-    net: Any, branches: Sequence[Branch], all_units: Sequence[Unit]
+    net: Any, branches: Sequence[Branch], all_units: Sequence[NetUnit]
 ) -> tuple[set[int], list[Generator]]:
     """The buses of each piece that has a slack, or has both a machine and a load.
 
@@ -123,7 +123,7 @@ def _has_voltage(net: Any) -> np.ndarray:
     return np.isfinite(result(net, "bus", "va_degree", np.nan))
 
 
-def _left_out(net: Any, name: str, kept: set[int], all_units: Sequence[Unit]) -> list[str]:
+def _left_out(net: Any, name: str, kept: set[int], all_units: Sequence[NetUnit]) -> list[str]:
     """Notes on the buses in service that are not kept, with a warning if they carry power."""
     index, notes = net.bus.index, []
     hosts = {unit.generator.bus for unit in all_units if unit.generator.in_service}
@@ -169,7 +169,7 @@ def _position(geo: Any) -> tuple[float, float] | None:
     return (x, y) if math.isfinite(x + y) else None
 
 
-def _notes(net: Any, live_units: Sequence[Unit]) -> list[str]:
+def _notes(net: Any, live_units: Sequence[NetUnit]) -> list[str]:
     notes = []
     if any(net[table].in_service.any() for table in DC_TABLES if table in net):
         notes.append(DC_LINE_NOTE)

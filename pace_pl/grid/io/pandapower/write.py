@@ -14,7 +14,7 @@ from pandapower.results import reset_results
 
 from pace_pl.errors import PaceWarning
 from pace_pl.grid.flows import slack_note
-from pace_pl.grid.io.pandapower.elements import DC_TABLES, Unit, column, result
+from pace_pl.grid.io.pandapower.elements import DC_TABLES, NetUnit, column, result
 from pace_pl.grid.io.pandapower.network import NetSource, converges
 from pace_pl.grid.model import Branch, Generator
 from pace_pl.grid.operating_point import BusState, OperatingPoint, UnitState
@@ -66,7 +66,7 @@ def scale_net_loads(net: Any, factors: Mapping[int, float]) -> None:
             table[name] = (table[name] * factor).astype(float)
 
 
-def keep_a_slack(net: Any, units: Sequence[Unit]) -> list[str]:
+def keep_a_slack(net: Any, units: Sequence[NetUnit]) -> list[str]:
     """If no slack is left in service, make the largest gen one, and return a note."""
     left = [u for u in units if net[u.generator.element].in_service[u.generator.index]]
     gens = [unit.generator for unit in left if unit.generator.element == "gen"]

@@ -14,7 +14,7 @@ from functools import cache
 from typing import Any
 
 from pace_pl.errors import InputError
-from pace_pl.grid.io.archives import Model, has_profile, zipped
+from pace_pl.grid.io.archives import ModelFiles, has_profile, zipped
 
 FORMAT_NAMES = {
     "raw": "PSS/E", "rawx": "PSS/E", "cgmes": "CGMES", "uct": "UCTE",
@@ -35,7 +35,7 @@ _STDERR = 2
 _stderr_lock = threading.Lock()
 
 
-class _Collector(logging.Handler):
+class _LogCollector(logging.Handler):
     def __init__(self) -> None:
         super().__init__(logging.WARNING)
         self.messages: list[str] = []
@@ -47,9 +47,9 @@ class _Collector(logging.Handler):
 
 
 @contextmanager
-def _complaints() -> Iterator[list[str]]:
+def _captured_log() -> Iterator[list[str]]:
     """pypowsybl says only in its log what it skipped, and why a file failed."""
-    logger, collector = logging.getLogger("powsybl"), _Collector()
+    logger, collector = logging.getLogger("powsybl"), _LogCollector()
     level, propagate = logger.level, logger.propagate
     logger.addHandler(collector)
     logger.setLevel(logging.WARNING)
@@ -99,13 +99,13 @@ def _load_native_solver() -> None:
     process's standard error, past Python's logging, and no option turns it off.
     """
     powsybl = library()
-    with _complaints(), _without_java_warnings(), suppress(powsybl.PyPowsyblError):
+    with _captured_log(), _without_java_warnings(), suppress(powsybl.PyPowsyblError):
         powsybl.loadflow.run_dc(powsybl.network.create_ieee9())
 
 
 def library(name: str = "This grid") -> Any:
     try:
-        with _complaints():
+        with _captured_log():
             import pypowsybl
     except ImportError as error:
         raise InputError(
@@ -115,11 +115,11 @@ def library(name: str = "This grid") -> Any:
     return pypowsybl
 
 
-def read_network(model: Model, name: str) -> tuple[Any, list[str]]:
+def read_network(model: ModelFiles, name: str) -> tuple[Any, list[str]]:
     """pypowsybl's network, and what it complained of while reading."""
     powsybl = library(name)
     files = model.files if model.kind == "cgmes" else {f"grid.{model.kind}": model.content}
-    with _complaints() as messages:
+    with _captured_log() as messages:
         try:
             stream = io.BytesIO(zipped(files))
             network = powsybl.network.load_from_binary_buffer(stream)
@@ -149,7 +149,7 @@ def read_network(model: Model, name: str) -> tuple[Any, list[str]]:
 
 
 def exported(network: Any, kind: str, **options: str) -> dict[str, bytes]:
-    with _complaints():
+    with _captured_log():
         stream = network.save_to_binary_buffer(FORMAT_NAMES[kind], options)
     with zipfile.ZipFile(stream) as archive:
         return {name: archive.read(name) for name in archive.namelist()}
@@ -181,7 +181,7 @@ def run_flow(network: Any, name: str, *, dc: bool, **options: str) -> set[int]:
             provider_parameters=options,
         )
         try:
-            with _complaints():
+            with _captured_log():
                 results = (flows.run_dc if dc else flows.run_ac)(network, parameters)
         except powsybl.PyPowsyblError as error:
             if start != starts[-1]:

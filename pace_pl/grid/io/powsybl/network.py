@@ -12,12 +12,12 @@ from pypower.idx_gen import GEN_BUS, GEN_STATUS, MBASE, PG, QG, VG
 
 from pace_pl.errors import InputError
 from pace_pl.grid.flows import no_solution
-from pace_pl.grid.io.archives import Model
+from pace_pl.grid.io.archives import ModelFiles
 from pace_pl.grid.model import Branch, Bus, Generator, Grid, legs
 from pace_pl.grid.network import INNER_NODE, Network
 from pace_pl.grid.operating_point import OperatingPoint
 
-Element = tuple[str, int]
+ElementKey = tuple[str, int]
 
 
 class Winding(NamedTuple):
@@ -39,8 +39,8 @@ class Labels:
     """What no outage or change of load alters. A bus's `shunt_mw` is at 1 per unit here."""
 
     buses: Mapping[int, Bus]
-    parts: Mapping[Element, Part]
-    unit_keys: Mapping[Element, str]
+    parts: Mapping[ElementKey, Part]
+    unit_keys: Mapping[ElementKey, str]
     bus_of_node: Mapping[str, int]
     aliases: Mapping[str, tuple[int, ...]]
 
@@ -49,7 +49,7 @@ class Labels:
 class ModelSource:
     """The user's files, and their solved network. It holds no handle of pypowsybl's."""
 
-    model: Model
+    model: ModelFiles
     solved: Network
     generators: tuple[Generator, ...]
     labels: Labels
@@ -122,8 +122,8 @@ class ModelSource:
         return solved.branch[:, [PF, PT]] + iron
 
     @cached_property
-    def _rows(self) -> dict[Element, list[int]]:
-        rows: dict[Element, list[int]] = {}
+    def _rows(self) -> dict[ElementKey, list[int]]:
+        rows: dict[ElementKey, list[int]] = {}
         for row, (element, index, _) in enumerate(self.solved.elements):
             rows.setdefault((element, index), []).append(row)
         return rows

@@ -7,10 +7,10 @@ import pandas as pd
 from pypower.idx_bus import BUS_TYPE, NONE, PQ, REF, VA, VM
 from pypower.idx_gen import PG, QG, VG
 
-from pace_pl.grid.io.archives import Model
+from pace_pl.grid.io.archives import ModelFiles
 from pace_pl.grid.io.files import as_unicode
 from pace_pl.grid.io.powsybl.network import ModelSource, load_factors, open_terminals
-from pace_pl.grid.io.psse.case import NO_RECORD, PsseCase, Record, number, psse_case
+from pace_pl.grid.io.psse.case import NO_RECORD, PsseCase, PsseRecord, number, psse_case
 from pace_pl.grid.network import Network
 
 LOAD_PARTS = ("pl", "ql", "ip", "iq", "yp", "yq", "dgenp", "dgenq")
@@ -31,7 +31,7 @@ def device_of(key: str) -> tuple[int, str]:
     return (int(found[1]), found[2].strip()) if found else (0, key)
 
 
-def load_power(load: Record, voltage: float) -> complex:
+def load_power(load: PsseRecord, voltage: float) -> complex:
     """In MVA. YQ is positive for a capacitor, unlike the other reactive parts."""
     pl, ql, ip, iq, yp, yq, dgenp, dgenq = (number(load, part) for part in LOAD_PARTS)
     embedded = complex(dgenp, dgenq) * number(load, "dgenm")
@@ -128,7 +128,7 @@ def label_units(units: pd.DataFrame, case: PsseCase) -> None:
     units["synchronous"] = [not 1 <= number(unit, "wmod") <= 3 for unit in own]
 
 
-def edited_case(source: ModelSource, state: Network, *, hold_voltages: bool) -> Model:
+def edited_case(source: ModelSource, state: Network, *, hold_voltages: bool) -> ModelFiles:
     """With `hold_voltages`, each unit holds its own bus at the voltage that `state` gives it."""
     model = source.model
     case = psse_case(model, "The case")
@@ -138,7 +138,7 @@ def edited_case(source: ModelSource, state: Network, *, hold_voltages: bool) -> 
     _open_branches(case, source, state)
     text = case.saved().replace("\n", "\r\n" if b"\r" in model.content else "\n")
     encoding = "cp1252" if as_unicode(model.content) is None else "utf-8"
-    return Model(model.kind, {"case": text.encode(encoding, "replace")})
+    return ModelFiles(model.kind, {"case": text.encode(encoding, "replace")})
 
 
 def _set_loads(case: PsseCase, factors: dict[int, float], as_constant: bool) -> None:

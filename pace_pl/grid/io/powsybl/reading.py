@@ -12,7 +12,7 @@ from pypower import idx_gen as gn
 from pypower.idx_bus import PD
 
 from pace_pl.grid.flows import listed
-from pace_pl.grid.io.archives import Model
+from pace_pl.grid.io.archives import ModelFiles
 from pace_pl.grid.io.files import as_unicode, decode
 from pace_pl.grid.io.powsybl import psse
 from pace_pl.grid.io.powsybl.elements import (
@@ -25,7 +25,7 @@ from pace_pl.grid.io.powsybl.elements import (
     stub_shunts,
 )
 from pace_pl.grid.io.powsybl.library import library, read_network, run_flow
-from pace_pl.grid.io.powsybl.network import Element, Labels, ModelSource, Part, Winding
+from pace_pl.grid.io.powsybl.network import ElementKey, Labels, ModelSource, Part, Winding
 from pace_pl.grid.io.psse.case import PSSE_KINDS, PsseCase, psse_case
 from pace_pl.grid.model import Bus, Generator
 from pace_pl.grid.network import INNER_NODE, Network
@@ -37,7 +37,7 @@ _HARMLESS = re.compile(r"Limit|Branch G|regulat|control|ControlArea|TieFlow|xten
 
 
 @dataclass(frozen=True, eq=False)
-class Opened:
+class OpenModel:
     """pypowsybl's network of a model, with what must be said about the reading."""
 
     network: Any
@@ -53,7 +53,7 @@ class Opened:
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
+class ModelTables:
     """The tables of a whole network. `kept` marks the rows that belong in the grid."""
 
     nodes: Nodes
@@ -63,12 +63,12 @@ class Reading:
     kept: np.ndarray
 
 
-def open_model(model: Model, name: str) -> Opened:
+def open_model(model: ModelFiles, name: str) -> OpenModel:
     library(name)
     case = psse_case(model, name) if model.kind in PSSE_KINDS else None
     text = case.text if case else decode(model.content) if model.kind == "uct" else None
     network, complaints = read_network(
-        model if text is None else Model(model.kind, {name: text.encode()}), name
+        model if text is None else ModelFiles(model.kind, {name: text.encode()}), name
     )
     notes = psse.complete_network(network, case) if case else []
     if text is not None and as_unicode(model.content) is None:
@@ -78,10 +78,10 @@ def open_model(model: Model, name: str) -> Opened:
         cautions.append(f"These are not modelled, so flows near them are off: {listed(left_out)}.")
     if skipped := [c for c in complaints if _SKIPPED.search(c) and not _HARMLESS.search(c)]:
         cautions.append(f"pypowsybl left out some of the model: {listed(skipped, 3)}.")
-    return Opened(network, case, notes, cautions)
+    return OpenModel(network, case, notes, cautions)
 
 
-def read_tables(model: Model, opened: Opened, nodes: Nodes, flow: str) -> Reading:
+def read_tables(model: ModelFiles, opened: OpenModel, nodes: Nodes, flow: str) -> ModelTables:
     network, case = opened.network, opened.case
     links, injections = read_links(network, nodes), read_injections(network, nodes)
     if case:
@@ -96,10 +96,10 @@ def read_tables(model: Model, opened: Opened, nodes: Nodes, flow: str) -> Readin
         held = injections.units.query("online and regulates and target_pu > 0")
         held = held[held.local | ~(nodes.buses.vm[held.row] > 0).to_numpy()]
         nodes.buses.loc[held.row, "vm"] = held.target_pu.to_numpy()
-    whole, labels, generators = build(nodes, links, injections)
+    whole, labels, generators = build_network(nodes, links, injections)
     hertz = (case.heading("basfrq", 0) or 60.0) if case else _EUROPEAN_HERTZ
     source = ModelSource(model, whole, generators, labels, hertz)
-    return Reading(nodes, links, injections, source, _energised(whole))
+    return ModelTables(nodes, links, injections, source, _energised(whole))
 
 
 def _energised(whole: Network) -> np.ndarray:
@@ -110,7 +110,7 @@ def _energised(whole: Network) -> np.ndarray:
     return np.isin(pieces, [*largest, *np.intersect1d(powered, pieces[whole.bus[:, PD] > 0])])
 
 
-def build(
+def build_network(
     nodes: Nodes, links: pd.DataFrame, injections: Injections
 ) -> tuple[Network, Labels, tuple[Generator, ...]]:
     """Every bus and star point. The flows are those that `links` holds, NaN where it has none."""
@@ -225,9 +225,9 @@ def _buses(nodes: Nodes, injections: Injections, shunt_mw: np.ndarray) -> dict[i
 
 def _parts(
     links: pd.DataFrame, ends: np.ndarray, shunts: np.ndarray, kv: np.ndarray
-) -> dict[Element, Part]:
-    parts: dict[Element, Part] = {}
-    levels: dict[Element, list[tuple[float, int, int]]] = {}
+) -> dict[ElementKey, Part]:
+    parts: dict[ElementKey, Part] = {}
+    levels: dict[ElementKey, list[tuple[float, int, int]]] = {}
     rows = zip(links.itertuples(), ends.tolist(), shunts.tolist(), kv, strict=True)
     for link, pair, at_ends, level in rows:
         element = link.element, link.position

@@ -11,12 +11,12 @@ from pypower.idx_gen import PG, PMAX
 
 from pace_pl.errors import InputError, PaceWarning
 from pace_pl.grid.flows import DC_LINE_NOTE, FLOW_NOTES, listed, no_solution, no_stored_flows
-from pace_pl.grid.io.archives import Model
+from pace_pl.grid.io.archives import ModelFiles
 from pace_pl.grid.io.files import check_bus_count
 from pace_pl.grid.io.powsybl.elements import read_nodes
 from pace_pl.grid.io.powsybl.library import allowing_old_columns, exported, set_slacks
 from pace_pl.grid.io.powsybl.network import ModelSource
-from pace_pl.grid.io.powsybl.reading import Opened, Reading, open_model, read_tables
+from pace_pl.grid.io.powsybl.reading import ModelTables, OpenModel, open_model, read_tables
 from pace_pl.grid.model import Grid
 from pace_pl.grid.network import INNER_NODE, Network
 
@@ -26,58 +26,58 @@ _STALE_SHARE = 0.01  # of the largest flow
 _MOST_IMBALANCE = 0.1  # as a share of generation, for a slack that is not at a unit
 
 
-def model_of_network(network: Any) -> Model:
+def model_of_network(network: Any) -> ModelFiles:
     """A network in memory is copied, so that solving never touches it."""
-    return Model("xiidm", exported(network, "xiidm"))
+    return ModelFiles("xiidm", exported(network, "xiidm"))
 
 
-def grid_from_model(model: Model, name: str, file_name: str, flow: str) -> Grid:
+def grid_from_model(model: ModelFiles, name: str, file_name: str, flow: str) -> Grid:
     with allowing_old_columns():
         opened = open_model(model, file_name)
         check_bus_count(len(opened.network.get_buses(attributes=[])), file_name)
-        reading = _solved(model, opened, name, flow)
-        imbalance = _settle_slacks(reading, opened.network, flow)
-        if _is_unbalanced(reading, imbalance):
-            _move_slacks_to_units(reading, opened.network)
-            reading = _solved(model, opened, name, flow)
-            imbalance = _settle_slacks(reading, opened.network, flow)
-    given = replace(reading.source, solved=reading.source.solved.part(reading.kept))
+        tables = _solved(model, opened, name, flow)
+        imbalance = _settle_slacks(tables, opened.network, flow)
+        if _is_unbalanced(tables, imbalance):
+            _move_slacks_to_units(tables, opened.network)
+            tables = _solved(model, opened, name, flow)
+            imbalance = _settle_slacks(tables, opened.network, flow)
+    given = replace(tables.source, solved=tables.source.solved.part(tables.kept))
     solved = given.solved if flow == "stored" else given.solved.solve(dc=flow == "dc")
     if solved is None:
         raise no_solution(name, flow, given.solved.pieces().max() + 1)
     source = _with_imbalance(replace(given, solved=solved), imbalance)
-    cautions = [*opened.cautions, *_cautions(reading, imbalance)]
+    cautions = [*opened.cautions, *_cautions(tables, imbalance)]
     if flow == "ac":
         cautions += _disagreement(given, source)
     if flow == "stored":
         cautions += _staleness(solved)
     for caution in cautions:
         warnings.warn(f"{name}: {caution}", PaceWarning, stacklevel=2)
-    notes = [*FLOW_NOTES[flow], *opened.notes, *_notes(reading, flow), *cautions]
+    notes = [*FLOW_NOTES[flow], *opened.notes, *_notes(tables, flow), *cautions]
     return source.grid(solved, name, flow, notes)
 
 
-def _solved(model: Model, opened: Opened, name: str, flow: str) -> Reading:
+def _solved(model: ModelFiles, opened: OpenModel, name: str, flow: str) -> ModelTables:
     network = opened.network
     if not network.get_generators(attributes=["connected"]).connected.any():
         raise InputError(f"{name} has no generator in service. Connect one.")
     stored = read_nodes(network) if flow != "ac" else None  # a DC flow erases the voltages
     areas = opened.solve(name, dc=flow == "dc") if flow != "stored" else None
-    reading = read_tables(model, opened, stored or read_nodes(network), flow)
-    buses = reading.nodes.buses[reading.kept[: len(reading.nodes.buses)]]
+    tables = read_tables(model, opened, stored or read_nodes(network), flow)
+    buses = tables.nodes.buses[tables.kept[: len(tables.nodes.buses)]]
     if buses.empty:
         raise InputError(f"{name} has no generator in service. Connect one.")
     if areas is None:
-        links = reading.links[reading.links.start.isin(buses.index)]
+        links = tables.links[tables.links.start.isin(buses.index)]
         has_flows = links.p1.fillna(0).any() and links.p1[links.end >= 0].notna().all()
         if not has_flows and not ((buses.vm > 0).all() and buses.va.nunique(dropna=False) > 1):
             raise no_stored_flows(name)
     elif not buses.area.isin(areas).all():
         raise no_solution(name, flow, buses.area.nunique())
-    return reading
+    return tables
 
 
-def _lacking(whole: Network) -> np.ndarray:
+def _mismatch_mw(whole: Network) -> np.ndarray:
     """The MW by which each bus fails to balance."""
     lacking = whole.bus[:, PD] - whole.fixed.real + whole.bus[:, GS] * whole.bus[:, VM] ** 2
     np.add.at(lacking, whole.ends, whole.branch[:, [PF, PT]])
@@ -85,17 +85,17 @@ def _lacking(whole: Network) -> np.ndarray:
     return lacking
 
 
-def _settle_slacks(reading: Reading, network: Any, flow: str) -> dict[int, float]:
+def _settle_slacks(tables: ModelTables, network: Any, flow: str) -> dict[int, float]:
     """Give each area's mismatch to the units at its slack, where pypowsybl leaves it unassigned.
 
     Returns the MW left at each slack bus that has no unit, by bus number.
     """
-    whole, buses = reading.source.solved, reading.nodes.buses
+    whole, buses = tables.source.solved, tables.nodes.buses
     pieces, at = whole.pieces(), whole.unit_buses
-    lacking = _lacking(whole)
+    lacking = _mismatch_mw(whole)
     imbalance, settled = {}, set()
     for merged in network.get_extensions("slackTerminal").bus_id:
-        rows = np.flatnonzero((buses.merged == merged) & reading.kept[: len(buses)])
+        rows = np.flatnonzero((buses.merged == merged) & tables.kept[: len(buses)])
         if not merged or not rows.size or pieces[rows[0]] in settled:
             continue
         settled.add(pieces[rows[0]])
@@ -113,15 +113,15 @@ def _settle_slacks(reading: Reading, network: Any, flow: str) -> dict[int, float
     return imbalance
 
 
-def _is_unbalanced(reading: Reading, imbalance: dict[int, float]) -> bool:
-    whole = reading.source.solved
+def _is_unbalanced(tables: ModelTables, imbalance: dict[int, float]) -> bool:
+    whole = tables.source.solved
     generation = np.abs(whole.gen[whole.online, PG]).sum()
     return sum(map(abs, imbalance.values())) > _MOST_IMBALANCE * generation
 
 
-def _move_slacks_to_units(reading: Reading, network: Any) -> None:
-    whole = reading.source.solved.part(reading.kept).with_slacks()
-    units = reading.injections.units.iloc[whole.units]
+def _move_slacks_to_units(tables: ModelTables, network: Any) -> None:
+    whole = tables.source.solved.part(tables.kept).with_slacks()
+    units = tables.injections.units.iloc[whole.units]
     at_slack = whole.online & (whole.bus[whole.unit_buses, BUS_TYPE] == REF)
     set_slacks(network, units.key[at_slack].tolist())
 
@@ -149,7 +149,7 @@ def _disagreement(given: ModelSource, ours: ModelSource) -> list[str]:
 
 def _staleness(stored: Network) -> list[str]:
     """Flows may come from stored voltages, which a model has whether or not it was solved."""
-    gap = np.abs(_lacking(stored)) * (stored.numbers != INNER_NODE)
+    gap = np.abs(_mismatch_mw(stored)) * (stored.numbers != INNER_NODE)
     if gap.max() <= _STALE_SHARE * np.abs(stored.branch[:, PF]).max():
         return []
     return [
@@ -158,16 +158,16 @@ def _staleness(stored: Network) -> list[str]:
     ]
 
 
-def _cautions(reading: Reading, imbalance: dict[int, float]) -> list[str]:
-    whole, cautions = reading.source.solved, []
+def _cautions(tables: ModelTables, imbalance: dict[int, float]) -> list[str]:
+    whole, cautions = tables.source.solved, []
     active = (whole.bus[:, PD] != 0) | (whole.fixed.real != 0)
     active[whole.unit_buses[whole.online]] = True
-    if lost := _called(reading, active & ~reading.kept):
+    if lost := _bus_labels(tables, active & ~tables.kept):
         cautions.append(
             f"These buses have load or generation but no AC path to the grid, and are left out: "
             f"{listed(lost)}."
         )
-    if lines := reading.injections.borders:
+    if lines := tables.injections.borders:
         cautions.append(
             f"The grid beyond these borders is not modelled: {listed(lines)}. They keep "
             "their exchange and are never opened, so islands may still be joined through them."
@@ -181,27 +181,27 @@ def _cautions(reading: Reading, imbalance: dict[int, float]) -> list[str]:
     return cautions
 
 
-def _called(reading: Reading, rows: np.ndarray) -> list[Any]:
-    buses = reading.nodes.buses[rows[: len(reading.nodes.buses)]]
-    return (buses.number if reading.nodes.numbered else buses.name).tolist()
+def _bus_labels(tables: ModelTables, rows: np.ndarray) -> list[Any]:
+    buses = tables.nodes.buses[rows[: len(tables.nodes.buses)]]
+    return (buses.number if tables.nodes.numbered else buses.name).tolist()
 
 
-def _notes(reading: Reading, flow: str) -> list[str]:
-    notes, dead = [], ~reading.kept
-    if not reading.nodes.numbered:
+def _notes(tables: ModelTables, flow: str) -> list[str]:
+    notes, dead = [], ~tables.kept
+    if not tables.nodes.numbered:
         notes.append("The model has no bus numbers, so its buses are numbered in order of id.")
-    dead[: len(reading.nodes.buses)] &= reading.nodes.buses.stated.to_numpy()
-    if left_out := _called(reading, dead):
+    dead[: len(tables.nodes.buses)] &= tables.nodes.buses.stated.to_numpy()
+    if left_out := _bus_labels(tables, dead):
         notes.append(f"Isolated buses are left out: {listed(left_out)}.")
-    units = reading.injections.units
+    units = tables.injections.units
     if (unlimited := units[units.online & (units.p_max >= _NO_LIMIT_MW)]).size:
         hosts = np.isin(np.arange(len(dead)), unlimited.row)
         notes.append(
-            f"The units at bus {listed(_called(reading, hosts))} state no real limit (9999 MW or "
-            "none), so margins and checks may count on reserve that is not there."
+            f"The units at bus {listed(_bus_labels(tables, hosts))} state no real limit (9999 MW "
+            "or none), so margins and checks may count on reserve that is not there."
         )
-    if reading.injections.has_dc:
+    if tables.injections.has_dc:
         notes.append(DC_LINE_NOTE)
-    if flow == "stored" and reading.links.p1.isna().all():
+    if flow == "stored" and tables.links.p1.isna().all():
         notes.append("The model stores no flows, so they are those of its stored voltages.")
     return notes

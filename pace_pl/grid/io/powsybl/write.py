@@ -12,7 +12,7 @@ from pypower.idx_bus import BASE_KV, BUS_TYPE, PQ, VM
 from pypower.idx_gen import PG, QG, VG
 
 from pace_pl.errors import InputError, PaceWarning
-from pace_pl.grid.io.archives import Model, has_profile, zipped
+from pace_pl.grid.io.archives import ModelFiles, has_profile, zipped
 from pace_pl.grid.io.matpower.write import m_file
 from pace_pl.grid.io.powsybl.elements import read_nodes
 from pace_pl.grid.io.powsybl.library import (
@@ -31,7 +31,7 @@ from pace_pl.grid.io.powsybl.network import (
     open_terminals,
 )
 from pace_pl.grid.io.powsybl.psse import edited_case
-from pace_pl.grid.io.powsybl.reading import Opened, open_model, read_tables
+from pace_pl.grid.io.powsybl.reading import OpenModel, open_model, read_tables
 from pace_pl.grid.io.psse.case import PSSE_KINDS
 from pace_pl.grid.network import Network
 
@@ -47,7 +47,7 @@ _TABLES = {
 _SLIGHT_MW = 1e-3
 
 
-class _NotFaithful(Exception):
+class _ReadBackError(Exception):
     """The file that pypowsybl wrote is not the state that it was given."""
 
 
@@ -59,7 +59,7 @@ def model_file(
     try:
         with allowing_old_columns():
             model = _written(source, state, stem, is_plan)
-    except (library().PyPowsyblError, InputError, _NotFaithful) as error:
+    except (library().PyPowsyblError, InputError, _ReadBackError) as error:
         note = (
             f"This state cannot be written as {FORMAT_NAMES[kind]} ({reason(error)}), so it "
             "is a MATPOWER case, with star points as buses and fixed exchanges as loads."
@@ -72,7 +72,7 @@ def model_file(
     return f"{stem}.{kind}", model.content
 
 
-def _written(source: ModelSource, state: Network, stem: str, is_plan: bool) -> Model:
+def _written(source: ModelSource, state: Network, stem: str, is_plan: bool) -> ModelFiles:
     """The file is read back before it is trusted."""
     if source.model.kind in PSSE_KINDS:
         model = edited_case(source, state, hold_voltages=is_plan)
@@ -88,7 +88,7 @@ def _written(source: ModelSource, state: Network, stem: str, is_plan: bool) -> M
     return model
 
 
-def _exported(source: ModelSource, state: Network, stem: str, is_plan: bool) -> Model:
+def _exported(source: ModelSource, state: Network, stem: str, is_plan: bool) -> ModelFiles:
     kind = source.model.kind
     opened = open_model(source.model, stem)
     if is_plan:
@@ -104,10 +104,10 @@ def _exported(source: ModelSource, state: Network, stem: str, is_plan: bool) -> 
         files = {n: _URN.sub(lambda urn: urn[0].replace(b" ", b"+"), c) for n, c in files.items()}
         # An export refers to the boundary set, and does not hold it.
         files |= {n: c for n, c in source.model.files.items() if has_profile(c, "Boundary")}
-    return Model(kind, files)
+    return ModelFiles(kind, files)
 
 
-def _refresh_results(opened: Opened) -> None:
+def _refresh_results(opened: OpenModel) -> None:
     """Flows from before the split must not pass as stored ones."""
     lines = opened.network.get_lines(attributes=[])
     if len(lines):
@@ -124,25 +124,25 @@ def _compare_switching(source: ModelSource, state: Network, copy: ModelSource) -
     )
     for part in source.labels.parts.values():
         if not present.isdisjoint(part.shunts) and meant[part.key] != found[part.key]:
-            raise _NotFaithful(f"{part.key.strip()} is not switched as it should be")
+            raise _ReadBackError(f"{part.key.strip()} is not switched as it should be")
     running = {key for key, on in zip(copy.unit_keys(), copy.solved.online, strict=True) if on}
     for key, online in zip(source.unit_keys(), state.online, strict=True):
         if online != (key in running):
-            raise _NotFaithful(f"{key.strip()} is not switched as it should be")
+            raise _ReadBackError(f"{key.strip()} is not switched as it should be")
 
 
 def _compare_flows(source: ModelSource, state: Network, copy: ModelSource) -> None:
     solved = state.solve()
     if solved is None:
         return
-    meant, found = _readings(source, solved), _readings(copy, copy.solved)
+    meant, found = _flows_and_voltages(source, solved), _flows_and_voltages(copy, copy.solved)
     for key, (mw, pu) in meant.items():
         found_mw, found_pu = found.get(key, (np.inf, np.inf))
         if not (abs(mw - found_mw) <= _TOLERANCE_MW and abs(pu - found_pu) <= _TOLERANCE_PU):
-            raise _NotFaithful("it solves to other flows or voltages")
+            raise _ReadBackError("it solves to other flows or voltages")
 
 
-def _readings(source: ModelSource, solved: Network) -> dict[str, tuple[float, float]]:
+def _flows_and_voltages(source: ModelSource, solved: Network) -> dict[str, tuple[float, float]]:
     """Each live line's and transformer's MW, and the mean voltage at its ends."""
     live = solved.part(solved.supplied())
     voltage = dict(zip(live.numbers.tolist(), live.bus[:, VM], strict=True))

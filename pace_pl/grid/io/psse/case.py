@@ -10,7 +10,7 @@ from typing import Any
 
 from pace_pl.errors import InputError
 from pace_pl.grid.flows import listed
-from pace_pl.grid.io.archives import Model
+from pace_pl.grid.io.archives import ModelFiles
 from pace_pl.grid.io.files import decode, parse_json
 
 PSSE_KINDS = ("raw", "rawx")
@@ -46,7 +46,7 @@ _SECTION_END = re.compile(r"\s*0\s*(/.*)?")
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
+class PsseRecord:
     """Values by column. `row` is their place in the file: a RAWX row, or a list of one line."""
 
     values: dict[str, Any]
@@ -77,7 +77,7 @@ class PsseCase:
     """`text` is what pypowsybl is given. It has no substations, so its buses are the table's."""
 
     text: str
-    sections: dict[str, list[Record]]
+    sections: dict[str, list[PsseRecord]]
     document: Any  # all the lines of a RAW file, or the JSON of a RAWX file
 
     def saved(self) -> str:
@@ -89,10 +89,10 @@ class PsseCase:
     def heading(self, column: str, default: float) -> float:
         return number(self.sections["caseid"][0], column, default)
 
-    def records(self, section: str) -> list[Record]:
+    def records(self, section: str) -> list[PsseRecord]:
         return self.sections.get(section, [])
 
-    def by_id(self, section: str, column: str) -> dict[tuple[int, str], Record]:
+    def by_id(self, section: str, column: str) -> dict[tuple[int, str], PsseRecord]:
         """Loads or machines, by their bus and their id."""
         return {
             (int(number(record, "ibus")), record.text(column)): record
@@ -108,17 +108,17 @@ class PsseCase:
         return found
 
 
-NO_RECORD = Record({}, [], [])
+NO_RECORD = PsseRecord({}, [], [])
 
 
-def number(record: Record, column: str, default: float = 0.0) -> float:
+def number(record: PsseRecord, column: str, default: float = 0.0) -> float:
     try:
         return float(record.values[column])
     except (KeyError, TypeError, ValueError):
         return default
 
 
-def psse_case(model: Model, name: str) -> PsseCase:
+def psse_case(model: ModelFiles, name: str) -> PsseCase:
     text = decode(model.content)
     case = _rawx(text, name) if model.kind == "rawx" else _raw(text, name)
     if case.heading("ic", 0):
@@ -126,7 +126,7 @@ def psse_case(model: Model, name: str) -> PsseCase:
     return case
 
 
-def _check_version(heading: Record, name: str) -> int:
+def _check_version(heading: PsseRecord, name: str) -> int:
     version = int(number(heading, "rev"))
     if version not in VERSIONS:
         stated = f"is PSS/E version {version}" if version else "states no PSS/E version on line 1"
@@ -143,7 +143,7 @@ def _rawx(text: str, name: str) -> PsseCase:
         tables = {k: t for k, t in document["network"].items() if "fields" in t and t.get("data")}
         sections = {
             section: [
-                Record(dict(zip(table["fields"], row, strict=False)), row, table["fields"])
+                PsseRecord(dict(zip(table["fields"], row, strict=False)), row, table["fields"])
                 for row in ([table["data"]] if section == "caseid" else table["data"])
             ]
             for section, table in tables.items()
@@ -195,6 +195,6 @@ def _fields(line: str) -> Iterator[re.Match[str]]:
         position = field.end()
 
 
-def _record(line: list[str], columns: list[str]) -> Record:
+def _record(line: list[str], columns: list[str]) -> PsseRecord:
     values = ((field[1] or "").strip("'\"") for field in _fields(line[0]))
-    return Record(dict(zip(columns, values, strict=False)), line, columns, is_text=True)
+    return PsseRecord(dict(zip(columns, values, strict=False)), line, columns, is_text=True)
