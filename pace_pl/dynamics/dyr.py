@@ -227,13 +227,7 @@ def _positions(grid: Grid) -> dict[tuple[int, str], int]:
 
 def _dead_buses(grid: Grid) -> set[int]:
     """The buses that the user's model has, but that are isolated or lost to an outage."""
-    source = grid.source
-    if hasattr(source, "labels"):
-        known = set(source.labels.buses)
-    elif hasattr(source, "fields"):
-        known = set(source.fields["bus"][:, 0].tolist())
-    else:
-        known = set(source.net.bus.index) if source else set()
+    known = grid.source.bus_numbers() if grid.source else set()
     return known - {bus.number for bus in grid.buses}
 
 

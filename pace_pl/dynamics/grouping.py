@@ -109,7 +109,7 @@ def _references(grid: Grid, group_of: dict[int, int], region_of: dict[int, int])
 
 def _regions(grid: Grid, group_of: dict[int, int]) -> dict[int, int]:
     """Each bus's group: that of the machine nearest to it, by impedance."""
-    network = grid.source.network()
+    network = grid.require_source("to find groups", "Give the groups.").network()
     closed, size = network.branch[:, BR_STATUS] > 0, len(network.bus)
     admittances = 1 / np.maximum(np.hypot(*network.branch[closed][:, [BR_R, BR_X]].T), 1e-9)
     graph = coo_array((admittances, tuple(network.ends[closed].T)), shape=(size, size)).tocsr()

@@ -91,9 +91,11 @@ class MaxRocof(Rule):
         return self._inertias(grid)[1]
 
     def _hertz(self, grid: Grid) -> float:
-        if self.hertz is None and grid.source is None:
+        if self.hertz is not None:
+            return self.hertz
+        if grid.source is None:
             raise InputError(f"{grid.name} has no nominal frequency. Give MaxRocof its `hertz`.")
-        return self.hertz or grid.source.hertz
+        return grid.source.hertz
 
     def _inertias(self, grid: Grid) -> tuple[dict[int, float], list[str]]:
         if grid not in self._read:

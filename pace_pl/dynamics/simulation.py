@@ -49,8 +49,7 @@ def scenario_of(grid: Grid, event: Event) -> Scenario:
     """Read the event's file, and raise InputError for whatever does not fit the grid."""
     if not isinstance(grid, Grid) or not isinstance(event, Event):
         raise InputError("Give a Grid from load_grid, and then an Event.")
-    if grid.source is None:
-        raise InputError(f"{grid.name} has no impedances to simulate. Load it with load_grid.")
+    grid.require_source("to simulate a fault")
     data = read_dyr(event.dynamics)
     notes = require_supported(data.records, data.name)
     units, unmodelled = modelled_units(grid, data)
@@ -111,7 +110,8 @@ def _tripped(grid: Grid, spec: str | None) -> tuple[Branch, ...]:
     tripped = tuple(element for element in found if isinstance(element, Branch))
     if len(tripped) < len(found):
         raise InputError(f"Only a branch can trip on clearing, and {spec!r} names a unit.")
-    if grid.source.network(tripped).pieces().max() > grid.source.network().pieces().max():
+    source = grid.require_source()
+    if source.network(tripped).pieces().max() > source.network().pieces().max():
         raise InputError(
             f"Tripping {spec!r} would by itself cut {grid.name} in two. Trip a branch that has a "
             "path around it, or take this one out beforehand with --outage."
@@ -139,7 +139,8 @@ def _simulate(
             progress(stage, round(100 * share), 100)
 
     report(0)
-    network = grid.source.network().solve()
+    source = grid.require_source()
+    network = source.network().solve()
     if network is None:
         raise InputError(
             f"The AC power flow of {grid.name} does not converge, so there is no state to "
@@ -149,7 +150,7 @@ def _simulate(
     if islands is None:
         hosts = {unit.generator.bus for unit in scenario.units if unit.energy_mws}
         islands = tuple(tuple(sorted(piece)) for piece in grid.pieces if piece & hosts)
-    hertz = grid.source.hertz
+    hertz = source.hertz
     with quietly():
         system, notes = build_system(network, scenario.units, hertz, scenario.name)
         reactance = FAULT_REACTANCE_PU * network.base_mva / 100
@@ -182,7 +183,8 @@ def _simulate(
 def _stages(grid: Grid, scenario: Scenario, islands: Groups) -> list[tuple[float, Network]]:
     """The network as it stands from each switching on, by ANDES's clock."""
     cut = grid.branches_between({bus: k for k, buses in enumerate(islands) for bus in buses})
-    cleared, parted = map(grid.source.network, (scenario.tripped, (*scenario.tripped, *cut)))
+    network = grid.require_source().network
+    cleared, parted = map(network, (scenario.tripped, (*scenario.tripped, *cut)))
     if scenario.split_s - scenario.clear_s < SHORTEST_S:
         cleared = parted
     return [(LEAD_S + scenario.clear_s, cleared), (LEAD_S + scenario.split_s, parted)]

@@ -63,7 +63,7 @@ def check_stability(
         clear_s=scenario.clear_s,
         split_s=scenario.split_s,
         duration_s=scenario.duration_s,
-        nominal_hz=float(grid.source.hertz),
+        nominal_hz=float(grid.require_source().hertz),
         notes=whole.notes,
         curves_unsplit=_thinned(whole, (split or whole).islands),
         curves_split=_thinned(split, split.islands) if split else Curves(),

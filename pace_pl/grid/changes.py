@@ -92,17 +92,14 @@ def _require_grid(grid: Any) -> None:
 def _solved_again(
     grid: Grid, out: Sequence[Element], factors: Mapping[int, float], change: str
 ) -> Grid:
-    if grid.source is None:
-        raise InputError(
-            f"{grid.name} has no impedances, so its flows cannot be solved again. Use load_grid."
-        )
+    source = grid.require_source("to solve its flows again")
     if grid.flow == "stored":
         raise InputError(
             f"{change}, the flows stored in {grid.name} no longer hold. Use --flow ac or --flow dc."
         )
     try:
         with warnings.catch_warnings(action="ignore", category=PaceWarning):  # given on loading
-            new = _from_changed_model(grid, out, factors)
+            new = source.changed(grid, out, factors)
     except InputError as error:
         raise InputError(f"{change}: {error}") from error
     return replace(
@@ -112,28 +109,6 @@ def _solved_again(
         origin=grid.origin,
         outages=grid.outages,
     )
-
-
-def _from_changed_model(grid: Grid, out: Sequence[Element], factors: Mapping[int, float]) -> Grid:
-    from pace_pl.grid.io.matpower.convert import CaseSource, grid_from_case
-    from pace_pl.grid.io.matpower.write import scale_case_loads, without
-
-    source = grid.source
-    if isinstance(source, CaseSource):
-        case = without(source, out)
-        scale_case_loads(case, factors)
-        new = grid_from_case(case, grid.name, source.suffix, grid.flow)
-        return replace(new, source=replace(source, fields=case, solved=new.source.solved))
-    if hasattr(source, "changed"):
-        return source.changed(grid, out, factors)
-    from pace_pl.grid.io.pandapower.source import grid_from_net
-    from pace_pl.grid.io.pandapower.write import keep_a_slack, net_without, scale_net_loads
-
-    net = net_without(source.net, out)
-    scale_net_loads(net, factors)
-    notes = keep_a_slack(net, source.units)
-    new = grid_from_net(net, grid.name, source.suffix, grid.flow)
-    return replace(new, notes=(*new.notes, *notes))
 
 
 def _cut_off(before: Grid, after: Grid) -> Iterator[str]:

@@ -110,7 +110,10 @@ def find_groups(grid: Grid, islands: int, *, machines: Any = None) -> Coherency:
         >>> pace.find_groups(pace.load_grid("case9"), 3).groups
         ((1,), (2,), (3,))
     """
-    network = _network(grid, islands)
+    if not isinstance(islands, Integral) or islands < 2:
+        raise InputError(f"The number of islands must be a whole number from 2, not {islands!r}.")
+    source = grid.require_source("to find groups", "Give the groups.")
+    network = source.network()
     found, notes = machines_of(grid, machines, islands, grid.pieces[0])
     if len(grid.pieces) > 1:  # pieces do not swing together
         grid, notes = _largest_piece(grid), [*notes, _IN_PIECES.format(len(grid.pieces))]
@@ -124,7 +127,7 @@ def find_groups(grid: Grid, islands: int, *, machines: Any = None) -> Coherency:
     row_of = {number: row for row, number in enumerate(network.numbers.tolist())}
     rows = np.array([row_of[machine.bus] for machine in found])
     count = min(max(_MODES_SHOWN, islands + 2), len(found))
-    eigenvalues, shapes = slow_modes(network, found, rows, count, grid.source.hertz)
+    eigenvalues, shapes = slow_modes(network, found, rows, count, source.hertz)
     references, nearest = _nearest_reference(shapes[:, :islands], len(found))
     group_of = {m.bus: k for m, k in zip(found, nearest[-len(found) :].tolist(), strict=True)}
     region_of = {bus.number: int(nearest[row_of[bus.number]]) for bus in grid.buses} | group_of
@@ -133,14 +136,6 @@ def find_groups(grid: Grid, islands: int, *, machines: Any = None) -> Coherency:
     for conflict in conflicts:
         warnings.warn(conflict, PaceWarning, stacklevel=2)
     return Coherency(groups, (0.0, *eigenvalues[1:].tolist()), left_out, (*notes, *conflicts))
-
-
-def _network(grid: Grid, islands: int) -> Network:
-    if not isinstance(islands, Integral) or islands < 2:
-        raise InputError(f"The number of islands must be a whole number from 2, not {islands!r}.")
-    if grid.source is None:
-        raise InputError(f"{grid.name} has no impedances to find groups from. Give the groups.")
-    return grid.source.network()
 
 
 def _largest_piece(grid: Grid) -> Grid:

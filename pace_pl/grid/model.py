@@ -1,10 +1,16 @@
 """The grid as the rest of the package sees it, whatever file it came from."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations
-from typing import Any
+from typing import TYPE_CHECKING, Protocol
+
+from pace_pl.errors import InputError
+from pace_pl.grid.operating_point import OperatingPoint
+
+if TYPE_CHECKING:
+    from pace_pl.grid.network import Network
 
 Groups = tuple[tuple[int, ...], ...]
 
@@ -74,6 +80,50 @@ class Generator:
     source_pu: tuple[float, float] | None = None
 
 
+class GridSource(Protocol):
+    """A source is the user's solved model behind a Grid. Each format implements this protocol.
+
+    No method changes the source, and a file is returned as its name and its content.
+    """
+
+    @property
+    def hertz(self) -> float:
+        """The nominal frequency."""
+
+    @property
+    def rates_by_current(self) -> bool:
+        """Whether a branch's rating limits its current, and not its apparent power."""
+
+    @property
+    def inverters_may_charge(self) -> bool:
+        """Whether any inverter with a negative output is charging storage, and so not a load."""
+
+    def bus_numbers(self) -> set[int]:
+        """Return every bus of the user's model, even those that are isolated or cut off."""
+
+    def network(self, opened: Sequence[Branch] = ()) -> "Network":
+        """Return a copy of the electrical model with `opened` out of service, not solved again."""
+
+    def changed(
+        self, grid: "Grid", out: Sequence[Branch | Generator], factors: Mapping[int, float]
+    ) -> "Grid":
+        """Return `grid` solved again, with `out` out of service and loads multiplied by bus."""
+
+    def split_file(
+        self, stem: str, opened: Sequence[Branch], outputs: Sequence[tuple[Generator, float]]
+    ) -> tuple[str, bytes]:
+        """Return a file with `opened` out, these outputs in MW, and a slack in every island."""
+
+    def plan_file(
+        self,
+        stem: str,
+        opened: Sequence[Branch],
+        points: Sequence[OperatingPoint],
+        dark: Collection[int],
+    ) -> tuple[str, bytes]:
+        """Return a file with `opened` and the `dark` buses out, and the islands at `points`."""
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Grid:
     """Buses, branches and units, with the power flow solved.
@@ -92,7 +142,7 @@ class Grid:
     generators: tuple[Generator, ...]
     flow: str = "ac"
     notes: tuple[str, ...] = ()
-    source: Any = field(default=None)
+    source: GridSource | None = None
     packaged_case: str | None = None  # set when the file is a case with built-in groups
     origin: str | None = None  # what `load_grid` reopens from any folder; None if from memory
     windings: Mapping[int, Mapping[int, Branch]] = field(default_factory=dict)
@@ -108,6 +158,15 @@ class Grid:
         for branch in self.branches:
             joined.merge(branch.from_bus, branch.to_bus)
         return tuple(sorted(map(frozenset, joined.subsets()), key=len, reverse=True))
+
+    def require_source(self, purpose: str = "here", advice: str = "Use load_grid.") -> GridSource:
+        """Return `source`, or raise an InputError that says what it was needed for."""
+        if self.source is None:
+            raise InputError(
+                f"{self.name} has no impedances, which are needed {purpose}. A grid that is built "
+                f"by hand or restored from a result has none. {advice}"
+            )
+        return self.source
 
     def branches_between(self, island_of: Mapping[int, int]) -> tuple[Branch, ...]:
         """The elements to open, each once, given each bus's island. A whole piece may have none."""

@@ -1,30 +1,20 @@
 """The grid after the split, and at its checked operating point, in the format that it came in."""
 
-import json
 import re
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from pypower.idx_brch import BR_STATUS, PF, PT
 from pypower.idx_bus import GS, PD, VM
 from pypower.idx_gen import PG, PMAX, PMIN
 
-from pace_pl.errors import InputError, PaceWarning
+from pace_pl.errors import PaceWarning
 from pace_pl.grid.flows import listed, megawatts
-from pace_pl.grid.io.matpower.convert import CaseSource
-from pace_pl.grid.io.matpower.mat_file import mat_file
-from pace_pl.grid.io.matpower.write import m_file, plan_case, split_case
-from pace_pl.grid.io.powsybl.network import ModelSource, plan_state, split_state
 from pace_pl.grid.model import Branch, Grid
 from pace_pl.grid.network import Network
 from pace_pl.grid.operating_point import OperatingPoint
 
-_ABOUT = {
-    "split": "The grid after the split, with a slack per island.",
-    "plan": "The grid after the split, with the checked dispatch, set points and shedding.",
-}
 _SLIGHT_MW = 1e-3
 
 
@@ -33,19 +23,9 @@ def split_grid_file(grid: Grid, opened: Sequence[Branch]) -> tuple[str, bytes]:
 
     A dict becomes a `.m` file, and a net in memory becomes pandapower JSON.
     """
-    _require_model(grid)
-    moved = redispatch(grid, opened)
-    if isinstance(grid.source, ModelSource):
-        return _file(grid, "split", split_state(grid.source, opened, moved))
-    outputs = [(grid.generators[unit], mw) for unit, mw in moved.items()]
-    if not isinstance(grid.source, CaseSource):
-        from pace_pl.grid.io.pandapower.write import split_net
-
-        return _file(grid, "split", split_net(grid.source, opened, outputs))
-    case = split_case(grid.source, opened)
-    for unit, p_mw in outputs:
-        case["gen"][unit.index - 1, PG] = p_mw
-    return _file(grid, "split", case)
+    source = grid.require_source("to write its file")
+    outputs = [(grid.generators[unit], mw) for unit, mw in redispatch(grid, opened).items()]
+    return source.split_file(_file_stem(grid, "split"), opened, outputs)
 
 
 def plan_grid_file(
@@ -55,7 +35,7 @@ def plan_grid_file(
 
     An island that has none is written out of service, so that the others can be solved.
     """
-    _require_model(grid)
+    source = grid.require_source("to write its file")
     dark = dark_buses(grid, opened, points)
     if dark:
         warnings.warn(
@@ -64,13 +44,13 @@ def plan_grid_file(
             PaceWarning,
             stacklevel=2,
         )
-    if isinstance(grid.source, ModelSource):
-        return _file(grid, "plan", plan_state(grid.source, opened, points, dark))
-    if isinstance(grid.source, CaseSource):
-        return _file(grid, "plan", plan_case(grid.source, opened, points, dark))
-    from pace_pl.grid.io.pandapower.write import plan_net
+    return source.plan_file(_file_stem(grid, "plan"), opened, points, dark)
 
-    return _file(grid, "plan", plan_net(grid.source, opened, points, dark))
+
+def _file_stem(grid: Grid, kind: str) -> str:
+    # MATLAB calls a case by its file name, which must therefore be an identifier.
+    stem = re.sub(r"^(?![A-Za-z])", "grid_", re.sub(r"\W+", "_", grid.name, flags=re.ASCII))
+    return f"{stem[:56]}_{kind}"
 
 
 def dark_buses(grid: Grid, opened: Sequence[Branch], points: Sequence[OperatingPoint]) -> set[int]:
@@ -80,38 +60,12 @@ def dark_buses(grid: Grid, opened: Sequence[Branch], points: Sequence[OperatingP
     return split - {state.bus for point in points for state in point.buses}
 
 
-def _require_model(grid: Grid) -> None:
-    if grid.source is None:
-        raise InputError(f"{grid.name} was built by hand, so it has no model to write.")
-
-
-def _file(grid: Grid, kind: str, model: Any) -> tuple[str, bytes]:
-    # MATLAB calls a case by its file name, which must therefore be an identifier.
-    stem = re.sub(r"^(?![A-Za-z])", "grid_", re.sub(r"\W+", "_", grid.name, flags=re.ASCII))
-    stem = f"{stem[:56]}_{kind}"
-    if isinstance(grid.source, ModelSource):
-        from pace_pl.grid.io.powsybl.write import model_file
-
-        return model_file(grid.source, model, stem, _ABOUT[kind], is_plan=kind == "plan")
-    if not isinstance(grid.source, CaseSource):
-        from pace_pl.grid.io.pandapower.write import net_file
-
-        suffix = grid.source.suffix or ".json"
-        return stem + suffix, net_file(model, suffix)
-    suffix = grid.source.suffix or ".m"
-    if suffix == ".mat":
-        return stem + suffix, mat_file(model)
-    if suffix == ".m":
-        return stem + suffix, m_file(model, stem, _ABOUT[kind]).encode()
-    return stem + suffix, json.dumps(model, default=np.ndarray.tolist).encode()
-
-
 def redispatch(grid: Grid, opened: Sequence[Branch]) -> dict[int, float]:
     """New outputs in MW, by position in `grid.generators`, for the islands that need them.
 
     An island is left alone if its flow converges with the whole imbalance on its slack.
     """
-    network: Network = grid.source.network(opened)
+    network = grid.require_source().network(opened)
     pieces, dc = network.pieces(), grid.flow == "dc"
     synchronous = np.array([unit.synchronous for unit in grid.generators])
     outputs: dict[int, float] = {}

@@ -1,9 +1,10 @@
 """A MATPOWER case becomes a Grid, solved in its own model."""
 
+import json
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from pypower.idx_brch import BR_R, BR_STATUS, BR_X, F_BUS, PF, PT, QT, RATE_A, T_BUS
@@ -19,9 +20,10 @@ from pace_pl.grid.flows import (
     no_stored_flows,
     slack_note,
 )
-from pace_pl.grid.io.matpower import tables
+from pace_pl.grid.io.matpower import tables, write
 from pace_pl.grid.model import Branch, Bus, Generator, Grid
 from pace_pl.grid.network import FLOWS, Network, switch_reactance
+from pace_pl.grid.operating_point import OperatingPoint
 
 _INVERTER_FUELS = ("wind", "solar", "ess")
 
@@ -35,12 +37,55 @@ class CaseSource:
     solved: Network
     hertz: float = 60.0  # a case does not state it
 
+    rates_by_current = False
+    inverters_may_charge = True  # a case has no storage table, and marks storage by its fuel
+
+    def bus_numbers(self) -> set[int]:
+        return set(self.fields["bus"][:, BUS_I].astype(np.int64).tolist())
+
     def network(self, opened: Sequence[Branch] = ()) -> Network:
         network = self.solved.copy()
         named = {(branch.element, branch.index) for branch in opened}
         rows = [row for row, element in enumerate(network.elements) if element[:2] in named]
         network.branch[rows, BR_STATUS] = 0
         return network
+
+    def changed(
+        self, grid: Grid, out: Sequence[Branch | Generator], factors: Mapping[int, float]
+    ) -> Grid:
+        case = write.without(self.fields, out)
+        write.scale_case_loads(case, factors)
+        new = grid_from_case(case, grid.name, self.suffix, grid.flow)
+        solved = cast(CaseSource, new.source).solved
+        return replace(new, source=replace(self, fields=case, solved=solved))
+
+    def split_file(
+        self, stem: str, opened: Sequence[Branch], outputs: Sequence[tuple[Generator, float]]
+    ) -> tuple[str, bytes]:
+        case = write.split_case(self.fields, opened, self.network(opened))
+        for unit, p_mw in outputs:
+            case["gen"][unit.index - 1, PG] = p_mw
+        return self._file(case, stem, write.SPLIT_TITLE)
+
+    def plan_file(
+        self,
+        stem: str,
+        opened: Sequence[Branch],
+        points: Sequence[OperatingPoint],
+        dark: Collection[int],
+    ) -> tuple[str, bytes]:
+        case = write.plan_case(self.fields, opened, self.network(opened), points, dark)
+        return self._file(case, stem, write.PLAN_TITLE)
+
+    def _file(self, case: write.Case, stem: str, title: str) -> tuple[str, bytes]:
+        suffix = self.suffix or ".m"
+        if suffix == ".mat":
+            from pace_pl.grid.io.matpower.mat_file import mat_file
+
+            return stem + suffix, mat_file(case)
+        if suffix == ".m":
+            return stem + suffix, write.m_file(case, stem, title).encode()
+        return stem + suffix, json.dumps(case, default=np.ndarray.tolist).encode()
 
 
 def grid_from_case(fields: Mapping[str, Any], name: str, suffix: str, flow: str) -> Grid:

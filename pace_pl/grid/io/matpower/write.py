@@ -9,20 +9,22 @@ from pypower.idx_brch import ANGMAX, ANGMIN, BR_R, BR_STATUS, BR_X, F_BUS, QT, R
 from pypower.idx_bus import BUS_I, BUS_TYPE, NONE, PD, PQ, PV, QD, REF, VA, VM
 from pypower.idx_gen import GEN_BUS, GEN_STATUS, PG, QG, VG
 
-from pace_pl.grid.io.matpower.convert import CaseSource
 from pace_pl.grid.io.matpower.tables import DC_STATUS, RESULT_FIELDS, SWITCH_STATE, SWITCH_STATUS
 from pace_pl.grid.model import Branch, Generator
-from pace_pl.grid.network import FLOWS, LEAST_REACTANCE
+from pace_pl.grid.network import FLOWS, LEAST_REACTANCE, Network
 from pace_pl.grid.operating_point import OperatingPoint
 
 Case = dict[str, Any]
 
+SPLIT_TITLE = "The grid after the split, with a slack per island."
+PLAN_TITLE = "The grid after the split, with the checked dispatch, set points and shedding."
+
 _STATUS_COLUMNS = {"branch": BR_STATUS, "gen": GEN_STATUS, "switch": SWITCH_STATE}
 
 
-def without(source: CaseSource, elements: Iterable[Branch | Generator]) -> Case:
+def without(fields: Mapping[str, Any], elements: Iterable[Branch | Generator]) -> Case:
     """A copy of the case with these elements out of service, and without its stored flows."""
-    case = _plain({key: v for key, v in source.fields.items() if key not in RESULT_FIELDS})
+    case = _plain({key: v for key, v in fields.items() if key not in RESULT_FIELDS})
     if case["branch"].shape[1] > QT:  # flows from before the change must not pass as stored ones
         case["branch"][:, FLOWS] = 0
     for item in elements:
@@ -34,9 +36,9 @@ def scale_case_loads(case: Case, factors: Mapping[int, float]) -> None:
     case["bus"][np.ix_(_rows(case, factors), [PD, QD])] *= np.reshape([*factors.values()], (-1, 1))
 
 
-def split_case(source: CaseSource, opened: Sequence[Branch]) -> Case:
+def split_case(fields: Mapping[str, Any], opened: Sequence[Branch], network: Network) -> Case:
     """With `opened` out, a slack in every piece that has a unit, and the other buses isolated."""
-    case, network = without(source, opened), source.network(opened).with_slacks()
+    case, network = without(fields, opened), network.with_slacks()
     live = network.supplied()
     case["bus"][:, BUS_TYPE] = NONE
     case["bus"][_rows(case, network.numbers[live]), BUS_TYPE] = network.bus[live, BUS_TYPE]
@@ -44,8 +46,9 @@ def split_case(source: CaseSource, opened: Sequence[Branch]) -> Case:
 
 
 def plan_case(
-    source: CaseSource,
+    fields: Mapping[str, Any],
     opened: Sequence[Branch],
+    network: Network,
     points: Sequence[OperatingPoint],
     dark: Iterable[int] = (),
 ) -> Case:
@@ -54,17 +57,17 @@ def plan_case(
     A plain power flow reads only buses, units and branches, so DC lines become loads and closed
     switches become branches.
     """
-    case = split_case(source, opened)
+    case = split_case(fields, opened, network)
     for point in points:
-        _apply(case, point, source.fields["bus"][:, BUS_TYPE])
+        _apply(case, point, fields["bus"][:, BUS_TYPE])
     case["bus"][_rows(case, dark), BUS_TYPE] = NONE
     case["branch"][~case["branch"][:, [BR_R, BR_X]].any(axis=1), BR_X] = LEAST_REACTANCE
-    if (links := source.solved.fixed).any():
-        rows = _rows(case, source.solved.numbers)
+    if (links := network.fixed).any():
+        rows = _rows(case, network.numbers)
         case["bus"][np.ix_(rows, [PD, QD])] -= np.column_stack([links.real, links.imag])
         case["dcline"][:, DC_STATUS] = 0
     if "switch" in case:
-        _switches_as_branches(case, source, opened)
+        _switches_as_branches(case, network)
     return case
 
 
@@ -82,8 +85,7 @@ def _apply(case: Case, point: OperatingPoint, kinds: np.ndarray) -> None:
     bus[_rows(case, [point.slack_bus]), BUS_TYPE] = REF
 
 
-def _switches_as_branches(case: Case, source: CaseSource, opened: Sequence[Branch]) -> None:
-    network = source.network(opened)
+def _switches_as_branches(case: Case, network: Network) -> None:
     for row, (element, index, _) in enumerate(network.elements):
         if element != "switch" or not network.branch[row, BR_STATUS]:
             continue

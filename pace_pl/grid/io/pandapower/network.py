@@ -34,7 +34,7 @@ _END_SHUNTS = [QT + 1, QT + 2, QT + 3]
 
 
 @dataclass(frozen=True, eq=False)
-class NetSource:
+class SolvedNet:
     """A solved copy of the user's net, and the suffix of the file that it came from."""
 
     net: Any

@@ -4,7 +4,8 @@ import copy
 import json
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from pace_pl.grid.flows import (
     no_stored_flows,
     slack_note,
 )
+from pace_pl.grid.io.pandapower import write
 from pace_pl.grid.io.pandapower.elements import (
     DC_TABLES,
     SIDES,
@@ -32,11 +34,49 @@ from pace_pl.grid.io.pandapower.elements import (
     shunt_mw,
     units,
 )
-from pace_pl.grid.io.pandapower.network import NetSource, converges
+from pace_pl.grid.io.pandapower.network import SolvedNet, converges
 from pace_pl.grid.model import Branch, Bus, Generator, Grid
 from pace_pl.grid.network import piece_labels
+from pace_pl.grid.operating_point import OperatingPoint
 
 _BALANCE_TOLERANCE_MW = 1e-3
+
+
+class NetSource(SolvedNet):
+    """This is the GridSource of a pandapower net."""
+
+    rates_by_current = True
+    inverters_may_charge = False  # storage has a table of its own
+
+    def bus_numbers(self) -> set[int]:
+        return set(self.net.bus.index.tolist())
+
+    def changed(
+        self, grid: Grid, out: Sequence[Branch | Generator], factors: Mapping[int, float]
+    ) -> Grid:
+        net = write.net_without(self.net, out)
+        write.scale_net_loads(net, factors)
+        notes = write.keep_a_slack(net, self.units)
+        new = grid_from_net(net, grid.name, self.suffix, grid.flow)
+        return replace(new, notes=(*new.notes, *notes))
+
+    def split_file(
+        self, stem: str, opened: Sequence[Branch], outputs: Sequence[tuple[Generator, float]]
+    ) -> tuple[str, bytes]:
+        return self._file(write.split_net(self, opened, outputs), stem)
+
+    def plan_file(
+        self,
+        stem: str,
+        opened: Sequence[Branch],
+        points: Sequence[OperatingPoint],
+        dark: Collection[int],
+    ) -> tuple[str, bytes]:
+        return self._file(write.plan_net(self, opened, points, dark), stem)
+
+    def _file(self, net: Any, stem: str) -> tuple[str, bytes]:
+        suffix = self.suffix or ".json"
+        return stem + suffix, write.net_file(net, suffix)
 
 
 def grid_from_net(given: Any, name: str, suffix: str, flow: str) -> Grid:

@@ -15,7 +15,7 @@ from pandapower.results import reset_results
 from pace_pl.errors import PaceWarning
 from pace_pl.grid.flows import slack_note
 from pace_pl.grid.io.pandapower.elements import DC_TABLES, NetUnit, column, result
-from pace_pl.grid.io.pandapower.network import NetSource, converges
+from pace_pl.grid.io.pandapower.network import SolvedNet, converges
 from pace_pl.grid.model import Branch, Generator
 from pace_pl.grid.operating_point import BusState, OperatingPoint, UnitState
 
@@ -77,7 +77,7 @@ def keep_a_slack(net: Any, units: Sequence[NetUnit]) -> list[str]:
     return [slack_note([largest.bus])]
 
 
-def opened_net(source: NetSource, opened: Sequence[Branch]) -> Any:
+def opened_net(source: SolvedNet, opened: Sequence[Branch]) -> Any:
     """A copy with `opened` out of service, and without the results from before."""
     net = net_without(source.net, opened)
     if net.user_pf_options.get("distributed_slack"):  # each gen keeps the share that it took
@@ -92,7 +92,7 @@ def opened_net(source: NetSource, opened: Sequence[Branch]) -> Any:
 
 
 def split_net(
-    source: NetSource, opened: Sequence[Branch], outputs: Sequence[tuple[Generator, float]]
+    source: SolvedNet, opened: Sequence[Branch], outputs: Sequence[tuple[Generator, float]]
 ) -> Any:
     net = opened_net(source, opened)
     _set_outputs(net, outputs)
@@ -107,7 +107,7 @@ def _set_outputs(net: Any, outputs: Sequence[tuple[Generator, float]]) -> None:
             net.gen.loc[unit.index, ["p_mw", "scaling"]] = p_mw, 1.0
 
 
-def _add_slacks(net: Any, source: NetSource, opened: Sequence[Branch]) -> None:
+def _add_slacks(net: Any, source: SolvedNet, opened: Sequence[Branch]) -> None:
     """Each island's largest gen becomes its slack. One with only inverters gets a new gen."""
     network = source.network(opened)
     pieces = network.pieces()[network.unit_buses].tolist()
@@ -141,7 +141,7 @@ def _workbook(net: Any) -> bytes:
 
 
 def plan_net(
-    source: NetSource,
+    source: SolvedNet,
     opened: Sequence[Branch],
     points: Sequence[OperatingPoint],
     dark: Collection[int],
@@ -230,5 +230,5 @@ def _verify(plan: Any, voltages: Mapping[int, float]) -> None:
         f"pandapower's power flow of the plan file {outcome}. The checks take loads as constant "
         "power, and converters at their output before the split.",
         PaceWarning,
-        stacklevel=4,
+        stacklevel=5,
     )

@@ -3,17 +3,15 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from pypower.idx_brch import ANGMAX, BR_STATUS, F_BUS, PF, PT, T_BUS
 from pypower.idx_bus import BS, BUS_I, BUS_TYPE, GS, NONE, PD, PQ, PV, QD, REF, VA, VM
 from pypower.idx_gen import GEN_BUS, GEN_STATUS, MBASE, PG, QG, VG
 
-from pace_pl.errors import InputError
-from pace_pl.grid.flows import no_solution
 from pace_pl.grid.io.archives import ModelFiles
-from pace_pl.grid.model import Branch, Bus, Generator, Grid, legs
+from pace_pl.grid.model import Branch, Bus, Generator, legs
 from pace_pl.grid.network import INNER_NODE, Network
 from pace_pl.grid.operating_point import OperatingPoint
 
@@ -46,7 +44,7 @@ class Labels:
 
 
 @dataclass(frozen=True, eq=False)
-class ModelSource:
+class SolvedModel:
     """The user's files, and their solved network. It holds no handle of pypowsybl's."""
 
     model: ModelFiles
@@ -60,6 +58,10 @@ class ModelSource:
         """pypowsybl's id of each of `generators`."""
         return [self.labels.unit_keys[unit.element, unit.index] for unit in self.generators]
 
+    def unit_rows(self) -> dict[ElementKey, int]:
+        """Return each unit's row in the `gen` table."""
+        return {(unit.element, unit.index): row for row, unit in enumerate(self.generators)}
+
     def network(self, opened: Sequence[Branch] = ()) -> Network:
         network = self.solved.copy()
         for branch in opened:
@@ -72,48 +74,15 @@ class ModelSource:
                         network.bus[end, [GS, BS]] -= shunt.real, shunt.imag
         return network
 
-    def changed(
-        self, grid: Grid, out: Sequence[Branch | Generator], factors: Mapping[int, float]
-    ) -> Grid:
-        """The grid with `out` out of service and its buses' loads multiplied, solved again."""
-        network = self.network([item for item in out if isinstance(item, Branch)])
-        stopped = {(item.element, item.index) for item in out if isinstance(item, Generator)}
-        network.gen[[(u.element, u.index) in stopped for u in self.generators], GEN_STATUS] = 0
-        if not network.online.any():
-            raise InputError(f"{grid.name} has no generator in service. Leave one in.")
-        network.bus[:, [PD, QD]] *= [[factors.get(bus, 1.0)] for bus in network.numbers.tolist()]
-        pieces, used = network.pieces(), network.bus[:, PD] != 0
-        used[network.unit_buses[network.online]] = True
-        network = network.part(np.isin(pieces, pieces[used]))
-        solved = network.solve(dc=grid.flow == "dc")
-        if solved is None:
-            raise no_solution(grid.name, grid.flow, network.pieces().max() + 1)
-        closed = np.flatnonzero(solved.branch[:, BR_STATUS])
-        elements = tuple(solved.elements[row] for row in closed)
-        solved = replace(solved, branch=solved.branch[closed], elements=elements)
-        return self.grid(solved, grid.name, grid.flow)
-
-    def grid(self, solved: Network, name: str, flow: str, notes: Sequence[str] = ()) -> Grid:
-        """The Grid of `solved`, which is this source's network in any state, or a part of it."""
+    def in_state(self, solved: Network) -> Self:
+        """Return a copy that holds `solved`: this model's network in any state, or a part of it."""
         units = zip(solved.units, solved.online.tolist(), solved.gen[:, PG].tolist(), strict=True)
         generators = tuple(
             replace(self.generators[unit], in_service=online, p_mw=p_mw if online else 0.0)
             for unit, online, p_mw in units
         )
         solved = replace(solved, units=np.arange(len(generators)))
-        source = replace(self, solved=solved, generators=generators)
-        branches, windings = source._branches()
-        buses = source._buses()
-        kept = {bus.number for bus in buses}
-        aliases = {
-            text: found
-            for text, numbers in self.labels.aliases.items()
-            if (found := tuple(number for number in numbers if number in kept))
-        }
-        return Grid(
-            name, buses, branches, generators, flow, tuple(notes), source,
-            windings=windings, aliases=aliases,
-        )  # fmt: skip
+        return replace(self, solved=solved, generators=generators)
 
     def terminal_mw(self) -> np.ndarray:
         """The MW that enter each branch row at its two ends, with what its shunts consume."""
@@ -137,7 +106,7 @@ class ModelSource:
         ]
         return np.array(shunts, dtype=complex).reshape(-1, 2)
 
-    def _buses(self) -> tuple[Bus, ...]:
+    def buses(self) -> tuple[Bus, ...]:
         states = zip(self.solved.numbers.tolist(), self.solved.bus.tolist(), strict=True)
         return tuple(
             replace(bus, load_mw=row[PD], load_mvar=row[QD], shunt_mw=bus.shunt_mw * row[VM] ** 2)
@@ -145,7 +114,7 @@ class ModelSource:
             if (bus := self.labels.buses.get(number))
         )
 
-    def _branches(self) -> tuple[tuple[Branch, ...], dict[int, dict[int, Branch]]]:
+    def branches(self) -> tuple[tuple[Branch, ...], dict[int, dict[int, Branch]]]:
         solved, powers = self.solved, self.terminal_mw().tolist()
         ends, closed = solved.numbers[solved.ends].tolist(), solved.branch[:, BR_STATUS] > 0
         branches, windings = [], {}
@@ -172,16 +141,18 @@ class ModelSource:
 
 
 def split_state(
-    source: ModelSource, opened: Sequence[Branch], outputs: Mapping[int, float]
+    source: SolvedModel, opened: Sequence[Branch], outputs: Sequence[tuple[Generator, float]]
 ) -> Network:
-    """With `opened` out and a slack in every island. `outputs` are MW by a unit's position."""
+    """With `opened` out and a slack in every island."""
     network = source.network(opened)
-    network.gen[list(outputs), PG] = list(outputs.values())
+    unit_of = source.unit_rows()
+    for unit, p_mw in outputs:
+        network.gen[unit_of[unit.element, unit.index], PG] = p_mw
     return network.with_slacks()
 
 
 def plan_state(
-    source: ModelSource,
+    source: SolvedModel,
     opened: Sequence[Branch],
     points: Sequence[OperatingPoint],
     dark: Iterable[int],
@@ -190,7 +161,7 @@ def plan_state(
     network = source.network(opened)
     bus, gen = network.bus, network.gen
     row_of = {number: row for row, number in enumerate(network.numbers.tolist())}
-    unit_of = {(unit.element, unit.index): row for row, unit in enumerate(source.generators)}
+    unit_of = source.unit_rows()
     for point in points:
         for state in point.buses:
             row = row_of[state.bus]
@@ -208,7 +179,7 @@ def plan_state(
     return network.with_slacks()
 
 
-def closed_terminals(source: ModelSource, state: Network) -> set[tuple[str, int]]:
+def closed_terminals(source: SolvedModel, state: Network) -> set[tuple[str, int]]:
     """Each closed element's key, with each bus that it is connected to."""
     ends, closed = state.numbers[state.ends].tolist(), state.branch[:, BR_STATUS]
     return {
@@ -219,7 +190,7 @@ def closed_terminals(source: ModelSource, state: Network) -> set[tuple[str, int]
     }
 
 
-def open_terminals(source: ModelSource, state: Network) -> Iterator[tuple[str, Part, list[int]]]:
+def open_terminals(source: SolvedModel, state: Network) -> Iterator[tuple[str, Part, list[int]]]:
     """Each element that is closed in the file and not in `state`, with the buses it has left."""
     closed, present = closed_terminals(source, state), {*state.numbers.tolist()} - {INNER_NODE}
     for (element, _), part in source.labels.parts.items():
@@ -227,7 +198,7 @@ def open_terminals(source: ModelSource, state: Network) -> Iterator[tuple[str, P
             yield element, part, buses
 
 
-def load_factors(source: ModelSource, state: Network) -> dict[int, float]:
+def load_factors(source: SolvedModel, state: Network) -> dict[int, float]:
     """Each bus's load in `state`, as a multiple of that in the file."""
     return {
         number: abs(complex(*load) / complex(bus.load_mw, bus.load_mvar))
@@ -236,7 +207,7 @@ def load_factors(source: ModelSource, state: Network) -> dict[int, float]:
     }
 
 
-def matpower_case(source: ModelSource, state: Network) -> dict[str, Any]:
+def matpower_case(source: SolvedModel, state: Network) -> dict[str, Any]:
     """Star points become buses above the user's numbers, and fixed injections become loads."""
     numbers, stars = state.numbers.copy(), state.numbers == INNER_NODE
     numbers[stars] = max(source.labels.buses) + 1 + np.arange(stars.sum())

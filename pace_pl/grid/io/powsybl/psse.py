@@ -9,7 +9,7 @@ from pypower.idx_gen import PG, QG, VG
 
 from pace_pl.grid.io.archives import ModelFiles
 from pace_pl.grid.io.files import as_unicode
-from pace_pl.grid.io.powsybl.network import ModelSource, load_factors, open_terminals
+from pace_pl.grid.io.powsybl.network import SolvedModel, load_factors, open_terminals
 from pace_pl.grid.io.psse.case import NO_RECORD, PsseCase, PsseRecord, number, psse_case
 from pace_pl.grid.network import Network
 
@@ -128,7 +128,7 @@ def label_units(units: pd.DataFrame, case: PsseCase) -> None:
     units["synchronous"] = [not 1 <= number(unit, "wmod") <= 3 for unit in own]
 
 
-def edited_case(source: ModelSource, state: Network, *, hold_voltages: bool) -> ModelFiles:
+def edited_case(source: SolvedModel, state: Network, *, hold_voltages: bool) -> ModelFiles:
     """With `hold_voltages`, each unit holds its own bus at the voltage that `state` gives it."""
     model = source.model
     case = psse_case(model, "The case")
@@ -166,7 +166,7 @@ def _set_buses(case: PsseCase, state: Network, with_voltages: bool) -> None:
             record.set("va", row[VA])
 
 
-def _set_machines(case: PsseCase, source: ModelSource, state: Network, hold_voltages: bool) -> None:
+def _set_machines(case: PsseCase, source: SolvedModel, state: Network, hold_voltages: bool) -> None:
     records = case.by_id("generator", "machid")
     piece_of = dict(zip(state.numbers.tolist(), state.pieces(), strict=True))
     for key, row, online in zip(source.unit_keys(), state.gen.tolist(), state.online, strict=True):
@@ -182,7 +182,7 @@ def _set_machines(case: PsseCase, source: ModelSource, state: Network, hold_volt
                 record.set(column, value)
 
 
-def _open_branches(case: PsseCase, source: ModelSource, state: Network) -> None:
+def _open_branches(case: PsseCase, source: SolvedModel, state: Network) -> None:
     records = {}
     for section, letter in _BRANCH_SECTIONS.items():
         for record in case.records(section):

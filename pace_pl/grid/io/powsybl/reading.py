@@ -25,7 +25,7 @@ from pace_pl.grid.io.powsybl.elements import (
     stub_shunts,
 )
 from pace_pl.grid.io.powsybl.library import library, read_network, run_flow
-from pace_pl.grid.io.powsybl.network import ElementKey, Labels, ModelSource, Part, Winding
+from pace_pl.grid.io.powsybl.network import ElementKey, Labels, Part, SolvedModel, Winding
 from pace_pl.grid.io.psse.case import PSSE_KINDS, PsseCase, psse_case
 from pace_pl.grid.model import Bus, Generator
 from pace_pl.grid.network import INNER_NODE, Network
@@ -59,7 +59,7 @@ class ModelTables:
     nodes: Nodes
     links: pd.DataFrame
     injections: Injections
-    source: ModelSource
+    source: SolvedModel
     kept: np.ndarray
 
 
@@ -98,7 +98,7 @@ def read_tables(model: ModelFiles, opened: OpenModel, nodes: Nodes, flow: str) -
         nodes.buses.loc[held.row, "vm"] = held.target_pu.to_numpy()
     whole, labels, generators = build_network(nodes, links, injections)
     hertz = (case.heading("basfrq", 0) or 60.0) if case else _EUROPEAN_HERTZ
-    source = ModelSource(model, whole, generators, labels, hertz)
+    source = SolvedModel(model, whole, generators, labels, hertz)
     return ModelTables(nodes, links, injections, source, _energised(whole))
 
 

@@ -1,13 +1,14 @@
 """A utility's model becomes a Grid, solved by pypowsybl."""
 
 import warnings
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from pypower.idx_brch import PF, PT
-from pypower.idx_bus import BUS_TYPE, GS, PD, REF, VM
-from pypower.idx_gen import PG, PMAX
+from pypower.idx_brch import BR_STATUS, PF, PT
+from pypower.idx_bus import BUS_TYPE, GS, PD, QD, REF, VM
+from pypower.idx_gen import GEN_STATUS, PG, PMAX
 
 from pace_pl.errors import InputError, PaceWarning
 from pace_pl.grid.flows import DC_LINE_NOTE, FLOW_NOTES, listed, no_solution, no_stored_flows
@@ -15,15 +16,77 @@ from pace_pl.grid.io.archives import ModelFiles
 from pace_pl.grid.io.files import check_bus_count
 from pace_pl.grid.io.powsybl.elements import read_nodes
 from pace_pl.grid.io.powsybl.library import allowing_old_columns, exported, set_slacks
-from pace_pl.grid.io.powsybl.network import ModelSource
+from pace_pl.grid.io.powsybl.network import SolvedModel, plan_state, split_state
 from pace_pl.grid.io.powsybl.reading import ModelTables, OpenModel, open_model, read_tables
-from pace_pl.grid.model import Grid
+from pace_pl.grid.io.powsybl.write import model_file
+from pace_pl.grid.model import Branch, Generator, Grid
 from pace_pl.grid.network import INNER_NODE, Network
+from pace_pl.grid.operating_point import OperatingPoint
 
 _AGREEMENT_MW = 0.1
 _NO_LIMIT_MW = 9999  # the default of PSS/E and UCTE
 _STALE_SHARE = 0.01  # of the largest flow
 _MOST_IMBALANCE = 0.1  # as a share of generation, for a slack that is not at a unit
+
+
+class ModelSource(SolvedModel):
+    """This is the GridSource of a model that pypowsybl reads."""
+
+    rates_by_current = True
+    inverters_may_charge = False  # a battery that charges is read as load
+
+    def bus_numbers(self) -> set[int]:
+        return set(self.labels.buses)
+
+    def changed(
+        self, grid: Grid, out: Sequence[Branch | Generator], factors: Mapping[int, float]
+    ) -> Grid:
+        network = self.network([item for item in out if isinstance(item, Branch)])
+        stopped = {(item.element, item.index) for item in out if isinstance(item, Generator)}
+        network.gen[[(u.element, u.index) in stopped for u in self.generators], GEN_STATUS] = 0
+        if not network.online.any():
+            raise InputError(f"{grid.name} has no generator in service. Leave one in.")
+        network.bus[:, [PD, QD]] *= [[factors.get(bus, 1.0)] for bus in network.numbers.tolist()]
+        pieces, used = network.pieces(), network.bus[:, PD] != 0
+        used[network.unit_buses[network.online]] = True
+        network = network.part(np.isin(pieces, pieces[used]))
+        solved = network.solve(dc=grid.flow == "dc")
+        if solved is None:
+            raise no_solution(grid.name, grid.flow, network.pieces().max() + 1)
+        closed = np.flatnonzero(solved.branch[:, BR_STATUS])
+        elements = tuple(solved.elements[row] for row in closed)
+        solved = replace(solved, branch=solved.branch[closed], elements=elements)
+        return self.grid(solved, grid.name, grid.flow)
+
+    def split_file(
+        self, stem: str, opened: Sequence[Branch], outputs: Sequence[tuple[Generator, float]]
+    ) -> tuple[str, bytes]:
+        return model_file(self, split_state(self, opened, outputs), stem, is_plan=False)
+
+    def plan_file(
+        self,
+        stem: str,
+        opened: Sequence[Branch],
+        points: Sequence[OperatingPoint],
+        dark: Collection[int],
+    ) -> tuple[str, bytes]:
+        return model_file(self, plan_state(self, opened, points, dark), stem, is_plan=True)
+
+    def grid(self, solved: Network, name: str, flow: str, notes: Sequence[str] = ()) -> Grid:
+        """Return the Grid of `solved`: this model's network in any state, or a part of it."""
+        source = self.in_state(solved)
+        branches, windings = source.branches()
+        buses = source.buses()
+        kept = {bus.number for bus in buses}
+        aliases = {
+            text: found
+            for text, numbers in self.labels.aliases.items()
+            if (found := tuple(number for number in numbers if number in kept))
+        }
+        return Grid(
+            name, buses, branches, source.generators, flow, tuple(notes), source,
+            windings=windings, aliases=aliases,
+        )  # fmt: skip
 
 
 def model_of_network(network: Any) -> ModelFiles:
@@ -41,7 +104,10 @@ def grid_from_model(model: ModelFiles, name: str, file_name: str, flow: str) -> 
             _move_slacks_to_units(tables, opened.network)
             tables = _solved(model, opened, name, flow)
             imbalance = _settle_slacks(tables, opened.network, flow)
-    given = replace(tables.source, solved=tables.source.solved.part(tables.kept))
+    whole = tables.source
+    given = ModelSource(
+        model, whole.solved.part(tables.kept), whole.generators, whole.labels, whole.hertz
+    )
     solved = given.solved if flow == "stored" else given.solved.solve(dc=flow == "dc")
     if solved is None:
         raise no_solution(name, flow, given.solved.pieces().max() + 1)

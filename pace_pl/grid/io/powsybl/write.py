@@ -13,7 +13,7 @@ from pypower.idx_gen import PG, QG, VG
 
 from pace_pl.errors import InputError, PaceWarning
 from pace_pl.grid.io.archives import ModelFiles, has_profile, zipped
-from pace_pl.grid.io.matpower.write import m_file
+from pace_pl.grid.io.matpower.write import PLAN_TITLE, SPLIT_TITLE, m_file
 from pace_pl.grid.io.powsybl.elements import read_nodes
 from pace_pl.grid.io.powsybl.library import (
     FORMAT_NAMES,
@@ -24,7 +24,7 @@ from pace_pl.grid.io.powsybl.library import (
     set_slacks,
 )
 from pace_pl.grid.io.powsybl.network import (
-    ModelSource,
+    SolvedModel,
     closed_terminals,
     load_factors,
     matpower_case,
@@ -52,7 +52,7 @@ class _ReadBackError(Exception):
 
 
 def model_file(
-    source: ModelSource, state: Network, stem: str, about: str, *, is_plan: bool
+    source: SolvedModel, state: Network, stem: str, *, is_plan: bool
 ) -> tuple[str, bytes]:
     """A file's name and content. A plan must also solve to the same flows and voltages."""
     kind = source.model.kind
@@ -65,14 +65,14 @@ def model_file(
             "is a MATPOWER case, with star points as buses and fixed exchanges as loads."
         )
         warnings.warn(f"{stem}.m: {note}", PaceWarning, stacklevel=2)
-        header = " ".join(f"{about} {note}".split())
+        header = " ".join(f"{PLAN_TITLE if is_plan else SPLIT_TITLE} {note}".split())
         return f"{stem}.m", m_file(matpower_case(source, state), stem, header).encode()
     if kind == "cgmes":
         return f"{stem}.zip", zipped(model.files, compressed=True)
     return f"{stem}.{kind}", model.content
 
 
-def _written(source: ModelSource, state: Network, stem: str, is_plan: bool) -> ModelFiles:
+def _written(source: SolvedModel, state: Network, stem: str, is_plan: bool) -> ModelFiles:
     """The file is read back before it is trusted."""
     if source.model.kind in PSSE_KINDS:
         model = edited_case(source, state, hold_voltages=is_plan)
@@ -88,7 +88,7 @@ def _written(source: ModelSource, state: Network, stem: str, is_plan: bool) -> M
     return model
 
 
-def _exported(source: ModelSource, state: Network, stem: str, is_plan: bool) -> ModelFiles:
+def _exported(source: SolvedModel, state: Network, stem: str, is_plan: bool) -> ModelFiles:
     kind = source.model.kind
     opened = open_model(source.model, stem)
     if is_plan:
@@ -116,7 +116,7 @@ def _refresh_results(opened: OpenModel) -> None:
         opened.solve("the split grid")
 
 
-def _compare_switching(source: ModelSource, state: Network, copy: ModelSource) -> None:
+def _compare_switching(source: SolvedModel, state: Network, copy: SolvedModel) -> None:
     present = {*state.numbers.tolist()} & source.labels.buses.keys()
     meant, found = (
         Counter(key for key, _ in closed_terminals(*pair))
@@ -131,7 +131,7 @@ def _compare_switching(source: ModelSource, state: Network, copy: ModelSource) -
             raise _ReadBackError(f"{key.strip()} is not switched as it should be")
 
 
-def _compare_flows(source: ModelSource, state: Network, copy: ModelSource) -> None:
+def _compare_flows(source: SolvedModel, state: Network, copy: SolvedModel) -> None:
     solved = state.solve()
     if solved is None:
         return
@@ -142,12 +142,12 @@ def _compare_flows(source: ModelSource, state: Network, copy: ModelSource) -> No
             raise _ReadBackError("it solves to other flows or voltages")
 
 
-def _flows_and_voltages(source: ModelSource, solved: Network) -> dict[str, tuple[float, float]]:
+def _flows_and_voltages(source: SolvedModel, solved: Network) -> dict[str, tuple[float, float]]:
     """Each live line's and transformer's MW, and the mean voltage at its ends."""
     live = solved.part(solved.supplied())
     voltage = dict(zip(live.numbers.tolist(), live.bus[:, VM], strict=True))
     totals: dict[str, tuple[float, float]] = {}
-    for branch in source.grid(live, "", "ac").branches:
+    for branch in source.in_state(live).branches()[0]:
         if branch.element != "switch":
             key = source.labels.parts[branch.element, branch.index].key
             mw, pu = totals.get(key, (0.0, 0.0))
@@ -158,7 +158,7 @@ def _flows_and_voltages(source: ModelSource, solved: Network) -> dict[str, tuple
     return totals
 
 
-def apply_state(network: Any, source: ModelSource, state: Network, *, hold_voltages: bool) -> None:
+def apply_state(network: Any, source: SolvedModel, state: Network, *, hold_voltages: bool) -> None:
     """With `hold_voltages`, each regulating unit is set to the voltage of its own bus."""
     # Switching comes last, since it can rename the nodes by which the rest finds its buses.
     _scale_loads(network, source, state)
@@ -172,7 +172,7 @@ def apply_state(network: Any, source: ModelSource, state: Network, *, hold_volta
     _open_branches(network, source, state)
 
 
-def hold_exchanges(network: Any, source: ModelSource, state: Network) -> None:
+def hold_exchanges(network: Any, source: SolvedModel, state: Network) -> None:
     """Make borders, converters and SVCs of a solved network give the same at `state`'s voltages."""
     kv = dict(zip(state.numbers.tolist(), state.bus[:, VM] * state.bus[:, BASE_KV], strict=True))
 
@@ -202,7 +202,7 @@ def _update(network: Any, element: str, **values: Any) -> None:
     getattr(network, f"update_{_TABLES[element]}")(**values)
 
 
-def _scale_loads(network: Any, source: ModelSource, state: Network) -> None:
+def _scale_loads(network: Any, source: SolvedModel, state: Network) -> None:
     factors = load_factors(source, state)
     batteries = network.get_batteries(all_attributes=True).query("target_p < 0")
     for table, columns, update in (
@@ -214,7 +214,7 @@ def _scale_loads(network: Any, source: ModelSource, state: Network) -> None:
             update(table.loc[changed, columns].mul(scale[changed], axis=0))
 
 
-def _hold_imbalance(network: Any, source: ModelSource, state: Network) -> None:
+def _hold_imbalance(network: Any, source: SolvedModel, state: Network) -> None:
     """What was left at a slack with no unit becomes a load, as the islands' slacks are units."""
     for number, mw in source.imbalance.items():
         if abs(mw) > _SLIGHT_MW and number in state.numbers:
@@ -224,7 +224,7 @@ def _hold_imbalance(network: Any, source: ModelSource, state: Network) -> None:
             )  # fmt: skip
 
 
-def _set_units(network: Any, source: ModelSource, state: Network, hold_voltages: bool) -> None:
+def _set_units(network: Any, source: SolvedModel, state: Network, hold_voltages: bool) -> None:
     at = state.unit_buses
     units = pd.DataFrame(
         {
@@ -272,7 +272,7 @@ def _regulate_own_bus(network: Any, kv: pd.Series, *, has_local_targets: bool) -
         network.update_generators(pd.DataFrame({column: values}, index=kv.index))
 
 
-def _open_branches(network: Any, source: ModelSource, state: Network) -> None:
+def _open_branches(network: Any, source: SolvedModel, state: Network) -> None:
     for element, part, buses in open_terminals(source, state):
         if element == "switch":
             network.update_switches(id=part.key, open=True)
