@@ -11,7 +11,8 @@ from contextlib import contextmanager
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 from filelock import FileLock
@@ -21,6 +22,10 @@ from scipy.sparse.linalg import spsolve
 from pace_pl.dynamics.swings import out_of_step
 from pace_pl.errors import InputError
 from pace_pl.grid.flows import listed
+
+if TYPE_CHECKING:
+    from andes import System
+    from andes.core import Model
 
 STEP_S = 1 / 60
 LEAD_S = 0.2  # of steady state before the fault
@@ -34,7 +39,7 @@ _MOST_ATTEMPTS = 10  # for each step of full length, on average
 _LEAK_PU = 1e-8  # keeps a dead bus from making the matrix singular
 
 
-def load_andes() -> Any:
+def load_andes() -> ModuleType:
     """The `andes` package, with its PSS/E reader."""
     if not find_spec("andes"):
         raise InputError(
@@ -59,7 +64,7 @@ def quietly() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def new_system() -> Any:
+def new_system() -> "System":
     """An empty ANDES system. Call it, and use the system, under `quietly`."""
     return load_andes().System(pycode_path=str(_generated_code()), **_OPTIONS)
 
@@ -96,7 +101,7 @@ def _generate(folder: Path) -> Path:
     return folder
 
 
-def initialise(system: Any, duration_s: float, name: str) -> list[str]:
+def initialise(system: "System", duration_s: float, name: str) -> list[str]:
     """Bring the models to rest at the operating point, with notes on those that resist."""
     system.Fault.config.restore = 0  # restart_voltages makes a better guess
     config = system.TDS.config
@@ -126,7 +131,7 @@ def initialise(system: Any, duration_s: float, name: str) -> list[str]:
     return notes
 
 
-def _parameters(system: Any) -> dict[str, np.ndarray]:
+def _parameters(system: "System") -> dict[str, np.ndarray]:
     return {
         f"{name} {field}": parameter.v.copy()
         for name, model in system.exist.tds.items()
@@ -140,10 +145,10 @@ class RotorMonitor:
 
     def __init__(
         self,
-        system: Any,
+        system: "System",
         islands: Sequence[Sequence[int]],
         switchings: Collection[float],
-        report: Callable[[float], Any],
+        report: Callable[[float], object],
     ) -> None:
         models = [model for model in (system.GENCLS, system.GENROU) if model.n]
         self.system, self.switchings, self.report = system, switchings, report
@@ -179,7 +184,7 @@ class RotorMonitor:
     def _decided(self) -> bool:
         return self.times[-1] > max(self.lost_at) + _AFTER_LOSS_S
 
-    def _before_step(self, target: float, system: Any) -> None:
+    def _before_step(self, target: float, system: "System") -> None:
         tds = system.TDS
         now = float(target) - tds.h
         if now > self.times[-1] + 1e-9:
@@ -204,7 +209,7 @@ class RotorMonitor:
         self.report(now / self.system.TDS.config.tf)
 
 
-def restart_voltages(system: Any) -> None:
+def restart_voltages(system: "System") -> None:
     """Set the voltages and the stator currents to fit the network as it now stands."""
     bus, y = system.Bus, system.dae.y
     shunts, currents = np.full(bus.n, _LEAK_PU, complex), np.zeros(bus.n, complex)
@@ -234,12 +239,12 @@ def restart_voltages(system: Any) -> None:
     system.vars_to_models()
 
 
-def _rows(model: Any) -> np.ndarray:
+def _rows(model: "Model") -> np.ndarray:
     """The bus of each device. The angles come first among ANDES's variables, in bus order."""
     return np.asarray(model.a.a, dtype=int)
 
 
-def _stator(model: Any) -> tuple[np.ndarray, np.ndarray]:
+def _stator(model: "Model") -> tuple[np.ndarray, np.ndarray]:
     """Each machine's inner voltage, and the impedance that it lies behind."""
     impedance = model.ra.v + 1j * getattr(model, "xd2", model.xd1).v
     volts, amps = model.vq.v - 1j * model.vd.v, model.Iq.v - 1j * model.Id.v

@@ -10,13 +10,16 @@ from dataclasses import dataclass
 from functools import cache
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pace_pl.dynamics.andes import load_andes
 from pace_pl.errors import InputError
 from pace_pl.grid.flows import listed
 from pace_pl.grid.io.files import decode, read_bytes
 from pace_pl.grid.model import Generator, Grid
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 ROTATING = ("GENCLS", "GENROU", "GENSAL")
 SOURCES = (*ROTATING, "REGCA1")  # a unit has one of these, and other models attach to it
@@ -149,7 +152,7 @@ def _continues(data: str) -> bool:
     return len(data.split("'")[1].strip()) <= 2
 
 
-def _rows(table: Any) -> list[list[Any]]:
+def _rows(table: "pd.DataFrame") -> list[list[Any]]:
     return table.astype(object).to_numpy().tolist()
 
 

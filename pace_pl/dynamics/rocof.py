@@ -1,17 +1,19 @@
 """A limit on the rate of change of frequency at the split, as a linear rule."""
 
 import math
+import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from numbers import Real
-from typing import Any
 
 from pace_pl.errors import InputError, PaceWarning
-from pace_pl.grid.machines import machines_of
+from pace_pl.grid.machines import MachineData, machines_of
 from pace_pl.grid.model import Grid
 from pace_pl.islanding.margins import exchange_by_bus
 from pace_pl.islanding.rules import LinearRule, Rule
+
+_Inertias = tuple[dict[int, float], list[str]]  # ΣH·S by bus in MW·s, and notes
 
 
 @dataclass(frozen=True)
@@ -38,11 +40,11 @@ class MaxRocof(Rule):
 
     hz_per_s: float
     _: KW_ONLY
-    dynamics: Any = None
-    machines: Any = None
+    dynamics: str | os.PathLike[str] | None = None
+    machines: MachineData | None = None
     hertz: float | None = None
     # Shared with every eased copy, so that the search for the nearest limit reads a file once.
-    _read: dict[Grid, Any] = field(default_factory=dict, repr=False, compare=False)
+    _read: dict[Grid, _Inertias] = field(default_factory=dict, repr=False, compare=False)
     name = "rocof"
 
     def __post_init__(self) -> None:
@@ -76,7 +78,7 @@ class MaxRocof(Rule):
             if k in broken
         ]
 
-    def slopes(self, grid: Grid, islands: Sequence[Any]) -> list[float]:
+    def slopes(self, grid: Grid, islands: Sequence[Collection[int]]) -> list[float]:
         """Each island's `f0·exchange / (2·ΣH·S)` in Hz/s, which is positive where it exported."""
         exchange, energy = exchange_by_bus(grid), self._inertias(grid)[0]
         slopes = []
@@ -97,7 +99,7 @@ class MaxRocof(Rule):
             raise InputError(f"{grid.name} has no nominal frequency. Give MaxRocof its `hertz`.")
         return grid.source.hertz
 
-    def _inertias(self, grid: Grid) -> tuple[dict[int, float], list[str]]:
+    def _inertias(self, grid: Grid) -> _Inertias:
         if grid not in self._read:
             self._read[grid] = _inertias(grid, self.dynamics, self.machines)
             for note in self.notes(grid):
@@ -108,8 +110,9 @@ class MaxRocof(Rule):
         return f"a rate of change of frequency of at most {self.hz_per_s:.10g} Hz/s"
 
 
-def _inertias(grid: Grid, dynamics: Any, table: Any) -> tuple[dict[int, float], list[str]]:
-    """ΣH·S by bus in MW·s, and notes."""
+def _inertias(
+    grid: Grid, dynamics: str | os.PathLike[str] | None, table: MachineData | None
+) -> _Inertias:
     if dynamics is None:
         machines, notes = machines_of(grid, table, at_least=0)
         guessed = [
@@ -125,6 +128,6 @@ def _inertias(grid: Grid, dynamics: Any, table: Any) -> tuple[dict[int, float], 
     return energy, notes
 
 
-def _positive(value: Any, what: str) -> None:
+def _positive(value: object, what: str) -> None:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise InputError(f"{what} must be a number above 0; got {value!r}.")

@@ -3,7 +3,7 @@
 import io
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -22,12 +22,15 @@ from pace_pl.grid.machines import TYPICAL_XD_PU
 from pace_pl.grid.model import Branch, Grid, Groups
 from pace_pl.grid.network import INNER_NODE, Network
 
-Progress = Callable[[str, int, int], Any]
+if TYPE_CHECKING:
+    from andes import System
+
+Progress = Callable[[str, int, int], object]
 FAULT_REACTANCE_PU = 1e-4  # on 100 MVA
 
 _KEPT_RUNS = 8
 # The groups, the search for a passing plan and the verdict all ask for the same few runs.
-_runs: WeakKeyDictionary[Grid, dict[Any, Swings]] = WeakKeyDictionary()
+_runs: WeakKeyDictionary[Grid, dict[tuple["Scenario", Groups | None], Swings]] = WeakKeyDictionary()
 _ADDED_BY_ANDES = 1e-8  # to every resistance and reactance
 
 
@@ -199,7 +202,7 @@ def _broken(network: Network, islands: Groups) -> tuple[int, ...]:
 
 def build_system(
     network: Network, units: Sequence[DynamicUnit], hertz: float, name: str
-) -> tuple[Any, list[str]]:
+) -> tuple["System", list[str]]:
     """The system, open for events to be added, and notes. A line's idx is its row."""
     system = new_system()
     system.config.mva, system.config.freq = network.base_mva, hertz
@@ -225,7 +228,9 @@ def build_system(
     return system, _assumptions(system, units)
 
 
-def add_switching(system: Any, network: Network, stages: Sequence[tuple[float, Network]]) -> None:
+def add_switching(
+    system: "System", network: Network, stages: Sequence[tuple[float, Network]]
+) -> None:
     """Turn `network` into each of `stages` at its time."""
     for time, after in stages:
         opened = (network.branch[:, BR_STATUS] > 0) & (after.branch[:, BR_STATUS] == 0)
@@ -246,7 +251,7 @@ def add_switching(system: Any, network: Network, stages: Sequence[tuple[float, N
 
 
 def _add_buses(
-    system: Any, network: Network, numbers: list[int], units: Sequence[DynamicUnit]
+    system: "System", network: Network, numbers: list[int], units: Sequence[DynamicUnit]
 ) -> None:
     bus, base = network.bus, network.base_mva
     demand = bus[:, PD] + 1j * bus[:, QD] - network.fixed
@@ -261,7 +266,7 @@ def _add_buses(
             system.add("Shunt", bus=number, Sn=base, g=row[GS] / base, b=row[BS] / base)
 
 
-def _add_branches(system: Any, network: Network, numbers: list[int]) -> None:
+def _add_branches(system: "System", network: Network, numbers: list[int]) -> None:
     for index, (row, (start, end)) in enumerate(zip(network.branch, network.ends, strict=True)):
         system.add(
             "Line", idx=index, u=row[BR_STATUS] > 0, bus1=numbers[start], bus2=numbers[end],
@@ -270,7 +275,7 @@ def _add_branches(system: Any, network: Network, numbers: list[int]) -> None:
         )  # fmt: skip
 
 
-def _add_units(system: Any, network: Network, units: Sequence[DynamicUnit]) -> None:
+def _add_units(system: "System", network: Network, units: Sequence[DynamicUnit]) -> None:
     """The flow is solved already, so any unit will do as the slack."""
     row_of = {position: row for row, position in enumerate(network.units.tolist())}
     for unit in units:
@@ -288,7 +293,7 @@ def _add_units(system: Any, network: Network, units: Sequence[DynamicUnit]) -> N
             system.add("PV", **values)
 
 
-def _refuse_duplicate_controls(system: Any, units: Sequence[DynamicUnit], name: str) -> None:
+def _refuse_duplicate_controls(system: "System", units: Sequence[DynamicUnit], name: str) -> None:
     """ANDES would add up the outputs of two exciters, or of two governors."""
     for unit in units:
         kinds: dict[str, str] = {}
@@ -301,7 +306,7 @@ def _refuse_duplicate_controls(system: Any, units: Sequence[DynamicUnit], name: 
                 )
 
 
-def _assumptions(system: Any, units: Sequence[DynamicUnit]) -> list[str]:
+def _assumptions(system: "System", units: Sequence[DynamicUnit]) -> list[str]:
     notes = []
     classical = [u.generator for u in units if u.records[0].model == "GENCLS"]
     if guessed := [unit.bus for unit in classical if not unit.source_pu]:

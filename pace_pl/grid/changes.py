@@ -13,7 +13,7 @@ from pace_pl.grid.lookup import BusFinder, Element, described, find_elements, la
 from pace_pl.grid.model import Grid
 
 
-def take_out(grid: Grid, outages: Any) -> Grid:
+def take_out(grid: Grid, outages: object) -> Grid:
     """Take branches or units out of service, and solve the power flow again.
 
     The slack makes up for a lost unit. If the slack itself goes, the largest unit takes its place.
@@ -84,7 +84,7 @@ def scale_loads(grid: Grid, factors: Mapping[Any, float] | float) -> Grid:
     return _solved_again(grid, (), by_bus, "With its loads scaled")
 
 
-def _require_grid(grid: Any) -> None:
+def _require_grid(grid: object) -> None:
     if not isinstance(grid, Grid):
         raise InputError(f"Expected a Grid, not {type(grid).__name__}. Pass it to load_grid first.")
 

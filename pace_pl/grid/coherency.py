@@ -19,7 +19,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
 from pace_pl.errors import InputError, PaceWarning
 from pace_pl.grid.flows import listed
-from pace_pl.grid.machines import Machine, machines_of
+from pace_pl.grid.machines import Machine, MachineData, machines_of
 from pace_pl.grid.model import Grid, Groups
 from pace_pl.grid.network import Network
 
@@ -84,7 +84,7 @@ class Coherency:
         return "\n".join(lines)
 
 
-def find_groups(grid: Grid, islands: int, *, machines: Any = None) -> Coherency:
+def find_groups(grid: Grid, islands: int, *, machines: MachineData | None = None) -> Coherency:
     """Group the generator buses by the slowest electromechanical modes.
 
     The modes are the eigenvectors of `M⁻¹K` in the linear swing equation `M·δ'' = -K·δ`, where M

@@ -5,7 +5,7 @@ import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 
 from pace_pl.errors import InputError, PaceWarning
 from pace_pl.grid.coherency import Coherency
@@ -21,7 +21,7 @@ from pace_pl.grid.io.spreadsheets import (
 from pace_pl.grid.lookup import NAME_PREFIX, BusFinder, whole_number
 from pace_pl.grid.model import Grid, Groups
 
-Members = list[tuple[Any, str]]  # each bus as the user wrote it, and where
+Members = list[tuple[object, str]]  # each bus as the user wrote it, and where
 
 _GROUP_WORDS = ("group", "coherentgroup", "island", "cluster", "area", "zone")
 _ENDINGS = ("", "id", "no", "nr", "number", "name", "s")
@@ -49,7 +49,7 @@ class LabelledGroup(Members):
         self.label = label
 
 
-def read_groups(spec: Any, grid: Grid) -> Groups:
+def read_groups(spec: object, grid: Grid) -> Groups:
     """The bus numbers of each group.
 
     `spec` is text such as `1,2,3;6,8`, the path of a text, CSV, JSON or Excel file, nested
@@ -99,21 +99,21 @@ def _from_text(text: str, finder: BusFinder) -> list[Members]:
     ]
 
 
-def _is_list(value: Any) -> bool:
+def _is_list(value: object) -> TypeGuard[Iterable[object]]:
     return isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping)
 
 
-def _field(record: Mapping[Any, Any], *roles: str) -> Any:
+def _field(record: Mapping[object, object], *roles: str) -> object:
     fields = {title_key(str(key)): value for key, value in record.items()}
     return next((fields[t] for role in roles for t in TITLES[role] if t in fields), None)
 
 
-def _from_data(data: Any, name: str, finder: BusFinder) -> list[Members]:
+def _from_data(data: object, name: str, finder: BusFinder) -> list[Members]:
     if isinstance(data, Mapping):
         return _from_mapping(data, name, finder)
     if not _is_list(data):
         raise InputError(f"{name} must be a list of groups, not {data!r}. {_FORM}")
-    items = list(data)
+    items: list[Any] = list(data)
     if items and all(isinstance(item, Mapping) for item in items):
         return _from_records(items, name, finder)
     if not all(_is_list(item) or isinstance(item, str) for item in items):
@@ -138,7 +138,9 @@ def _from_mapping(data: Mapping[Any, Any], name: str, finder: BusFinder) -> list
     return by_label((label, [(bus, name)]) for bus, label in data.items())
 
 
-def _from_records(records: list[Mapping[Any, Any]], name: str, finder: BusFinder) -> list[Members]:
+def _from_records(
+    records: list[Mapping[object, object]], name: str, finder: BusFinder
+) -> list[Members]:
     labelled = []
     for number, record in enumerate(records, 1):
         where = f"{name}, entry {number}"
@@ -150,7 +152,7 @@ def _from_records(records: list[Mapping[Any, Any]], name: str, finder: BusFinder
     return by_label(labelled)
 
 
-def _listed(buses: Any, where: str, finder: BusFinder) -> Members:
+def _listed(buses: Iterable[object], where: str, finder: BusFinder) -> Members:
     return [
         (bus, where) for bus in (split_members(buses, finder) if isinstance(buses, str) else buses)
     ]
@@ -171,14 +173,14 @@ def _warn_if_names_fit_too(groups: list[Members], found: Groups, finder: BusFind
         )
 
 
-def label_key(label: Any) -> str:
+def label_key(label: object) -> str:
     """What two spellings of one label share."""
     text = folded(str(label)).rstrip(".:")
     number = whole_number(text)
     return text if number is None else str(number)
 
 
-def by_label(labelled: Iterable[tuple[Any, Members]]) -> list[Members]:
+def by_label(labelled: Iterable[tuple[object, Members]]) -> list[Members]:
     """One group for each label: in numerical order if they are numbers, else as they came."""
     groups: dict[str, Members] = {}
     for label, members in labelled:
@@ -315,7 +317,7 @@ def _without_header(rows: list[Row], finder: BusFinder) -> list[Members]:
         columns = range(max(len(row.cells) for row in rows))
         return [_members(((row.cell(c), row.where) for row in rows), finder) for c in columns]
     groups = _rows_as_groups(rows, finder)
-    if titles and any(not member[:1].isdigit() for group in groups for member, _ in group):
+    if titles and any(not str(member)[:1].isdigit() for group in groups for member, _ in group):
         message = f"{titles[-1].where} names no bus, and is skipped as a title."
         warnings.warn(message, PaceWarning, stacklevel=2)
     return groups

@@ -8,7 +8,6 @@ from contextlib import suppress
 from decimal import Decimal
 from functools import cached_property
 from numbers import Integral, Real
-from typing import Any
 
 from pace_pl.errors import InputError, PaceWarning
 from pace_pl.grid.flows import listed
@@ -51,7 +50,7 @@ class BusFinder:
         self.grid = grid
         self.numbers = {bus.number for bus in grid.buses}
 
-    def find(self, token: Any, where: str) -> int:
+    def find(self, token: object, where: str) -> int:
         """The one bus that `token` means. `where` starts the message if there is none."""
         found = self.candidates(token)
         if len(found) > 1:
@@ -67,7 +66,7 @@ class BusFinder:
         self._warn_if_rounded(token, where)
         return found.pop()
 
-    def _warn_if_rounded(self, token: Any, where: str) -> None:
+    def _warn_if_rounded(self, token: object, where: str) -> None:
         """A spreadsheet shows 123456 as 1.23E+05, and saves what it shows."""
         if not (isinstance(token, str) and _SCIENTIFIC.fullmatch(text := folded(token))):
             return
@@ -82,7 +81,7 @@ class BusFinder:
             )
             warnings.warn(message, PaceWarning, stacklevel=3)
 
-    def candidates(self, token: Any) -> set[int]:
+    def candidates(self, token: object) -> set[int]:
         if isinstance(token, Real) and not isinstance(token, bool):
             return {int(float(token))} if token in self.numbers else set()
         if not isinstance(token, str):
@@ -162,7 +161,7 @@ def _misreadings(text: str) -> set[str]:
     return readings
 
 
-def find_elements(grid: Grid, spec: Any) -> tuple[Element, ...]:
+def find_elements(grid: Grid, spec: object) -> tuple[Element, ...]:
     """The branches and units in service that `spec` names, each once.
 
     `spec` is text such as `4-5,7-8:2,gen:3`, a Branch, a Generator, or a list of those and of
@@ -188,7 +187,7 @@ def described(element: Element) -> str:
     return f"{element.element} {element.index} ({ends})"
 
 
-def _item(finder: BusFinder, item: Any) -> list[Element]:
+def _item(finder: BusFinder, item: object) -> list[Element]:
     if isinstance(item, Branch | Generator):
         return _by_index(finder.grid, item.element, item.index)
     if isinstance(item, str):

@@ -36,7 +36,9 @@ _VALUE_TITLES = {
 }  # fmt: skip
 _FORM = "Give the columns bus, h (seconds), xd (transient, per unit) and optionally mva."
 
+MachineData = str | os.PathLike[str] | Mapping[Any, object]  # the path of a table, or data by bus
 MachineRows = dict[int, list[dict[str, float]]]
+_Entry = tuple[object, str, dict[str, Any]]  # a bus, where it is given, and its values
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ class Machine:
 
 
 def machines_of(
-    grid: Grid, spec: Any, at_least: int, within: Container[int] | None = None
+    grid: Grid, spec: MachineData | None, at_least: int, within: Container[int] | None = None
 ) -> tuple[list[Machine], list[str]]:
     """The machines, of the buses `within` if given, and notes on what was assumed."""
     given = {} if spec is None else _read(spec, BusFinder(grid))
@@ -122,7 +124,7 @@ def _estimation_notes(hosts: list[int], given: MachineRows) -> list[str]:
     return notes
 
 
-def _read(spec: Any, finder: BusFinder) -> MachineRows:
+def _read(spec: object, finder: BusFinder) -> MachineRows:
     if isinstance(spec, str | os.PathLike):
         entries = _file_entries(Path(os.path.expanduser(spec)))
     elif isinstance(spec, Mapping):
@@ -140,7 +142,7 @@ def _read(spec: Any, finder: BusFinder) -> MachineRows:
     return given
 
 
-def _named_values(bus: Any, values: Any) -> dict[str, Any]:
+def _named_values(bus: object, values: object) -> dict[str, object]:
     if isinstance(values, Mapping):
         roles = {title: role for role, titles in _VALUE_TITLES.items() for title in titles}
         named = {roles.get(title_key(str(key))): value for key, value in values.items()}
@@ -156,7 +158,7 @@ def _named_values(bus: Any, values: Any) -> dict[str, Any]:
     )
 
 
-def _file_entries(path: Path) -> list[tuple[Any, str, dict[str, Any]]]:
+def _file_entries(path: Path) -> list[_Entry]:
     found = find_header(
         candidate_tables(read_bytes(path, "machine file"), str(path)),
         {"bus": BUS_TITLES, "name": NAME_TITLES, **_VALUE_TITLES},
@@ -165,7 +167,7 @@ def _file_entries(path: Path) -> list[tuple[Any, str, dict[str, Any]]]:
     if found is None or not found[2]:
         raise InputError(f"{path} has no header row with machine data below it. {_FORM}")
     columns, header, rows = found
-    entries: list[tuple[Any, str, dict[str, Any]]] = []
+    entries: list[_Entry] = []
     for row in rows:
         if len(row.cells) > len(header.cells):
             raise InputError(
@@ -184,7 +186,7 @@ def _file_entries(path: Path) -> list[tuple[Any, str, dict[str, Any]]]:
     return entries
 
 
-def _refuse_thousands(entries: list[tuple[Any, str, dict[str, Any]]]) -> None:
+def _refuse_thousands(entries: list[_Entry]) -> None:
     """A rating such as 1,200 or 1.200 is a decimal only if another value proves that mark."""
     cells = [cell for _, _, values in entries for cell in values.values()]
     grouped = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")

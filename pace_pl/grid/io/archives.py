@@ -10,7 +10,6 @@ import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
-from typing import Any
 
 from pace_pl.errors import CapacityError, InputError
 from pace_pl.grid.flows import listed
@@ -28,7 +27,7 @@ _MARKS = {
     "raw": r"\A(@![^\n]*\n)*\s*[01][ ,]+\d+\.?\d*[ ,]+[23]\d\b",
 }
 _SUFFIXES = {f".{kind}": kind for kind in _MARKS} | {".iidm": "xiidm", ".ucte": "uct"}
-_COMPRESSORS: dict[bytes, Callable[..., Any]] = {
+_COMPRESSORS: dict[bytes, Callable[[io.BytesIO], io.BufferedIOBase]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
@@ -163,7 +162,7 @@ class _Unpacker:
                 if not name.startswith("._")  # what macOS adds
             ]
 
-    def _read(self, stream: Any) -> bytes:
+    def _read(self, stream: io.BufferedIOBase) -> bytes:
         """A compressed stream states no size, so it is measured before it is held."""
         while chunk := stream.read(2**22):
             self._count(len(chunk), 0)

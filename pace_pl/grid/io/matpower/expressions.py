@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -42,6 +41,10 @@ _EMPTY_CELL = re.compile(r"^\s*,|,\s*,")
 
 class Unreadable(Exception):
     """The source is malformed, or outside the subset. The message says how."""
+
+
+# A list is a cell array, and a dict a struct. Unreadable stands for what could not be computed.
+Value = np.ndarray | str | list["Value"] | dict[str, "Value"] | Unreadable
 
 
 class Scanner:
@@ -123,7 +126,7 @@ def scalar(number: float) -> np.ndarray:
     return np.full((1, 1), float(number))
 
 
-def numeric(value: Any) -> np.ndarray:
+def numeric(value: Value) -> np.ndarray:
     if not isinstance(value, np.ndarray):
         raise Unreadable("text stands where a number is needed")
     return value
@@ -132,13 +135,13 @@ def numeric(value: Any) -> np.ndarray:
 class MatlabEvaluator:
     """Reads one expression at the scanner's position and computes it."""
 
-    def __init__(self, scanner: Scanner, variables: dict[str, Any]) -> None:
+    def __init__(self, scanner: Scanner, variables: dict[str, Value]) -> None:
         self.scanner = scanner
         self.variables = variables
         self._in_table = False  # where blank space separates values
         self._end: int | None = None  # what `end` means in the current subscript
 
-    def expression(self, *, in_table: bool = False) -> Any:
+    def expression(self, *, in_table: bool = False) -> Value:
         outer, self._in_table = self._in_table, in_table
         try:
             bounds = [self._sum()]
@@ -182,38 +185,38 @@ class MatlabEvaluator:
             return ""
         return symbol
 
-    def _sum(self) -> Any:
+    def _sum(self) -> Value:
         value = self._product()
         while symbol := self._operator(_SUM):
             value = _apply(symbol, value, self._product())
         return value
 
-    def _product(self) -> Any:
+    def _product(self) -> Value:
         value = self._signed(self._power)
         while symbol := self._operator(_PRODUCT):
             value = _apply(symbol, value, self._signed(self._power))
         return value
 
-    def _signed(self, operand: Callable[[], Any]) -> Any:
+    def _signed(self, operand: Callable[[], Value]) -> Value:
         self.scanner.skip_blank()
         if sign := self.scanner.take(_SUM):
             return _apply(sign, scalar(0), self._signed(operand))
         return operand()
 
-    def _power(self) -> Any:
+    def _power(self) -> Value:
         value = self._transposed()
         while symbol := self._operator(_POWER):
             value = _apply(symbol, value, self._signed(self._transposed))
         return value
 
-    def _transposed(self) -> Any:
+    def _transposed(self) -> Value:
         value = self._operand()
         while self.scanner.peek() == "'":
             self.scanner.at += 1
             value = value if isinstance(value, list) else numeric(value).T
         return value
 
-    def _operand(self) -> Any:
+    def _operand(self) -> Value:
         scanner = self.scanner
         if number := scanner.take(_NUMBER):
             return scalar(float(number.lower().replace("d", "e")))
@@ -227,13 +230,13 @@ class MatlabEvaluator:
             return self._cells()
         return self._parenthesised()
 
-    def _parenthesised(self) -> Any:
+    def _parenthesised(self) -> Value:
         self.scanner.expect("(")
         value = self.expression()
         self.scanner.expect(")")
         return value
 
-    def _named(self, name: str) -> Any:
+    def _named(self, name: str) -> Value:
         if name in self.variables:
             return self._variable(name)
         if name == "end" and self._end is not None:
@@ -244,7 +247,7 @@ class MatlabEvaluator:
             return _real(_FUNCTIONS[name], numeric(self._parenthesised()))
         raise Unreadable(f"{name!r} is neither a variable nor a function that is supported")
 
-    def _variable(self, name: str) -> Any:
+    def _variable(self, name: str) -> Value:
         value = self.variables[name]
         while not isinstance(value, Unreadable) and (field := self.scanner.take(_FIELD)):
             name += field
@@ -256,10 +259,10 @@ class MatlabEvaluator:
         if not self._in_table:
             self.scanner.skip_blank()
         if self.scanner.peek() == "(":
-            return numeric(value)[self.subscripts(value)]
+            return numeric(value)[self.subscripts(numeric(value))]
         return value
 
-    def _row(self, closer: str) -> list[Any]:
+    def _row(self, closer: str) -> list[Value]:
         values = []
         while self.scanner.peek() not in (";", "\n", closer):
             values.append(self.expression(in_table=True))
@@ -273,7 +276,7 @@ class MatlabEvaluator:
         self.scanner.take(_ROW_BREAKS)
         return not self.scanner.accept(closer)
 
-    def _cells(self) -> list[Any]:
+    def _cells(self) -> list[Value]:
         cells = []
         while self._more_rows("}"):
             cells += self._row("}")
@@ -324,17 +327,17 @@ def _side_by_side(values: list[np.ndarray]) -> np.ndarray:
     return np.hstack(values)
 
 
-def _range(bounds: list[Any]) -> np.ndarray:
+def _range(bounds: list[Value]) -> np.ndarray:
     if len(bounds) > 3 or any(numeric(bound).size != 1 for bound in bounds):
         raise Unreadable("a range needs two or three single numbers")
-    first, *middle, last = (bound.item() for bound in bounds)
+    first, *middle, last = (numeric(bound).item() for bound in bounds)
     step = middle[0] if middle else 1.0
     count = np.floor((last - first) / step + 1e-10) + 1 if step else 0
     _check_cells(abs(count))
     return first + step * np.arange(count, dtype=float)[None, :]
 
 
-def _apply(symbol: str, left: Any, right: Any) -> np.ndarray:
+def _apply(symbol: str, left: Value, right: Value) -> np.ndarray:
     left, right = numeric(left), numeric(right)
     elementwise = {
         "*": left.size == 1 or right.size == 1,

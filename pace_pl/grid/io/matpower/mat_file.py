@@ -3,13 +3,17 @@
 import io
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.io import loadmat, savemat
 
 from pace_pl.errors import InputError
 from pace_pl.grid.io.files import check_size
+
+if TYPE_CHECKING:
+    from h5py import Dataset, File, Group
 
 _NUMERIC = "fiub"
 _LEAST_BYTES = 256  # charged for every value, so that cells which repeat each other run out
@@ -41,7 +45,7 @@ def mat_file(case: Mapping[str, Any]) -> bytes:
     return stream.getvalue()
 
 
-def _with_cells(value: Any) -> Any:
+def _with_cells(value: object) -> object:
     if isinstance(value, Mapping):
         return {field: _with_cells(item) for field, item in value.items()}
     return np.array(value, dtype=object)[:, None] if isinstance(value, list) else value
@@ -68,16 +72,16 @@ def read_hdf5_variables(content: bytes, name: str) -> dict[str, Any]:
 
 
 class _Hdf5Reader:
-    def __init__(self, h5py: Any, file: Any, name: str) -> None:
+    def __init__(self, h5py: ModuleType, file: "File", name: str) -> None:
         self.h5py, self.file, self.name, self.size = h5py, file, name, 0
 
-    def struct(self, group: Any) -> dict[str, Any]:
+    def struct(self, group: "Group") -> dict[str, Any]:
         """Links are not followed, since one can lead to another file."""
         own = [key for key in group if isinstance(group.get(key, getlink=True), self.h5py.HardLink)]
         fields = {key: self.value(group[key]) for key in own if not key.startswith("#")}
         return {key: value for key, value in fields.items() if value is not None}
 
-    def value(self, node: Any) -> Any:
+    def value(self, node: "Dataset | Group") -> object:
         """None for what no case needs, such as objects and complex numbers."""
         kind = np.asarray(node.attrs.get("MATLAB_class", "")).astype(str).item()
         is_group = isinstance(node, self.h5py.Group)

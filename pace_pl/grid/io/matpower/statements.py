@@ -12,6 +12,7 @@ from pace_pl.grid.io.matpower.expressions import (
     MatlabEvaluator,
     Scanner,
     Unreadable,
+    Value,
     numeric,
     scalar,
 )
@@ -80,7 +81,7 @@ def _refusal(name: str, error: Unreadable) -> InputError:
 class _CaseScript:
     def __init__(self, source: str) -> None:
         self.scanner = Scanner(source)
-        self.variables: dict[str, Any] = {}
+        self.variables: dict[str, Value] = {}
         self.evaluator = MatlabEvaluator(self.scanner, self.variables)
         self.outputs: list[str] | None = None
         self.open_ifs = 0
@@ -207,7 +208,7 @@ class _CaseScript:
             self.scanner.at = start
             raise Unreadable(f"{call[1]} is not supported, and may change the data")
 
-    def _assigned_value(self, current: Any) -> Any:
+    def _assigned_value(self, current: Value | None) -> Value:
         if self.scanner.accept("="):
             value = self.evaluator.expression()
             self._end_of_statement()
@@ -226,13 +227,13 @@ class _CaseScript:
         return changed
 
 
-def _look_up(value: Any, path: list[str]) -> Any:
+def _look_up(value: Value | None, path: list[str]) -> Value | None:
     for field in path:
         value = value.get(field) if isinstance(value, dict) else None
     return value
 
 
-def _with_field(struct: Any, path: list[str], value: Any) -> Any:
+def _with_field(struct: Value | None, path: list[str], value: Value) -> Value:
     """A copy of `struct` with one field set: MATLAB's variables never share their data."""
     if not path:
         return value

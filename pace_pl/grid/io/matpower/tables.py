@@ -73,14 +73,14 @@ def unmodelled_tables(case: Mapping[str, Any]) -> list[str]:
     return found
 
 
-def _cells(value: Any) -> np.ndarray:
+def _cells(value: object) -> np.ndarray:
     try:
         return np.array(value, dtype=object, ndmin=2)
     except ValueError:  # tables of different shapes in one list
         return np.array([[None]])
 
 
-def _base_mva(value: Any, name: str) -> float:
+def _base_mva(value: object, name: str) -> float:
     try:
         base = np.asarray(value, dtype=float).item()
     except (TypeError, ValueError):
@@ -90,7 +90,7 @@ def _base_mva(value: Any, name: str) -> float:
     return base
 
 
-def _table(value: Any, table: str, name: str) -> np.ndarray:
+def _table(value: object, table: str, name: str) -> np.ndarray:
     try:
         rows = np.array(value, dtype=float, ndmin=2)
     except (TypeError, ValueError) as error:

@@ -118,7 +118,7 @@ def _plain(fields: Mapping[str, Any]) -> dict[str, Any]:
     return plain
 
 
-def _cells(value: Any) -> Any:
+def _cells(value: object) -> list[str] | np.ndarray | None:
     try:
         items = np.ravel(np.array(value, dtype=object)) if not _is_numeric(value) else ()
         if any(isinstance(item, str) for item in items):
@@ -129,7 +129,7 @@ def _cells(value: Any) -> Any:
     return table if table.ndim == 2 and value is not None else None
 
 
-def _is_numeric(value: Any) -> bool:
+def _is_numeric(value: object) -> bool:
     return isinstance(value, np.ndarray) and value.dtype.kind in "fiub"
 
 
@@ -138,7 +138,9 @@ def m_file(case: Mapping[str, Any], function: str, about: str = "") -> str:
     return "\n".join([*header, *_assignments("mpc", case), ""])
 
 
-def _assignments(name: str, value: Any) -> Iterator[str]:
+def _assignments(
+    name: str, value: Mapping[str, Any] | str | list[str] | np.ndarray
+) -> Iterator[str]:
     if isinstance(value, Mapping):
         for field, item in value.items():
             yield from _assignments(f"{name}.{field}", item)

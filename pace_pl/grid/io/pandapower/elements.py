@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandapower import pandapowerNet
 from scipy.sparse import coo_array
 from scipy.sparse.linalg import spsolve
 
@@ -24,6 +24,8 @@ SIDES = {
 DC_TABLES = ("dcline", "vsc", "vsc_stacked", "vsc_bipolar")
 SWITCHED_TABLES = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
 
+# By (element, index, bus): whether each switch there is closed, its index and its name.
+_Switches = dict[tuple[str, int, int], list[tuple[bool, int, str]]]
 _SOURCES = ("ext_grid", "gen", "sgen", "asymmetric_sgen")
 _SINKS = ("load", "asymmetric_load", "motor", "storage", "shunt", "ward", "xward", "svc", "ssc")
 _UNIT_TABLES = ("ext_grid", "gen", "sgen", "asymmetric_sgen", "storage")
@@ -51,7 +53,7 @@ def names(table: pd.DataFrame) -> list[str]:
     ]
 
 
-def column(table: pd.DataFrame, name: str, default: Any = np.nan) -> np.ndarray:
+def column(table: pd.DataFrame, name: str, default: float | np.ndarray = np.nan) -> np.ndarray:
     """A column of floats, with `default` where the column or a value is missing."""
     values = np.full(len(table), np.nan)
     if name in table:
@@ -59,7 +61,9 @@ def column(table: pd.DataFrame, name: str, default: Any = np.nan) -> np.ndarray:
     return np.where(np.isnan(values), default, values)
 
 
-def result(net: Any, element: str, name: str, default: Any = 0.0) -> np.ndarray:
+def result(
+    net: pandapowerNet, element: str, name: str, default: float | np.ndarray = 0.0
+) -> np.ndarray:
     """A result column, in the order of the element's own table."""
     return column(
         net.get(f"res_{element}", pd.DataFrame()).reindex(net[element].index), name, default
@@ -67,7 +71,7 @@ def result(net: Any, element: str, name: str, default: Any = 0.0) -> np.ndarray:
 
 
 def drawn(
-    net: Any, quantity: str, elements: Sequence[str] = (*_SOURCES, *_SINKS, *DC_TABLES)
+    net: pandapowerNet, quantity: str, elements: Sequence[str] = (*_SOURCES, *_SINKS, *DC_TABLES)
 ) -> np.ndarray:
     """The `p_mw` or `q_mvar` that these elements draw at each bus; by default, all but branches.
 
@@ -82,7 +86,7 @@ def drawn(
     return total
 
 
-def closed_couplers(net: Any) -> pd.DataFrame:
+def closed_couplers(net: pandapowerNet) -> pd.DataFrame:
     """The closed bus-bus switches between buses in service."""
     switch, live = net.switch, net.bus.index[net.bus.in_service]
     return switch[
@@ -90,7 +94,7 @@ def closed_couplers(net: Any) -> pd.DataFrame:
     ]
 
 
-def connections(net: Any) -> tuple[list[Branch], dict[int, dict[int, Branch]]]:
+def connections(net: pandapowerNet) -> tuple[list[Branch], dict[int, dict[int, Branch]]]:
     """The branches, and for each three-winding transformer what opens each winding."""
     switches = _element_switches(net)
     live = set(net.bus.index[net.bus.in_service])
@@ -114,16 +118,15 @@ def connections(net: Any) -> tuple[list[Branch], dict[int, dict[int, Branch]]]:
     return branches + _couplers(net), windings
 
 
-def _element_switches(net: Any) -> dict[tuple[str, int, int], list[tuple[bool, int, str]]]:
-    """For each (element, index, bus), whether each switch there is closed, its index and name."""
-    switches: dict[tuple[str, int, int], list[tuple[bool, int, str]]] = {}
+def _element_switches(net: pandapowerNet) -> _Switches:
+    switches: _Switches = {}
     for row, name in zip(net.switch.itertuples(), names(net.switch), strict=True):
         end = (SWITCHED_TABLES.get(row.et, ""), int(row.element), int(row.bus))
         switches.setdefault(end, []).append((bool(row.closed), int(row.Index), name))
     return switches
 
 
-def _windings(whole: Branch, ends: list[int], switches: dict[Any, Any]) -> dict[int, Branch]:
+def _windings(whole: Branch, ends: list[int], switches: _Switches) -> dict[int, Branch]:
     """A winding is opened by its own switch where the net has one."""
     windings = {}
     for side, bus in zip(SIDES["trafo3w"], ends, strict=True):
@@ -134,7 +137,7 @@ def _windings(whole: Branch, ends: list[int], switches: dict[Any, Any]) -> dict[
     return windings
 
 
-def _couplers(net: Any) -> list[Branch]:
+def _couplers(net: pandapowerNet) -> list[Branch]:
     switches = closed_couplers(net)
     if switches.empty:
         return []
@@ -154,18 +157,18 @@ def _couplers(net: Any) -> list[Branch]:
     ]
 
 
-def coupler_imbalance(net: Any) -> float:
+def coupler_imbalance(net: pandapowerNet) -> float:
     """The most MW by which the results fail to balance over any set of coupled buses."""
     ends = _coupler_rows(net, closed_couplers(net))
     pieces = piece_labels(len(net.bus), ends)
     return float(np.abs(np.bincount(pieces, _surplus(net))[pieces[ends]]).max(initial=0))
 
 
-def _coupler_rows(net: Any, switches: pd.DataFrame) -> np.ndarray:
+def _coupler_rows(net: pandapowerNet, switches: pd.DataFrame) -> np.ndarray:
     return np.transpose([net.bus.index.get_indexer(switches[end]) for end in ("bus", "element")])
 
 
-def _surplus(net: Any) -> np.ndarray:
+def _surplus(net: pandapowerNet) -> np.ndarray:
     """The MW that each bus must send out through its switches."""
     surplus = -drawn(net, "p_mw")
     for element, sides in SIDES.items():
@@ -204,7 +207,7 @@ class NetUnit:
     charging: complex = 0j  # MVA of its bus's load that is this storage, which may stop or reverse
 
 
-def _set_points(net: Any, element: str) -> np.ndarray:
+def _set_points(net: pandapowerNet, element: str) -> np.ndarray:
     """Each row's complex MVA, in the table's own sign convention."""
     table = net[element]
     if element == "motor":
@@ -220,7 +223,7 @@ def _set_points(net: Any, element: str) -> np.ndarray:
     return power * column(table, "scaling", 1)
 
 
-def bus_loads(net: Any) -> pd.Series:
+def bus_loads(net: pandapowerNet) -> pd.Series:
     """The complex MVA of load at each bus. Storage is load while it charges."""
     loads = np.zeros(len(net.bus), dtype=complex)
     for element in _LOAD_TABLES:
@@ -230,12 +233,12 @@ def bus_loads(net: Any) -> pd.Series:
     return pd.Series(loads, index=net.bus.index)
 
 
-def link_power(net: Any) -> np.ndarray:
+def link_power(net: pandapowerNet) -> np.ndarray:
     """The complex MVA that DC lines and converters deliver to each bus."""
     return 0.0 - drawn(net, "p_mw", DC_TABLES) - 1j * drawn(net, "q_mvar", DC_TABLES)
 
 
-def shunt_mw(net: Any) -> np.ndarray:
+def shunt_mw(net: pandapowerNet) -> np.ndarray:
     """The MW that shunts, and the constant impedances of wards, consume at each bus."""
     total, squared = drawn(net, "p_mw", ["shunt"]), result(net, "bus", "vm_pu", 1.0) ** 2
     for table in (net.ward, net.xward):
@@ -244,25 +247,25 @@ def shunt_mw(net: Any) -> np.ndarray:
     return total
 
 
-def units(net: Any) -> list[NetUnit]:
+def units(net: pandapowerNet) -> list[NetUnit]:
     return [unit for element in _UNIT_TABLES for unit in _units(net, element)]
 
 
-def _output(net: Any, element: str) -> np.ndarray:
+def _output(net: pandapowerNet, element: str) -> np.ndarray:
     power = _set_points(net, element) * (-1 if element == "storage" else 1)
     if element in ("ext_grid", "gen"):
         return result(net, element, "p_mw", power.real) + 1j * result(net, element, "q_mvar")
     return power
 
 
-def _limit(table: pd.DataFrame, element: str, name: str, default: Any) -> np.ndarray:
+def _limit(table: pd.DataFrame, element: str, name: str, default: float | np.ndarray) -> np.ndarray:
     if element != "storage":
         return column(table, name, default)
     # Storage counts consumption as positive, so its minimum is its greatest output.
     return -column(table, {"min": "max", "max": "min"}[name[:3]] + name[3:], -default)
 
 
-def _units(net: Any, element: str) -> list[NetUnit]:
+def _units(net: pandapowerNet, element: str) -> list[NetUnit]:
     table, power = net[element], _output(net, element)
     synchronous, external = element in ("ext_grid", "gen"), element == "ext_grid"
     rating = column(table, "sn_mva", 0)
@@ -294,7 +297,7 @@ def _units(net: Any, element: str) -> list[NetUnit]:
     return found
 
 
-def check_net(net: Any, name: str) -> None:
+def check_net(net: pandapowerNet, name: str) -> None:
     if not len(net.bus):
         raise InputError(f"The net {name} has no buses.")
     check_bus_count(len(net.bus), name)
@@ -311,7 +314,7 @@ def check_net(net: Any, name: str) -> None:
         _refuse_first(bad, name, "switch", f"is on a {element} that does not exist. Correct it")
 
 
-def _check_table(net: Any, name: str, element: str) -> None:
+def _check_table(net: pandapowerNet, name: str, element: str) -> None:
     table = net[element]
     if not table.index.is_unique:
         raise InputError(f"In {name}, the {element} table repeats an index. Make them unique.")
@@ -323,6 +326,6 @@ def _check_table(net: Any, name: str, element: str) -> None:
         _refuse_first(bad, name, element, f"has no {column}. Give it a finite number")
 
 
-def _refuse_first(bad: Any, name: str, element: str, fault: str) -> None:
+def _refuse_first(bad: pd.Series, name: str, element: str, fault: str) -> None:
     if bad.any():
         raise InputError(f"In {name}, {element} {bad.idxmax()} {fault}.")

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandapower
+from pandapower import pandapowerNet
 from pandapower.auxiliary import _init_runpp_options
 from pandapower.pd2ppc import _pd2ppc
 from pandapower.pypower.idx_brch import BR_B_ASYM, BR_G, BR_G_ASYM
@@ -37,7 +38,7 @@ _END_SHUNTS = [QT + 1, QT + 2, QT + 3]
 class SolvedNet:
     """A solved copy of the user's net, and the suffix of the file that it came from."""
 
-    net: Any
+    net: pandapowerNet
     suffix: str
     buses: tuple[Bus, ...]
     units: tuple[NetUnit, ...]
@@ -105,7 +106,7 @@ def _open(network: Network, row: int, *, at_one_end: bool = False) -> None:
     branch[BR_STATUS] = 0
 
 
-def _passive_network(solved: Any) -> tuple[Network, np.ndarray]:
+def _passive_network(solved: pandapowerNet) -> tuple[Network, np.ndarray]:
     """Branches and shunts, with each bus's whole injection as `fixed`; and each bus's row."""
     net = _converted(solved)
     rows = net._pd2ppc_lookups["bus"][net.bus.index.to_numpy()]
@@ -127,7 +128,7 @@ def _passive_network(solved: Any) -> tuple[Network, np.ndarray]:
     return Network(float(net.sn_mva), *tables, fixed, numbers, np.zeros(0, int), elements), rows
 
 
-def _converted(solved: Any) -> Any:
+def _converted(solved: pandapowerNet) -> pandapowerNet:
     """A copy that holds pandapower's own per-unit tables, with no buses fused."""
     net = copy.deepcopy(solved)
     net.switch["z_ohm"] = np.where(column(net.switch, "z_ohm", 0) > 0, net.switch["z_ohm"], 1.0)
@@ -145,7 +146,9 @@ def _converted(solved: Any) -> Any:
     return net
 
 
-def _branch_table(net: Any, solved: Any, bus: np.ndarray) -> tuple[np.ndarray, tuple[Any, ...]]:
+def _branch_table(
+    net: pandapowerNet, solved: pandapowerNet, bus: np.ndarray
+) -> tuple[np.ndarray, tuple[tuple[str, int, str], ...]]:
     whole, couplers = net._ppc["branch"].real, closed_couplers(solved)
     blocks, elements = [], []
     for element in (*SIDES, "switch"):
@@ -168,7 +171,9 @@ def _branch_table(net: Any, solved: Any, bus: np.ndarray) -> tuple[np.ndarray, t
     return branch[closed], tuple(elements[row] for row in closed)
 
 
-def _series_capacitors(net: Any, solved: Any, bus: np.ndarray, columns: int) -> np.ndarray:
+def _series_capacitors(
+    net: pandapowerNet, solved: pandapowerNet, bus: np.ndarray, columns: int
+) -> np.ndarray:
     """Each TCSC, held at the reactance that it had before the split."""
     block = np.zeros((len(net.tcsc), columns))
     ends = net._pd2ppc_lookups["bus"][net.tcsc[["from_bus", "to_bus"]].to_numpy(int)]
@@ -200,7 +205,7 @@ def _start_inner_nodes(branch: np.ndarray, bus: np.ndarray, inner: np.ndarray) -
             unset[node] = False
 
 
-def converges(net: Any, flow: str) -> bool:
+def converges(net: pandapowerNet, flow: str) -> bool:
     """Run pandapower's AC or DC power flow on `net` itself."""
     # Without Numba: compiling pandapower's kernels takes longer than one power flow saves.
     attempts: list[dict[str, Any]] = [{}, {"max_iteration": 50}, {"init": "flat"}]

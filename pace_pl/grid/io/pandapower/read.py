@@ -11,13 +11,14 @@ import inspect
 import json
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
 import pandapower
 import pandas as pd
+from pandapower import pandapowerNet
 from pandapower.control.util import characteristic
 
 from pace_pl.errors import InputError
@@ -42,7 +43,7 @@ _CURVE_COLUMNS = {
 _SPLINE_OPTIONS = ("kind", "bounds_error", "fill_value", "extrapolate", "assume_sorted")
 
 
-def builtin_net(name: str) -> Any:
+def builtin_net(name: str) -> pandapowerNet:
     """One of the nets in `pandapower.networks` that needs no arguments."""
     from pandapower import networks
 
@@ -58,7 +59,7 @@ def builtin_net(name: str) -> Any:
         return makers[name]()
 
 
-def _needs_no_arguments(function: Any) -> bool:
+def _needs_no_arguments(function: Callable[..., object]) -> bool:
     return all(
         parameter.default is not parameter.empty or parameter.kind is parameter.VAR_KEYWORD
         for parameter in inspect.signature(function).parameters.values()
@@ -79,7 +80,7 @@ def _reading(name: str) -> Iterator[None]:
         ) from error
 
 
-def net_from_json(document: Any, name: str) -> Any:
+def net_from_json(document: dict[str, Any], name: str) -> pandapowerNet:
     with _reading(name):
         content = document.get("_object", document)
         content = json.loads(content) if isinstance(content, str) else content
@@ -89,7 +90,7 @@ def net_from_json(document: Any, name: str) -> Any:
         return _net(fields, name)
 
 
-def _old_net(fields: dict[str, Any], name: str) -> Any:
+def _old_net(fields: dict[str, Any], name: str) -> pandapowerNet:
     """Up to pandapower 1.5, a table was a bare mapping from its columns to their cells."""
     tables = [
         key for key, value in fields.items() if isinstance(value, dict) and key != "std_types"
@@ -159,7 +160,7 @@ def _flags(values: pd.Series, where: str) -> pd.Series:
     return flags.astype(bool)
 
 
-def net_from_excel(content: bytes, name: str) -> Any:
+def net_from_excel(content: bytes, name: str) -> pandapowerNet:
     with _reading(name):
         sheets = pd.read_excel(
             open_workbook(content, name),
@@ -203,11 +204,11 @@ def _settings(sheets: dict[str, pd.DataFrame], std_types: dict[str, Any]) -> dic
     return fields
 
 
-def _json_cell(cell: Any) -> Any:
+def _json_cell(cell: object) -> object:
     return json.loads(cell) if isinstance(cell, str) else cell
 
 
-def _net(fields: dict[str, Any], name: str) -> Any:
+def _net(fields: dict[str, Any], name: str) -> pandapowerNet:
     if not isinstance(fields.get("bus"), pd.DataFrame):
         raise InputError(
             f"{name} is not a pandapower net: it has no bus table. "
@@ -235,15 +236,15 @@ def _net(fields: dict[str, Any], name: str) -> Any:
     return net
 
 
-def revive_curves(net: Any) -> None:
+def revive_curves(net: pandapowerNet) -> None:
     """Replace each stored curve of one of pandapower's own kinds. Anything else stays inert."""
-    owner = pandapower.pandapowerNet({})  # a new curve adds itself to a net
+    owner = pandapowerNet({})  # a new curve adds itself to a net
     for table, columns in _CURVE_COLUMNS.items():
         for name in (name for name in columns if name in net.get(table, ())):
             net[table][name] = net[table][name].map(lambda cell: _revived(cell, owner))
 
 
-def _revived(cell: Any, owner: Any) -> Any:
+def _revived(cell: Any, owner: pandapowerNet) -> Any:
     with suppress(TypeError, ValueError, LookupError, AttributeError):
         fields = _plain(cell["_object"])
         if not cell["_module"].startswith("pandapower."):

@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from pandapower import pandapowerNet
 
 from pace_pl.errors import InputError, PaceWarning
 from pace_pl.grid.flows import (
@@ -74,12 +75,12 @@ class NetSource(SolvedNet):
     ) -> tuple[str, bytes]:
         return self._file(write.plan_net(self, opened, points, dark), stem)
 
-    def _file(self, net: Any, stem: str) -> tuple[str, bytes]:
+    def _file(self, net: pandapowerNet, stem: str) -> tuple[str, bytes]:
         suffix = self.suffix or ".json"
         return stem + suffix, write.net_file(net, suffix)
 
 
-def grid_from_net(given: Any, name: str, suffix: str, flow: str) -> Grid:
+def grid_from_net(given: pandapowerNet, name: str, suffix: str, flow: str) -> Grid:
     net = _solved(given, name, flow)
     branches, windings = connections(net)
     all_units = units(net)
@@ -104,7 +105,7 @@ def grid_from_net(given: Any, name: str, suffix: str, flow: str) -> Grid:
     )
 
 
-def _solved(given: Any, name: str, flow: str) -> Any:
+def _solved(given: pandapowerNet, name: str, flow: str) -> pandapowerNet:
     """A solved copy: the user's net is never touched."""
     try:
         check_net(given, name)
@@ -125,7 +126,7 @@ def _solved(given: Any, name: str, flow: str) -> Any:
     return net
 
 
-def _check_stored(net: Any, name: str) -> None:
+def _check_stored(net: pandapowerNet, name: str) -> None:
     for element in ("bus", *SIDES):
         if not net[element].index.isin(net[f"res_{element}"].index).all():
             raise no_stored_flows(name)
@@ -134,7 +135,7 @@ def _check_stored(net: Any, name: str) -> None:
 
 
 def _energised(
-    net: Any, branches: Sequence[Branch], all_units: Sequence[NetUnit]
+    net: pandapowerNet, branches: Sequence[Branch], all_units: Sequence[NetUnit]
 ) -> tuple[set[int], list[Generator]]:
     """The buses of each piece that has a slack, or has both a machine and a load.
 
@@ -145,7 +146,7 @@ def _energised(
     pieces = piece_labels(len(index), ends.reshape(-1, 2))
     online = [unit for unit in all_units if unit.generator.in_service]
 
-    def with_any(buses: Any) -> np.ndarray:
+    def with_any(buses: Collection[int]) -> np.ndarray:
         return np.isin(pieces, pieces[index.get_indexer(buses)])
 
     slack = with_any([unit.generator.bus for unit in online if unit.is_slack])
@@ -159,11 +160,13 @@ def _energised(
     return set(index[kept].tolist()), list(largest.values())
 
 
-def _has_voltage(net: Any) -> np.ndarray:
+def _has_voltage(net: pandapowerNet) -> np.ndarray:
     return np.isfinite(result(net, "bus", "va_degree", np.nan))
 
 
-def _left_out(net: Any, name: str, kept: set[int], all_units: Sequence[NetUnit]) -> list[str]:
+def _left_out(
+    net: pandapowerNet, name: str, kept: set[int], all_units: Sequence[NetUnit]
+) -> list[str]:
     """Notes on the buses in service that are not kept, with a warning if they carry power."""
     index, notes = net.bus.index, []
     hosts = {unit.generator.bus for unit in all_units if unit.generator.in_service}
@@ -188,7 +191,7 @@ def _left_out(net: Any, name: str, kept: set[int], all_units: Sequence[NetUnit])
     return notes
 
 
-def _buses(net: Any) -> list[Bus]:
+def _buses(net: pandapowerNet) -> list[Bus]:
     columns = net.bus.index, bus_loads(net), link_power(net), shunt_mw(net)
     places = net.bus.get("geo", [None] * len(net.bus))
     return [
@@ -209,7 +212,7 @@ def _position(geo: Any) -> tuple[float, float] | None:
     return (x, y) if math.isfinite(x + y) else None
 
 
-def _notes(net: Any, live_units: Sequence[NetUnit]) -> list[str]:
+def _notes(net: pandapowerNet, live_units: Sequence[NetUnit]) -> list[str]:
     notes = []
     if any(net[table].in_service.any() for table in DC_TABLES if table in net):
         notes.append(DC_LINE_NOTE)

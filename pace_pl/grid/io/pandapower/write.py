@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandapower
 import pandas as pd
+from pandapower import pandapowerNet
 from pandapower.io_utils import to_dict_of_dfs
 from pandapower.results import reset_results
 
@@ -42,7 +43,7 @@ _HELD_VOLTAGES = (
 )
 
 
-def net_without(given: Any, elements: Iterable[Branch | Generator]) -> Any:
+def net_without(given: pandapowerNet, elements: Iterable[Branch | Generator]) -> pandapowerNet:
     """A copy with these elements out of service, or open."""
     net = copy.deepcopy(given)
     for item in elements:
@@ -56,7 +57,7 @@ def net_without(given: Any, elements: Iterable[Branch | Generator]) -> Any:
     return net
 
 
-def scale_net_loads(net: Any, factors: Mapping[int, float]) -> None:
+def scale_net_loads(net: pandapowerNet, factors: Mapping[int, float]) -> None:
     """Multiply whatever counts as load at each of these buses."""
     for element, columns in _LOAD_COLUMNS.items():
         table = net[element]
@@ -66,7 +67,7 @@ def scale_net_loads(net: Any, factors: Mapping[int, float]) -> None:
             table[name] = (table[name] * factor).astype(float)
 
 
-def keep_a_slack(net: Any, units: Sequence[NetUnit]) -> list[str]:
+def keep_a_slack(net: pandapowerNet, units: Sequence[NetUnit]) -> list[str]:
     """If no slack is left in service, make the largest gen one, and return a note."""
     left = [u for u in units if net[u.generator.element].in_service[u.generator.index]]
     gens = [unit.generator for unit in left if unit.generator.element == "gen"]
@@ -77,7 +78,7 @@ def keep_a_slack(net: Any, units: Sequence[NetUnit]) -> list[str]:
     return [slack_note([largest.bus])]
 
 
-def opened_net(source: SolvedNet, opened: Sequence[Branch]) -> Any:
+def opened_net(source: SolvedNet, opened: Sequence[Branch]) -> pandapowerNet:
     """A copy with `opened` out of service, and without the results from before."""
     net = net_without(source.net, opened)
     if net.user_pf_options.get("distributed_slack"):  # each gen keeps the share that it took
@@ -93,7 +94,7 @@ def opened_net(source: SolvedNet, opened: Sequence[Branch]) -> Any:
 
 def split_net(
     source: SolvedNet, opened: Sequence[Branch], outputs: Sequence[tuple[Generator, float]]
-) -> Any:
+) -> pandapowerNet:
     net = opened_net(source, opened)
     _set_outputs(net, outputs)
     with warnings.catch_warnings(action="ignore"):
@@ -101,13 +102,13 @@ def split_net(
     return net
 
 
-def _set_outputs(net: Any, outputs: Sequence[tuple[Generator, float]]) -> None:
+def _set_outputs(net: pandapowerNet, outputs: Sequence[tuple[Generator, float]]) -> None:
     for unit, p_mw in outputs:
         if unit.element == "gen":
             net.gen.loc[unit.index, ["p_mw", "scaling"]] = p_mw, 1.0
 
 
-def _add_slacks(net: Any, source: SolvedNet, opened: Sequence[Branch]) -> None:
+def _add_slacks(net: pandapowerNet, source: SolvedNet, opened: Sequence[Branch]) -> None:
     """Each island's largest gen becomes its slack. One with only inverters gets a new gen."""
     network = source.network(opened)
     pieces = network.pieces()[network.unit_buses].tolist()
@@ -123,12 +124,12 @@ def _add_slacks(net: Any, source: SolvedNet, opened: Sequence[Branch]) -> None:
             pandapower.create_gen(net, unit.generator.bus, 0.0, slack=True, name=ISLAND_SLACK)
 
 
-def net_file(net: Any, suffix: str) -> bytes:
+def net_file(net: pandapowerNet, suffix: str) -> bytes:
     with warnings.catch_warnings(action="ignore"):
         return _workbook(net) if suffix == ".xlsx" else str(pandapower.to_json(net)).encode()
 
 
-def _workbook(net: Any) -> bytes:
+def _workbook(net: pandapowerNet) -> bytes:
     """As `pandapower.to_excel`, except that a name starting with = stays text."""
     stream = io.BytesIO()
     with pd.ExcelWriter(stream, engine="openpyxl") as writer:
@@ -145,7 +146,7 @@ def plan_net(
     opened: Sequence[Branch],
     points: Sequence[OperatingPoint],
     dark: Collection[int],
-) -> Any:
+) -> pandapowerNet:
     """With the `dark` buses out of service. Warns if pandapower finds other voltages in it."""
     net = opened_net(source, opened)
     states = {state.bus: state for point in points for state in point.buses}
@@ -162,7 +163,7 @@ def plan_net(
     return net
 
 
-def _set_unit(net: Any, unit: UnitState, bus: BusState) -> None:
+def _set_unit(net: pandapowerNet, unit: UnitState, bus: BusState) -> None:
     values: dict[str, Any] = {"in_service": unit.in_service}
     if unit.element == "ext_grid":
         values |= {"vm_pu": bus.voltage_pu, "va_degree": bus.angle_degrees}
@@ -178,7 +179,7 @@ def _set_unit(net: Any, unit: UnitState, bus: BusState) -> None:
         net[unit.element].loc[unit.index, name] = value
 
 
-def _set_slack(net: Any, point: OperatingPoint, voltage_pu: float) -> None:
+def _set_slack(net: pandapowerNet, point: OperatingPoint, voltage_pu: float) -> None:
     online = [unit for unit in point.units if unit.in_service]
     if any(unit.element == "ext_grid" for unit in online):
         return
@@ -188,7 +189,7 @@ def _set_slack(net: Any, point: OperatingPoint, voltage_pu: float) -> None:
         pandapower.create_gen(net, point.slack_bus, 0.0, voltage_pu, slack=True, name=ISLAND_SLACK)
 
 
-def _hold_outputs(net: Any, before: Any, voltages: Mapping[int, float]) -> None:
+def _hold_outputs(net: pandapowerNet, before: pandapowerNet, voltages: Mapping[int, float]) -> None:
     """The checks keep these elements at their earlier output, so set them to give just that."""
     for element, bus, name in _HELD_VOLTAGES:
         table = net[element]
@@ -213,7 +214,7 @@ def _hold_outputs(net: Any, before: Any, voltages: Mapping[int, float]) -> None:
         net.xward["vm_pu"] = np.where(np.isnan(now), ward.vm_pu, np.abs(now - drop))
 
 
-def _verify(plan: Any, voltages: Mapping[int, float]) -> None:
+def _verify(plan: pandapowerNet, voltages: Mapping[int, float]) -> None:
     net = copy.deepcopy(plan)
     try:
         solved = converges(net, "ac")

@@ -2,11 +2,15 @@
 
 import re
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.cluster.hierarchy import DisjointSet
+
+if TYPE_CHECKING:
+    from pypowsybl.network import Network as PowsyblNetwork
 
 OPEN = -1  # the row of a terminal that is not connected
 BASE_MVA = 100.0
@@ -30,16 +34,16 @@ class Nodes:
     aliases: list[tuple[str, int]]  # each id and name of a node or a busbar, and its row
     numbered: bool  # whether the numbers are the model's own
 
-    def rows(self, table: pd.DataFrame, side: object = "") -> np.ndarray:
+    def rows(self, table: pd.DataFrame, side: int | str = "") -> np.ndarray:
         """The bus that each element is on, or would be on if it were connected."""
         at = table[f"bus_breaker_bus{side}_id"]
         return np.array([self.row_of.get(node, OPEN) for node in at], dtype=int)
 
-    def live_rows(self, table: pd.DataFrame, side: object = "") -> np.ndarray:
+    def live_rows(self, table: pd.DataFrame, side: int | str = "") -> np.ndarray:
         return np.where(table[f"connected{side}"].to_numpy(bool), self.rows(table, side), OPEN)
 
 
-def read_nodes(network: Any) -> Nodes:
+def read_nodes(network: "PowsyblNetwork") -> Nodes:
     nodes = network.get_bus_breaker_view_buses(all_attributes=True)
     levels = network.get_voltage_levels(all_attributes=True).loc[nodes.voltage_level_id]
     levels.index = nodes.index
@@ -83,7 +87,9 @@ def read_nodes(network: Any) -> Nodes:
     return Nodes(buses.reset_index(drop=True), row_of, couplers, aliases, bool(own))
 
 
-def _merge(network: Any, nodes: pd.Index, stated: set[str]) -> tuple[dict[str, str], pd.DataFrame]:
+def _merge(
+    network: "PowsyblNetwork", nodes: pd.Index, stated: set[str]
+) -> tuple[dict[str, str], pd.DataFrame]:
     """The node that stands for each node's bus, and the breakers that are left between buses.
 
     A bay joins a busbar that it is switched to. Busbars join only across what cannot break load.
@@ -116,7 +122,7 @@ def _own_numbers(ids: list[str]) -> list[int]:
     return numbers if len({*numbers}) == len(ids) else []
 
 
-def read_links(network: Any, nodes: Nodes) -> pd.DataFrame:
+def read_links(network: "PowsyblNetwork", nodes: Nodes) -> pd.DataFrame:
     """A row for each two-port with an end connected. A three-winding transformer has three.
 
     From `start`, a two-port is a shunt `y1`, the ratio 1 / `tap` with the delay `shift`, the
@@ -139,7 +145,7 @@ def read_links(network: Any, nodes: Nodes) -> pd.DataFrame:
     return links[(links.start != OPEN) | (links.end != OPEN)].reset_index(drop=True)
 
 
-def _table(table: pd.DataFrame, element: str, **columns: Any) -> pd.DataFrame:
+def _table(table: pd.DataFrame, element: str, **columns: object) -> pd.DataFrame:
     defaults = {
         "element": element, "position": range(1, len(table) + 1), "key": table.index,
         "id": table.index, "name": table.name.where(table.name != "", table.index),
@@ -154,7 +160,7 @@ def _table(table: pd.DataFrame, element: str, **columns: Any) -> pd.DataFrame:
     )
 
 
-def _limits(network: Any) -> pd.DataFrame:
+def _limits(network: "PowsyblNetwork") -> pd.DataFrame:
     """The permanent limits of each terminal: in amperes, and in MVA."""
     limits = network.get_loading_limits().reset_index()
     limits = limits[(limits.acceptable_duration == -1) & limits.value.between(1e-9, 1e9)]
@@ -163,7 +169,9 @@ def _limits(network: Any) -> pd.DataFrame:
     return least.unstack().reindex(columns=["amperes", "mva"])
 
 
-def _rating(limits: pd.DataFrame, *terminals: tuple[Any, str, np.ndarray]) -> np.ndarray:
+def _rating(
+    limits: pd.DataFrame, *terminals: tuple[pd.Index | pd.Series, str, np.ndarray]
+) -> np.ndarray:
     """The least limit in MVA at nominal voltage over (ids, side, kV), or 0 where there is none."""
     found = []
     for ids, side, kv in terminals:
@@ -176,7 +184,7 @@ def _complex(table: pd.DataFrame, real: str, imaginary: str) -> np.ndarray:
     return table[real].to_numpy(float) + 1j * table[imaginary].to_numpy(float)
 
 
-def _ends(table: pd.DataFrame, nodes: Nodes) -> dict[str, Any]:
+def _ends(table: pd.DataFrame, nodes: Nodes) -> dict[str, ArrayLike]:
     start, end = nodes.live_rows(table, 1), nodes.live_rows(table, 2)
     return {"start": start, "end": end, "p1": table.p1, "p2": table.p2}
 
@@ -209,7 +217,9 @@ def _lines(
     )
 
 
-def _tie_lines(network: Any, nodes: Nodes, kv: pd.Series, limits: pd.DataFrame) -> pd.DataFrame:
+def _tie_lines(
+    network: "PowsyblNetwork", nodes: Nodes, kv: pd.Series, limits: pd.DataFrame
+) -> pd.DataFrame:
     """Two boundary lines that meet are one line. Each has its shunt at its own bus."""
     ties, halves = network.get_tie_lines(), network.get_boundary_lines(all_attributes=True)
     lines = ties[["name"]].assign(r=0.0, x=0.0)
@@ -224,8 +234,8 @@ def _tie_lines(network: Any, nodes: Nodes, kv: pd.Series, limits: pd.DataFrame) 
 
 
 def _transformer_model(
-    table: pd.DataFrame, side: object, kv1: np.ndarray, kv2: np.ndarray
-) -> dict[str, Any]:
+    table: pd.DataFrame, side: int | str, kv1: np.ndarray, kv2: np.ndarray
+) -> dict[str, ArrayLike]:
     """pypowsybl puts the ratio first, then the shunt, then the impedance."""
     r, x, g, b = (f"{name}{side}_at_current_tap" for name in "rxgb")
     ratio = table[f"rho{side}"].to_numpy(float) * kv1 / kv2
@@ -295,13 +305,15 @@ class Injections:
     has_dc: bool
 
 
-def read_injections(network: Any, nodes: Nodes) -> Injections:
+def read_injections(network: "PowsyblNetwork", nodes: Nodes) -> Injections:
     """Units give their results where the network has them, and otherwise their set points."""
 
     def table(name: str) -> pd.DataFrame:
         return getattr(network, f"get_{name}")(all_attributes=True)
 
-    def total(elements: pd.DataFrame, p: Any, q: Any, side: object = "") -> np.ndarray:
+    def total(
+        elements: pd.DataFrame, p: ArrayLike, q: ArrayLike, side: int | str = ""
+    ) -> np.ndarray:
         rows, sums = nodes.live_rows(elements, side), np.zeros(len(nodes.buses), dtype=complex)
         power = np.nan_to_num(np.asarray(p, float)) + 1j * np.nan_to_num(np.asarray(q, float))
         np.add.at(sums, rows[rows != OPEN], power[rows != OPEN])

@@ -11,10 +11,14 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 from pace_pl.errors import InputError
 from pace_pl.grid.io.archives import ModelFiles, has_profile, zipped
+
+if TYPE_CHECKING:
+    from pypowsybl.network import Network as PowsyblNetwork
 
 FORMAT_NAMES = {
     "raw": "PSS/E", "rawx": "PSS/E", "cgmes": "CGMES", "uct": "UCTE",
@@ -103,7 +107,7 @@ def _load_native_solver() -> None:
         powsybl.loadflow.run_dc(powsybl.network.create_ieee9())
 
 
-def library(name: str = "This grid") -> Any:
+def library(name: str = "This grid") -> ModuleType:
     try:
         with _captured_log():
             import pypowsybl
@@ -115,7 +119,7 @@ def library(name: str = "This grid") -> Any:
     return pypowsybl
 
 
-def read_network(model: ModelFiles, name: str) -> tuple[Any, list[str]]:
+def read_network(model: ModelFiles, name: str) -> tuple["PowsyblNetwork", list[str]]:
     """pypowsybl's network, and what it complained of while reading."""
     powsybl = library(name)
     files = model.files if model.kind == "cgmes" else {f"grid.{model.kind}": model.content}
@@ -148,7 +152,7 @@ def read_network(model: ModelFiles, name: str) -> tuple[Any, list[str]]:
     return network, messages
 
 
-def exported(network: Any, kind: str, **options: str) -> dict[str, bytes]:
+def exported(network: "PowsyblNetwork", kind: str, **options: str) -> dict[str, bytes]:
     with _captured_log():
         stream = network.save_to_binary_buffer(FORMAT_NAMES[kind], options)
     with zipfile.ZipFile(stream) as archive:
@@ -160,7 +164,7 @@ def reason(error: Exception) -> str:
     return re.sub(r"\b(?:[a-z]+\.)+\w+(?:Exception|Error): ", "", first_line)[:300].rstrip(".")
 
 
-def run_flow(network: Any, name: str, *, dc: bool, **options: str) -> set[int]:
+def run_flow(network: "PowsyblNetwork", name: str, *, dc: bool, **options: str) -> set[int]:
     """Solve in place with one slack to an area and no limits. Returns the areas that solved."""
     powsybl = library()
     _load_native_solver()
@@ -197,7 +201,7 @@ def run_flow(network: Any, name: str, *, dc: bool, **options: str) -> set[int]:
     return solved
 
 
-def set_slacks(network: Any, units: list[str]) -> None:
+def set_slacks(network: "PowsyblNetwork", units: list[str]) -> None:
     """Make these units the slacks, in place of any others. A voltage level can hold only one."""
     network.remove_extensions("slackTerminal", [*network.get_extensions("slackTerminal").index])
     levels = network.get_injections().voltage_level_id[units].drop_duplicates()

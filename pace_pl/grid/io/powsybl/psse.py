@@ -1,7 +1,7 @@
 """Giving pypowsybl's view of a PSS/E case the case's own ids, ratings, bands and loads."""
 
 import re
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 from pypower.idx_bus import BUS_TYPE, NONE, PQ, REF, VA, VM
@@ -12,6 +12,9 @@ from pace_pl.grid.io.files import as_unicode
 from pace_pl.grid.io.powsybl.network import SolvedModel, load_factors, open_terminals
 from pace_pl.grid.io.psse.case import NO_RECORD, PsseCase, PsseRecord, number, psse_case
 from pace_pl.grid.network import Network
+
+if TYPE_CHECKING:
+    from pypowsybl.network import Network as PowsyblNetwork
 
 LOAD_PARTS = ("pl", "ql", "ip", "iq", "yp", "yq", "dgenp", "dgenq")
 
@@ -42,7 +45,7 @@ def stored_voltages(case: PsseCase) -> dict[int, float]:
     return {int(number(bus, "ibus")): number(bus, "vm", 1) for bus in case.records("bus")}
 
 
-def complete_network(network: Any, case: PsseCase) -> list[str]:
+def complete_network(network: "PowsyblNetwork", case: PsseCase) -> list[str]:
     """Add what pypowsybl leaves out of the loads and the switching devices. Returns notes."""
     _add_switching_devices(network, case)
     _disconnect_isolated(network, case)
@@ -62,7 +65,7 @@ def complete_network(network: Any, case: PsseCase) -> list[str]:
     return notes
 
 
-def _add_switching_devices(network: Any, case: PsseCase) -> None:
+def _add_switching_devices(network: "PowsyblNetwork", case: PsseCase) -> None:
     """Each closed system switching device becomes a line with its small reactance."""
     closed = [device for device in case.records("sysswd") if number(device, "stat", 1)]
     if not closed:
@@ -85,7 +88,7 @@ def _add_switching_devices(network: Any, case: PsseCase) -> None:
             )  # fmt: skip
 
 
-def _disconnect_isolated(network: Any, case: PsseCase) -> None:
+def _disconnect_isolated(network: "PowsyblNetwork", case: PsseCase) -> None:
     """A bus of type 4 is out of service with all that is on it, whatever their own status."""
     isolated = {f"B{number(b, 'ibus'):.0f}" for b in case.records("bus") if number(b, "ide") == 4}
     for kind, sides in _TERMINALS.items() if isolated else ():

@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -30,6 +30,9 @@ from pace_pl.grid.io.psse.case import PSSE_KINDS, PsseCase, psse_case
 from pace_pl.grid.model import Bus, Generator
 from pace_pl.grid.network import INNER_NODE, Network
 
+if TYPE_CHECKING:
+    from pypowsybl.network import Network as PowsyblNetwork
+
 _EUROPEAN_HERTZ = 50.0
 _SKIPPED = re.compile(r"not supported|unsupported|ignored|invalid|missing", re.IGNORECASE)
 # Limits and controls carry no power. Whatever it says, pypowsybl does read a line's G.
@@ -40,7 +43,7 @@ _HARMLESS = re.compile(r"Limit|Branch G|regulat|control|ControlArea|TieFlow|xten
 class OpenModel:
     """pypowsybl's network of a model, with what must be said about the reading."""
 
-    network: Any
+    network: "PowsyblNetwork"
     case: PsseCase | None
     notes: list[str]
     cautions: list[str]

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from pypower.idx_brch import BR_STATUS, PF, PT
@@ -22,6 +22,9 @@ from pace_pl.grid.io.powsybl.write import model_file
 from pace_pl.grid.model import Branch, Generator, Grid
 from pace_pl.grid.network import INNER_NODE, Network
 from pace_pl.grid.operating_point import OperatingPoint
+
+if TYPE_CHECKING:
+    from pypowsybl.network import Network as PowsyblNetwork
 
 _AGREEMENT_MW = 0.1
 _NO_LIMIT_MW = 9999  # the default of PSS/E and UCTE
@@ -89,7 +92,7 @@ class ModelSource(SolvedModel):
         )  # fmt: skip
 
 
-def model_of_network(network: Any) -> ModelFiles:
+def model_of_network(network: "PowsyblNetwork") -> ModelFiles:
     """A network in memory is copied, so that solving never touches it."""
     return ModelFiles("xiidm", exported(network, "xiidm"))
 
@@ -151,7 +154,7 @@ def _mismatch_mw(whole: Network) -> np.ndarray:
     return lacking
 
 
-def _settle_slacks(tables: ModelTables, network: Any, flow: str) -> dict[int, float]:
+def _settle_slacks(tables: ModelTables, network: "PowsyblNetwork", flow: str) -> dict[int, float]:
     """Give each area's mismatch to the units at its slack, where pypowsybl leaves it unassigned.
 
     Returns the MW left at each slack bus that has no unit, by bus number.
@@ -185,7 +188,7 @@ def _is_unbalanced(tables: ModelTables, imbalance: dict[int, float]) -> bool:
     return sum(map(abs, imbalance.values())) > _MOST_IMBALANCE * generation
 
 
-def _move_slacks_to_units(tables: ModelTables, network: Any) -> None:
+def _move_slacks_to_units(tables: ModelTables, network: "PowsyblNetwork") -> None:
     whole = tables.source.solved.part(tables.kept).with_slacks()
     units = tables.injections.units.iloc[whole.units]
     at_slack = whole.online & (whole.bus[whole.unit_buses, BUS_TYPE] == REF)
@@ -247,7 +250,7 @@ def _cautions(tables: ModelTables, imbalance: dict[int, float]) -> list[str]:
     return cautions
 
 
-def _bus_labels(tables: ModelTables, rows: np.ndarray) -> list[Any]:
+def _bus_labels(tables: ModelTables, rows: np.ndarray) -> list[int | str]:
     buses = tables.nodes.buses[rows[: len(tables.nodes.buses)]]
     return (buses.number if tables.nodes.numbered else buses.name).tolist()
 

@@ -4,7 +4,7 @@ import re
 import warnings
 from collections import Counter
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -34,6 +34,9 @@ from pace_pl.grid.io.powsybl.psse import edited_case
 from pace_pl.grid.io.powsybl.reading import OpenModel, open_model, read_tables
 from pace_pl.grid.io.psse.case import PSSE_KINDS
 from pace_pl.grid.network import Network
+
+if TYPE_CHECKING:
+    from pypowsybl.network import Network as PowsyblNetwork
 
 _TOLERANCE_MW = 0.1
 _TOLERANCE_PU = 1e-3
@@ -158,7 +161,9 @@ def _flows_and_voltages(source: SolvedModel, solved: Network) -> dict[str, tuple
     return totals
 
 
-def apply_state(network: Any, source: SolvedModel, state: Network, *, hold_voltages: bool) -> None:
+def apply_state(
+    network: "PowsyblNetwork", source: SolvedModel, state: Network, *, hold_voltages: bool
+) -> None:
     """With `hold_voltages`, each regulating unit is set to the voltage of its own bus."""
     # Switching comes last, since it can rename the nodes by which the rest finds its buses.
     _scale_loads(network, source, state)
@@ -172,7 +177,7 @@ def apply_state(network: Any, source: SolvedModel, state: Network, *, hold_volta
     _open_branches(network, source, state)
 
 
-def hold_exchanges(network: Any, source: SolvedModel, state: Network) -> None:
+def hold_exchanges(network: "PowsyblNetwork", source: SolvedModel, state: Network) -> None:
     """Make borders, converters and SVCs of a solved network give the same at `state`'s voltages."""
     kv = dict(zip(state.numbers.tolist(), state.bus[:, VM] * state.bus[:, BASE_KV], strict=True))
 
@@ -198,11 +203,11 @@ def _delivered(lines: pd.DataFrame, kv: np.ndarray) -> np.ndarray:
     return ((kv - (lines.r + 1j * lines.x) * current) * np.conj(current)).to_numpy()
 
 
-def _update(network: Any, element: str, **values: Any) -> None:
+def _update(network: "PowsyblNetwork", element: str, **values: object) -> None:
     getattr(network, f"update_{_TABLES[element]}")(**values)
 
 
-def _scale_loads(network: Any, source: SolvedModel, state: Network) -> None:
+def _scale_loads(network: "PowsyblNetwork", source: SolvedModel, state: Network) -> None:
     factors = load_factors(source, state)
     batteries = network.get_batteries(all_attributes=True).query("target_p < 0")
     for table, columns, update in (
@@ -214,7 +219,7 @@ def _scale_loads(network: Any, source: SolvedModel, state: Network) -> None:
             update(table.loc[changed, columns].mul(scale[changed], axis=0))
 
 
-def _hold_imbalance(network: Any, source: SolvedModel, state: Network) -> None:
+def _hold_imbalance(network: "PowsyblNetwork", source: SolvedModel, state: Network) -> None:
     """What was left at a slack with no unit becomes a load, as the islands' slacks are units."""
     for number, mw in source.imbalance.items():
         if abs(mw) > _SLIGHT_MW and number in state.numbers:
@@ -224,7 +229,9 @@ def _hold_imbalance(network: Any, source: SolvedModel, state: Network) -> None:
             )  # fmt: skip
 
 
-def _set_units(network: Any, source: SolvedModel, state: Network, hold_voltages: bool) -> None:
+def _set_units(
+    network: "PowsyblNetwork", source: SolvedModel, state: Network, hold_voltages: bool
+) -> None:
     at = state.unit_buses
     units = pd.DataFrame(
         {
@@ -251,7 +258,7 @@ def _set_units(network: Any, source: SolvedModel, state: Network, hold_voltages:
         _regulate_own_bus(network, local.target_v, has_local_targets="local_target_v" in given)
 
 
-def _regulate_own_bus(network: Any, kv: pd.Series, *, has_local_targets: bool) -> None:
+def _regulate_own_bus(network: "PowsyblNetwork", kv: pd.Series, *, has_local_targets: bool) -> None:
     """Make each generator in the index of `kv` hold its own bus at that voltage.
 
     From pypowsybl 1.17, a generator has one target for its own bus and another for a remote one,
@@ -272,7 +279,7 @@ def _regulate_own_bus(network: Any, kv: pd.Series, *, has_local_targets: bool) -
         network.update_generators(pd.DataFrame({column: values}, index=kv.index))
 
 
-def _open_branches(network: Any, source: SolvedModel, state: Network) -> None:
+def _open_branches(network: "PowsyblNetwork", source: SolvedModel, state: Network) -> None:
     for element, part, buses in open_terminals(source, state):
         if element == "switch":
             network.update_switches(id=part.key, open=True)
