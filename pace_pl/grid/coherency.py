@@ -1,4 +1,4 @@
-"""Slow coherency: the machines that swing together in the K slowest modes form K groups."""
+"""Find groups by slow coherency: machines that swing together in the K slowest modes."""
 
 import math
 import textwrap
@@ -25,7 +25,7 @@ from pace_pl.grid.network import Network
 
 _MODES_SHOWN = 9
 _IN_PIECES = "The grid is already in {} pieces. The groups are those of the largest."
-_SHIFT = 1.0  # (rad/s)²: makes K + shift·M regular, and is far below any inter-area mode
+_SHIFT = 1.0  # (rad/s)²: makes L + shift·M invertible, and is far below any inter-area mode
 _DENSE_UP_TO = 100
 _WEAKEST = 0.05  # share of its admittance that a tie keeps, however resistive or stressed
 _RETRIES = 4
@@ -33,10 +33,11 @@ _RETRIES = 4
 
 @dataclass(frozen=True)
 class Coherency:
-    """Groups of generator buses, and the modes that they come from.
+    """Hold groups of generator buses, and the modes that they come from.
 
-    `eigenvalues` are the slowest of M⁻¹K in (rad/s)², starting with the 0 of all machines moving
-    together. `left_out` are machines that are in no group, since no path to theirs was found.
+    `eigenvalues` are the slowest of M⁻¹L in (rad/s)², with M and L as in `find_groups`. The first
+    is the 0 of all machines moving together. `left_out` are the machines that are in no group,
+    because no path to their group was found.
     """
 
     groups: Groups
@@ -50,13 +51,16 @@ class Coherency:
 
     @property
     def gaps(self) -> dict[int, float]:
-        """For each K, the frequency of mode K + 1 over that of mode K. A wide gap favours K."""
+        """Map each number of islands K to the frequency of mode K + 1 over that of mode K.
+
+        A wide gap favours that number of islands.
+        """
         hertz = self.frequencies_hz
         return {k: hertz[k] / hertz[k - 1] for k in range(2, len(hertz)) if hertz[k - 1]}
 
     @property
     def suggested_islands(self) -> int:
-        """The K with the widest gap."""
+        """Return the number of islands with the widest gap."""
         gaps = self.gaps
         return max(gaps, key=gaps.__getitem__, default=2)
 
@@ -87,8 +91,8 @@ class Coherency:
 def find_groups(grid: Grid, islands: int, *, machines: MachineData | None = None) -> Coherency:
     """Group the generator buses by the slowest electromechanical modes.
 
-    The modes are the eigenvectors of `M⁻¹K` in the linear swing equation `M·δ'' = -K·δ`, where M
-    holds the machines' inertias and K the synchronising coefficients between them.
+    The modes are the eigenvectors of `M⁻¹L` in the linear swing equation `M·δ'' = -L·δ`, where M
+    holds the machines' inertias and L the synchronising coefficients between them.
 
     Args:
         grid: From `load_grid`.
@@ -151,9 +155,11 @@ def _largest_piece(grid: Grid) -> Grid:
 def slow_modes(
     network: Network, machines: Sequence[Machine], rows: np.ndarray, count: int, hertz: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The `count` least eigenvalues, in (rad/s)², and each mode's shape.
+    """Return the `count` smallest eigenvalues of M⁻¹L in (rad/s)², and each mode's shape.
 
-    `rows` are the machines' bus rows. A shape has the angle of every bus, then of every rotor.
+    `rows` are the machines' bus rows. A shape has the angle of every bus, then of every rotor. L is
+    reduced to the machines' internal nodes. That makes it dense, so it is never formed: one sparse
+    factorisation applies its inverse.
     """
     buses, size = len(network.bus), len(machines)
     inertia = np.array([m.energy_mws for m in machines]) / (np.pi * hertz * network.base_mva)
@@ -180,7 +186,7 @@ def slow_modes(
 
 
 def _stiffness(network: Network, machines: Sequence[Machine], rows: np.ndarray) -> csc_array:
-    """The Laplacian of ∂P/∂θ over the buses and then the rotors, at constant voltages."""
+    """Return the Laplacian of ∂P/∂θ over the buses and then the rotors, at constant voltages."""
     buses, branch = len(network.bus), network.branch
     volts, angle = network.bus[:, VM], np.radians(network.bus[:, VA])
     start, end = network.ends.T
@@ -204,7 +210,7 @@ def _stiffness(network: Network, machines: Sequence[Machine], rows: np.ndarray) 
 
 
 def _nearest_reference(shapes: np.ndarray, machines: int) -> tuple[np.ndarray, np.ndarray]:
-    """Chow's grouping: the reference machines, and the one that each node follows most.
+    """Return the reference machines, and the one that each node follows most (Chow's grouping).
 
     Pivoting picks the K rotors whose motions are most independent. Every other motion is then a
     mix of theirs, with weights that add up to 1.
@@ -215,9 +221,10 @@ def _nearest_reference(shapes: np.ndarray, machines: int) -> tuple[np.ndarray, n
 
 
 class Corridors:
-    """Disjoint connected sets of buses, one grown from each group's reference machine.
+    """Hold disjoint connected sets of buses, one grown from each group's reference machine.
 
-    Any such sets extend to a connected split, so the machines that they reach admit one.
+    Such sets can always be extended to a connected split. So a split exists for the machines that
+    they reach.
     """
 
     def __init__(self, grid: Grid, references: Sequence[int], group_of: Mapping[int, int]) -> None:
@@ -240,7 +247,7 @@ class Corridors:
                 self._take(bus, group, previous)
 
     def join_load(self, group: int, *, displace: bool = False) -> bool:
-        """Grow to the least that an island needs, a load and two buses, and tell if that worked.
+        """Grow a group to a load and two buses, which an island needs. Tell whether it worked.
 
         With `displace`, the last resort is a path through the machines of other groups.
         """
@@ -263,7 +270,7 @@ class Corridors:
         return False
 
     def blockers(self, strays: Sequence[int]) -> set[int]:
-        """The other groups that fence in machines which their own corridor did not reach."""
+        """Return the other groups that surround `strays`, which their own group did not reach."""
         group = self.group_of[strays[0]]
         fence = {self.owner[bus] for bus in strays if bus in self.owner}
         queue, seen = deque(bus for bus in strays if bus not in self.owner), set(strays)
@@ -321,7 +328,7 @@ def lay_corridors(
 
 
 def connectable(corridors: Corridors, islands: int) -> tuple[Groups, tuple[int, ...], list[str]]:
-    """The groups, less the machines that could not be joined to theirs; those; and why."""
+    """Return the groups without the machines that could not be joined, those, and the reasons."""
     members: list[list[int]] = [[] for _ in range(islands)]
     strays: list[list[int]] = [[] for _ in range(islands)]
     for bus, k in sorted(corridors.group_of.items()):
