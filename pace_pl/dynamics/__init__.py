@@ -1,1 +1,1 @@
-"""Transient stability: a fault, the swings that follow, and whether a split holds."""
+"""Simulate a fault and the swings that follow, and judge whether a split stays stable."""

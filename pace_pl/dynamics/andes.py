@@ -1,4 +1,4 @@
-"""ANDES, which is GPL: imported only here and on request, and kept quiet."""
+"""Load ANDES and run its integrator. ANDES is under the GPL, so it is imported only on request."""
 
 import logging
 import math
@@ -33,14 +33,14 @@ LEAD_S = 0.2  # of steady state before the fault
 _log = logging.getLogger(__name__)
 # ANDES would otherwise obey an andes.rc that it finds, and write reports beside the case.
 _OPTIONS = {"default_config": True, "no_output": True}
-_AFTER_LOSS_S = 1.0  # for which a lost grid is followed, to show how it parts
+_AFTER_LOSS_S = 1.0  # simulated after the loss of step, to show how the machines separate
 _DEAD_PU = 1e-3
 _MOST_ATTEMPTS = 10  # for each step of full length, on average
 _LEAK_PU = 1e-8  # keeps a dead bus from making the matrix singular
 
 
 def load_andes() -> ModuleType:
-    """The `andes` package, with its PSS/E reader."""
+    """Import the `andes` package, with its PSS/E reader."""
     if not find_spec("andes"):
         raise InputError(
             'A .dyr file needs the dynamics extra. Run: pip install "pace-pl[dynamics]"'
@@ -65,13 +65,13 @@ def quietly() -> Iterator[None]:
 
 
 def new_system() -> "System":
-    """An empty ANDES system. Call it, and use the system, under `quietly`."""
+    """Return an empty ANDES system. Call this, and use the system, under `quietly`."""
     return load_andes().System(pycode_path=str(_generated_code()), **_OPTIONS)
 
 
 @cache
 def _generated_code() -> Path:
-    """The folder of the code that ANDES generates from its equations, once for each version."""
+    """Return the folder of the code that ANDES generates, once for each of its versions."""
     base = os.environ.get("LOCALAPPDATA" if os.name == "nt" else "XDG_CACHE_HOME")
     name = f"andes-{load_andes().__version__}"
     try:
@@ -86,7 +86,7 @@ def _scratch() -> tempfile.TemporaryDirectory[str]:
 
 
 def _generate(folder: Path) -> Path:
-    """Left to itself, ANDES forks a pool, which JAX's threads forbid, and takes no lock."""
+    """Generate the code under a lock and in this process: forking is unsafe with JAX's threads."""
     done = folder / "complete"
     if done.exists():
         return folder
@@ -102,7 +102,7 @@ def _generate(folder: Path) -> Path:
 
 
 def initialise(system: "System", duration_s: float, name: str) -> list[str]:
-    """Bring the models to rest at the operating point, with notes on those that resist."""
+    """Bring the models to rest at the operating point. Return notes on those that do not fit."""
     system.Fault.config.restore = 0  # restart_voltages makes a better guess
     config = system.TDS.config
     config.tf, config.tstep = LEAD_S + duration_s, STEP_S
@@ -141,7 +141,7 @@ def _parameters(system: "System") -> dict[str, np.ndarray]:
 
 
 class RotorMonitor:
-    """Records each accepted step, and ends a run that is decided or that only crawls."""
+    """Record each accepted step, and end a run that is decided or that barely advances."""
 
     def __init__(
         self,
@@ -210,7 +210,13 @@ class RotorMonitor:
 
 
 def restart_voltages(system: "System") -> None:
-    """Set the voltages and the stator currents to fit the network as it now stands."""
+    """Set the voltages and the stator currents to fit the network after a switching.
+
+    ANDES balances powers, which a voltage of zero also does. Started from the voltages of a moment
+    before, its Newton steps often diverge, or settle on that false solution as if the fault had
+    never cleared. With the rotors' fluxes held, the network is linear in the currents and has one
+    solution.
+    """
     bus, y = system.Bus, system.dae.y
     shunts, currents = np.full(bus.n, _LEAK_PU, complex), np.zeros(bus.n, complex)
     np.add.at(shunts, _rows(system.PQ), system.PQ.Req.v - 1j * system.PQ.Xeq.v)
@@ -228,7 +234,7 @@ def restart_voltages(system: "System") -> None:
     after = spsolve(
         csc_array(csc_array(entries, shape=passive.size) + diags_array(shunts)), currents
     )
-    # Stabilisers read a bus's frequency from its angle, which so must not jump by whole turns.
+    # Stabilisers read a bus's frequency from its angle, so that must not jump by whole turns.
     y[bus.a.a] += np.angle(after * np.exp(-1j * bus.a.v))
     y[bus.v.a] = np.abs(after)
     for model, emf, impedance in stators:
@@ -240,12 +246,12 @@ def restart_voltages(system: "System") -> None:
 
 
 def _rows(model: "Model") -> np.ndarray:
-    """The bus of each device. The angles come first among ANDES's variables, in bus order."""
+    """Return each device's bus row. The angles come first in ANDES's variables, in bus order."""
     return np.asarray(model.a.a, dtype=int)
 
 
 def _stator(model: "Model") -> tuple[np.ndarray, np.ndarray]:
-    """Each machine's inner voltage, and the impedance that it lies behind."""
+    """Return each machine's internal voltage, and the impedance that it lies behind."""
     impedance = model.ra.v + 1j * getattr(model, "xd2", model.xd1).v
     volts, amps = model.vq.v - 1j * model.vd.v, model.Iq.v - 1j * model.Id.v
     return (volts + impedance * amps) * np.exp(1j * model.delta.v), impedance

@@ -1,4 +1,4 @@
-"""The records of a PSS/E .dyr file, as ANDES reads them, checked for what it would misread."""
+"""Read a PSS/E .dyr file as ANDES does, check it, and match its records to a grid's units."""
 
 import io
 import math
@@ -35,7 +35,7 @@ _INFINITE_H_S = 1e6
 
 @dataclass(frozen=True)
 class DyrRecord:
-    """One model of one unit. `values` starts with the bus and the machine ID."""
+    """Hold one model of one unit. `values` starts with the bus and the machine ID."""
 
     model: str
     values: tuple[Any, ...]
@@ -46,7 +46,7 @@ class DyrRecord:
 
     @property
     def simulated_as(self) -> str:
-        """The model of ANDES that takes this record."""
+        """Return the name of the ANDES model that simulates this record."""
         return _layouts()[self.model]["destination"]
 
     def value(self, name: str) -> Any:
@@ -62,7 +62,7 @@ class DyrRecord:
 
 @dataclass(frozen=True)
 class DynamicData:
-    """What a .dyr file holds, and notes on what was left out of it or replaced."""
+    """Hold a .dyr file's records, and notes on what was left out or replaced."""
 
     name: str
     records: tuple[DyrRecord, ...]
@@ -71,7 +71,7 @@ class DynamicData:
 
 @dataclass(frozen=True)
 class DynamicUnit:
-    """A unit in service, with its records. That of the machine or inverter itself is first."""
+    """Hold a unit in service and its records. That of the machine or inverter itself is first."""
 
     position: int  # in Grid.generators
     generator: Generator
@@ -79,13 +79,13 @@ class DynamicUnit:
 
     @property
     def energy_mws(self) -> float:
-        """H·S, which is 0 for an inverter."""
+        """Return H·S, which is 0 for an inverter."""
         source = self.records[0]
         return source.value("H") * self.generator.rating_mva if source.model in ROTATING else 0.0
 
 
 def read_dyr(path: str | os.PathLike[str]) -> DynamicData:
-    """Every record of the file, whether or not ANDES has its model."""
+    """Read every record of the file, whether or not ANDES has its model."""
     path = Path(os.path.expanduser(path))
     tokenise = load_andes().io.psse._read_dyr_dict
     text = decode(read_bytes(path, "dynamics file"))
@@ -117,7 +117,7 @@ def require_supported(records: Iterable[DyrRecord], name: str) -> list[str]:
 
 @cache
 def _layouts() -> dict[str, dict[str, Any]]:
-    """ANDES's own table of each model's values, and of the model that it simulates it with."""
+    """Return ANDES's table of each model's values, and of the model that simulates it."""
     import yaml
 
     layouts = yaml.safe_load((files(load_andes().io) / "psse-dyr.yaml").read_text("utf-8"))
@@ -125,7 +125,7 @@ def _layouts() -> dict[str, dict[str, Any]]:
 
 
 def _cleaned(text: str, name: str) -> Iterator[str]:
-    """The lines without comments. ANDES would drop an unclosed record, or join it to the next."""
+    """Yield the lines without comments. Refuse an unclosed record, which ANDES would misread."""
     opened = 0
     for number, line in enumerate(text.upper().translate(_QUOTES).split("\n"), 1):
         data, slash, _ = line.partition("@!")[0].partition("/")
@@ -135,7 +135,7 @@ def _cleaned(text: str, name: str) -> Iterator[str]:
                 break
             if not opened and not starts:
                 raise InputError(
-                    f"{name}, line {number}: {line.strip()[:40]!r} is no record. {_FORM}"
+                    f"{name}, line {number}: {line.strip()[:40]!r} is not a record. {_FORM}"
                 )
             opened = opened or number
         if slash:
@@ -148,7 +148,7 @@ def _cleaned(text: str, name: str) -> Iterator[str]:
 
 
 def _continues(data: str) -> bool:
-    """Whether the quoted text on a line is an ID, which has two characters at most."""
+    """Tell whether the quoted text on a line is an ID, which has two characters at most."""
     return len(data.split("'")[1].strip()) <= 2
 
 
@@ -157,7 +157,7 @@ def _rows(table: "pd.DataFrame") -> list[list[Any]]:
 
 
 def _values(row: list[Any]) -> tuple[Any, ...]:
-    """A row as it was written: a table pads short rows, and turns whole numbers into floats."""
+    """Return a row as it was written. The table pads short rows, and turns integers into floats."""
     while row and (row[-1] is None or row[-1] != row[-1]):
         row.pop()
     return tuple(int(v) if isinstance(v, float) and v.is_integer() else v for v in row)
@@ -186,7 +186,7 @@ def _check_record(record: DyrRecord, name: str) -> None:
 
 
 def modelled_units(grid: Grid, data: DynamicData) -> tuple[list[DynamicUnit], list[str]]:
-    """The units in service that `data` describes, and notes on the others."""
+    """Return the units in service that `data` describes, and notes on the others."""
     positions = _positions(grid)
     records: dict[tuple[int, str], list[DyrRecord]] = {}
     for record in sorted(data.records, key=lambda record: record.model not in SOURCES):
@@ -214,12 +214,15 @@ def modelled_units(grid: Grid, data: DynamicData) -> tuple[list[DynamicUnit], li
             f"{mismatch}: it has no machine for {_named(list(rotating or positions))}. Add a "
             f"record of {' or '.join(ROTATING)} for each."
         )
-    note = f"Taken as negative loads, for want of a model in {data.name}: {_named(list(bare))}."
+    note = (
+        f"These units have no model in {data.name}, so they are taken as negative loads: "
+        f"{_named(list(bare))}."
+    )
     return units, [note] if bare else []
 
 
 def _positions(grid: Grid) -> dict[tuple[int, str], int]:
-    """Units by bus and machine ID. Where a format has no IDs, a bus's units count from 1."""
+    """Map each bus and machine ID to a unit. Without IDs, the units at a bus count from 1."""
     positions, seen = {}, Counter[int]()
     for position, unit in enumerate(grid.generators):
         seen[unit.bus] += 1
@@ -229,7 +232,7 @@ def _positions(grid: Grid) -> dict[tuple[int, str], int]:
 
 
 def _dead_buses(grid: Grid) -> set[int]:
-    """The buses that the user's model has, but that are isolated or lost to an outage."""
+    """Return the buses of the user's model that are isolated, or cut off by an outage."""
     known = grid.source.bus_numbers() if grid.source else set()
     return known - {bus.number for bus in grid.buses}
 

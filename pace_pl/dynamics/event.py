@@ -1,4 +1,4 @@
-"""The disturbance that a split is meant to survive."""
+"""Describe the disturbance that a split is meant to survive."""
 
 import math
 import os
@@ -14,7 +14,7 @@ SETTLING_S = 1.0  # the least time after the split that a verdict may rest on
 
 @dataclass(frozen=True)
 class Event:
-    """A three-phase short circuit at a bus, from time 0 until it is cleared.
+    """Describe a three-phase short circuit at a bus, from time 0 until it is cleared.
 
     Args:
         dynamics: The path of a PSS/E `.dyr` file with the models of the grid's units.
@@ -58,5 +58,5 @@ class Event:
 
     @property
     def split_s(self) -> float:
-        """Seconds from the fault to the split."""
+        """Return the seconds from the fault to the split."""
         return round(self.clear + self.split_after, 6)

@@ -1,4 +1,4 @@
-"""What the simulations of an event came to, as plain records that a Result stores."""
+"""Hold the results of simulating an event, as plain records that a Result stores."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,10 +10,10 @@ FREQUENCY_BAND = 0.05  # about the nominal frequency, beyond which most units tr
 
 @dataclass(frozen=True, kw_only=True)
 class IslandSwing:
-    """How the machines of one island, or of the whole grid, moved from the fault onwards.
+    """Describe how the machines of one island, or of the whole grid, moved after the fault.
 
     Attributes:
-        stable: Whether they stayed in step. None is unknown.
+        stable: Whether they stayed in step. None means unknown.
         verdict: The same in words, with the reason.
         machines: How many there are. Without any, the figures are None.
         lost_step_s: Seconds from the fault until they fell out of step, or None.
@@ -36,17 +36,17 @@ class IslandSwing:
 
 @dataclass(frozen=True, repr=False)
 class Curve:
-    """One machine, with its angle measured from its island's centre of inertia."""
+    """Hold one machine's curves, with its angle measured from its island's centre of inertia."""
 
     bus: int
-    island: int  # counted from 1, in the split even where the curve is of the unsplit run
+    island: int  # its island in the split, counted from 1, even for a curve of the unsplit run
     angles_deg: tuple[float, ...]
     frequencies_hz: tuple[float, ...]
 
 
 @dataclass(frozen=True, repr=False)
 class Curves:
-    """One run, thinned for plotting: fewer instants, and on a large grid fewer machines."""
+    """Hold one run, thinned for plotting: fewer instants, and on a large grid fewer machines."""
 
     times_s: tuple[float, ...] = ()
     machines: tuple[Curve, ...] = ()
@@ -54,12 +54,12 @@ class Curves:
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Dynamics:
-    """Whether a grid survives an event without the split, and with it.
+    """Tell whether a grid survives an event without the split, and with it.
 
     Attributes:
-        stable_unsplit: Whether the whole grid stays in step. None is unknown, as when the
+        stable_unsplit: Whether the whole grid stays in step. None means unknown, as when the
             simulation does not converge.
-        stable_split: Whether every island stays in step. None is unknown, or that there is no
+        stable_split: Whether every island stays in step. None means unknown, or that there is no
             split.
         islands: An `IslandSwing` for each island.
         unsplit: One for the whole grid, or for each of its synchronous areas.
@@ -95,7 +95,7 @@ class Dynamics:
 
     @property
     def event(self) -> str:
-        """The event in words."""
+        """Describe the event in words."""
         lines = ", ".join(
             f"{branch.from_bus}-{branch.to_bus}" + f" ({branch.id})" * bool(branch.id)
             for branch in self.tripped
@@ -105,7 +105,7 @@ class Dynamics:
 
     @property
     def off_frequency(self) -> tuple[int, ...]:
-        """The islands, counted from 1, that stay in step but leave the band of ±5%."""
+        """Return the islands, counted from 1, that stay in step but leave the band of ±5%."""
         return tuple(
             k
             for k, island in enumerate(self.islands, 1)
@@ -117,7 +117,7 @@ class Dynamics:
         )
 
     def lines(self) -> Iterator[str]:
-        """The summary, a line at a time."""
+        """Yield the summary, a line at a time."""
         yield f"{self.event}: {word(self.stable_unsplit)} without the split" + (
             f", {word(self.stable_split)} with it at {self.split_s:g} s" if self.islands else ""
         )

@@ -1,4 +1,4 @@
-"""Coherent groups from an event: the machines that swing together when the grid is left whole."""
+"""Find coherent groups from the machines that swing together after a fault, with no split."""
 
 import textwrap
 import warnings
@@ -19,14 +19,14 @@ from pace_pl.grid.coherency import Coherency, connectable, lay_corridors
 from pace_pl.grid.flows import listed
 from pace_pl.grid.model import Grid
 
-_AFTER_LOSS_S = 0.5  # later, slipping poles shake apart machines that a split would keep together
+_AFTER_LOSS_S = 0.5  # after this, pole slips separate machines that a split would keep together
 _LEAST_S = 0.5
 _INSTANTS = 200
 
 
 @dataclass(frozen=True)
 class SwingGroups(Coherency):
-    """Groups that come from swing curves, and so from no modes."""
+    """Hold groups that come from swing curves. They have no modes or eigenvalues."""
 
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | {"method": "swing curves", "suggested_islands": None}
@@ -68,7 +68,7 @@ def swing_groups(grid: Grid, swings: Swings, islands: int) -> Coherency:
             raise InputError(
                 f"The simulation {swings.failure}, too soon to show any groups. Give --groups."
             )
-        notes.append(f"The groups rest on a simulation that {swings.failure}.")
+        notes.append(f"The groups come from a simulation that {swings.failure}.")
     end = swings.times[-1] if lost is None else min(swings.times[-1], lost + _AFTER_LOSS_S)
     times, moved = np.linspace(0, end, _INSTANTS), swings.angles - swings.angles[0]
     at_bus = [np.flatnonzero(swings.buses == bus) for bus in buses]
@@ -77,7 +77,7 @@ def swing_groups(grid: Grid, swings: Swings, islands: int) -> Coherency:
     group_of = dict(zip(buses.tolist(), labels.tolist(), strict=True))
     nearest = _regions(grid, group_of)
     references = _references(grid, group_of, nearest)
-    # One group's region may fence in another, so each also gets a turn with the whole grid.
+    # One group's region may surround another's, so each is also tried with the whole grid.
     attempts = [
         connectable(lay_corridors(grid, references, group_of, region_of), islands)
         for region_of in (nearest, *(dict.fromkeys(nearest, k) for k in range(islands)))
@@ -97,7 +97,7 @@ def _check_count(islands: int, hosts: int, name: str) -> None:
 
 
 def _references(grid: Grid, group_of: dict[int, int], region_of: dict[int, int]) -> list[int]:
-    """For each group, a machine in the patch of its region that holds the most of them."""
+    """Pick for each group a machine in the connected part of its region with the most machines."""
     patches = DisjointSet(region_of)
     for branch in grid.branches:
         if region_of.get(branch.from_bus, -1) == region_of.get(branch.to_bus):
@@ -108,7 +108,7 @@ def _references(grid: Grid, group_of: dict[int, int], region_of: dict[int, int])
 
 
 def _regions(grid: Grid, group_of: dict[int, int]) -> dict[int, int]:
-    """Each bus's group: that of the machine nearest to it, by impedance."""
+    """Give each bus the group of the machine that is nearest to it by impedance."""
     network = grid.require_source("to find groups", "Give the groups.").network()
     closed, size = network.branch[:, BR_STATUS] > 0, len(network.bus)
     admittances = 1 / np.maximum(np.hypot(*network.branch[closed][:, [BR_R, BR_X]].T), 1e-9)

@@ -1,4 +1,4 @@
-"""A limit on the rate of change of frequency at the split, as a linear rule."""
+"""Limit the rate of change of frequency at the split, with a linear rule."""
 
 import math
 import os
@@ -18,7 +18,7 @@ _Inertias = tuple[dict[int, float], list[str]]  # ΣH·S by bus in MW·s, and no
 
 @dataclass(frozen=True)
 class MaxRocof(Rule):
-    """No island's frequency starts to move faster than a limit: `|exchange| ≤ 2·ΣH·S·limit / f0`.
+    """Limit how fast each island's frequency starts to move: `|exchange| ≤ 2·ΣH·S·limit / f0`.
 
     This is the swing equation at the instant of the split, for the flows before any fault. It
     needs only inertias, and simulates nothing. Inverters count as having none.
@@ -79,7 +79,7 @@ class MaxRocof(Rule):
         ]
 
     def slopes(self, grid: Grid, islands: Sequence[Collection[int]]) -> list[float]:
-        """Each island's `f0·exchange / (2·ΣH·S)` in Hz/s, which is positive where it exported."""
+        """Return each island's `f0·exchange / (2·ΣH·S)` in Hz/s, positive where it exported."""
         exchange, energy = exchange_by_bus(grid), self._inertias(grid)[0]
         slopes = []
         for island in islands:
@@ -89,7 +89,7 @@ class MaxRocof(Rule):
         return slopes
 
     def notes(self, grid: Grid) -> list[str]:
-        """What was assumed of the inertias on `grid`."""
+        """Return what was assumed about the inertias of `grid`."""
         return self._inertias(grid)[1]
 
     def _hertz(self, grid: Grid) -> float:

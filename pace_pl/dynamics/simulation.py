@@ -1,4 +1,9 @@
-"""An event on a grid, without a split or with one."""
+"""Simulate an event on a grid, without a split or with one.
+
+The ANDES system is built from the solved Network, and ANDES never reads the grid's own file. So
+every format and any outage is simulated as the plan saw it, and nothing is written beside the
+user's files.
+"""
 
 import io
 from collections.abc import Callable, Iterable, Sequence
@@ -36,7 +41,7 @@ _ADDED_BY_ANDES = 1e-8  # to every resistance and reactance
 
 @dataclass(frozen=True)
 class Scenario:
-    """An event, in the terms of one grid."""
+    """Hold an event, with its buses, branches and units found in one grid."""
 
     name: str
     units: tuple[DynamicUnit, ...]
@@ -184,7 +189,7 @@ def _simulate(
 
 
 def _stages(grid: Grid, scenario: Scenario, islands: Groups) -> list[tuple[float, Network]]:
-    """The network as it stands from each switching on, by ANDES's clock."""
+    """Return the time of each switching on ANDES's clock, with the network that follows it."""
     cut = grid.branches_between({bus: k for k, buses in enumerate(islands) for bus in buses})
     network = grid.require_source().network
     cleared, parted = map(network, (scenario.tripped, (*scenario.tripped, *cut)))
@@ -194,7 +199,7 @@ def _stages(grid: Grid, scenario: Scenario, islands: Groups) -> list[tuple[float
 
 
 def _broken(network: Network, islands: Groups) -> tuple[int, ...]:
-    """The islands that only a tripped branch held together."""
+    """Return the islands that only a tripped branch held together."""
     pieces = network.pieces()
     spans = [np.ptp(pieces[np.isin(network.numbers, buses)]) for buses in islands]
     return tuple(np.flatnonzero(spans).tolist())
@@ -203,7 +208,7 @@ def _broken(network: Network, islands: Groups) -> tuple[int, ...]:
 def build_system(
     network: Network, units: Sequence[DynamicUnit], hertz: float, name: str
 ) -> tuple["System", list[str]]:
-    """The system, open for events to be added, and notes. A line's idx is its row."""
+    """Return an ANDES system to which events can be added, and notes. A line's idx is its row."""
     system = new_system()
     system.config.mva, system.config.freq = network.base_mva, hertz
     spare = network.numbers.max() + 1 + np.arange(len(network.bus))
@@ -243,7 +248,7 @@ def add_switching(
             shunt = system.add("Shunt", u=0, bus=system.Bus.idx.v[row], Sn=after.base_mva, g=g, b=b)
             system.add("Toggle", model="Shunt", dev=shunt, t=time)
         network = after
-    # ANDES takes a bus without a line for dead, even with a unit. A loop carries nothing.
+    # ANDES treats a bus with no line as dead, even with a unit, so add a loop that carries nothing.
     linked = network.ends[network.branch[:, BR_STATUS] > 0]
     hosts = {*system.PV.bus.v, *system.Slack.bus.v}
     for bus in sorted(hosts.difference(network.numbers[linked].ravel().tolist())):
@@ -276,7 +281,7 @@ def _add_branches(system: "System", network: Network, numbers: list[int]) -> Non
 
 
 def _add_units(system: "System", network: Network, units: Sequence[DynamicUnit]) -> None:
-    """The flow is solved already, so any unit will do as the slack."""
+    """Add the units. The flow is solved already, so any of them can be the slack."""
     row_of = {position: row for row, position in enumerate(network.units.tolist())}
     for unit in units:
         row, generator = row_of[unit.position], unit.generator
@@ -294,7 +299,7 @@ def _add_units(system: "System", network: Network, units: Sequence[DynamicUnit])
 
 
 def _refuse_duplicate_controls(system: "System", units: Sequence[DynamicUnit], name: str) -> None:
-    """ANDES would add up the outputs of two exciters, or of two governors."""
+    """Refuse two exciters or two governors on one unit, as ANDES would add up their outputs."""
     for unit in units:
         kinds: dict[str, str] = {}
         for record in unit.records:

@@ -1,4 +1,4 @@
-"""The verdict on a split: the event without it and with it, in figures and thinned curves."""
+"""Judge a split by simulating the event without it and with it."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -78,7 +78,7 @@ def check_stability(
 
 
 def judged(swings: Swings, split_s: float | None) -> tuple[IslandSwing, ...]:
-    """The figures of each island in one run."""
+    """Return the verdict and the figures of each island in one run."""
     return tuple(_island(swings, k, split_s) for k in range(len(swings.islands)))
 
 
@@ -111,7 +111,7 @@ def _island(swings: Swings, k: int, split_s: float | None) -> IslandSwing:
 
 
 def _thinned(swings: Swings, islands: Groups) -> Curves:
-    """The machines that swing furthest in each of `islands`, at evenly spaced instants."""
+    """Sample the machines that swing furthest in each of `islands`, at evenly spaced instants."""
     angles = swings.angles.copy()
     for machines in map(swings.machines, range(len(swings.islands))):
         if machines.size:

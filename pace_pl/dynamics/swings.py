@@ -1,4 +1,4 @@
-"""The rotors' motion in one simulated run."""
+"""Hold the motion of the rotors in one simulated run."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,7 @@ OUT_OF_STEP_DEG = 180.0
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Swings:
-    """The angle and speed of each of M machines at each of T instants.
+    """Hold the angle and speed of each of M machines at each of T instants.
 
     Attributes:
         times: (T,) seconds from the fault. The first instant is before it.
@@ -44,28 +44,28 @@ class Swings:
     notes: tuple[str, ...] = ()
 
     def machines(self, island: int) -> np.ndarray:
-        """The columns of the machines in an island, which count from 0."""
+        """Return the columns of the machines in an island. Islands count from 0."""
         return np.flatnonzero(np.isin(self.buses, self.islands[island]))
 
     def centre(self, curves: np.ndarray, machines: np.ndarray) -> np.ndarray:
-        """(T,) the centre of inertia: the mean of some machines' curves, weighted by H·S."""
+        """Return the centre of inertia: the (T,) mean of some machines' curves, weighted by H·S."""
         return np.average(curves[:, machines], axis=1, weights=self.energies[machines])
 
     def lost_step_s(self, island: int) -> float | None:
-        """When an island's machines first fell out of step, or None."""
+        """Return the time at which an island's machines first fell out of step, or None."""
         angles = self.angles[:, self.machines(island)]
         lost = out_of_step(angles, angles[0])
         return float(self.times[lost.argmax()]) if lost.any() else None
 
     def holds(self, island: int) -> bool | None:
-        """Whether an island stays in step. None is unknown: the run failed, or it has no rotor."""
+        """Tell whether an island stays in step, or None if the run failed or it has no rotor."""
         if island in self.broken or self.lost_step_s(island) is not None:
             return False
         return None if self.failure or not self.machines(island).size else True
 
     @property
     def stable(self) -> bool | None:
-        """Whether every island stays in step, or None if that is unknown."""
+        """Tell whether every island stays in step, or return None if that is unknown."""
         verdicts = {self.holds(island) for island in range(len(self.islands))}
         return False if False in verdicts else None if None in verdicts else True
 
@@ -74,7 +74,7 @@ class Swings:
 
 
 def out_of_step(angles: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """Whether rotors are over half a turn apart, and have also moved that far from each other.
+    """Tell whether rotors are over half a turn apart, and have also moved that far apart.
 
     The second test is for wide grids, whose far ends are well apart even at rest.
     """

@@ -1,1 +1,1 @@
-"""A file or a pandapower net becomes a Grid with solved flows."""
+"""Load a power grid, solve its flows, change it and find its coherent groups."""

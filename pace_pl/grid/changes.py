@@ -1,4 +1,4 @@
-"""The same grid in another state, solved again: with outages, or with other loads."""
+"""Solve a grid again in another state: with outages, or with other loads."""
 
 import math
 import warnings
@@ -79,7 +79,7 @@ def scale_loads(grid: Grid, factors: Mapping[Any, float] | float) -> Grid:
     given = factors if isinstance(factors, Mapping) else dict.fromkeys(finder.numbers, factors)
     for bus, factor in given.items():
         if not (isinstance(factor, Real) and 0 <= float(factor) < math.inf):
-            raise InputError(f"The load factor of bus {bus} is {factor!r}. Give a number from 0.")
+            raise InputError(f"The load factor of bus {bus} is {factor!r}. Give 0 or more.")
         by_bus[finder.find(bus, "The load factors")] = float(factor)
     return _solved_again(grid, (), by_bus, "With its loads scaled")
 
@@ -98,7 +98,7 @@ def _solved_again(
             f"{change}, the flows stored in {grid.name} no longer hold. Use --flow ac or --flow dc."
         )
     try:
-        with warnings.catch_warnings(action="ignore", category=PaceWarning):  # given on loading
+        with warnings.catch_warnings(action="ignore", category=PaceWarning):  # shown on loading
             new = source.changed(grid, out, factors)
     except InputError as error:
         raise InputError(f"{change}: {error}") from error
@@ -112,7 +112,7 @@ def _solved_again(
 
 
 def _cut_off(before: Grid, after: Grid) -> Iterator[str]:
-    """What the outages alone have parted from the piece that it was in."""
+    """Describe the buses that the outages alone have cut off from their piece."""
     parted: set[int] = set()
     for piece in before.pieces:
         parted |= piece - next((part for part in after.pieces if part <= piece), frozenset())
@@ -131,5 +131,5 @@ def _overloaded_slacks(before: Grid, after: Grid) -> Iterator[str]:
         if unit.in_service and unit.p_mw > max(unit.p_max_mw, earlier.get(label(unit), 0)) + 1e-3:
             yield (
                 f"After the outages the slack, {described(unit)}, gives {megawatts(unit.p_mw)}, "
-                f"above its limit of {megawatts(unit.p_max_mw)}. The island checks hold it to that."
+                f"above its limit of {megawatts(unit.p_max_mw)}. The island checks enforce that."
             )

@@ -1,4 +1,4 @@
-"""The choice of power flow, and the messages that both kinds of model share."""
+"""List the choices of power flow, and word the messages that all formats share."""
 
 from collections.abc import Sequence
 
@@ -39,13 +39,13 @@ def no_stored_flows(name: str) -> InputError:
 
 
 def listed(items: Sequence[object], most: int = 8) -> str:
-    """The first few items, for a message."""
+    """Join the first few items for a message, and count the rest."""
     shown = ", ".join(str(item) for item in items[:most])
     return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
 
 
 def slack_note(buses: Sequence[int]) -> str:
-    return f"Taken as the slack, for want of one: bus {listed(buses)}."
+    return f"A slack bus is missing, so bus {listed(buses)} is used."
 
 
 def megawatts(value: float) -> str:

@@ -1,4 +1,4 @@
-"""Groups of buses from text, a file or nested sequences."""
+"""Read groups of buses from text, a table, JSON or nested sequences."""
 
 import os
 import re
@@ -42,7 +42,7 @@ _ADD_HEADER = "Write one bus to a row, under the header bus,group."
 
 
 class LabelledGroup(Members):
-    """A group's members, and its label as it was first written."""
+    """Hold a group's members, and its label as it was first written."""
 
     def __init__(self, label: str) -> None:
         super().__init__()
@@ -50,7 +50,7 @@ class LabelledGroup(Members):
 
 
 def read_groups(spec: object, grid: Grid) -> Groups:
-    """The bus numbers of each group.
+    """Return the bus numbers of each group.
 
     `spec` is text such as `1,2,3;6,8`, the path of a text, CSV, JSON or Excel file, nested
     sequences, or what `find_groups` returns. A bus is given by its number or its name.
@@ -122,7 +122,7 @@ def _from_data(data: object, name: str, finder: BusFinder) -> list[Members]:
 
 
 def _from_mapping(data: Mapping[Any, Any], name: str, finder: BusFinder) -> list[Members]:
-    """`{"groups": ...}`, or a label to its buses, or a bus to its label."""
+    """Read `{"groups": ...}`, a map from labels to buses, or a map from buses to labels."""
     for key, value in data.items():
         if title_key(str(key)) == "groups":
             return (
@@ -174,14 +174,14 @@ def _warn_if_names_fit_too(groups: list[Members], found: Groups, finder: BusFind
 
 
 def label_key(label: object) -> str:
-    """What two spellings of one label share."""
+    """Return a key that is equal for different spellings of one label."""
     text = folded(str(label)).rstrip(".:")
     number = whole_number(text)
     return text if number is None else str(number)
 
 
 def by_label(labelled: Iterable[tuple[object, Members]]) -> list[Members]:
-    """One group for each label: in numerical order if they are numbers, else as they came."""
+    """Gather members by label. Numbers are sorted, and other labels keep their order."""
     groups: dict[str, Members] = {}
     for label, members in labelled:
         groups.setdefault(label_key(label), LabelledGroup(str(label))).extend(members)
@@ -190,7 +190,7 @@ def by_label(labelled: Iterable[tuple[object, Members]]) -> list[Members]:
 
 
 def check_labels(groups: Sequence[Members], content: bytes) -> None:
-    """Object to a label that may be another one with a damaged byte, and so no group of its own."""
+    """Refuse, or warn of, a label that may be another label with one damaged byte."""
     labelled = [group for group in groups if isinstance(group, LabelledGroup) and group]
     is_unicode = as_unicode(content) is not None
 
@@ -213,7 +213,7 @@ def check_labels(groups: Sequence[Members], content: bytes) -> None:
 
 
 def _is_damaged_copy(label: str, other: str) -> bool:
-    """Whether they differ only in one byte of `label` that is not ASCII, added or changed."""
+    """Tell whether they differ only in one added or changed byte of `label` that is not ASCII."""
     # One such byte makes the rest of its line read as Windows-1252 too, so undo that.
     as_utf8 = label.encode("cp1252", "replace").decode("utf-8", "replace")
     return any(
@@ -225,7 +225,7 @@ def _is_damaged_copy(label: str, other: str) -> bool:
 
 
 def split_members(text: str, finder: BusFinder, separators: str = ",") -> list[str]:
-    """The buses in a list with commas or spaces. A name may hold either."""
+    """Split a list of buses at separators or spaces. A name may contain either."""
     text = text.strip()
     if any(c.isalpha() for c in text) and finder.candidates(text):
         return [text]
@@ -239,7 +239,7 @@ def split_members(text: str, finder: BusFinder, separators: str = ",") -> list[s
 
 
 def groups_in_tables(tables: list[list[Row]], finder: BusFinder) -> list[Members]:
-    """Read the groups from whichever of a file's candidate tables fits."""
+    """Read the groups from the candidate table that fits best, with or without a header."""
     if found := find_header(tables, TITLES, lambda roles: "group" in roles and len(roles) > 1):
         columns, header, rows = found
         return by_label(_labelled_row(row, columns, header, finder) for row in rows)
@@ -281,7 +281,7 @@ def _cell_members(cell: str, role: str, row: Row, finder: BusFinder) -> list[str
 
 
 def _buses(cell: str, finder: BusFinder) -> list[str]:
-    """The members of a cell that holds only buses, else nothing."""
+    """Return the members of a cell if all of them are buses, and otherwise an empty list."""
     members = split_members(_unlabelled(cell, finder), finder)
     return members if all(finder.candidates(member) for member in members) else []
 
@@ -292,7 +292,7 @@ def _unlabelled(cell: str, finder: BusFinder) -> str:
 
 
 def _is_text(cell: str, finder: BusFinder) -> bool:
-    """Whether a cell is words that name no bus: a title or a label."""
+    """Tell whether a cell holds words that name no bus, as a title or a label does."""
     return bool(re.match(r"(?!#[A-Z/0]+[!?]|#N/A)\W*[^\W\d]", cell)) and not _buses(cell, finder)
 
 
@@ -362,7 +362,7 @@ def _rows_as_groups(rows: list[Row], finder: BusFinder) -> list[Members]:
 
 
 def _warn_if_shaped_like_columns(rows: list[Row], groups: list[Members]) -> None:
-    """Many small groups, each no longer than the last, is also how a few columns look."""
+    """Warn of many short rows, each no longer than the last: a few columns look the same."""
     widths = [len(row.cells) for row in rows]
     if 1 < widths[0] < len(rows) and sorted(widths, reverse=True) == list(map(len, groups)):
         warnings.warn(
@@ -374,7 +374,7 @@ def _warn_if_shaped_like_columns(rows: list[Row], groups: list[Members]) -> None
 
 
 def _label_column(rows: list[Row], finder: BusFinder) -> int | None:
-    """The column that holds group labels instead of buses, if there is one."""
+    """Return the column that holds group labels instead of buses, if there is one."""
     widths = {len(row.cells) for row in rows}
     if len(rows) < 2 or min(widths) < 2:
         return None

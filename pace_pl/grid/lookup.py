@@ -1,4 +1,4 @@
-"""Finding the bus that a user means, by number or by name."""
+"""Find the buses, branches and units that a user means, by number or by name."""
 
 import difflib
 import re
@@ -35,7 +35,7 @@ _FORMS = (
 
 
 def whole_number(text: str) -> int | None:
-    """The number that folded text spells, as in 12, 12.0, 12,00 or 1.2e+01."""
+    """Return the whole number that folded text spells, as in 12, 12.0, 12,00 or 1.2e+01."""
     if plain := _WHOLE_NUMBER.fullmatch(text):
         return int(plain[1])
     if _SCIENTIFIC.fullmatch(text) and (value := Decimal(text.replace(",", "."))) == int(value):
@@ -44,14 +44,14 @@ def whole_number(text: str) -> int | None:
 
 
 class BusFinder:
-    """Digits are a bus number. Anything else, or what follows `name:`, is a name."""
+    """Find buses. Digits are a bus number, and anything else, or what follows `name:`, a name."""
 
     def __init__(self, grid: Grid) -> None:
         self.grid = grid
         self.numbers = {bus.number for bus in grid.buses}
 
     def find(self, token: object, where: str) -> int:
-        """The one bus that `token` means. `where` starts the message if there is none."""
+        """Return the one bus that `token` means. `where` starts the error if there is none."""
         found = self.candidates(token)
         if len(found) > 1:
             raise InputError(
@@ -82,6 +82,7 @@ class BusFinder:
             warnings.warn(message, PaceWarning, stacklevel=3)
 
     def candidates(self, token: object) -> set[int]:
+        """Return every bus that `token` could mean."""
         if isinstance(token, Real) and not isinstance(token, bool):
             return {int(float(token))} if token in self.numbers else set()
         if not isinstance(token, str):
@@ -101,7 +102,7 @@ class BusFinder:
         return {int(worded[1])} & self.numbers
 
     def named(self, name: str) -> set[int]:
-        """The buses with this name or id: exactly, in any letter case, or in another code page."""
+        """Return the buses with this name or id: exactly, else in any case or code page."""
         found = self._names.get(folded(name)) or self._aliases.get(folded(name), {})
         exact = {number for number, spelling in found.items() if spelling == name.strip()}
         if exact or found or name.isascii():
@@ -134,7 +135,7 @@ class BusFinder:
 
     @cached_property
     def _names_look_like_numbers(self) -> bool:
-        """Whether some bus is named with another's number, so that digits cannot mean both."""
+        """Tell whether some bus is named with another's number, so digits cannot mean both."""
         return any(
             name.isdecimal() and int(name) in self.numbers and int(name) not in buses
             for name, buses in self._names.items()
@@ -153,7 +154,7 @@ class BusFinder:
 
 
 def _misreadings(text: str) -> set[str]:
-    """How `text` comes out of a file that was saved in some other code page."""
+    """Return the ways in which `text` is misread from files saved in other code pages."""
     readings = set()
     for code_page in _CODE_PAGES:
         with suppress(UnicodeEncodeError):
@@ -162,7 +163,7 @@ def _misreadings(text: str) -> set[str]:
 
 
 def find_elements(grid: Grid, spec: object) -> tuple[Element, ...]:
-    """The branches and units in service that `spec` names, each once.
+    """Return the branches and units in service that `spec` names, each once.
 
     `spec` is text such as `4-5,7-8:2,gen:3`, a Branch, a Generator, or a list of those and of
     pairs of buses. A three-winding transformer is given by one of its legs.
@@ -174,7 +175,7 @@ def find_elements(grid: Grid, spec: object) -> tuple[Element, ...]:
 
 
 def label(element: Element) -> str:
-    """The text by which `find_elements` finds this element again."""
+    """Return the text by which `find_elements` finds this element again."""
     return f"{element.element}:{element.index}"
 
 
@@ -217,7 +218,7 @@ def _text(finder: BusFinder, text: str) -> list[Element]:
     readings = [(pair[: m.start()], pair[m.end() :]) for m in re.finditer("[-–—−]", pair)]
     known = [ends for ends in readings if all(map(finder.candidates, ends))]
     if len(known or readings) != 1:
-        raise InputError(f"{text!r} names no one branch or unit of {grid.name}. {_FORMS}")
+        raise InputError(f"{text!r} names no single branch or unit of {grid.name}. {_FORMS}")
     circuits = _between(grid, *(finder.find(end.strip(), text) for end in (known or readings)[0]))
     if circuit is None:
         return list(circuits)
@@ -235,7 +236,7 @@ def _text(finder: BusFinder, text: str) -> list[Element]:
 
 
 def _by_name(grid: Grid, text: str) -> list[Element]:
-    """Text that starts with a digit is taken for buses, whatever a branch is called."""
+    """Find elements by name or id. Text that starts with a digit means buses, not a name."""
     name = folded(text)
     if exact := _by_equipment_id(grid, name):
         return exact
@@ -248,7 +249,7 @@ def _by_name(grid: Grid, text: str) -> list[Element]:
 
 
 def _by_equipment_id(grid: Grid, name: str) -> list[Element]:
-    """Only a utility's model has ids. PSS/E's are too short to be unique without their buses."""
+    """Find an element by its id. PSS/E's ids are too short to be unique, and are not used."""
     known: list[tuple[str, Element]] = [
         *((text, b) for b in grid.branches if b.id for text in (b.id, b.name)),
         *((unit.name, unit) for unit in grid.generators if unit.in_service),

@@ -1,4 +1,4 @@
-"""The inertia and transient reactance at each generator bus: given, or else estimated."""
+"""Read or estimate the inertia and the transient reactance at each generator bus."""
 
 import math
 import os
@@ -43,7 +43,7 @@ _Entry = tuple[object, str, dict[str, Any]]  # a bus, where it is given, and its
 
 @dataclass(frozen=True)
 class Machine:
-    """All the machines at one bus, swinging as one."""
+    """Describe all the machines at one bus as a single machine."""
 
     bus: int
     energy_mws: float  # Σ H·S
@@ -53,7 +53,10 @@ class Machine:
 def machines_of(
     grid: Grid, spec: MachineData | None, at_least: int, within: Container[int] | None = None
 ) -> tuple[list[Machine], list[str]]:
-    """The machines, of the buses `within` if given, and notes on what was assumed."""
+    """Return the machines, only of the buses `within` if given, and notes on the assumptions.
+
+    With fewer than `at_least` synchronous buses, inverters count as machines too.
+    """
     given = {} if spec is None else _read(spec, BusFinder(grid))
     online: dict[int, list[Generator]] = {}
     for unit in grid.generators:
@@ -89,7 +92,7 @@ def _machine(
     stated = sum(unit.rating_mva or _estimated_rating(unit, demand) for unit in units) / len(rows)
     energy = strength = 0.0
     for row in rows:
-        # The user's values are on the rating that the model states; typical ones on a real size.
+        # The user's values are per unit of the stated rating, typical ones of the estimated one.
         base, size = row.get("mva", stated), row.get("mva", estimated)
         energy += row["h"] * base if "h" in row else TYPICAL_H_S * size
         strength += base / row["xd"] if "xd" in row else size / TYPICAL_XD_PU
@@ -97,7 +100,7 @@ def _machine(
 
 
 def _estimated_rating(unit: Generator, demand: float) -> float:
-    """In MVA. Many cases give 100 as every unit's base, so its limits are the better guide."""
+    """Estimate a unit's MVA. Many cases give 100 for every unit, so its limits tell more."""
     if unit.rating_mva > 0 and unit.rating_mva != 100 and unit.rating_mva >= abs(unit.p_mw):
         return unit.rating_mva
     # An external grid is taken to be at least as large as the whole of this one.
@@ -187,7 +190,7 @@ def _file_entries(path: Path) -> list[_Entry]:
 
 
 def _refuse_thousands(entries: list[_Entry]) -> None:
-    """A rating such as 1,200 or 1.200 is a decimal only if another value proves that mark."""
+    """Refuse a value such as 1,200 or 1.200, unless other values show its mark is decimal."""
     cells = [cell for _, _, values in entries for cell in values.values()]
     grouped = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
     proven = {mark for c in cells if not grouped.fullmatch(c) for mark in re.findall("[.,]", c)}

@@ -1,4 +1,4 @@
-"""The grid as the rest of the package sees it, whatever file it came from."""
+"""Describe a grid as the rest of the package sees it, whatever file it came from."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,7 +17,7 @@ Groups = tuple[tuple[int, ...], ...]
 
 @dataclass(frozen=True, slots=True)
 class Bus:
-    """An energised bus, under the user's own number.
+    """Describe an energised bus, under the user's own number.
 
     `link_mw` and `link_mvar` are what DC links deliver to it, negative where they take power
     away. `shunt_mw` is what its shunts consume at the voltage before the split. `id` is its
@@ -38,7 +38,7 @@ class Bus:
 
 @dataclass(frozen=True, slots=True)
 class Branch:
-    """An in-service connection, weighing `(|p_from| + |p_to|) / 2` MW before the split.
+    """Describe a connection in service. It weighs `(|p_from| + |p_to|) / 2` MW before the split.
 
     `element` and `index` identify it in the user's model: `branch` and its row from 1 in a
     MATPOWER case, or a table and its index in a pandapower net. `side` is `hv`, `mv` or `lv` when
@@ -54,13 +54,13 @@ class Branch:
     index: int = 0
     name: str = ""
     side: str = ""
-    transfer_mw: float | None = field(default=None, compare=False)  # as for a bus's links
+    transfer_mw: float | None = field(default=None, compare=False)  # like a Bus's link_mw
     id: str = ""
 
 
 @dataclass(frozen=True, slots=True)
 class Generator:
-    """A generating unit, in service or not. A limit that the model leaves open is infinite.
+    """Describe a generating unit, in service or not. A limit that is not given is infinite.
 
     `element` and `index` identify it as they do a branch. `rating_mva` is 0 where not given.
     `name` is its PSS/E machine id or its equipment id, and `source_pu` is PSS/E's source
@@ -126,7 +126,7 @@ class GridSource(Protocol):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Grid:
-    """Buses, branches and units, with the power flow solved.
+    """Hold a grid's buses, branches and units, with the power flow solved.
 
     `notes` tells what the reader left out or assumed. `source` is the user's solved model, kept
     for the analyses that need impedances; it is None for a grid built by hand.
@@ -151,7 +151,7 @@ class Grid:
 
     @cached_property
     def pieces(self) -> tuple[frozenset[int], ...]:
-        """The bus numbers of each part that AC branches hold together, largest first."""
+        """Return the bus numbers of each part that AC branches hold together, largest first."""
         from scipy.cluster.hierarchy import DisjointSet
 
         joined = DisjointSet(bus.number for bus in self.buses)
@@ -169,7 +169,10 @@ class Grid:
         return self.source
 
     def branches_between(self, island_of: Mapping[int, int]) -> tuple[Branch, ...]:
-        """The elements to open, each once, given each bus's island. A whole piece may have none."""
+        """Return the elements to open, each once, given the island of each bus.
+
+        A piece of the grid that stays whole may be left out of `island_of`.
+        """
         opened: list[Branch] = []
         legs: dict[int, list[Branch]] = {}
         for branch in self.branches:
@@ -182,7 +185,7 @@ class Grid:
         return (*opened, *map(self._transformer_opening, legs.values()))
 
     def _transformer_opening(self, legs: list[Branch]) -> Branch:
-        """Two cut legs meet at the one winding to open. Three mean the whole transformer."""
+        """Return the winding at which two cut legs meet, or with three the whole transformer."""
         flow_mw = sum(leg.flow_mw for leg in legs)
         if len(legs) == 3:
             return replace(legs[0], flow_mw=flow_mw, transfer_mw=None)
@@ -197,11 +200,11 @@ class Grid:
 
 
 def legs(whole: Branch, terminals: dict[int, float]) -> list[Branch]:
-    """One branch for each pair of terminals.
+    """Return one branch for each pair of an element's terminals, given the MW into each.
 
-    With three, leg (a, b) weighs (|P_a| + |P_b| - |P_c|) / 2, so the two legs at a winding add
-    up to its flow. Losses can push one leg below zero, where it is held. The signed
-    flows at a winding add up to its own, less an equal share of the losses.
+    With three terminals, leg (a, b) weighs (|P_a| + |P_b| - |P_c|) / 2, so the two legs at a
+    winding add up to its flow. A leg that losses push below zero weighs zero. The signed flows at a
+    winding add up to its own, less an equal share of the losses.
     """
     total = sum(map(abs, terminals.values()))
     return [

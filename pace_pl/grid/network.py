@@ -1,4 +1,4 @@
-"""The electrical model behind a Grid, in PYPOWER's tables, and its power flow."""
+"""Hold the electrical model behind a Grid in PYPOWER's tables, and solve its power flow."""
 
 import warnings
 from dataclasses import dataclass, replace
@@ -18,27 +18,27 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spsolve
 
-INNER_NODE = -1
+INNER_NODE = -1  # the number of a node that is no bus of the user's, such as a star point
 FLOWS = [PF, QF, PT, QT]
 LEAST_REACTANCE = 1e-5  # per unit, for a branch that has no impedance
 _SWITCH_REACTANCE = 1e-5  # as a share of the median branch impedance
 
 
 def switch_reactance(branch: np.ndarray) -> float:
-    """What stands in for an ideal switch among these branches."""
+    """Return the small reactance that models an ideal switch among these branches."""
     sizes = np.hypot(branch[:, BR_R], branch[:, BR_X])
     return _SWITCH_REACTANCE * (float(np.median(sizes)) if len(sizes) else 1) or LEAST_REACTANCE
 
 
 def piece_labels(nodes: int, ends: np.ndarray) -> np.ndarray:
-    """Each node's connected piece, given the (E, 2) node indices of the edges."""
+    """Return each node's connected piece, given the (E, 2) node indices of the edges."""
     graph = coo_array((np.ones(len(ends)), tuple(ends.astype(int).T)), shape=(nodes, nodes))
     return connected_components(graph, directed=False)[1]
 
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """PYPOWER's `bus`, `gen` and `branch` tables, with buses numbered by row."""
+    """Hold PYPOWER's `bus`, `gen` and `branch` tables, with buses numbered by row."""
 
     base_mva: float
     bus: np.ndarray
@@ -51,12 +51,12 @@ class Network:
 
     @property
     def ends(self) -> np.ndarray:
-        """The two bus rows of each branch."""
+        """Return the two bus rows of each branch."""
         return self.branch[:, [F_BUS, T_BUS]].astype(int)
 
     @property
     def unit_buses(self) -> np.ndarray:
-        """The bus row of each unit."""
+        """Return the bus row of each unit."""
         return self.gen[:, GEN_BUS].astype(int)
 
     @property
@@ -64,16 +64,16 @@ class Network:
         return self.gen[:, GEN_STATUS] > 0
 
     def pieces(self) -> np.ndarray:
-        """Each bus's synchronous piece, from 0."""
+        """Return each bus's synchronous piece, counted from 0."""
         return piece_labels(len(self.bus), self.ends[self.branch[:, BR_STATUS] > 0])
 
     def supplied(self) -> np.ndarray:
-        """Whether each bus is in a piece that has a unit in service."""
+        """Tell for each bus whether its piece has a unit in service."""
         pieces = self.pieces()
         return np.isin(pieces, pieces[self.unit_buses[self.online]])
 
     def slack_units(self) -> np.ndarray:
-        """The rows of the units that take up the mismatch: the first in service at each slack."""
+        """Return the row of the first unit in service at each slack. It takes up the mismatch."""
         rows = np.flatnonzero(self.online & (self.bus[self.unit_buses, BUS_TYPE] == REF))
         return rows[np.unique(self.unit_buses[rows], return_index=True)[1]]
 
@@ -81,7 +81,7 @@ class Network:
         return self.part(np.ones(len(self.bus), dtype=bool))
 
     def part(self, keep: np.ndarray) -> "Network":
-        """The buses where `keep` is true, with their units and the branches among them."""
+        """Return the buses where `keep` is true, with their units and the branches among them."""
         row = np.cumsum(keep) - 1
         on_gen, on_branch = keep[self.unit_buses], keep[self.ends].all(axis=1)
         bus, gen, branch = self.bus[keep], self.gen[on_gen], self.branch[on_branch]
@@ -108,7 +108,7 @@ class Network:
         return replace(self, bus=bus)
 
     def solve(self, *, dc: bool = False) -> "Network | None":
-        """The solved power flow, or None if there is none. A piece with no unit carries nothing."""
+        """Return the solved network, or None on failure. A piece with no unit carries nothing."""
         whole, live = self.with_slacks(), self.supplied()
         if not live.any():
             return None
@@ -128,7 +128,7 @@ class Network:
 
 
 def _dc_angles(network: Network) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Angles in radians, branch flows in MW, and the MW that each bus lacks."""
+    """Return the angles in radians, the branch flows in MW, and the MW that each bus lacks."""
     base, bus = network.base_mva, network.bus
     branch = network.branch.copy()
     branch[branch[:, BR_X] == 0, BR_X] = 1e-9  # a purely resistive branch drops no angle
@@ -151,7 +151,7 @@ def _run_dc(network: Network) -> bool:
 
 
 def _run_ac(network: Network) -> bool:
-    """Newton's method from the stored voltages, then from the DC angles."""
+    """Run Newton's method in place, from the stored voltages and then from the DC angles."""
     base, bus, gen, branch = network.base_mva, network.bus, network.gen, network.branch
     kinds = bustypes(bus, gen)
     admittances = makeYbus(base, bus, branch)

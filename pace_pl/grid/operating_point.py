@@ -1,11 +1,11 @@
-"""A steady state of part of a grid, as plain values that any format's writer can apply."""
+"""Describe a steady state of part of a grid, in plain values that any format can apply."""
 
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True, slots=True)
 class BusState:
-    """A bus's voltage, and the share of its load that is served, at constant power factor.
+    """Hold a bus's voltage, and the share of its load that is served at constant power factor.
 
     The share of a negative load is what is left of it after curtailment.
     """
@@ -18,7 +18,7 @@ class BusState:
 
 @dataclass(frozen=True, slots=True)
 class UnitState:
-    """The output of a unit that ran before the split. `element` and `index` are its Generator's."""
+    """Hold the output of a unit that ran before the split, named as its Generator is."""
 
     element: str
     index: int
@@ -30,7 +30,7 @@ class UnitState:
 
 @dataclass(frozen=True, repr=False)
 class OperatingPoint:
-    """One island's AC solution. A unit that holds voltage is set to that of its bus."""
+    """Hold one island's AC solution. A unit that controls voltage is set to that of its bus."""
 
     slack_bus: int
     buses: tuple[BusState, ...]

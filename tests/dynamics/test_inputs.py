@@ -60,7 +60,7 @@ def test_a_file_reads_the_same_however_it_was_saved(tmp_path, content):
         (NINE.replace("6.4", "six"), "has H = 'SIX'"),
         (NINE.replace("6.4", "nan"), "has H = nan"),
         (NINE.replace("6.4", "-6.4"), "positive inertia"),
-        ("bus,h\n1,5\n", "line 1: 'BUS,H' is no record"),
+        ("bus,h\n1,5\n", "line 1: 'BUS,H' is not a record"),
         ("Line 'Toggle' Line_8 2.0 /", "holds no dynamic models"),
         ("", "is empty"),
     ],
@@ -132,7 +132,9 @@ def test_whatever_is_assumed_gets_a_note(tmp_path):
     event = Event(written(tmp_path, content), 9, 0.02, duration=1.1)
     notes = " ".join(simulate_event(load_grid("case14"), event).notes)
     assert "GENSAL as GENROU" in notes
-    assert "negative loads, for want of a model in grid.dyr: bus 3 ID 1, bus 6 ID 1" in notes
+    assert (
+        "no model in grid.dyr, so they are taken as negative loads: bus 3 ID 1, bus 6 ID 1" in notes
+    )
     assert "0.3 per unit is assumed at bus 2." in notes
     assert "exceed at rest: TGOV1 VMAX." in notes
     assert "IEESGO models do not start at rest" in notes

@@ -81,8 +81,8 @@ def test_elements_by_name_and_by_value():
         ("branch:0", "between 1 and 38"),
         ("line:3", "only branch, gen"),
         ("gen@3", "no unit in service"),
-        ("7", "names no one branch"),
-        ("", "names no one branch"),
+        ("7", "names no single branch"),
+        ("", "names no single branch"),
         ((2, 4), r"\[\(4, 5\)\]"),
         (None, "names no branch"),
     ],
@@ -130,7 +130,7 @@ def test_outages_in_a_net():
 def test_a_net_that_loses_its_slack_takes_its_largest_gen(outage):
     grid = take_out(load_grid(chain_net()), outage)
     assert grid.generators[1].p_mw == approx(35, abs=0.1)
-    assert "Taken as the slack, for want of one: bus 2." in grid.notes
+    assert "A slack bus is missing, so bus 2 is used." in grid.notes
 
 
 def test_scaled_loads_give_the_flows_of_the_scaled_case(rts):

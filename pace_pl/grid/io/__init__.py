@@ -1,1 +1,1 @@
-"""Reading and writing grid files."""
+"""Read and write grid files."""

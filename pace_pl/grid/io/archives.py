@@ -1,4 +1,4 @@
-"""Telling a utility's model by its content, and unpacking it within the size limit."""
+"""Recognise a utility's model by its content, and unpack it within the size limit."""
 
 import bz2
 import gzip
@@ -16,7 +16,7 @@ from pace_pl.grid.flows import listed
 from pace_pl.grid.io import files as limits
 from pace_pl.grid.io.files import WORKBOOK_MARK, decode, read_bytes
 
-# A format goes by its usual suffix. These are tried on the start of a file.
+# Each format is named by its usual suffix. The patterns are tried on the start of a file.
 _MARKS = {
     "cgmes": r"<rdf:RDF\b[^>]*iec\.ch/",
     "xiidm": r"<(\w+:)?network\b[^>]*/schema/iidm/",
@@ -40,7 +40,7 @@ _CONTENTS = "one RAW, RAWX, UCTE or XIIDM file, or the XML files of one CGMES mo
 
 @dataclass(frozen=True, eq=False)
 class ModelFiles:
-    """A model's format, and its unpacked files by name. Only CGMES has more than one."""
+    """Hold a model's format, and its unpacked files by name. Only CGMES has more than one."""
 
     kind: str
     files: dict[str, bytes]
@@ -51,7 +51,7 @@ class ModelFiles:
 
 
 def model_in_file(content: bytes, path: Path) -> ModelFiles | None:
-    """The model in a file or an archive, or None if the file is of some other sort."""
+    """Return the model in a file or an archive, or None if the file is of another kind."""
     if _is_packed(content) and not _is_workbook(content, path):
         return _only_model(_Unpacker(path).files(path.name, content), path)
     kind = _kind(path.name, content)
@@ -64,7 +64,7 @@ def model_in_file(content: bytes, path: Path) -> ModelFiles | None:
 
 
 def model_in_folder(folder: Path) -> ModelFiles:
-    """The CGMES model whose XML files, zipped or not, are directly in `folder`."""
+    """Return the CGMES model whose XML files, zipped or not, are directly in `folder`."""
     try:
         paths = sorted(p for p in folder.iterdir() if p.suffix.lower() in (".xml", ".zip"))
         paths = [path for path in paths if path.is_file() and path.stat().st_size]
@@ -90,7 +90,7 @@ def zipped(files: dict[str, bytes], *, compressed: bool = False) -> bytes:
 
 
 def has_profile(content: bytes, word: str) -> bool:
-    """Whether the header of a CGMES file declares a profile with this word in its name."""
+    """Tell whether the header of a CGMES file declares a profile with this word in its name."""
     return bool(re.search(rf"Model\.profile>[^<]*{word}", decode(content[:_HEAD_BYTES])))
 
 
@@ -124,7 +124,7 @@ def _only_model(unpacked: Iterator[tuple[str, bytes]], path: Path) -> ModelFiles
 
 
 class _Unpacker:
-    """Unpacks into memory, so that no name in an archive is ever used as a path."""
+    """Unpack into memory, so that no name in an archive is ever used as a path."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -163,7 +163,7 @@ class _Unpacker:
             ]
 
     def _read(self, stream: io.BufferedIOBase) -> bytes:
-        """A compressed stream states no size, so it is measured before it is held."""
+        """Measure a compressed stream, which states no size, before reading it into memory."""
         while chunk := stream.read(2**22):
             self._count(len(chunk), 0)
         stream.seek(0)

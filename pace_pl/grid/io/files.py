@@ -1,4 +1,4 @@
-"""Reading a user's file into bytes and text, whatever saved it."""
+"""Read a user's file into bytes and text, whatever program saved it."""
 
 import codecs
 import io
@@ -25,7 +25,7 @@ _MARKS = (
 
 
 def read_bytes(path: Path, kind: str) -> bytes:
-    """The content of a file that is neither empty nor past the size limit."""
+    """Return a file's content. Refuse a file that is empty or over the size limit."""
     try:
         check_size(path.stat().st_size, str(path))
         with path.open("rb") as file:
@@ -57,7 +57,7 @@ def check_bus_count(buses: int, name: str) -> None:
 
 
 def open_workbook(content: bytes, name: str) -> io.BytesIO:
-    """An Excel file as a stream, once it is known to unpack within the size limit."""
+    """Return an Excel file as a stream, after checking that it unpacks within the size limit."""
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             check_size(sum(entry.file_size for entry in archive.infolist()), name)
@@ -74,7 +74,7 @@ def parse_json(text: str, name: str) -> Any:
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    """JSON parsers keep only the last of two equal keys, which would lose data silently."""
+    """Refuse a repeated key. JSON parsers keep only the last, which loses data silently."""
     fields: dict[str, Any] = {}
     for key, value in pairs:
         if key in fields:
@@ -84,7 +84,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def decode(content: bytes) -> str:
-    """Text with `\\n` line ends. A line that is not Unicode is taken as Windows-1252."""
+    """Return text with `\\n` line ends. A line that is not Unicode is read as Windows-1252."""
     text = as_unicode(content)
     if text is None:
         lines = content.splitlines()
@@ -111,6 +111,6 @@ def _unicode_encoding(content: bytes) -> str:
 
 
 def folded(text: str) -> str:
-    """Text without the differences that a person does not see or mean."""
+    """Normalise letter case, spacing and invisible characters, so that names can be compared."""
     text = re.sub("[\u200b-\u200f\u2060]", "", unicodedata.normalize("NFKC", text))
     return " ".join(text.casefold().replace("’", "'").split())

@@ -1,4 +1,4 @@
-"""One entry point for every kind of grid. Solvers are imported only when one is needed."""
+"""Load any kind of grid. A format's libraries are imported only when it is read."""
 
 import difflib
 import os
@@ -82,7 +82,7 @@ def load_grid(source: object, *, flow: str = "ac") -> Grid:
 
 
 def _locate(source: str | os.PathLike[str]) -> Path:
-    """A bare name is a packaged case, and anything with a folder or a suffix is a file."""
+    """Find the file. A bare name is a packaged case, and one with a folder or suffix a path."""
     path, packaged = Path(os.path.expanduser(source)), case_paths()
     if isinstance(source, str) and source in packaged:
         for local in (path, path.with_suffix(".m")):
@@ -112,7 +112,7 @@ def _same_lines(first: Path, second: Path) -> bool:
 
 
 def _from_file(path: Path, flow: str) -> Grid:
-    """Read a file by what it holds, since suffixes get lost and changed."""
+    """Choose the reader by the file's content, since suffixes get lost and changed."""
     if path.is_dir():
         return _from_model(model_in_folder(path), path.resolve().name, str(path), flow)
     content, suffix = read_bytes(path, "grid file"), path.suffix.lower()

@@ -1,4 +1,4 @@
-"""Small tables, however a spreadsheet saved them."""
+"""Read small tables from CSV or Excel, however a spreadsheet saved them."""
 
 import csv
 import io
@@ -21,7 +21,7 @@ _TITLE_ROWS = 20
 
 @dataclass(frozen=True)
 class Row:
-    """A row that is not empty, without the empty cells at its end."""
+    """Hold a row that is not empty, without the empty cells at its end."""
 
     where: str
     cells: tuple[str, ...]
@@ -32,7 +32,7 @@ class Row:
 
 
 def candidate_tables(content: bytes, name: str) -> list[list[Row]]:
-    """The rows under each delimiter that the file might use, or of each sheet of a workbook."""
+    """Return the rows as split by each delimiter that the file might use, or a workbook's rows."""
     if content.startswith(WORKBOOK_MARK):
         return _workbook(content, name)
     text = decode(content)
@@ -86,7 +86,7 @@ def _rows(lines: list[tuple[str, list[str]]], delimiter: str = ",") -> list[Row]
 
 
 def title_key(cell: str) -> str:
-    """A column title without its unit in brackets, its punctuation or its letter case.
+    """Return a column title without its unit in brackets, its punctuation or its letter case.
 
     A prime becomes p, since Xd, X'd and X''d are three different reactances.
     """
@@ -99,7 +99,7 @@ def find_header(
     titles: Mapping[str, Sequence[str]],
     is_enough: Callable[[Mapping[str, int]], bool],
 ) -> tuple[dict[str, int], Row, list[Row]] | None:
-    """The column of each role in `titles`, the header row and the rows below it.
+    """Return the column of each role in `titles`, the header row and the rows below it.
 
     Each role lists the titles that it accepts, best first.
     """

@@ -1,4 +1,4 @@
-"""The grid after the split, and at its checked operating point, in the format that it came in."""
+"""Write the grid after the split, or at its checked operating point, in its own format."""
 
 import re
 import warnings
@@ -19,7 +19,7 @@ _SLIGHT_MW = 1e-3
 
 
 def split_grid_file(grid: Grid, opened: Sequence[Branch]) -> tuple[str, bytes]:
-    """The name and content of a file with `opened` out of service and a slack in every island.
+    """Return a file's name and content, with `opened` out and a slack in every island.
 
     A dict becomes a `.m` file, and a net in memory becomes pandapower JSON.
     """
@@ -31,7 +31,7 @@ def split_grid_file(grid: Grid, opened: Sequence[Branch]) -> tuple[str, bytes]:
 def plan_grid_file(
     grid: Grid, opened: Sequence[Branch], points: Sequence[OperatingPoint]
 ) -> tuple[str, bytes]:
-    """As `split_grid_file`, with each island at its operating point.
+    """Return a file as `split_grid_file` does, with each island at its operating point.
 
     An island that has none is written out of service, so that the others can be solved.
     """
@@ -54,14 +54,14 @@ def _file_stem(grid: Grid, kind: str) -> str:
 
 
 def dark_buses(grid: Grid, opened: Sequence[Branch], points: Sequence[OperatingPoint]) -> set[int]:
-    """The buses of the pieces that are split, for which `points` hold no state."""
+    """Return the buses of the split pieces for which `points` hold no state."""
     cut = {branch.from_bus for branch in opened}
     split = {bus for piece in grid.pieces if not piece.isdisjoint(cut) for bus in piece}
     return split - {state.bus for point in points for state in point.buses}
 
 
 def redispatch(grid: Grid, opened: Sequence[Branch]) -> dict[int, float]:
-    """New outputs in MW, by position in `grid.generators`, for the islands that need them.
+    """Return new outputs in MW, by position in `grid.generators`, for islands that need them.
 
     An island is left alone if its flow converges with the whole imbalance on its slack.
     """
@@ -122,7 +122,7 @@ def _past_limits(solved: Network) -> str:
 
 
 def _shares(island: Network, movable: np.ndarray) -> np.ndarray:
-    """The island's imbalance, shared in proportion to the room that each unit has."""
+    """Share the island's imbalance among its units, in proportion to the room that each has."""
     gen = island.gen
     losses = island.branch[island.branch[:, BR_STATUS] > 0][:, [PF, PT]].sum()
     lacking = _demand_mw(island) + losses - gen[island.online, PG].sum()

@@ -1,1 +1,1 @@
-"""The small part of MATLAB that case files use, read without running anything."""
+"""Read and write MATPOWER cases. A `.m` file is interpreted, and never run."""

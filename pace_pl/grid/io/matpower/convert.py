@@ -1,4 +1,4 @@
-"""A MATPOWER case becomes a Grid, solved in its own model."""
+"""Turn a MATPOWER case into a Grid, solved by PYPOWER."""
 
 import json
 import warnings
@@ -30,7 +30,7 @@ _INVERTER_FUELS = ("wind", "solar", "ess")
 
 @dataclass(frozen=True, eq=False)
 class CaseSource:
-    """The user's case as it was read, the suffix of its file, and its solved network."""
+    """This is the GridSource of a MATPOWER case: its fields, file suffix and solved network."""
 
     fields: Mapping[str, Any]
     suffix: str
@@ -106,7 +106,7 @@ def grid_from_case(fields: Mapping[str, Any], name: str, suffix: str, flow: str)
 
 
 def _texts(case: Mapping[str, Any], field: str, table: str) -> list[str]:
-    """An optional cell array with one text for each row of `table`."""
+    """Return an optional cell array's text for each row of `table`, or empty strings."""
     texts = case.get(field)
     texts = texts.ravel() if isinstance(texts, np.ndarray) else texts
     if not isinstance(texts, list | tuple | np.ndarray) or len(texts) != len(case[table]):
@@ -115,7 +115,7 @@ def _texts(case: Mapping[str, Any], field: str, table: str) -> list[str]:
 
 
 def _network(case: Mapping[str, Any]) -> Network:
-    """Every bus, numbered by row, with the branches that are in service."""
+    """Return every bus, numbered by row, with the branches that are in service."""
     bus, gen = case["bus"][:, :13].copy(), case["gen"][:, :21].copy()
     numbers = bus[:, BUS_I].astype(np.int64)
     order = np.argsort(numbers)
@@ -145,7 +145,7 @@ def _network(case: Mapping[str, Any]) -> Network:
 
 
 def _closed_switches(case: Mapping[str, Any], reactance: float) -> tuple[np.ndarray, list[int]]:
-    """As rows of the branch table, and their rows in the switch table."""
+    """Return the closed switches as rows of the branch table, and their own row numbers."""
     table = case.get("switch", np.zeros((0, tables.SWITCH_STATUS + 1)))
     closed = np.flatnonzero(table[:, [tables.SWITCH_STATE, tables.SWITCH_STATUS]].all(axis=1))
     table, branch = table[closed], np.zeros((len(closed), QT + 1))
@@ -167,7 +167,7 @@ def _dc_lines(case: Mapping[str, Any]) -> list[np.ndarray]:
 
 
 def _energised(network: Network) -> Network:
-    """Without the buses marked isolated, and the pieces that have neither a unit nor a load."""
+    """Drop the buses marked isolated, and the pieces that have neither a unit nor a load."""
     network = network.part(network.bus[:, BUS_TYPE] != NONE)
     pieces = network.pieces()
     used = network.bus[:, PD] != 0

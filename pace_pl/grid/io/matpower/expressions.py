@@ -1,4 +1,4 @@
-"""A cursor over MATLAB source with the comments taken out."""
+"""Scan and evaluate MATLAB's arithmetic. Only the functions listed here can ever be called."""
 
 import re
 from collections.abc import Callable
@@ -43,11 +43,14 @@ class Unreadable(Exception):
     """The source is malformed, or outside the subset. The message says how."""
 
 
-# A list is a cell array, and a dict a struct. Unreadable stands for what could not be computed.
+# An array is 2-D, a list is a cell array, and a dict is a struct. An Unreadable is the value of a
+# variable whose assignment was outside the supported subset.
 Value = np.ndarray | str | list["Value"] | dict[str, "Value"] | Unreadable
 
 
 class Scanner:
+    """Move a cursor through MATLAB source, from which the comments have been removed."""
+
     def __init__(self, source: str) -> None:
         self.text = _STRING_OR_COMMENT.sub(_keep_strings, _without_block_comments(source))
         self.at = 0
@@ -92,7 +95,7 @@ class Scanner:
         return self.text[start : self.at]
 
     def assigns(self) -> bool:
-        """Whether the rest of the statement has an `=` of its own."""
+        """Tell whether the rest of the statement has an `=` outside brackets."""
         at = self._next_outside_brackets(("=", ";", ",", "\n"))
         return self.text.startswith("=", at)
 
@@ -133,7 +136,7 @@ def numeric(value: Value) -> np.ndarray:
 
 
 class MatlabEvaluator:
-    """Reads one expression at the scanner's position and computes it."""
+    """Read one expression at the scanner's position, and compute it."""
 
     def __init__(self, scanner: Scanner, variables: dict[str, Value]) -> None:
         self.scanner = scanner
@@ -302,7 +305,7 @@ class MatlabEvaluator:
         return np.concatenate(blocks) if blocks else np.zeros((0, 0))
 
     def _plain_row(self) -> np.ndarray | None:
-        """A row of bare numbers, which nearly all are, read many times faster."""
+        """Read a row of bare numbers, as nearly all rows are, by a much faster path."""
         start = self.scanner.at
         row = self.scanner.take(_PLAIN_ROW)
         if row and not ("," in row and _EMPTY_CELL.search(row)):

@@ -1,4 +1,4 @@
-"""MATPOWER cases in MATLAB's binary `.mat` format."""
+"""Read and write MATPOWER cases in MATLAB's binary `.mat` format."""
 
 import io
 import warnings
@@ -16,11 +16,11 @@ if TYPE_CHECKING:
     from h5py import Dataset, File, Group
 
 _NUMERIC = "fiub"
-_LEAST_BYTES = 256  # charged for every value, so that cells which repeat each other run out
+_LEAST_BYTES = 256  # counted for each value, so that endlessly repeated cells reach the limit
 
 
 def read_mat_fields(content: bytes, name: str) -> dict[str, Any]:
-    """The case's fields: those of its one struct, or in version 1 the variables themselves."""
+    """Return the fields of the file's one case struct, or in version 1 its variables."""
     is_hdf5 = content.startswith(b"MATLAB 7.3")
     variables = (read_hdf5_variables if is_hdf5 else _read_variables)(content, name)
     cases = [key for key, value in variables.items() if isinstance(value, dict) and "bus" in value]
@@ -52,7 +52,7 @@ def _with_cells(value: object) -> object:
 
 
 def read_hdf5_variables(content: bytes, name: str) -> dict[str, Any]:
-    """As SciPy gives older files: structs as dicts, and cell arrays as flat lists."""
+    """Read a version 7.3 file as SciPy reads older ones: structs as dicts, cells as lists."""
     try:
         import h5py
     except ImportError as error:
@@ -82,7 +82,7 @@ class _Hdf5Reader:
         return {key: value for key, value in fields.items() if value is not None}
 
     def value(self, node: "Dataset | Group") -> object:
-        """None for what no case needs, such as objects and complex numbers."""
+        """Return a node's value, or None for what no case needs, such as complex numbers."""
         kind = np.asarray(node.attrs.get("MATLAB_class", "")).astype(str).item()
         is_group = isinstance(node, self.h5py.Group)
         self.size += _LEAST_BYTES + (0 if is_group else node.size * max(node.dtype.itemsize, 8))

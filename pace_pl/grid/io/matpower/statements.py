@@ -1,4 +1,4 @@
-"""The statements of a MATPOWER case file: each is applied, harmless, or refused by line."""
+"""Interpret a MATPOWER case file. Each statement is applied, skipped or refused by its line."""
 
 import re
 from typing import Any
@@ -51,7 +51,7 @@ _RUNS_TEXT = re.compile(r"\b(evalc?|evalin|assignin|feval)\s*\(")
 
 
 def read_case_fields(source: str, name: str) -> dict[str, Any]:
-    """The fields of the case that the file `name`, holding `source`, would return.
+    """Return the fields of the case that the file `name`, holding `source`, would return.
 
     A field that is not needed and cannot be computed is None.
     """
@@ -189,7 +189,7 @@ class _CaseScript:
             raise self.scanner.unexpected()
 
     def _assignment(self, path: list[str]) -> None:
-        """Assign. What cannot be computed is kept as its error, and refused only if needed."""
+        """Assign a value. One that cannot be computed is kept as an error, raised if needed."""
         start = self.scanner.at
         try:
             value = self._assigned_value(_look_up(self.variables, path))
@@ -234,7 +234,7 @@ def _look_up(value: Value | None, path: list[str]) -> Value | None:
 
 
 def _with_field(struct: Value | None, path: list[str], value: Value) -> Value:
-    """A copy of `struct` with one field set: MATLAB's variables never share their data."""
+    """Return a copy of `struct` with one field set, as MATLAB's variables never share data."""
     if not path:
         return value
     if isinstance(struct, Unreadable):

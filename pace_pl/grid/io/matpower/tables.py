@@ -1,4 +1,4 @@
-"""Checking the tables of a MATPOWER case, and bringing them to version 2."""
+"""Check the tables of a MATPOWER case, and bring them to version 2."""
 
 import re
 from collections.abc import Mapping
@@ -39,7 +39,7 @@ _FINITE_COLUMNS = {
 
 
 def checked_case(fields: Mapping[str, Any], name: str) -> dict[str, Any]:
-    """A copy of `fields` as a valid version 2 case."""
+    """Return a copy of `fields` as a valid version 2 case."""
     missing = [field for field in ("baseMVA", "bus", "gen", "branch") if field not in fields]
     if missing:
         raise InputError(
@@ -60,7 +60,7 @@ def checked_case(fields: Mapping[str, Any], name: str) -> dict[str, Any]:
 
 
 def unmodelled_tables(case: Mapping[str, Any]) -> list[str]:
-    """The tables that carry power, or may, and are no part of the power flow."""
+    """Name the tables that may carry power, but are not part of the power flow."""
     found = []
     for key, value in case.items():
         name = str(key)
@@ -148,7 +148,7 @@ def _check_values(case: dict[str, Any], name: str) -> None:
 
 
 def _as_version_2(case: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 lacks 11 generator columns and 2 branch columns, ahead of its results."""
+    """Add the 11 generator and 2 branch columns that version 1 lacks before its results."""
     gen, branch = case["gen"], case["branch"]
     declared = np.ravel(case.get("version", ()))[:1].tolist()
     if declared:

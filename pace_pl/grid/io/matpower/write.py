@@ -1,4 +1,4 @@
-"""Changed copies of a MATPOWER case: with elements out, split, or at a checked operating point."""
+"""Make changed copies of a MATPOWER case, and write a case as the text of a `.m` file."""
 
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -23,7 +23,7 @@ _STATUS_COLUMNS = {"branch": BR_STATUS, "gen": GEN_STATUS, "switch": SWITCH_STAT
 
 
 def without(fields: Mapping[str, Any], elements: Iterable[Branch | Generator]) -> Case:
-    """A copy of the case with these elements out of service, and without its stored flows."""
+    """Return a copy of the case with these elements out of service, and no stored flows."""
     case = _plain({key: v for key, v in fields.items() if key not in RESULT_FIELDS})
     if case["branch"].shape[1] > QT:  # flows from before the change must not pass as stored ones
         case["branch"][:, FLOWS] = 0
@@ -37,7 +37,10 @@ def scale_case_loads(case: Case, factors: Mapping[int, float]) -> None:
 
 
 def split_case(fields: Mapping[str, Any], opened: Sequence[Branch], network: Network) -> Case:
-    """With `opened` out, a slack in every piece that has a unit, and the other buses isolated."""
+    """Return the case with `opened` out, and a slack in every piece that has a unit.
+
+    The other buses are isolated. `network` is the case's network with `opened` already out.
+    """
     case, network = without(fields, opened), network.with_slacks()
     live = network.supplied()
     case["bus"][:, BUS_TYPE] = NONE
@@ -52,7 +55,7 @@ def plan_case(
     points: Sequence[OperatingPoint],
     dark: Iterable[int] = (),
 ) -> Case:
-    """The split case at its islands' operating points, with the `dark` buses isolated.
+    """Return the split case at its islands' operating points, with the `dark` buses isolated.
 
     A plain power flow reads only buses, units and branches, so DC lines become loads and closed
     switches become branches.
@@ -106,7 +109,7 @@ def _rows(case: Case, buses: Iterable[int]) -> np.ndarray:
 
 
 def _plain(fields: Mapping[str, Any]) -> dict[str, Any]:
-    """Copies of the fields that are text, lists of text, tables of numbers or structs of those."""
+    """Copy the fields that are text, lists of text, tables of numbers, or structs of those."""
     plain: dict[str, Any] = {}
     for key, value in fields.items():
         if not re.fullmatch(r"[A-Za-z]\w*", str(key), re.ASCII):

@@ -1,1 +1,1 @@
-"""pandapower nets. Importing any module here imports pandapower, which takes seconds."""
+"""Read and write pandapower nets. Each module here imports pandapower, which takes seconds."""

@@ -1,4 +1,4 @@
-"""The closed connections of a solved net as branches, with their flows."""
+"""Check a net's tables, and read its branches, loads and units with their flows."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -44,7 +44,7 @@ _FINITE = {
 
 
 def names(table: pd.DataFrame) -> list[str]:
-    """The name column as text. A spreadsheet turns the name 7 into 7.0."""
+    """Return the name column as text. A spreadsheet turns the name 7 into 7.0."""
     return [
         ""
         if name is None or name is pd.NA or name != name
@@ -54,7 +54,7 @@ def names(table: pd.DataFrame) -> list[str]:
 
 
 def column(table: pd.DataFrame, name: str, default: float | np.ndarray = np.nan) -> np.ndarray:
-    """A column of floats, with `default` where the column or a value is missing."""
+    """Return a column of floats, with `default` where the column or a value is missing."""
     values = np.full(len(table), np.nan)
     if name in table:
         values = pd.to_numeric(table[name], errors="coerce").to_numpy(float, na_value=np.nan)
@@ -64,7 +64,7 @@ def column(table: pd.DataFrame, name: str, default: float | np.ndarray = np.nan)
 def result(
     net: pandapowerNet, element: str, name: str, default: float | np.ndarray = 0.0
 ) -> np.ndarray:
-    """A result column, in the order of the element's own table."""
+    """Return a result column, in the order of the element's own table."""
     return column(
         net.get(f"res_{element}", pd.DataFrame()).reindex(net[element].index), name, default
     )
@@ -73,7 +73,7 @@ def result(
 def drawn(
     net: pandapowerNet, quantity: str, elements: Sequence[str] = (*_SOURCES, *_SINKS, *DC_TABLES)
 ) -> np.ndarray:
-    """The `p_mw` or `q_mvar` that these elements draw at each bus; by default, all but branches.
+    """Return the `p_mw` or `q_mvar` that `elements` draw at each bus. Branches never count.
 
     pandapower's own bus results leave out DC lines.
     """
@@ -87,7 +87,7 @@ def drawn(
 
 
 def closed_couplers(net: pandapowerNet) -> pd.DataFrame:
-    """The closed bus-bus switches between buses in service."""
+    """Return the closed bus-bus switches between buses in service."""
     switch, live = net.switch, net.bus.index[net.bus.in_service]
     return switch[
         (switch.et == "b") & switch.closed & switch.bus.isin(live) & switch.element.isin(live)
@@ -95,7 +95,7 @@ def closed_couplers(net: pandapowerNet) -> pd.DataFrame:
 
 
 def connections(net: pandapowerNet) -> tuple[list[Branch], dict[int, dict[int, Branch]]]:
-    """The branches, and for each three-winding transformer what opens each winding."""
+    """Return the branches, and what opens each winding of each three-winding transformer."""
     switches = _element_switches(net)
     live = set(net.bus.index[net.bus.in_service])
     branches: list[Branch] = []
@@ -158,7 +158,7 @@ def _couplers(net: pandapowerNet) -> list[Branch]:
 
 
 def coupler_imbalance(net: pandapowerNet) -> float:
-    """The most MW by which the results fail to balance over any set of coupled buses."""
+    """Return the most MW by which the results fail to balance over any set of coupled buses."""
     ends = _coupler_rows(net, closed_couplers(net))
     pieces = piece_labels(len(net.bus), ends)
     return float(np.abs(np.bincount(pieces, _surplus(net))[pieces[ends]]).max(initial=0))
@@ -169,7 +169,7 @@ def _coupler_rows(net: pandapowerNet, switches: pd.DataFrame) -> np.ndarray:
 
 
 def _surplus(net: pandapowerNet) -> np.ndarray:
-    """The MW that each bus must send out through its switches."""
+    """Return the MW that each bus must send out through its switches."""
     surplus = -drawn(net, "p_mw")
     for element, sides in SIDES.items():
         for side in sides:
@@ -179,7 +179,7 @@ def _surplus(net: pandapowerNet) -> np.ndarray:
 
 
 def _balancing_flows(ends: np.ndarray, surplus: np.ndarray) -> np.ndarray:
-    """Flows that balance every bus. In a loop, switches share as equal impedances would."""
+    """Return flows that balance every bus. In a loop, switches share as equal impedances would."""
     if not len(ends):
         return np.zeros(0)
     edges = np.repeat(np.arange(len(ends)), 2)
@@ -195,7 +195,7 @@ def _balancing_flows(ends: np.ndarray, surplus: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class NetUnit:
-    """A generator, with what only the electrical model needs."""
+    """Hold a Generator, with the data that only the electrical model needs."""
 
     generator: Generator
     q_mvar: float
@@ -208,7 +208,7 @@ class NetUnit:
 
 
 def _set_points(net: pandapowerNet, element: str) -> np.ndarray:
-    """Each row's complex MVA, in the table's own sign convention."""
+    """Return each row's complex MVA, in the table's own sign convention."""
     table = net[element]
     if element == "motor":
         shaft = column(table, "pn_mech_mw", 0) * column(table, "loading_percent", 100)
@@ -224,7 +224,7 @@ def _set_points(net: pandapowerNet, element: str) -> np.ndarray:
 
 
 def bus_loads(net: pandapowerNet) -> pd.Series:
-    """The complex MVA of load at each bus. Storage is load while it charges."""
+    """Return the complex MVA of load at each bus. Storage is load while it charges."""
     loads = np.zeros(len(net.bus), dtype=complex)
     for element in _LOAD_TABLES:
         table, power = net[element], _set_points(net, element)
@@ -234,12 +234,12 @@ def bus_loads(net: pandapowerNet) -> pd.Series:
 
 
 def link_power(net: pandapowerNet) -> np.ndarray:
-    """The complex MVA that DC lines and converters deliver to each bus."""
+    """Return the complex MVA that DC lines and converters deliver to each bus."""
     return 0.0 - drawn(net, "p_mw", DC_TABLES) - 1j * drawn(net, "q_mvar", DC_TABLES)
 
 
 def shunt_mw(net: pandapowerNet) -> np.ndarray:
-    """The MW that shunts, and the constant impedances of wards, consume at each bus."""
+    """Return the MW that shunts, and the constant impedances of wards, consume at each bus."""
     total, squared = drawn(net, "p_mw", ["shunt"]), result(net, "bus", "vm_pu", 1.0) ** 2
     for table in (net.ward, net.xward):
         at = net.bus.index.get_indexer(table.bus)
@@ -298,6 +298,7 @@ def _units(net: pandapowerNet, element: str) -> list[NetUnit]:
 
 
 def check_net(net: pandapowerNet, name: str) -> None:
+    """Refuse faults in the tables that pandapower would crash on, or silently pass over."""
     if not len(net.bus):
         raise InputError(f"The net {name} has no buses.")
     check_bus_count(len(net.bus), name)

@@ -1,4 +1,4 @@
-"""A solved net as a Network, in which every bus and every switch keeps its identity."""
+"""Turn a solved net into a Network, in which every bus and switch keeps its identity."""
 
 import copy
 import warnings
@@ -36,7 +36,7 @@ _END_SHUNTS = [QT + 1, QT + 2, QT + 3]
 
 @dataclass(frozen=True, eq=False)
 class SolvedNet:
-    """A solved copy of the user's net, and the suffix of the file that it came from."""
+    """Hold a solved copy of the user's net, and the suffix of the file that it came from."""
 
     net: pandapowerNet
     suffix: str
@@ -60,7 +60,7 @@ class SolvedNet:
         return network
 
     def transformer(self, winding: Branch) -> int:
-        """The index of the three-winding transformer that `winding` disconnects."""
+        """Return the index of the three-winding transformer that `winding` disconnects."""
         by_switch = winding.element == "switch"
         return int(self.net.switch.element.at[winding.index]) if by_switch else winding.index
 
@@ -96,7 +96,7 @@ class SolvedNet:
 
 
 def _open(network: Network, row: int, *, at_one_end: bool = False) -> None:
-    """A winding that is open at its bus is still magnetised from the transformer's star point."""
+    """Open a branch. A winding that is open at its bus is still magnetised from the star point."""
     branch, bus = network.branch[row], network.bus
     ends = branch[[F_BUS, T_BUS]].astype(int)
     np.subtract.at(bus, (ends[[0, 1, 1]], [GS, GS, BS]), branch[_END_SHUNTS])
@@ -107,7 +107,7 @@ def _open(network: Network, row: int, *, at_one_end: bool = False) -> None:
 
 
 def _passive_network(solved: pandapowerNet) -> tuple[Network, np.ndarray]:
-    """Branches and shunts, with each bus's whole injection as `fixed`; and each bus's row."""
+    """Return the branches and shunts, with each bus's injection as `fixed`, and each bus's row."""
     net = _converted(solved)
     rows = net._pd2ppc_lookups["bus"][net.bus.index.to_numpy()]
     bus = net._ppc["bus"][:, : VMIN + 1].copy()
@@ -129,7 +129,7 @@ def _passive_network(solved: pandapowerNet) -> tuple[Network, np.ndarray]:
 
 
 def _converted(solved: pandapowerNet) -> pandapowerNet:
-    """A copy that holds pandapower's own per-unit tables, with no buses fused."""
+    """Return a copy that holds pandapower's own per-unit tables, with no buses fused."""
     net = copy.deepcopy(solved)
     net.switch["z_ohm"] = np.where(column(net.switch, "z_ohm", 0) > 0, net.switch["z_ohm"], 1.0)
     for element in ("line", "trafo", "trafo3w"):  # without this column, ratings are made up
@@ -174,7 +174,7 @@ def _branch_table(
 def _series_capacitors(
     net: pandapowerNet, solved: pandapowerNet, bus: np.ndarray, columns: int
 ) -> np.ndarray:
-    """Each TCSC, held at the reactance that it had before the split."""
+    """Return a branch row for each TCSC, at the reactance that it had before the split."""
     block = np.zeros((len(net.tcsc), columns))
     ends = net._pd2ppc_lookups["bus"][net.tcsc[["from_bus", "to_bus"]].to_numpy(int)]
     ohms = result(solved, "tcsc", "x_ohm", column(net.tcsc, "x_cvar_ohm"))
@@ -185,7 +185,7 @@ def _series_capacitors(
 
 
 def _move_shunts_to_buses(branch: np.ndarray, bus: np.ndarray, base_mva: float) -> np.ndarray:
-    """PYPOWER's branch has neither iron losses nor unequal shunts at its two ends."""
+    """Move iron losses and unequal end shunts to the buses, as PYPOWER's branch has neither."""
     ends = branch[:, [F_BUS, T_BUS, T_BUS]].astype(int)
     sent, back = branch[:, BR_G] / branch[:, TAP] ** 2, branch[:, BR_G] + branch[:, BR_G_ASYM]
     moved = base_mva / 2 * np.column_stack([sent, back, branch[:, BR_B_ASYM]])
@@ -206,7 +206,7 @@ def _start_inner_nodes(branch: np.ndarray, bus: np.ndarray, inner: np.ndarray) -
 
 
 def converges(net: pandapowerNet, flow: str) -> bool:
-    """Run pandapower's AC or DC power flow on `net` itself."""
+    """Run pandapower's AC or DC power flow on `net` itself, and tell whether it converged."""
     # Without Numba: compiling pandapower's kernels takes longer than one power flow saves.
     attempts: list[dict[str, Any]] = [{}, {"max_iteration": 50}, {"init": "flat"}]
     for options in attempts if flow == "ac" else attempts[:1]:

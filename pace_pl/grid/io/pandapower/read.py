@@ -1,4 +1,4 @@
-"""pandapower's JSON and Excel files, read as plain data.
+"""Read pandapower's JSON and Excel files as plain data.
 
 pandapower's own loaders import whatever module a file names, build objects from it, and follow
 paths to other files. None of that happens here: tables are built from their values, and a
@@ -44,7 +44,7 @@ _SPLINE_OPTIONS = ("kind", "bounds_error", "fill_value", "extrapolate", "assume_
 
 
 def builtin_net(name: str) -> pandapowerNet:
-    """One of the nets in `pandapower.networks` that needs no arguments."""
+    """Return one of the nets in `pandapower.networks` that need no arguments."""
     from pandapower import networks
 
     makers = {
@@ -91,7 +91,7 @@ def net_from_json(document: dict[str, Any], name: str) -> pandapowerNet:
 
 
 def _old_net(fields: dict[str, Any], name: str) -> pandapowerNet:
-    """Up to pandapower 1.5, a table was a bare mapping from its columns to their cells."""
+    """Read a net of pandapower 1.5 or older, where a table maps its columns to their cells."""
     tables = [
         key for key, value in fields.items() if isinstance(value, dict) and key != "std_types"
     ]
@@ -237,7 +237,7 @@ def _net(fields: dict[str, Any], name: str) -> pandapowerNet:
 
 
 def revive_curves(net: pandapowerNet) -> None:
-    """Replace each stored curve of one of pandapower's own kinds. Anything else stays inert."""
+    """Rebuild each stored curve of one of pandapower's own kinds. Other objects stay dicts."""
     owner = pandapowerNet({})  # a new curve adds itself to a net
     for table, columns in _CURVE_COLUMNS.items():
         for name in (name for name in columns if name in net.get(table, ())):
@@ -270,7 +270,7 @@ def _revived(cell: Any, owner: pandapowerNet) -> Any:
 
 
 def _plain(value: Any) -> Any:
-    """A stored object's fields, with each tuple, array or NumPy number as its bare value."""
+    """Return a stored object's fields, with tuples, arrays and NumPy numbers as bare values."""
     if isinstance(value, str) and value.startswith("{"):
         value = json.loads(value)
     if isinstance(value, list):

@@ -1,4 +1,4 @@
-"""A pandapower net becomes a Grid, solved by pandapower."""
+"""Turn a pandapower net into a Grid, solved by pandapower."""
 
 import copy
 import json
@@ -106,7 +106,7 @@ def grid_from_net(given: pandapowerNet, name: str, suffix: str, flow: str) -> Gr
 
 
 def _solved(given: pandapowerNet, name: str, flow: str) -> pandapowerNet:
-    """A solved copy: the user's net is never touched."""
+    """Return a solved copy, so that the user's net is never changed."""
     try:
         check_net(given, name)
         net = copy.deepcopy(given)
@@ -137,7 +137,7 @@ def _check_stored(net: pandapowerNet, name: str) -> None:
 def _energised(
     net: pandapowerNet, branches: Sequence[Branch], all_units: Sequence[NetUnit]
 ) -> tuple[set[int], list[Generator]]:
-    """The buses of each piece that has a slack, or has both a machine and a load.
+    """Return the buses of each piece that has a slack, or has both a machine and a load.
 
     pandapower leaves the second kind unsolved. The largest machine of each is returned too.
     """
@@ -167,7 +167,7 @@ def _has_voltage(net: pandapowerNet) -> np.ndarray:
 def _left_out(
     net: pandapowerNet, name: str, kept: set[int], all_units: Sequence[NetUnit]
 ) -> list[str]:
-    """Notes on the buses in service that are not kept, with a warning if they carry power."""
+    """Return notes on the buses in service that are not kept. Warn if they carry power."""
     index, notes = net.bus.index, []
     hosts = {unit.generator.bus for unit in all_units if unit.generator.in_service}
     used = index.isin(hosts) | (bus_loads(net).to_numpy() != 0)
@@ -203,7 +203,7 @@ def _buses(net: pandapowerNet) -> list[Bus]:
 
 
 def _position(geo: Any) -> tuple[float, float] | None:
-    """A GeoJSON point, or the first point of a bus bar drawn as a line."""
+    """Read a GeoJSON point, or the first point of a busbar that is drawn as a line."""
     try:
         points = (json.loads(geo) if isinstance(geo, str) else geo)["coordinates"]
         x, y = map(float, (points[0] if isinstance(points[0], list | tuple) else points)[:2])

@@ -1,4 +1,4 @@
-"""Changes to a copy of the user's net."""
+"""Make changed copies of a net, and write a net as JSON or Excel."""
 
 import copy
 import io
@@ -44,7 +44,7 @@ _HELD_VOLTAGES = (
 
 
 def net_without(given: pandapowerNet, elements: Iterable[Branch | Generator]) -> pandapowerNet:
-    """A copy with these elements out of service, or open."""
+    """Return a copy with these elements out of service, or open."""
     net = copy.deepcopy(given)
     for item in elements:
         if item.element == "switch":
@@ -79,7 +79,7 @@ def keep_a_slack(net: pandapowerNet, units: Sequence[NetUnit]) -> list[str]:
 
 
 def opened_net(source: SolvedNet, opened: Sequence[Branch]) -> pandapowerNet:
-    """A copy with `opened` out of service, and without the results from before."""
+    """Return a copy with `opened` out of service, and without the earlier results."""
     net = net_without(source.net, opened)
     if net.user_pf_options.get("distributed_slack"):  # each gen keeps the share that it took
         shares = [(u.generator, u.generator.p_mw) for u in source.units if u.generator.in_service]
@@ -109,7 +109,7 @@ def _set_outputs(net: pandapowerNet, outputs: Sequence[tuple[Generator, float]])
 
 
 def _add_slacks(net: pandapowerNet, source: SolvedNet, opened: Sequence[Branch]) -> None:
-    """Each island's largest gen becomes its slack. One with only inverters gets a new gen."""
+    """Make each island's largest gen its slack. An island with only inverters gets a new gen."""
     network = source.network(opened)
     pieces = network.pieces()[network.unit_buses].tolist()
     units = [(pieces[row], source.units[unit]) for row, unit in enumerate(network.units)]
@@ -130,7 +130,7 @@ def net_file(net: pandapowerNet, suffix: str) -> bytes:
 
 
 def _workbook(net: pandapowerNet) -> bytes:
-    """As `pandapower.to_excel`, except that a name starting with = stays text."""
+    """Write as `pandapower.to_excel` does, except that a name starting with = stays text."""
     stream = io.BytesIO()
     with pd.ExcelWriter(stream, engine="openpyxl") as writer:
         for name, table in to_dict_of_dfs(net, include_empty_tables=False).items():
@@ -147,7 +147,10 @@ def plan_net(
     points: Sequence[OperatingPoint],
     dark: Collection[int],
 ) -> pandapowerNet:
-    """With the `dark` buses out of service. Warns if pandapower finds other voltages in it."""
+    """Return the split net at `points`, with the `dark` buses out of service.
+
+    Warn if pandapower solves it to other voltages.
+    """
     net = opened_net(source, opened)
     states = {state.bus: state for point in points for state in point.buses}
     voltages = {bus: state.voltage_pu for bus, state in states.items()}
@@ -190,7 +193,7 @@ def _set_slack(net: pandapowerNet, point: OperatingPoint, voltage_pu: float) -> 
 
 
 def _hold_outputs(net: pandapowerNet, before: pandapowerNet, voltages: Mapping[int, float]) -> None:
-    """The checks keep these elements at their earlier output, so set them to give just that."""
+    """Set converters and compensators to give their earlier output, as the checks assume."""
     for element, bus, name in _HELD_VOLTAGES:
         table = net[element]
         if name in table:

@@ -1,1 +1,1 @@
-"""PSS/E, CGMES, UCTE and IIDM models, read and written by pypowsybl."""
+"""Read and write PSS/E, CGMES, UCTE and IIDM models through pypowsybl."""

@@ -1,4 +1,4 @@
-"""A model's buses: which nodes make one, and the number and name that each goes by."""
+"""Read the buses, branches and injections of a pypowsybl network into tables."""
 
 import re
 from dataclasses import dataclass
@@ -26,7 +26,7 @@ _UNLIMITED = 1e15  # pypowsybl writes the largest float for no limit
 
 @dataclass(frozen=True, eq=False)
 class Nodes:
-    """`buses` has a row for each bus, and `couplers` the closed breakers between buses."""
+    """Hold a row for each bus in `buses`, and the closed breakers between buses in `couplers`."""
 
     buses: pd.DataFrame
     row_of: dict[str, int]  # by pypowsybl's id of a node in its bus-breaker view
@@ -35,7 +35,7 @@ class Nodes:
     numbered: bool  # whether the numbers are the model's own
 
     def rows(self, table: pd.DataFrame, side: int | str = "") -> np.ndarray:
-        """The bus that each element is on, or would be on if it were connected."""
+        """Return the bus that each element is on, or would be on if it were connected."""
         at = table[f"bus_breaker_bus{side}_id"]
         return np.array([self.row_of.get(node, OPEN) for node in at], dtype=int)
 
@@ -90,9 +90,10 @@ def read_nodes(network: "PowsyblNetwork") -> Nodes:
 def _merge(
     network: "PowsyblNetwork", nodes: pd.Index, stated: set[str]
 ) -> tuple[dict[str, str], pd.DataFrame]:
-    """The node that stands for each node's bus, and the breakers that are left between buses.
+    """Return the node that represents each node's bus, and the breakers left between buses.
 
-    A bay joins a busbar that it is switched to. Busbars join only across what cannot break load.
+    A bay joins a busbar that it is switched to. Busbars join only across disconnectors and
+    fictitious switches, which cannot break load.
     """
     switches = network.get_switches(all_attributes=True)
     switches["position"] = range(1, len(switches) + 1)
@@ -117,15 +118,15 @@ def _merge(
 
 
 def _own_numbers(ids: list[str]) -> list[int]:
-    """The numbers in ids such as B7 or BUS-7, if every bus has its own."""
+    """Return the numbers in ids such as B7 or BUS-7, if every bus has its own."""
     numbers = [int(found[1]) for found in map(_NUMBERED.fullmatch, ids) if found]
     return numbers if len({*numbers}) == len(ids) else []
 
 
 def read_links(network: "PowsyblNetwork", nodes: Nodes) -> pd.DataFrame:
-    """A row for each two-port with an end connected. A three-winding transformer has three.
+    """Return a row in per unit for each line, transformer, winding or coupler with a live end.
 
-    From `start`, a two-port is a shunt `y1`, the ratio 1 / `tap` with the delay `shift`, the
+    From `start`, each link is a shunt `y1`, the ratio 1 / `tap` with the delay `shift`, the
     impedance `z` and a shunt `y2`. Star points are numbered on from the last bus.
     """
     kv = network.get_voltage_levels().nominal_v
@@ -161,7 +162,7 @@ def _table(table: pd.DataFrame, element: str, **columns: object) -> pd.DataFrame
 
 
 def _limits(network: "PowsyblNetwork") -> pd.DataFrame:
-    """The permanent limits of each terminal: in amperes, and in MVA."""
+    """Return the permanent limits of each terminal, in amperes and in MVA."""
     limits = network.get_loading_limits().reset_index()
     limits = limits[(limits.acceptable_duration == -1) & limits.value.between(1e-9, 1e9)]
     limits = limits.assign(unit=np.where(limits.type == "CURRENT", "amperes", "mva"))
@@ -172,7 +173,7 @@ def _limits(network: "PowsyblNetwork") -> pd.DataFrame:
 def _rating(
     limits: pd.DataFrame, *terminals: tuple[pd.Index | pd.Series, str, np.ndarray]
 ) -> np.ndarray:
-    """The least limit in MVA at nominal voltage over (ids, side, kV), or 0 where there is none."""
+    """Return the lowest limit in MVA at nominal voltage over (ids, side, kV), or 0 if none."""
     found = []
     for ids, side, kv in terminals:
         own = limits.reindex(pd.MultiIndex.from_product([ids, [side]])).astype(float)
@@ -284,7 +285,7 @@ def _couplers(nodes: Nodes) -> pd.DataFrame:
 
 
 def stub_shunts(links: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-    """The bus of each link that is open at one end, and the admittance seen from there."""
+    """Return the bus of each link that is open at one end, and the admittance seen from there."""
     stubs = links[(links.start == OPEN) | (links.end == OPEN)]
     z, tap, y1, y2 = (stubs[column].to_numpy() for column in ("z", "tap", "y1", "y2"))
     from_start = y1 + y2 / (1 + z * y2) / tap**2
@@ -294,7 +295,7 @@ def stub_shunts(links: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
 
 @dataclass(frozen=True, eq=False)
 class Injections:
-    """Complex MVA at each bus, and a row for each unit."""
+    """Hold the complex MVA at each bus, and a row for each unit."""
 
     loads: np.ndarray  # drawn
     shunts: np.ndarray  # drawn at 1 per unit
@@ -306,7 +307,7 @@ class Injections:
 
 
 def read_injections(network: "PowsyblNetwork", nodes: Nodes) -> Injections:
-    """Units give their results where the network has them, and otherwise their set points."""
+    """Read each unit's result where the network has one, and otherwise its set point."""
 
     def table(name: str) -> pd.DataFrame:
         return getattr(network, f"get_{name}")(all_attributes=True)
@@ -327,7 +328,7 @@ def read_injections(network: "PowsyblNetwork", nodes: Nodes) -> Injections:
     charging = batteries[batteries.target_p < 0]
     dc = sum(total(s, s.p, s.q) for s in stations)
     dc += total(detailed, detailed.p_ac, detailed.q_ac, 1)
-    # What stands for a neighbour's exchange is no machine, and has no reserve to offer.
+    # An equivalent for a neighbour's exchange is not a machine, and has no reserve to offer.
     generators = table("generators").assign(position=lambda table: range(1, len(table) + 1))
     is_equivalent = generators.get("CGMES.originalClass", "") == "EquivalentInjection"
     is_exchange = is_equivalent & ~generators.voltage_regulator_on

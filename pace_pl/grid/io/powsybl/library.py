@@ -1,4 +1,4 @@
-"""Calls into pypowsybl, with its failures and its complaints turned into ours."""
+"""Call pypowsybl, and turn its failures and log messages into our errors and notes."""
 
 import io
 import logging
@@ -52,7 +52,7 @@ class _LogCollector(logging.Handler):
 
 @contextmanager
 def _captured_log() -> Iterator[list[str]]:
-    """pypowsybl says only in its log what it skipped, and why a file failed."""
+    """Collect pypowsybl's log, which alone says what it skipped and why a file failed."""
     logger, collector = logging.getLogger("powsybl"), _LogCollector()
     level, propagate = logger.level, logger.propagate
     logger.addHandler(collector)
@@ -108,6 +108,7 @@ def _load_native_solver() -> None:
 
 
 def library(name: str = "This grid") -> ModuleType:
+    """Import pypowsybl, or say that it is needed to read `name`."""
     try:
         with _captured_log():
             import pypowsybl
@@ -120,7 +121,7 @@ def library(name: str = "This grid") -> ModuleType:
 
 
 def read_network(model: ModelFiles, name: str) -> tuple["PowsyblNetwork", list[str]]:
-    """pypowsybl's network, and what it complained of while reading."""
+    """Return pypowsybl's network, and the warnings that it logged while reading."""
     powsybl = library(name)
     files = model.files if model.kind == "cgmes" else {f"grid.{model.kind}": model.content}
     with _captured_log() as messages:
@@ -165,7 +166,7 @@ def reason(error: Exception) -> str:
 
 
 def run_flow(network: "PowsyblNetwork", name: str, *, dc: bool, **options: str) -> set[int]:
-    """Solve in place with one slack to an area and no limits. Returns the areas that solved."""
+    """Solve in place, with one slack to an area and no limits. Return the areas that solved."""
     powsybl = library()
     _load_native_solver()
     flows = powsybl.loadflow

@@ -1,4 +1,4 @@
-"""A utility's model as a Network, with the labels that turn any state of it into a Grid."""
+"""Hold a utility's model as a Network, and derive its state after a split or in a plan."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -24,7 +24,7 @@ class Winding(NamedTuple):
 
 
 class Part(NamedTuple):
-    """A line, transformer or coupler that is closed in the user's model."""
+    """Describe a line, transformer or coupler that is closed in the user's model."""
 
     key: str  # pypowsybl's id
     id: str  # the user's
@@ -34,7 +34,7 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """What no outage or change of load alters. A bus's `shunt_mw` is at 1 per unit here."""
+    """Hold what no outage or change of load alters. A bus's `shunt_mw` is at 1 per unit here."""
 
     buses: Mapping[int, Bus]
     parts: Mapping[ElementKey, Part]
@@ -45,7 +45,7 @@ class Labels:
 
 @dataclass(frozen=True, eq=False)
 class SolvedModel:
-    """The user's files, and their solved network. It holds no handle of pypowsybl's."""
+    """Hold the user's files and their solved network, but no object of pypowsybl's."""
 
     model: ModelFiles
     solved: Network
@@ -55,7 +55,7 @@ class SolvedModel:
     imbalance: Mapping[int, float] = field(default_factory=dict)  # MW at a slack with no unit
 
     def unit_keys(self) -> list[str]:
-        """pypowsybl's id of each of `generators`."""
+        """Return pypowsybl's id of each of `generators`."""
         return [self.labels.unit_keys[unit.element, unit.index] for unit in self.generators]
 
     def unit_rows(self) -> dict[ElementKey, int]:
@@ -85,7 +85,7 @@ class SolvedModel:
         return replace(self, solved=solved, generators=generators)
 
     def terminal_mw(self) -> np.ndarray:
-        """The MW that enter each branch row at its two ends, with what its shunts consume."""
+        """Return the MW that enter each branch row at its two ends, including its shunts."""
         solved = self.solved
         iron = self._end_shunts.real * solved.bus[solved.ends, VM] ** 2
         return solved.branch[:, [PF, PT]] + iron
@@ -143,7 +143,7 @@ class SolvedModel:
 def split_state(
     source: SolvedModel, opened: Sequence[Branch], outputs: Sequence[tuple[Generator, float]]
 ) -> Network:
-    """With `opened` out and a slack in every island."""
+    """Return the network with `opened` out, these outputs in MW, and a slack in every island."""
     network = source.network(opened)
     unit_of = source.unit_rows()
     for unit, p_mw in outputs:
@@ -157,7 +157,7 @@ def plan_state(
     points: Sequence[OperatingPoint],
     dark: Iterable[int],
 ) -> Network:
-    """Each island at its operating point, and nothing in service at the `dark` buses."""
+    """Return the network with each island at its operating point, and the `dark` buses out."""
     network = source.network(opened)
     bus, gen = network.bus, network.gen
     row_of = {number: row for row, number in enumerate(network.numbers.tolist())}
@@ -180,7 +180,7 @@ def plan_state(
 
 
 def closed_terminals(source: SolvedModel, state: Network) -> set[tuple[str, int]]:
-    """Each closed element's key, with each bus that it is connected to."""
+    """Return each closed element's key, paired with each bus that it is connected to."""
     ends, closed = state.numbers[state.ends].tolist(), state.branch[:, BR_STATUS]
     return {
         (source.labels.parts[element, index].key, bus)
@@ -191,7 +191,7 @@ def closed_terminals(source: SolvedModel, state: Network) -> set[tuple[str, int]
 
 
 def open_terminals(source: SolvedModel, state: Network) -> Iterator[tuple[str, Part, list[int]]]:
-    """Each element that is closed in the file and not in `state`, with the buses it has left."""
+    """Yield each element that is closed in the file but not in `state`, with its open buses."""
     closed, present = closed_terminals(source, state), {*state.numbers.tolist()} - {INNER_NODE}
     for (element, _), part in source.labels.parts.items():
         if buses := [b for b in part.shunts if b in present and (part.key, b) not in closed]:
@@ -199,7 +199,7 @@ def open_terminals(source: SolvedModel, state: Network) -> Iterator[tuple[str, P
 
 
 def load_factors(source: SolvedModel, state: Network) -> dict[int, float]:
-    """Each bus's load in `state`, as a multiple of that in the file."""
+    """Return each bus's load in `state`, as a multiple of that in the file."""
     return {
         number: abs(complex(*load) / complex(bus.load_mw, bus.load_mvar))
         for number, load in zip(state.numbers.tolist(), state.bus[:, [PD, QD]], strict=True)
@@ -208,7 +208,7 @@ def load_factors(source: SolvedModel, state: Network) -> dict[int, float]:
 
 
 def matpower_case(source: SolvedModel, state: Network) -> dict[str, Any]:
-    """Star points become buses above the user's numbers, and fixed injections become loads."""
+    """Return a MATPOWER case. Star points become new buses, and fixed injections loads."""
     numbers, stars = state.numbers.copy(), state.numbers == INNER_NODE
     numbers[stars] = max(source.labels.buses) + 1 + np.arange(stars.sum())
     bus, gen, branch = state.bus.copy(), state.gen.copy(), state.branch[:, : ANGMAX + 1].copy()

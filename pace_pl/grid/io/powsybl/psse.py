@@ -1,4 +1,4 @@
-"""Giving pypowsybl's view of a PSS/E case the case's own ids, ratings, bands and loads."""
+"""Complete pypowsybl's view of a PSS/E case, and write a state back into the user's own file."""
 
 import re
 from typing import TYPE_CHECKING
@@ -29,13 +29,13 @@ _ONE_WINDING_OUT = {1: 4, 2: 2, 3: 3}  # a transformer's STAT, by winding
 
 
 def device_of(key: str) -> tuple[int, str]:
-    """The bus and the id of a load or a machine, from pypowsybl's key."""
+    """Return the bus and the id of a load or a machine, from pypowsybl's key."""
     found = _DEVICE.fullmatch(key)
     return (int(found[1]), found[2].strip()) if found else (0, key)
 
 
 def load_power(load: PsseRecord, voltage: float) -> complex:
-    """In MVA. YQ is positive for a capacitor, unlike the other reactive parts."""
+    """Return a load's MVA. YQ is positive for a capacitor, unlike the other reactive parts."""
     pl, ql, ip, iq, yp, yq, dgenp, dgenq = (number(load, part) for part in LOAD_PARTS)
     embedded = complex(dgenp, dgenq) * number(load, "dgenm")
     return complex(pl, ql) + complex(ip, iq) * voltage + complex(yp, -yq) * voltage**2 - embedded
@@ -132,7 +132,12 @@ def label_units(units: pd.DataFrame, case: PsseCase) -> None:
 
 
 def edited_case(source: SolvedModel, state: Network, *, hold_voltages: bool) -> ModelFiles:
-    """With `hold_voltages`, each unit holds its own bus at the voltage that `state` gives it."""
+    """Return the user's file with only the fields changed that put it in `state`.
+
+    With `hold_voltages`, each unit holds its own bus at the voltage that `state` gives it.
+    pypowsybl's export is not used: it marks every island but the largest as isolated, and writes no
+    voltage set points.
+    """
     model = source.model
     case = psse_case(model, "The case")
     _set_loads(case, load_factors(source, state), hold_voltages)

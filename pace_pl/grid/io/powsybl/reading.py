@@ -1,4 +1,4 @@
-"""A model opened in pypowsybl, and its tables in whatever state it is."""
+"""Open a model in pypowsybl, and turn its present state into PYPOWER's tables."""
 
 import re
 from dataclasses import dataclass, replace
@@ -41,7 +41,7 @@ _HARMLESS = re.compile(r"Limit|Branch G|regulat|control|ControlArea|TieFlow|xten
 
 @dataclass(frozen=True, eq=False)
 class OpenModel:
-    """pypowsybl's network of a model, with what must be said about the reading."""
+    """Hold pypowsybl's network of a model, with the notes and warnings from reading it."""
 
     network: "PowsyblNetwork"
     case: PsseCase | None
@@ -49,7 +49,7 @@ class OpenModel:
     cautions: list[str]
 
     def solve(self, name: str, *, dc: bool = False) -> set[int]:
-        """Returns the synchronous areas that solved."""
+        """Run the power flow, and return the synchronous areas that solved."""
         # In PSS/E a unit in service holds its voltage, whatever its output.
         options = {"generatorsWithZeroMwTargetAreNotStarted": "false"} if self.case else {}
         return run_flow(self.network, name, dc=dc, **options)
@@ -57,7 +57,7 @@ class OpenModel:
 
 @dataclass(frozen=True, eq=False)
 class ModelTables:
-    """The tables of a whole network. `kept` marks the rows that belong in the grid."""
+    """Hold the tables of a whole network. `kept` marks the rows that belong in the grid."""
 
     nodes: Nodes
     links: pd.DataFrame
@@ -106,7 +106,7 @@ def read_tables(model: ModelFiles, opened: OpenModel, nodes: Nodes, flow: str) -
 
 
 def _energised(whole: Network) -> np.ndarray:
-    """The rows of the largest piece with a unit, and of any other with both a unit and a load."""
+    """Mark the rows of the largest piece with a unit, and of others with a unit and a load."""
     pieces = whole.pieces()
     powered = np.unique(pieces[whole.supplied()])
     largest = powered[np.argsort(-np.bincount(pieces)[powered], kind="stable")[:1]]
@@ -116,7 +116,7 @@ def _energised(whole: Network) -> np.ndarray:
 def build_network(
     nodes: Nodes, links: pd.DataFrame, injections: Injections
 ) -> tuple[Network, Labels, tuple[Generator, ...]]:
-    """Every bus and star point. The flows are those that `links` holds, NaN where it has none."""
+    """Build the network of every bus and star point, with the flows that `links` holds."""
     count = len(nodes.buses)
     size = max(count, links.end.to_numpy().max(initial=0) + 1)
 
@@ -165,7 +165,7 @@ def build_network(
 
 
 def _branch_table(links: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-    """PYPOWER's branch has only an even charging. The rest of its shunts go to its buses."""
+    """Return the branch table, and the end shunts that PYPOWER's even charging cannot hold."""
     z, tap, y1, y2 = (links[column].to_numpy() for column in ("z", "tap", "y1", "y2"))
     half = np.where(links.element.isin(["line", "tie_line"]), (y1 * tap**2 + y2).imag / 2, 0)
     branch = np.zeros((len(links), br.QT + 1))
@@ -187,7 +187,7 @@ def _behind_ratio(links: pd.DataFrame, voltage: np.ndarray) -> np.ndarray:
 
 
 def _place_stars(voltage: np.ndarray, windings: pd.DataFrame) -> None:
-    """The currents into a star point add up to nothing, which gives its voltage."""
+    """Set each star point's voltage, so that the currents into it add up to zero."""
     current, admittance = np.zeros((2, len(voltage)), dtype=complex)
     np.add.at(current, windings.end, _behind_ratio(windings, voltage) / windings.z.to_numpy())
     np.add.at(admittance, windings.end, 1 / windings.z.to_numpy())
@@ -196,7 +196,7 @@ def _place_stars(voltage: np.ndarray, windings: pd.DataFrame) -> None:
 
 
 def _powers(links: pd.DataFrame, voltage: np.ndarray) -> np.ndarray:
-    """The MW into each end: as the model gives them, or else as its voltages do."""
+    """Return the MW into each end, as the model gives them or else from its voltages."""
     near, far = _behind_ratio(links, voltage), voltage[links.end]
     current = (near - far) / links.z.to_numpy()
     sent = (near * current.conj()).real + links.y1.to_numpy().real * abs(voltage[links.start]) ** 2
@@ -212,7 +212,7 @@ def _gen_table(units: pd.DataFrame, bus: np.ndarray) -> np.ndarray:
         gn.MBASE: "rating", gn.GEN_STATUS: "online", gn.PMAX: "p_max", gn.PMIN: "p_min",
     }  # fmt: skip
     gen[:, list(columns)] = units[list(columns.values())].to_numpy(float)
-    # A unit that holds a remote bus is given the voltage that this takes at its own.
+    # A unit that regulates a remote bus is set to the resulting voltage of its own bus.
     gen[:, gn.VG] = bus[units.row, bs.VM]
     return gen
 

@@ -1,4 +1,4 @@
-"""A utility's model becomes a Grid, solved by pypowsybl."""
+"""Turn a utility's model into a Grid, solved by pypowsybl."""
 
 import warnings
 from collections.abc import Collection, Mapping, Sequence
@@ -93,7 +93,7 @@ class ModelSource(SolvedModel):
 
 
 def model_of_network(network: "PowsyblNetwork") -> ModelFiles:
-    """A network in memory is copied, so that solving never touches it."""
+    """Copy a network in memory, so that solving never changes the user's own."""
     return ModelFiles("xiidm", exported(network, "xiidm"))
 
 
@@ -147,7 +147,7 @@ def _solved(model: ModelFiles, opened: OpenModel, name: str, flow: str) -> Model
 
 
 def _mismatch_mw(whole: Network) -> np.ndarray:
-    """The MW by which each bus fails to balance."""
+    """Return the MW by which each bus fails to balance."""
     lacking = whole.bus[:, PD] - whole.fixed.real + whole.bus[:, GS] * whole.bus[:, VM] ** 2
     np.add.at(lacking, whole.ends, whole.branch[:, [PF, PT]])
     np.subtract.at(lacking, whole.unit_buses[whole.online], whole.gen[whole.online, PG])
@@ -203,7 +203,7 @@ def _with_imbalance(source: ModelSource, imbalance: dict[int, float]) -> ModelSo
 
 
 def _disagreement(given: ModelSource, ours: ModelSource) -> list[str]:
-    """The tables are solved again without pypowsybl, which shows whatever they lack."""
+    """Warn where our own solution differs from pypowsybl's, which shows what the tables lack."""
     gap = np.abs(given.terminal_mw() - ours.terminal_mw())
     gap[given.solved.numbers[given.solved.ends] == INNER_NODE] = 0
     gap[[element == "switch" for element, _, _ in given.solved.elements]] = 0
@@ -217,7 +217,7 @@ def _disagreement(given: ModelSource, ours: ModelSource) -> list[str]:
 
 
 def _staleness(stored: Network) -> list[str]:
-    """Flows may come from stored voltages, which a model has whether or not it was solved."""
+    """Warn of stored voltages that do not balance, as in a model that was never solved."""
     gap = np.abs(_mismatch_mw(stored)) * (stored.numbers != INNER_NODE)
     if gap.max() <= _STALE_SHARE * np.abs(stored.branch[:, PF]).max():
         return []

@@ -1,4 +1,4 @@
-"""A state of a utility's model as a file: in its own format if that holds it, else as MATPOWER."""
+"""Write a state of a utility's model in its own format, or as MATPOWER if that fails."""
 
 import re
 import warnings
@@ -57,7 +57,7 @@ class _ReadBackError(Exception):
 def model_file(
     source: SolvedModel, state: Network, stem: str, *, is_plan: bool
 ) -> tuple[str, bytes]:
-    """A file's name and content. A plan must also solve to the same flows and voltages."""
+    """Return a file's name and content. A plan must read back with the same flows and voltages."""
     kind = source.model.kind
     try:
         with allowing_old_columns():
@@ -76,7 +76,7 @@ def model_file(
 
 
 def _written(source: SolvedModel, state: Network, stem: str, is_plan: bool) -> ModelFiles:
-    """The file is read back before it is trusted."""
+    """Write the state, and read it back as a check."""
     if source.model.kind in PSSE_KINDS:
         model = edited_case(source, state, hold_voltages=is_plan)
     else:
@@ -111,7 +111,7 @@ def _exported(source: SolvedModel, state: Network, stem: str, is_plan: bool) -> 
 
 
 def _refresh_results(opened: OpenModel) -> None:
-    """Flows from before the split must not pass as stored ones."""
+    """Replace the flows from before the split, so that they do not pass as stored ones."""
     lines = opened.network.get_lines(attributes=[])
     if len(lines):
         opened.network.update_lines(lines.assign(p1=np.nan, q1=np.nan, p2=np.nan, q2=np.nan))
@@ -146,7 +146,7 @@ def _compare_flows(source: SolvedModel, state: Network, copy: SolvedModel) -> No
 
 
 def _flows_and_voltages(source: SolvedModel, solved: Network) -> dict[str, tuple[float, float]]:
-    """Each live line's and transformer's MW, and the mean voltage at its ends."""
+    """Return each live line's and transformer's MW, and the mean voltage at its ends."""
     live = solved.part(solved.supplied())
     voltage = dict(zip(live.numbers.tolist(), live.bus[:, VM], strict=True))
     totals: dict[str, tuple[float, float]] = {}
@@ -164,7 +164,7 @@ def _flows_and_voltages(source: SolvedModel, solved: Network) -> dict[str, tuple
 def apply_state(
     network: "PowsyblNetwork", source: SolvedModel, state: Network, *, hold_voltages: bool
 ) -> None:
-    """With `hold_voltages`, each regulating unit is set to the voltage of its own bus."""
+    """Put `network` in `state`. With `hold_voltages`, each regulating unit holds its own bus."""
     # Switching comes last, since it can rename the nodes by which the rest finds its buses.
     _scale_loads(network, source, state)
     _hold_imbalance(network, source, state)
@@ -178,7 +178,7 @@ def apply_state(
 
 
 def hold_exchanges(network: "PowsyblNetwork", source: SolvedModel, state: Network) -> None:
-    """Make borders, converters and SVCs of a solved network give the same at `state`'s voltages."""
+    """Make borders, converters and SVCs keep their solved output at `state`'s voltages."""
     kv = dict(zip(state.numbers.tolist(), state.bus[:, VM] * state.bus[:, BASE_KV], strict=True))
 
     def planned_kv(nodes: pd.Series) -> pd.Series:
@@ -220,7 +220,7 @@ def _scale_loads(network: "PowsyblNetwork", source: SolvedModel, state: Network)
 
 
 def _hold_imbalance(network: "PowsyblNetwork", source: SolvedModel, state: Network) -> None:
-    """What was left at a slack with no unit becomes a load, as the islands' slacks are units."""
+    """Turn the power left at a slack with no unit into a load, as the new slacks are units."""
     for number, mw in source.imbalance.items():
         if abs(mw) > _SLIGHT_MW and number in state.numbers:
             library().network.create_load_bay(

@@ -1,1 +1,1 @@
-"""PSS/E cases, in RAW and RAWX files."""
+"""Parse PSS/E cases, in RAW and RAWX files."""

@@ -1,4 +1,4 @@
-"""The columns of a PSS/E case that pypowsybl neither hands over nor writes back."""
+"""Read and edit the columns of a PSS/E case that pypowsybl neither gives us nor writes back."""
 
 import json
 import math
@@ -47,7 +47,7 @@ _SECTION_END = re.compile(r"\s*0\s*(/.*)?")
 
 @dataclass(frozen=True, eq=False)
 class PsseRecord:
-    """Values by column. `row` is their place in the file: a RAWX row, or a list of one line."""
+    """Hold values by column. `row` is their place in the file: a RAWX row, or a one-line list."""
 
     values: dict[str, Any]
     row: list[Any]
@@ -55,7 +55,7 @@ class PsseRecord:
     is_text: bool = False
 
     def text(self, column: str) -> str:
-        """An id, which is 1 unless given."""
+        """Return an id, which is 1 unless given."""
         return str(self.values.get(column) or 1).strip()
 
     def set(self, column: str, value: float) -> None:
@@ -74,14 +74,14 @@ class PsseRecord:
 
 @dataclass(frozen=True, eq=False)
 class PsseCase:
-    """`text` is what pypowsybl is given. It has no substations, so its buses are the table's."""
+    """Hold a parsed case. `text` is what pypowsybl reads, without the substation data."""
 
     text: str
     sections: dict[str, list[PsseRecord]]
     document: Any  # all the lines of a RAW file, or the JSON of a RAWX file
 
     def saved(self) -> str:
-        """The user's whole file, with the fields that have been set."""
+        """Return the user's whole file, with the fields that have been set."""
         if isinstance(self.document, list):
             return "".join(f"{line}\n" for (line,) in self.document)
         return json.dumps(self.document, indent=1)
@@ -93,14 +93,14 @@ class PsseCase:
         return self.sections.get(section, [])
 
     def by_id(self, section: str, column: str) -> dict[tuple[int, str], PsseRecord]:
-        """Loads or machines, by their bus and their id."""
+        """Return the loads or machines, by their bus and their id."""
         return {
             (int(number(record, "ibus")), record.text(column)): record
             for record in self.records(section)
         }
 
     def left_out(self) -> list[str]:
-        """What affects the flows and is in the file, but not in pypowsybl's model."""
+        """Name what affects the flows and is in the file, but not in pypowsybl's model."""
         found = [what for section, what in _LEFT_OUT.items() if self.records(section)]
         facts = self.records("facts")
         if series := [r.text("name") for r in facts if number(r, "jbus") and number(r, "mode", 1)]:
