@@ -1,22 +1,24 @@
-"""A limit on the rate of change of frequency at the split, as a linear rule."""
+"""Limit the rate of change of frequency at the split, with a linear rule."""
 
 import math
+import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from numbers import Real
-from typing import Any
 
 from pace_pl.errors import InputError, PaceWarning
-from pace_pl.grid.machines import machines_of
+from pace_pl.grid.machines import MachineData, machines_of
 from pace_pl.grid.model import Grid
 from pace_pl.islanding.margins import exchange_by_bus
 from pace_pl.islanding.rules import LinearRule, Rule
 
+_Inertias = tuple[dict[int, float], list[str]]  # ΣH·S by bus in MW·s, and notes
+
 
 @dataclass(frozen=True)
 class MaxRocof(Rule):
-    """No island's frequency starts to move faster than a limit: `|exchange| ≤ 2·ΣH·S·limit / f0`.
+    """Limit how fast each island's frequency starts to move: `|exchange| ≤ 2·ΣH·S·limit / f0`.
 
     This is the swing equation at the instant of the split, for the flows before any fault. It
     needs only inertias, and simulates nothing. Inverters count as having none.
@@ -38,11 +40,11 @@ class MaxRocof(Rule):
 
     hz_per_s: float
     _: KW_ONLY
-    dynamics: Any = None
-    machines: Any = None
+    dynamics: str | os.PathLike[str] | None = None
+    machines: MachineData | None = None
     hertz: float | None = None
     # Shared with every eased copy, so that the search for the nearest limit reads a file once.
-    _read: dict[Grid, Any] = field(default_factory=dict, repr=False, compare=False)
+    _read: dict[Grid, _Inertias] = field(default_factory=dict, repr=False, compare=False)
     name = "rocof"
 
     def __post_init__(self) -> None:
@@ -76,8 +78,8 @@ class MaxRocof(Rule):
             if k in broken
         ]
 
-    def slopes(self, grid: Grid, islands: Sequence[Any]) -> list[float]:
-        """Each island's `f0·exchange / (2·ΣH·S)` in Hz/s, which is positive where it exported."""
+    def slopes(self, grid: Grid, islands: Sequence[Collection[int]]) -> list[float]:
+        """Return each island's `f0·exchange / (2·ΣH·S)` in Hz/s, positive where it exported."""
         exchange, energy = exchange_by_bus(grid), self._inertias(grid)[0]
         slopes = []
         for island in islands:
@@ -87,15 +89,17 @@ class MaxRocof(Rule):
         return slopes
 
     def notes(self, grid: Grid) -> list[str]:
-        """What was assumed of the inertias on `grid`."""
+        """Return what was assumed about the inertias of `grid`."""
         return self._inertias(grid)[1]
 
     def _hertz(self, grid: Grid) -> float:
-        if self.hertz is None and grid.source is None:
+        if self.hertz is not None:
+            return self.hertz
+        if grid.source is None:
             raise InputError(f"{grid.name} has no nominal frequency. Give MaxRocof its `hertz`.")
-        return self.hertz or grid.source.hertz
+        return grid.source.hertz
 
-    def _inertias(self, grid: Grid) -> tuple[dict[int, float], list[str]]:
+    def _inertias(self, grid: Grid) -> _Inertias:
         if grid not in self._read:
             self._read[grid] = _inertias(grid, self.dynamics, self.machines)
             for note in self.notes(grid):
@@ -106,16 +110,16 @@ class MaxRocof(Rule):
         return f"a rate of change of frequency of at most {self.hz_per_s:.10g} Hz/s"
 
 
-def _inertias(grid: Grid, dynamics: Any, table: Any) -> tuple[dict[int, float], list[str]]:
-    """ΣH·S by bus in MW·s, and notes."""
+def _inertias(
+    grid: Grid, dynamics: str | os.PathLike[str] | None, table: MachineData | None
+) -> _Inertias:
     if dynamics is None:
         machines, notes = machines_of(grid, table, at_least=0)
         guessed = [
             f"{note} The RoCoF rule rests on that." for note in notes if "Inertia is" in note
         ]
         return {machine.bus: machine.energy_mws for machine in machines}, guessed
-    from pace_pl.dynamics.dyr import read_dyr
-    from pace_pl.dynamics.units import modelled_units
+    from pace_pl.dynamics.dyr import modelled_units, read_dyr
 
     units, notes = modelled_units(grid, read_dyr(dynamics))
     energy = dict.fromkeys((unit.generator.bus for unit in units), 0.0)
@@ -124,6 +128,6 @@ def _inertias(grid: Grid, dynamics: Any, table: Any) -> tuple[dict[int, float], 
     return energy, notes
 
 
-def _positive(value: Any, what: str) -> None:
+def _positive(value: object, what: str) -> None:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise InputError(f"{what} must be a number above 0; got {value!r}.")

@@ -1,4 +1,4 @@
-"""The same grid in another state, solved again: with outages, or with other loads."""
+"""Solve a grid again in another state: with outages, or with other loads."""
 
 import math
 import warnings
@@ -8,13 +8,12 @@ from numbers import Real
 from typing import Any
 
 from pace_pl.errors import InputError, PaceWarning
-from pace_pl.grid.buses import BusFinder
-from pace_pl.grid.elements import Element, described, find_elements, label
 from pace_pl.grid.flows import listed, megawatts
+from pace_pl.grid.lookup import BusFinder, Element, described, find_elements, label
 from pace_pl.grid.model import Grid
 
 
-def take_out(grid: Grid, outages: Any) -> Grid:
+def take_out(grid: Grid, outages: object) -> Grid:
     """Take branches or units out of service, and solve the power flow again.
 
     The slack makes up for a lost unit. If the slack itself goes, the largest unit takes its place.
@@ -44,7 +43,7 @@ def take_out(grid: Grid, outages: Any) -> Grid:
         return grid
     named = listed([described(element) for element in out])
     after = _solved_again(grid, out, {}, f"With {named} out")
-    cautions = [*_cut_off(grid, after), *_overdrawn(grid, after)]
+    cautions = [*_cut_off(grid, after), *_overloaded_slacks(grid, after)]
     for caution in cautions:
         warnings.warn(caution, PaceWarning, stacklevel=2)
     note = f"Out of service, with the flows solved again: {named}."
@@ -80,12 +79,12 @@ def scale_loads(grid: Grid, factors: Mapping[Any, float] | float) -> Grid:
     given = factors if isinstance(factors, Mapping) else dict.fromkeys(finder.numbers, factors)
     for bus, factor in given.items():
         if not (isinstance(factor, Real) and 0 <= float(factor) < math.inf):
-            raise InputError(f"The load factor of bus {bus} is {factor!r}. Give a number from 0.")
+            raise InputError(f"The load factor of bus {bus} is {factor!r}. Give 0 or more.")
         by_bus[finder.find(bus, "The load factors")] = float(factor)
     return _solved_again(grid, (), by_bus, "With its loads scaled")
 
 
-def _require_grid(grid: Any) -> None:
+def _require_grid(grid: object) -> None:
     if not isinstance(grid, Grid):
         raise InputError(f"Expected a Grid, not {type(grid).__name__}. Pass it to load_grid first.")
 
@@ -93,17 +92,14 @@ def _require_grid(grid: Any) -> None:
 def _solved_again(
     grid: Grid, out: Sequence[Element], factors: Mapping[int, float], change: str
 ) -> Grid:
-    if grid.source is None:
-        raise InputError(
-            f"{grid.name} has no impedances, so its flows cannot be solved again. Use load_grid."
-        )
+    source = grid.require_source("to solve its flows again")
     if grid.flow == "stored":
         raise InputError(
             f"{change}, the flows stored in {grid.name} no longer hold. Use --flow ac or --flow dc."
         )
     try:
-        with warnings.catch_warnings(action="ignore", category=PaceWarning):  # given on loading
-            new = _from_changed_model(grid, out, factors)
+        with warnings.catch_warnings(action="ignore", category=PaceWarning):  # shown on loading
+            new = source.changed(grid, out, factors)
     except InputError as error:
         raise InputError(f"{change}: {error}") from error
     return replace(
@@ -115,30 +111,8 @@ def _solved_again(
     )
 
 
-def _from_changed_model(grid: Grid, out: Sequence[Element], factors: Mapping[int, float]) -> Grid:
-    from pace_pl.grid.io.matpower.convert import CaseSource, grid_from_case
-    from pace_pl.grid.io.matpower.edits import scale_case_loads, without
-
-    source = grid.source
-    if isinstance(source, CaseSource):
-        case = without(source, out)
-        scale_case_loads(case, factors)
-        new = grid_from_case(case, grid.name, source.suffix, grid.flow)
-        return replace(new, source=replace(source, fields=case, solved=new.source.solved))
-    if hasattr(source, "changed"):
-        return source.changed(grid, out, factors)
-    from pace_pl.grid.io.pandapower.convert import grid_from_net
-    from pace_pl.grid.io.pandapower.edits import keep_a_slack, net_without, scale_net_loads
-
-    net = net_without(source.net, out)
-    scale_net_loads(net, factors)
-    notes = keep_a_slack(net, source.units)
-    new = grid_from_net(net, grid.name, source.suffix, grid.flow)
-    return replace(new, notes=(*new.notes, *notes))
-
-
 def _cut_off(before: Grid, after: Grid) -> Iterator[str]:
-    """What the outages alone have parted from the piece that it was in."""
+    """Describe the buses that the outages alone have cut off from their piece."""
     parted: set[int] = set()
     for piece in before.pieces:
         parted |= piece - next((part for part in after.pieces if part <= piece), frozenset())
@@ -151,11 +125,11 @@ def _cut_off(before: Grid, after: Grid) -> Iterator[str]:
         )
 
 
-def _overdrawn(before: Grid, after: Grid) -> Iterator[str]:
+def _overloaded_slacks(before: Grid, after: Grid) -> Iterator[str]:
     earlier = {label(unit): unit.p_mw for unit in before.generators}
     for unit in after.generators:
         if unit.in_service and unit.p_mw > max(unit.p_max_mw, earlier.get(label(unit), 0)) + 1e-3:
             yield (
                 f"After the outages the slack, {described(unit)}, gives {megawatts(unit.p_mw)}, "
-                f"above its limit of {megawatts(unit.p_max_mw)}. The island checks hold it to that."
+                f"above its limit of {megawatts(unit.p_max_mw)}. The island checks enforce that."
             )

@@ -1,4 +1,4 @@
-"""The inertia and transient reactance at each generator bus: given, or else estimated."""
+"""Read or estimate the inertia and the transient reactance at each generator bus."""
 
 import math
 import os
@@ -9,11 +9,17 @@ from pathlib import Path
 from typing import Any
 
 from pace_pl.errors import InputError
-from pace_pl.grid.buses import NAME_PREFIX, BusFinder, folded
 from pace_pl.grid.flows import listed
-from pace_pl.grid.io.files import read_bytes
+from pace_pl.grid.io.files import folded, read_bytes
+from pace_pl.grid.io.spreadsheets import (
+    BUS_TITLES,
+    NAME_TITLES,
+    candidate_tables,
+    find_header,
+    title_key,
+)
+from pace_pl.grid.lookup import NAME_PREFIX, BusFinder
 from pace_pl.grid.model import Generator, Grid
-from pace_pl.grid.sheets import BUS_TITLES, NAME_TITLES, find_header, readings, title_key
 
 TYPICAL_H_S = 4.0
 TYPICAL_XD_PU = 0.3
@@ -30,12 +36,14 @@ _VALUE_TITLES = {
 }  # fmt: skip
 _FORM = "Give the columns bus, h (seconds), xd (transient, per unit) and optionally mva."
 
-Given = dict[int, list[dict[str, float]]]
+MachineData = str | os.PathLike[str] | Mapping[Any, object]  # the path of a table, or data by bus
+MachineRows = dict[int, list[dict[str, float]]]
+_Entry = tuple[object, str, dict[str, Any]]  # a bus, where it is given, and its values
 
 
 @dataclass(frozen=True)
 class Machine:
-    """All the machines at one bus, swinging as one."""
+    """Describe all the machines at one bus as a single machine."""
 
     bus: int
     energy_mws: float  # Σ H·S
@@ -43,17 +51,20 @@ class Machine:
 
 
 def machines_of(
-    grid: Grid, spec: Any, at_least: int, within: Container[int] | None = None
+    grid: Grid, spec: MachineData | None, at_least: int, within: Container[int] | None = None
 ) -> tuple[list[Machine], list[str]]:
-    """The machines, of the buses `within` if given, and notes on what was assumed."""
+    """Return the machines, only of the buses `within` if given, and notes on the assumptions.
+
+    With fewer than `at_least` synchronous buses, inverters count as machines too.
+    """
     given = {} if spec is None else _read(spec, BusFinder(grid))
     online: dict[int, list[Generator]] = {}
     for unit in grid.generators:
         if unit.in_service and (within is None or unit.bus in within):
             online.setdefault(unit.bus, []).append(unit)
-    if strangers := sorted(given.keys() - {unit.bus for unit in grid.generators}):
+    if unknown := sorted(given.keys() - {unit.bus for unit in grid.generators}):
         raise InputError(
-            f"Machine data is given for bus {listed(strangers)}, where {grid.name} has no "
+            f"Machine data is given for bus {listed(unknown)}, where {grid.name} has no "
             "generator. Use the bus that each unit is connected to."
         )
     rotating = {bus: [unit for unit in units if unit.synchronous] for bus, units in online.items()}
@@ -81,7 +92,7 @@ def _machine(
     stated = sum(unit.rating_mva or _estimated_rating(unit, demand) for unit in units) / len(rows)
     energy = strength = 0.0
     for row in rows:
-        # The user's values are on the rating that the model states; typical ones on a real size.
+        # The user's values are per unit of the stated rating, typical ones of the estimated one.
         base, size = row.get("mva", stated), row.get("mva", estimated)
         energy += row["h"] * base if "h" in row else TYPICAL_H_S * size
         strength += base / row["xd"] if "xd" in row else size / TYPICAL_XD_PU
@@ -89,7 +100,7 @@ def _machine(
 
 
 def _estimated_rating(unit: Generator, demand: float) -> float:
-    """In MVA. Many cases give 100 as every unit's base, so its limits are the better guide."""
+    """Estimate a unit's MVA. Many cases give 100 for every unit, so its limits tell more."""
     if unit.rating_mva > 0 and unit.rating_mva != 100 and unit.rating_mva >= abs(unit.p_mw):
         return unit.rating_mva
     # An external grid is taken to be at least as large as the whole of this one.
@@ -99,7 +110,7 @@ def _estimated_rating(unit: Generator, demand: float) -> float:
     return max(p_max, abs(unit.p_mw)) / _POWER_FACTOR or condenser or demand / 1000
 
 
-def _estimation_notes(hosts: list[int], given: Given) -> list[str]:
+def _estimation_notes(hosts: list[int], given: MachineRows) -> list[str]:
     notes = []
     for key, what in (
         ("h", f"Inertia is estimated from ratings, as H = {TYPICAL_H_S:g} s"),
@@ -116,14 +127,14 @@ def _estimation_notes(hosts: list[int], given: Given) -> list[str]:
     return notes
 
 
-def _read(spec: Any, finder: BusFinder) -> Given:
+def _read(spec: object, finder: BusFinder) -> MachineRows:
     if isinstance(spec, str | os.PathLike):
         entries = _file_entries(Path(os.path.expanduser(spec)))
     elif isinstance(spec, Mapping):
         entries = [(bus, "The machine data", _named_values(bus, v)) for bus, v in spec.items()]
     else:
         raise InputError(f"machines must be a mapping or the path of a table. {_FORM}")
-    given: Given = {}
+    given: MachineRows = {}
     for bus, where, values in entries:
         row = {
             key: _positive(value, f"{where}: {key} of bus {bus}")
@@ -134,7 +145,7 @@ def _read(spec: Any, finder: BusFinder) -> Given:
     return given
 
 
-def _named_values(bus: Any, values: Any) -> dict[str, Any]:
+def _named_values(bus: object, values: object) -> dict[str, object]:
     if isinstance(values, Mapping):
         roles = {title: role for role, titles in _VALUE_TITLES.items() for title in titles}
         named = {roles.get(title_key(str(key))): value for key, value in values.items()}
@@ -150,16 +161,16 @@ def _named_values(bus: Any, values: Any) -> dict[str, Any]:
     )
 
 
-def _file_entries(path: Path) -> list[tuple[Any, str, dict[str, Any]]]:
+def _file_entries(path: Path) -> list[_Entry]:
     found = find_header(
-        readings(read_bytes(path, "machine file"), str(path)),
+        candidate_tables(read_bytes(path, "machine file"), str(path)),
         {"bus": BUS_TITLES, "name": NAME_TITLES, **_VALUE_TITLES},
         lambda roles: bool(roles.keys() & {"bus", "name"} and roles.keys() & {"h", "xd"}),
     )
     if found is None or not found[2]:
         raise InputError(f"{path} has no header row with machine data below it. {_FORM}")
     columns, header, rows = found
-    entries: list[tuple[Any, str, dict[str, Any]]] = []
+    entries: list[_Entry] = []
     for row in rows:
         if len(row.cells) > len(header.cells):
             raise InputError(
@@ -178,8 +189,8 @@ def _file_entries(path: Path) -> list[tuple[Any, str, dict[str, Any]]]:
     return entries
 
 
-def _refuse_thousands(entries: list[tuple[Any, str, dict[str, Any]]]) -> None:
-    """A rating such as 1,200 or 1.200 is a decimal only if another value proves that mark."""
+def _refuse_thousands(entries: list[_Entry]) -> None:
+    """Refuse a value such as 1,200 or 1.200, unless other values show its mark is decimal."""
     cells = [cell for _, _, values in entries for cell in values.values()]
     grouped = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
     proven = {mark for c in cells if not grouped.fullmatch(c) for mark in re.findall("[.,]", c)}

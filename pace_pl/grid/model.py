@@ -1,16 +1,23 @@
-"""The grid as the rest of the package sees it, whatever file it came from."""
+"""Describe a grid as the rest of the package sees it, whatever file it came from."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from itertools import combinations
+from typing import TYPE_CHECKING, Protocol
+
+from pace_pl.errors import InputError
+from pace_pl.grid.operating_point import OperatingPoint
+
+if TYPE_CHECKING:
+    from pace_pl.grid.network import Network
 
 Groups = tuple[tuple[int, ...], ...]
 
 
 @dataclass(frozen=True, slots=True)
 class Bus:
-    """An energised bus, under the user's own number.
+    """Describe an energised bus, under the user's own number.
 
     `link_mw` and `link_mvar` are what DC links deliver to it, negative where they take power
     away. `shunt_mw` is what its shunts consume at the voltage before the split. `id` is its
@@ -31,7 +38,7 @@ class Bus:
 
 @dataclass(frozen=True, slots=True)
 class Branch:
-    """An in-service connection, weighing `(|p_from| + |p_to|) / 2` MW before the split.
+    """Describe a connection in service. It weighs `(|p_from| + |p_to|) / 2` MW before the split.
 
     `element` and `index` identify it in the user's model: `branch` and its row from 1 in a
     MATPOWER case, or a table and its index in a pandapower net. `side` is `hv`, `mv` or `lv` when
@@ -47,13 +54,13 @@ class Branch:
     index: int = 0
     name: str = ""
     side: str = ""
-    transfer_mw: float | None = field(default=None, compare=False)  # as for a bus's links
+    transfer_mw: float | None = field(default=None, compare=False)  # like a Bus's link_mw
     id: str = ""
 
 
 @dataclass(frozen=True, slots=True)
 class Generator:
-    """A generating unit, in service or not. A limit that the model leaves open is infinite.
+    """Describe a generating unit, in service or not. A limit that is not given is infinite.
 
     `element` and `index` identify it as they do a branch. `rating_mva` is 0 where not given.
     `name` is its PSS/E machine id or its equipment id, and `source_pu` is PSS/E's source
@@ -73,9 +80,53 @@ class Generator:
     source_pu: tuple[float, float] | None = None
 
 
+class GridSource(Protocol):
+    """A source is the user's solved model behind a Grid. Each format implements this protocol.
+
+    No method changes the source, and a file is returned as its name and its content.
+    """
+
+    @property
+    def hertz(self) -> float:
+        """The nominal frequency."""
+
+    @property
+    def rates_by_current(self) -> bool:
+        """Whether a branch's rating limits its current, and not its apparent power."""
+
+    @property
+    def inverters_may_charge(self) -> bool:
+        """Whether any inverter with a negative output is charging storage, and so not a load."""
+
+    def bus_numbers(self) -> set[int]:
+        """Return every bus of the user's model, even those that are isolated or cut off."""
+
+    def network(self, opened: Sequence[Branch] = ()) -> "Network":
+        """Return a copy of the electrical model with `opened` out of service, not solved again."""
+
+    def changed(
+        self, grid: "Grid", out: Sequence[Branch | Generator], factors: Mapping[int, float]
+    ) -> "Grid":
+        """Return `grid` solved again, with `out` out of service and loads multiplied by bus."""
+
+    def split_file(
+        self, stem: str, opened: Sequence[Branch], outputs: Sequence[tuple[Generator, float]]
+    ) -> tuple[str, bytes]:
+        """Return a file with `opened` out, these outputs in MW, and a slack in every island."""
+
+    def plan_file(
+        self,
+        stem: str,
+        opened: Sequence[Branch],
+        points: Sequence[OperatingPoint],
+        dark: Collection[int],
+    ) -> tuple[str, bytes]:
+        """Return a file with `opened` and the `dark` buses out, and the islands at `points`."""
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Grid:
-    """Buses, branches and units, with the power flow solved.
+    """Hold a grid's buses, branches and units, with the power flow solved.
 
     `notes` tells what the reader left out or assumed. `source` is the user's solved model, kept
     for the analyses that need impedances; it is None for a grid built by hand.
@@ -91,7 +142,7 @@ class Grid:
     generators: tuple[Generator, ...]
     flow: str = "ac"
     notes: tuple[str, ...] = ()
-    source: Any = field(default=None)
+    source: GridSource | None = None
     packaged_case: str | None = None  # set when the file is a case with built-in groups
     origin: str | None = None  # what `load_grid` reopens from any folder; None if from memory
     windings: Mapping[int, Mapping[int, Branch]] = field(default_factory=dict)
@@ -100,7 +151,7 @@ class Grid:
 
     @cached_property
     def pieces(self) -> tuple[frozenset[int], ...]:
-        """The bus numbers of each part that AC branches hold together, largest first."""
+        """Return the bus numbers of each part that AC branches hold together, largest first."""
         from scipy.cluster.hierarchy import DisjointSet
 
         joined = DisjointSet(bus.number for bus in self.buses)
@@ -108,8 +159,20 @@ class Grid:
             joined.merge(branch.from_bus, branch.to_bus)
         return tuple(sorted(map(frozenset, joined.subsets()), key=len, reverse=True))
 
+    def require_source(self, purpose: str = "here", advice: str = "Use load_grid.") -> GridSource:
+        """Return `source`, or raise an InputError that says what it was needed for."""
+        if self.source is None:
+            raise InputError(
+                f"{self.name} has no impedances, which are needed {purpose}. A grid that is built "
+                f"by hand or restored from a result has none. {advice}"
+            )
+        return self.source
+
     def branches_between(self, island_of: Mapping[int, int]) -> tuple[Branch, ...]:
-        """The elements to open, each once, given each bus's island. A whole piece may have none."""
+        """Return the elements to open, each once, given the island of each bus.
+
+        A piece of the grid that stays whole may be left out of `island_of`.
+        """
         opened: list[Branch] = []
         legs: dict[int, list[Branch]] = {}
         for branch in self.branches:
@@ -122,7 +185,7 @@ class Grid:
         return (*opened, *map(self._transformer_opening, legs.values()))
 
     def _transformer_opening(self, legs: list[Branch]) -> Branch:
-        """Two cut legs meet at the one winding to open. Three mean the whole transformer."""
+        """Return the winding at which two cut legs meet, or with three the whole transformer."""
         flow_mw = sum(leg.flow_mw for leg in legs)
         if len(legs) == 3:
             return replace(legs[0], flow_mw=flow_mw, transfer_mw=None)
@@ -134,3 +197,23 @@ class Grid:
             f"Grid({self.name!r}: {len(self.buses)} buses, {len(self.branches)} branches, "
             f"{len(self.generators)} units, {self.flow} flow)"
         )
+
+
+def legs(whole: Branch, terminals: dict[int, float]) -> list[Branch]:
+    """Return one branch for each pair of an element's terminals, given the MW into each.
+
+    With three terminals, leg (a, b) weighs (|P_a| + |P_b| - |P_c|) / 2, so the two legs at a
+    winding add up to its flow. A leg that losses push below zero weighs zero. The signed flows at a
+    winding add up to its own, less an equal share of the losses.
+    """
+    total = sum(map(abs, terminals.values()))
+    return [
+        replace(
+            whole,
+            from_bus=a,
+            to_bus=b,
+            flow_mw=max(0.0, abs(p_a) + abs(p_b) - total / 2),
+            transfer_mw=(p_a - p_b) / len(terminals),
+        )
+        for (a, p_a), (b, p_b) in combinations(terminals.items(), 2)
+    ]

@@ -1,4 +1,4 @@
-"""The statements of a MATPOWER case file: each is applied, harmless, or refused by line."""
+"""Interpret a MATPOWER case file. Each statement is applied, skipped or refused by its line."""
 
 import re
 from typing import Any
@@ -7,8 +7,15 @@ import numpy as np
 
 from pace_pl.errors import InputError
 from pace_pl.grid.io.files import check_bus_count
-from pace_pl.grid.io.matpower.expressions import Evaluator, numeric, scalar
-from pace_pl.grid.io.matpower.scanner import NAME, Scanner, Unreadable
+from pace_pl.grid.io.matpower.expressions import (
+    NAME,
+    MatlabEvaluator,
+    Scanner,
+    Unreadable,
+    Value,
+    numeric,
+    scalar,
+)
 
 
 def _numbered(names: str, first: int = 1) -> dict[str, int]:
@@ -44,18 +51,18 @@ _RUNS_TEXT = re.compile(r"\b(evalc?|evalin|assignin|feval)\s*\(")
 
 
 def read_case_fields(source: str, name: str) -> dict[str, Any]:
-    """The fields of the case that the file `name`, holding `source`, would return.
+    """Return the fields of the case that the file `name`, holding `source`, would return.
 
     A field that is not needed and cannot be computed is None.
     """
-    program = _Program(source)
-    for table in _BUS_TABLE.finditer(program.scanner.text):  # refuse before the slow part
+    script = _CaseScript(source)
+    for table in _BUS_TABLE.finditer(script.scanner.text):  # refuse before the slow part
         check_bus_count(_ROW_START.subn("", table.group())[1], name)
     try:
-        program.run()
+        script.run()
     except (Unreadable, RecursionError) as error:
-        raise _refusal(name, program.located(error)) from error
-    fields = program.result()
+        raise _refusal(name, script.located(error)) from error
+    fields = script.result()
     if isinstance(fields, Unreadable):
         raise _refusal(name, fields)
     for field in _NEEDED:
@@ -71,11 +78,11 @@ def _refusal(name: str, error: Unreadable) -> InputError:
     )
 
 
-class _Program:
+class _CaseScript:
     def __init__(self, source: str) -> None:
         self.scanner = Scanner(source)
-        self.variables: dict[str, Any] = {}
-        self.evaluator = Evaluator(self.scanner, self.variables)
+        self.variables: dict[str, Value] = {}
+        self.evaluator = MatlabEvaluator(self.scanner, self.variables)
         self.outputs: list[str] | None = None
         self.open_ifs = 0
 
@@ -182,7 +189,7 @@ class _Program:
             raise self.scanner.unexpected()
 
     def _assignment(self, path: list[str]) -> None:
-        """Assign. What cannot be computed is kept as its error, and refused only if needed."""
+        """Assign a value. One that cannot be computed is kept as an error, raised if needed."""
         start = self.scanner.at
         try:
             value = self._assigned_value(_look_up(self.variables, path))
@@ -201,7 +208,7 @@ class _Program:
             self.scanner.at = start
             raise Unreadable(f"{call[1]} is not supported, and may change the data")
 
-    def _assigned_value(self, current: Any) -> Any:
+    def _assigned_value(self, current: Value | None) -> Value:
         if self.scanner.accept("="):
             value = self.evaluator.expression()
             self._end_of_statement()
@@ -220,14 +227,14 @@ class _Program:
         return changed
 
 
-def _look_up(value: Any, path: list[str]) -> Any:
+def _look_up(value: Value | None, path: list[str]) -> Value | None:
     for field in path:
         value = value.get(field) if isinstance(value, dict) else None
     return value
 
 
-def _with_field(struct: Any, path: list[str], value: Any) -> Any:
-    """A copy of `struct` with one field set: MATLAB's variables never share their data."""
+def _with_field(struct: Value | None, path: list[str], value: Value) -> Value:
+    """Return a copy of `struct` with one field set, as MATLAB's variables never share data."""
     if not path:
         return value
     if isinstance(struct, Unreadable):

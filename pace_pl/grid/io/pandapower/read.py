@@ -1,4 +1,4 @@
-"""pandapower's JSON and Excel files, read as plain data.
+"""Read pandapower's JSON and Excel files as plain data.
 
 pandapower's own loaders import whatever module a file names, build objects from it, and follow
 paths to other files. None of that happens here: tables are built from their values, and a
@@ -11,16 +11,18 @@ import inspect
 import json
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+import numpy as np
 import pandapower
 import pandas as pd
+from pandapower import pandapowerNet
+from pandapower.control.util import characteristic
 
 from pace_pl.errors import InputError
 from pace_pl.grid.io.files import check_bus_count, open_workbook
-from pace_pl.grid.io.pandapower.curves import revive_curves
 
 _OBJECT_COLUMNS = ("object", "q_max_characteristic", "q_min_characteristic")
 _OBJECT_TABLES = ("controller", "characteristic")
@@ -34,10 +36,15 @@ _FLOW_OPTIONS = (
     "max_iteration", "neglect_open_switch_branches", "switch_rx_ratio", "tdpf", "tdpf_delay_s",
     "tolerance_mva", "trafo3w_losses", "trafo_loading", "trafo_model", "voltage_depend_loads",
 )  # fmt: skip
+_CURVE_COLUMNS = {
+    "characteristic": ("object",),
+    "q_capability_characteristic": ("q_min_characteristic", "q_max_characteristic"),
+}
+_SPLINE_OPTIONS = ("kind", "bounds_error", "fill_value", "extrapolate", "assume_sorted")
 
 
-def builtin_net(name: str) -> Any:
-    """One of the nets in `pandapower.networks` that needs no arguments."""
+def builtin_net(name: str) -> pandapowerNet:
+    """Return one of the nets in `pandapower.networks` that need no arguments."""
     from pandapower import networks
 
     makers = {
@@ -52,7 +59,7 @@ def builtin_net(name: str) -> Any:
         return makers[name]()
 
 
-def _needs_no_arguments(function: Any) -> bool:
+def _needs_no_arguments(function: Callable[..., object]) -> bool:
     return all(
         parameter.default is not parameter.empty or parameter.kind is parameter.VAR_KEYWORD
         for parameter in inspect.signature(function).parameters.values()
@@ -73,7 +80,7 @@ def _reading(name: str) -> Iterator[None]:
         ) from error
 
 
-def net_from_json(document: Any, name: str) -> Any:
+def net_from_json(document: dict[str, Any], name: str) -> pandapowerNet:
     with _reading(name):
         content = document.get("_object", document)
         content = json.loads(content) if isinstance(content, str) else content
@@ -83,8 +90,8 @@ def net_from_json(document: Any, name: str) -> Any:
         return _net(fields, name)
 
 
-def _old_net(fields: dict[str, Any], name: str) -> Any:
-    """Up to pandapower 1.5, a table was a bare mapping from its columns to their cells."""
+def _old_net(fields: dict[str, Any], name: str) -> pandapowerNet:
+    """Read a net of pandapower 1.5 or older, where a table maps its columns to their cells."""
     tables = [
         key for key, value in fields.items() if isinstance(value, dict) and key != "std_types"
     ]
@@ -153,7 +160,7 @@ def _flags(values: pd.Series, where: str) -> pd.Series:
     return flags.astype(bool)
 
 
-def net_from_excel(content: bytes, name: str) -> Any:
+def net_from_excel(content: bytes, name: str) -> pandapowerNet:
     with _reading(name):
         sheets = pd.read_excel(
             open_workbook(content, name),
@@ -197,11 +204,11 @@ def _settings(sheets: dict[str, pd.DataFrame], std_types: dict[str, Any]) -> dic
     return fields
 
 
-def _json_cell(cell: Any) -> Any:
+def _json_cell(cell: object) -> object:
     return json.loads(cell) if isinstance(cell, str) else cell
 
 
-def _net(fields: dict[str, Any], name: str) -> Any:
+def _net(fields: dict[str, Any], name: str) -> pandapowerNet:
     if not isinstance(fields.get("bus"), pd.DataFrame):
         raise InputError(
             f"{name} is not a pandapower net: it has no bus table. "
@@ -227,3 +234,52 @@ def _net(fields: dict[str, Any], name: str) -> Any:
     net.update({key: table for key, table in inert.items() if isinstance(table, pd.DataFrame)})
     revive_curves(net)
     return net
+
+
+def revive_curves(net: pandapowerNet) -> None:
+    """Rebuild each stored curve of one of pandapower's own kinds. Other objects stay dicts."""
+    owner = pandapowerNet({})  # a new curve adds itself to a net
+    for table, columns in _CURVE_COLUMNS.items():
+        for name in (name for name in columns if name in net.get(table, ())):
+            net[table][name] = net[table][name].map(lambda cell: _revived(cell, owner))
+
+
+def _revived(cell: Any, owner: pandapowerNet) -> Any:
+    with suppress(TypeError, ValueError, LookupError, AttributeError):
+        fields = _plain(cell["_object"])
+        if not cell["_module"].startswith("pandapower."):
+            return cell
+        if cell["_class"] == "LogSplineCharacteristic":
+            points = [10 ** np.array(fields[key], dtype=float) for key in ("_x_vals", "_y_vals")]
+        else:
+            points = [np.array(fields[key], dtype=float).tolist() for key in ("x_vals", "y_vals")]
+        if cell["_class"] == "Characteristic":
+            curve = characteristic.Characteristic(owner, *points)
+        else:
+            spline = {
+                "SplineCharacteristic": characteristic.SplineCharacteristic,
+                "LogSplineCharacteristic": characteristic.LogSplineCharacteristic,
+            }[cell["_class"]]
+            given = fields.get("kwargs", fields)  # older files hold the options as attributes
+            options = {key: given[key] for key in _SPLINE_OPTIONS if key in given}
+            kind = fields.get("interpolator_kind", "interp1d")
+            curve = spline(owner, *points, interpolator_kind=kind, **options)
+        curve.index = fields.get("index", curve.index)
+        return curve
+    return cell
+
+
+def _plain(value: Any) -> Any:
+    """Return a stored object's fields, with tuples, arrays and NumPy numbers as bare values."""
+    if isinstance(value, str) and value.startswith("{"):
+        value = json.loads(value)
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if "_module" not in value:
+        return {key: _plain(item) for key, item in value.items()}
+    inner = _plain(value["_object"])
+    if value["_class"] == "Series":
+        return inner["data"]
+    return tuple(inner) if value["_class"] == "tuple" else inner

@@ -1,4 +1,4 @@
-"""Telling a utility's model by its content, and unpacking it within the size limit."""
+"""Recognise a utility's model by its content, and unpack it within the size limit."""
 
 import bz2
 import gzip
@@ -10,14 +10,13 @@ import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
-from typing import Any
 
 from pace_pl.errors import CapacityError, InputError
 from pace_pl.grid.flows import listed
 from pace_pl.grid.io import files as limits
 from pace_pl.grid.io.files import WORKBOOK_MARK, decode, read_bytes
 
-# A format goes by its usual suffix. These are tried on the start of a file.
+# Each format is named by its usual suffix. The patterns are tried on the start of a file.
 _MARKS = {
     "cgmes": r"<rdf:RDF\b[^>]*iec\.ch/",
     "xiidm": r"<(\w+:)?network\b[^>]*/schema/iidm/",
@@ -28,7 +27,7 @@ _MARKS = {
     "raw": r"\A(@![^\n]*\n)*\s*[01][ ,]+\d+\.?\d*[ ,]+[23]\d\b",
 }
 _SUFFIXES = {f".{kind}": kind for kind in _MARKS} | {".iidm": "xiidm", ".ucte": "uct"}
-_COMPRESSORS: dict[bytes, Callable[..., Any]] = {
+_COMPRESSORS: dict[bytes, Callable[[io.BytesIO], io.BufferedIOBase]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
@@ -40,8 +39,8 @@ _CONTENTS = "one RAW, RAWX, UCTE or XIIDM file, or the XML files of one CGMES mo
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
-    """A model's format, and its unpacked files by name. Only CGMES has more than one."""
+class ModelFiles:
+    """Hold a model's format, and its unpacked files by name. Only CGMES has more than one."""
 
     kind: str
     files: dict[str, bytes]
@@ -51,8 +50,8 @@ class Model:
         return next(iter(self.files.values()))
 
 
-def model_in_file(content: bytes, path: Path) -> Model | None:
-    """The model in a file or an archive, or None if the file is of some other sort."""
+def model_in_file(content: bytes, path: Path) -> ModelFiles | None:
+    """Return the model in a file or an archive, or None if the file is of another kind."""
     if _is_packed(content) and not _is_workbook(content, path):
         return _only_model(_Unpacker(path).files(path.name, content), path)
     kind = _kind(path.name, content)
@@ -61,11 +60,11 @@ def model_in_file(content: bytes, path: Path) -> Model | None:
             f"{path} is one profile of a CGMES model. Give the folder or the zip that holds EQ, "
             "SSH and TP, and the boundary files."
         )
-    return Model(kind, {path.name: content}) if kind else None
+    return ModelFiles(kind, {path.name: content}) if kind else None
 
 
-def model_in_folder(folder: Path) -> Model:
-    """The CGMES model whose XML files, zipped or not, are directly in `folder`."""
+def model_in_folder(folder: Path) -> ModelFiles:
+    """Return the CGMES model whose XML files, zipped or not, are directly in `folder`."""
     try:
         paths = sorted(p for p in folder.iterdir() if p.suffix.lower() in (".xml", ".zip"))
         paths = [path for path in paths if path.is_file() and path.stat().st_size]
@@ -91,7 +90,7 @@ def zipped(files: dict[str, bytes], *, compressed: bool = False) -> bytes:
 
 
 def has_profile(content: bytes, word: str) -> bool:
-    """Whether the header of a CGMES file declares a profile with this word in its name."""
+    """Tell whether the header of a CGMES file declares a profile with this word in its name."""
     return bool(re.search(rf"Model\.profile>[^<]*{word}", decode(content[:_HEAD_BYTES])))
 
 
@@ -109,7 +108,7 @@ def _is_workbook(content: bytes, path: Path) -> bool:
     return path.suffix.lower() == ".xlsx" or b"xl/workbook." in content[-(2**16) :]
 
 
-def _only_model(unpacked: Iterator[tuple[str, bytes]], path: Path) -> Model:
+def _only_model(unpacked: Iterator[tuple[str, bytes]], path: Path) -> ModelFiles:
     found: dict[str, dict[str, bytes]] = {}
     for name, content in unpacked:
         kind = _kind(name, content)
@@ -121,11 +120,11 @@ def _only_model(unpacked: Iterator[tuple[str, bytes]], path: Path) -> Model:
     if len(found) > 1 or (kind != "cgmes" and len(files) > 1):
         names = [name for files in found.values() for name in files]
         raise InputError(f"{path} holds several grids: {listed(names)}. Keep {_CONTENTS}.")
-    return Model(kind, dict(sorted(files.items())))
+    return ModelFiles(kind, dict(sorted(files.items())))
 
 
 class _Unpacker:
-    """Unpacks into memory, so that no name in an archive is ever used as a path."""
+    """Unpack into memory, so that no name in an archive is ever used as a path."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -133,7 +132,7 @@ class _Unpacker:
 
     def files(self, name: str, content: bytes, level: int = 0) -> Iterator[tuple[str, bytes]]:
         if not _is_packed(content):
-            self._spend(0 if level else len(content), 0)
+            self._count(0 if level else len(content), 0)
             yield name, content
             return
         if level == _MOST_LEVELS:
@@ -155,7 +154,7 @@ class _Unpacker:
                 return [(Path(name).stem, self._read(opener(io.BytesIO(content))))]
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             entries = [entry for entry in archive.infolist() if not entry.is_dir()]
-            self._spend(sum(entry.file_size for entry in entries), len(entries))
+            self._count(sum(entry.file_size for entry in entries), len(entries))
             names = [PurePosixPath(entry.filename.replace("\\", "/")).name for entry in entries]
             return [
                 (name, archive.open(entry).read(entry.file_size))
@@ -163,14 +162,14 @@ class _Unpacker:
                 if not name.startswith("._")  # what macOS adds
             ]
 
-    def _read(self, stream: Any) -> bytes:
-        """A compressed stream states no size, so it is measured before it is held."""
+    def _read(self, stream: io.BufferedIOBase) -> bytes:
+        """Measure a compressed stream, which states no size, before reading it into memory."""
         while chunk := stream.read(2**22):
-            self._spend(len(chunk), 0)
+            self._count(len(chunk), 0)
         stream.seek(0)
         return stream.read()
 
-    def _spend(self, size: int, files: int) -> None:
+    def _count(self, size: int, files: int) -> None:
         self.bytes_left -= size
         self.files_left -= files
         if self.bytes_left < 0 or self.files_left < 0:

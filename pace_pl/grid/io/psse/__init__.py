@@ -1,0 +1,1 @@
+"""Parse PSS/E cases, in RAW and RAWX files."""
