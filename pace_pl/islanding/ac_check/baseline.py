@@ -8,7 +8,6 @@ from pypower.idx_brch import BR_R, BR_X
 from pypower.idx_bus import VM, VMAX, VMIN
 from pypower.idx_gen import PG, PMAX, QG, QMAX, QMIN
 
-from pace_pl.grid.io.matpower.convert import CaseSource
 from pace_pl.grid.model import Grid
 from pace_pl.grid.network import INNER_NODE, LEAST_REACTANCE, Network
 from pace_pl.islanding.ac_check.power_flow import PowerFlow
@@ -83,10 +82,10 @@ def baseline_of(grid: Grid) -> Baseline:
 
 
 def _solve(grid: Grid) -> Baseline:
-    given: Network = grid.source.network()
+    given: Network = grid.require_source().network()
     # Only a grid read for DC or stored flows can have a branch with no impedance.
     given.branch[~given.branch[:, [BR_R, BR_X]].any(axis=1), BR_X] = LEAST_REACTANCE
-    by_current = not isinstance(grid.source, CaseSource)  # MATPOWER alone rates in MVA
+    by_current = grid.require_source().rates_by_current
     solved = given.solve()
     network = solved or given
     bus, gen = network.bus, network.gen.copy()
@@ -111,9 +110,9 @@ def _solve(grid: Grid) -> Baseline:
 def _demand(grid: Grid, network: Network) -> np.ndarray:
     """Return the MW that each unit consumes as load. Storage and a generating slack count 0."""
     units, slacks = [grid.generators[unit] for unit in network.units], network.slack_units()
-    is_case = isinstance(grid.source, CaseSource)
+    may_charge = grid.require_source().inverters_may_charge
     free = np.array(
-        [u.element in ("ext_grid", "storage") or (is_case and not u.synchronous) for u in units]
+        [u.element in ("ext_grid", "storage") or (may_charge and not u.synchronous) for u in units]
     )
     free[slacks] |= network.gen[slacks, PMAX] > 0
     return (-network.gen[:, PG]).clip(0) * (network.online & ~free)

@@ -79,7 +79,7 @@ def _split(grid: Grid, island_of: dict[int, int]) -> Baseline:
     """Return the baseline with every branch between islands open."""
     baseline = baseline_of(grid)
     switched, network = (
-        grid.source.network(grid.branches_between(island_of)),
+        grid.require_source().network(grid.branches_between(island_of)),
         baseline.network.copy(),
     )
     network.branch[:, BR_STATUS] = switched.branch[:, BR_STATUS]
