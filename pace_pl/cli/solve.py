@@ -10,7 +10,7 @@ from pace_pl.errors import InfeasibleError, InputError
 from pace_pl.grid.model import Grid
 from pace_pl.islanding.problem import resolve_groups
 from pace_pl.settings import Settings
-from pace_pl.solver.operating_points import rule_fields
+from pace_pl.solver.conclusion import rule_fields
 from pace_pl.solver.records import GridMap
 from pace_pl.solver.result import Result
 from pace_pl.solver.solve import estimate, solve

@@ -21,7 +21,7 @@ from scipy.sparse.linalg import spsolve
 
 from pace_pl.dynamics.swings import out_of_step
 from pace_pl.errors import InputError
-from pace_pl.grid.flows import listed
+from pace_pl.grid.messages import listed
 
 if TYPE_CHECKING:
     from andes import System

@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, Any
 
 from pace_pl.dynamics.andes import load_andes
 from pace_pl.errors import InputError
-from pace_pl.grid.flows import listed
 from pace_pl.grid.io.files import decode, read_bytes
+from pace_pl.grid.messages import listed
 from pace_pl.grid.model import Generator, Grid
 
 if TYPE_CHECKING:

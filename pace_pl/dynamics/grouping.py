@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import dijkstra
 from pace_pl.dynamics.swings import Swings
 from pace_pl.errors import InputError, PaceWarning
 from pace_pl.grid.coherency import Coherency, connectable, lay_corridors
-from pace_pl.grid.flows import listed
+from pace_pl.grid.messages import listed
 from pace_pl.grid.model import Grid
 
 _AFTER_LOSS_S = 0.5  # after this, pole slips separate machines that a split would keep together

@@ -21,9 +21,9 @@ from pace_pl.dynamics.dyr import DynamicUnit, modelled_units, read_dyr, require_
 from pace_pl.dynamics.event import SHORTEST_S, Event
 from pace_pl.dynamics.swings import Swings
 from pace_pl.errors import InputError
-from pace_pl.grid.flows import listed
 from pace_pl.grid.lookup import BusFinder, find_elements
 from pace_pl.grid.machines import TYPICAL_XD_PU
+from pace_pl.grid.messages import listed
 from pace_pl.grid.model import Branch, Grid, Groups
 from pace_pl.grid.network import INNER_NODE, Network
 

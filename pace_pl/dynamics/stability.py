@@ -10,7 +10,7 @@ from pace_pl.dynamics.event import Event
 from pace_pl.dynamics.findings import FREQUENCY_BAND, Curve, Curves, Dynamics, IslandSwing
 from pace_pl.dynamics.simulation import Progress, scenario_of, simulate_event
 from pace_pl.dynamics.swings import Swings
-from pace_pl.grid.flows import listed
+from pace_pl.grid.messages import listed
 from pace_pl.grid.model import Grid, Groups
 
 ROCOF_WINDOW_S = 0.1

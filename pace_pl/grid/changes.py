@@ -8,8 +8,8 @@ from numbers import Real
 from typing import Any
 
 from pace_pl.errors import InputError, PaceWarning
-from pace_pl.grid.flows import listed, megawatts
 from pace_pl.grid.lookup import BusFinder, Element, described, find_elements, label
+from pace_pl.grid.messages import listed, megawatts
 from pace_pl.grid.model import Grid
 
 

@@ -18,8 +18,8 @@ from scipy.sparse import coo_array, csc_array, diags_array
 from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
 from pace_pl.errors import InputError, PaceWarning
-from pace_pl.grid.flows import listed
 from pace_pl.grid.machines import Machine, MachineData, machines_of
+from pace_pl.grid.messages import listed
 from pace_pl.grid.model import Grid, Groups
 from pace_pl.grid.network import Network
 

@@ -10,8 +10,8 @@ from functools import cached_property
 from numbers import Integral, Real
 
 from pace_pl.errors import InputError, PaceWarning
-from pace_pl.grid.flows import listed
 from pace_pl.grid.io.files import decode, folded
+from pace_pl.grid.messages import listed
 from pace_pl.grid.model import Branch, Generator, Grid
 
 NAME_PREFIX = "name:"

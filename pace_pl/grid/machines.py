@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from pace_pl.errors import InputError
-from pace_pl.grid.flows import listed
 from pace_pl.grid.io.files import folded, read_bytes
 from pace_pl.grid.io.spreadsheets import (
     BUS_TITLES,
@@ -19,6 +18,7 @@ from pace_pl.grid.io.spreadsheets import (
     title_key,
 )
 from pace_pl.grid.lookup import NAME_PREFIX, BusFinder
+from pace_pl.grid.messages import listed
 from pace_pl.grid.model import Generator, Grid
 
 TYPICAL_H_S = 4.0

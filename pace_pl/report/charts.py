@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pace_pl.qaoa.history import Step
 from pace_pl.report.style import INK, MUTED, PALETTE, inline_svg, new_figure, styled
+from pace_pl.solver.records import Step
 from pace_pl.solver.result import Result
 
 if TYPE_CHECKING:

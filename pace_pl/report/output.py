@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pace_pl.errors import InputError, PaceWarning
+from pace_pl.report.csv_file import csv_bytes
 from pace_pl.report.folder import check_directory, replace_files
-from pace_pl.report.sheet import csv_bytes
 
 if TYPE_CHECKING:
     from pace_pl.grid.model import Branch, Grid
@@ -64,8 +64,8 @@ def _switching_list(result: "Result") -> bytes:
 
 
 def _grid_files(result: "Result", grid: "Grid") -> Iterator[tuple[str, bytes]]:
-    from pace_pl.grid.flows import megawatts
     from pace_pl.grid.io.write import plan_grid_file, split_grid_file
+    from pace_pl.grid.messages import megawatts
     from pace_pl.report.switching import island_numbers
 
     island_of = island_numbers(result)

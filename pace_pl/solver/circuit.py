@@ -8,10 +8,10 @@ import numpy as np
 from pace_pl.devices.backends.protocol import Backend
 from pace_pl.devices.device import PaceDevice
 from pace_pl.qaoa.ansatz import QAOA
-from pace_pl.qaoa.history import Training
 from pace_pl.qaoa.shot_gradients import SHOT_ESTIMATORS
 from pace_pl.settings import Settings
 from pace_pl.solver.objective import Objective
+from pace_pl.solver.records import Training
 
 
 @dataclass(frozen=True, eq=False)

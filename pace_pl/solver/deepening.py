@@ -13,13 +13,13 @@ import pennylane as qml
 from pace_pl.errors import PaceWarning
 from pace_pl.qaoa.estimator_choice import Planner
 from pace_pl.qaoa.estimators import PENALTY_SHOTS, WHOLE_COST_SHOTS, Energy, Estimator, Sampled
-from pace_pl.qaoa.history import Training
 from pace_pl.qaoa.objective import FIELD
 from pace_pl.qaoa.schedules import interpolate
 from pace_pl.simulator.device import ExactDevice
 from pace_pl.simulator.method import Limits
 from pace_pl.solver.circuit import Circuit
 from pace_pl.solver.loops import Descent, Loops
+from pace_pl.solver.records import Training
 
 _LEAST_FIDELITY = 0.5  # below it, the gradient says too little about the true circuit
 _LEAST_BOND = 8

@@ -6,17 +6,17 @@ from functools import partial
 from itertools import count
 
 from pace_pl.devices.jobs.ledger import Ledger
-from pace_pl.qaoa.history import Training
 from pace_pl.records import from_plain, to_plain
 from pace_pl.simulator.wrapped_errors import unwrap_errors
 from pace_pl.solver.assess import judge
 from pace_pl.solver.certificate import Certificate
 from pace_pl.solver.circuit import Circuit
-from pace_pl.solver.course import train_circuit
 from pace_pl.solver.journal import Journal
 from pace_pl.solver.linear_ramp import better_of
+from pace_pl.solver.records import Training
 from pace_pl.solver.result import Result
 from pace_pl.solver.task import Task
+from pace_pl.solver.training import train_circuit
 
 
 def trained_angles(circuit: Circuit, journal: Journal, ledger: Ledger | None) -> Training:

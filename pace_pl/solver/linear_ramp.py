@@ -16,11 +16,10 @@ from pace_pl.encoding.formulation import Formulation
 from pace_pl.errors import CapacityError, PaceWarning
 from pace_pl.islanding.violations import feasible
 from pace_pl.qaoa.ansatz import QAOA
-from pace_pl.qaoa.history import Training, as_tuples
 from pace_pl.qaoa.schedules import ramp_shape
 from pace_pl.simulator.device import ExactDevice
 from pace_pl.simulator.routes import POOR_FIDELITY
-from pace_pl.solver.records import is_optimal
+from pace_pl.solver.records import Training, as_tuples, is_optimal
 
 # The peak of γ, the peak of β for a site of two states, and the power with which β falls.
 # Light branches settle last, so a β that lingers near 0 suits grids with a wide range of flows.

@@ -8,12 +8,12 @@ import jax
 import numpy as np
 
 from pace_pl.errors import InputError
-from pace_pl.qaoa.history import Schedule, Step, Training, as_tuples
 from pace_pl.qaoa.multipliers import make_optimizer, multiplier_method
 from pace_pl.qaoa.objective import FIELD
 from pace_pl.qaoa.training import History, train
 from pace_pl.settings import Settings
 from pace_pl.solver.objective import Objective
+from pace_pl.solver.records import Schedule, Step, Training, as_tuples
 
 _MET = 1e-9  # a mean violation this small leaves its multiplier where it is
 _FLAT = 1e-6  # a gradient this small ends an exact descent

@@ -20,7 +20,7 @@ from pace_pl.solver.linear_ramp import deep_shots
 from pace_pl.solver.loops import optimizer_of
 from pace_pl.solver.objective import objective_of
 from pace_pl.solver.resources import formulation_of
-from pace_pl.solver.separation import find_separators, one_layer_shots
+from pace_pl.solver.separators import find_separators, one_layer_shots
 from pace_pl.solver.task import Task
 
 # A depth is a default only if a step is quick, and the final sampling takes no more than this.

@@ -6,9 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from pace_pl.errors import InputError
-from pace_pl.qaoa.history import Schedule
 from pace_pl.records import from_plain, to_plain
-from pace_pl.solver.records import Findings
+from pace_pl.solver.records import Findings, Schedule
 from pace_pl.solver.summary import summarise
 from pace_pl.storage import read_document, write_atomic
 

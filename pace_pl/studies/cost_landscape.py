@@ -11,10 +11,10 @@ from pace_pl.checking import checked
 from pace_pl.devices.jobs.billing import Confirm
 from pace_pl.devices.jobs.ledger import Ledger
 from pace_pl.errors import InputError
-from pace_pl.qaoa.history import Training
 from pace_pl.qaoa.mixers import ValidMixer, XMixer
 from pace_pl.settings import check_setting
 from pace_pl.solver.journal import Progress
+from pace_pl.solver.records import Training
 from pace_pl.studies import planes
 from pace_pl.studies.arrays import SIZES, Variable, as_dataset
 from pace_pl.studies.cells import Cell, Study

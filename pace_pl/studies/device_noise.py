@@ -14,13 +14,13 @@ from pace_pl.devices.jobs.ledger import Ledger
 from pace_pl.devices.names import DeviceString
 from pace_pl.encoding.formulation import Formulation
 from pace_pl.errors import CapacityError, InputError
-from pace_pl.qaoa.history import Training
 from pace_pl.settings import DEFAULT_FORMULATION, check_setting
 from pace_pl.simulator.samples import Samples
+from pace_pl.solver.assess import rank, uniform_samples
 from pace_pl.solver.circuit import Circuit
 from pace_pl.solver.execution import trained_angles
 from pace_pl.solver.journal import Progress
-from pace_pl.solver.outcome import rank, uniform_samples
+from pace_pl.solver.records import Training
 from pace_pl.studies import rows
 from pace_pl.studies.cells import Cell, Study
 from pace_pl.studies.inputs import Case, as_list, axis

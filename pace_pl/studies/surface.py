@@ -14,7 +14,6 @@ from pace_pl.checking import checked
 from pace_pl.devices.jobs.ledger import Ledger
 from pace_pl.errors import InputError
 from pace_pl.qaoa.estimators import MAX_ENUMERATED_BITS, Energy, Enumerated, Estimator, Sampled
-from pace_pl.qaoa.history import Training
 from pace_pl.qaoa.losses import Lagrangian
 from pace_pl.qaoa.objective import Cost
 from pace_pl.qaoa.schedules import interpolate
@@ -25,6 +24,7 @@ from pace_pl.simulator.samples import Samples
 from pace_pl.solver.execution import trained_angles
 from pace_pl.solver.loops import Loops, flat
 from pace_pl.solver.objective import Objective
+from pace_pl.solver.records import Training
 from pace_pl.studies.cells import Cell, Study
 from pace_pl.studies.models import Model, space_of
 from pace_pl.studies.names import COSTS, SAMPLED, SCALES

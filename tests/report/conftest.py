@@ -4,8 +4,7 @@ import pytest
 
 from pace_pl.grid.io.load import load_grid
 from pace_pl.islanding.problem import Problem
-from pace_pl.qaoa.history import Step, Training
-from pace_pl.solver.records import Rates
+from pace_pl.solver.records import Rates, Step, Training
 from pace_pl.solver.solve import solve
 
 

@@ -5,8 +5,8 @@ import pytest
 
 from pace_pl.errors import InputError
 from pace_pl.grid.io.load import load_grid
+from pace_pl.report.csv_file import csv_bytes
 from pace_pl.report.output import check_output_directory, write_output
-from pace_pl.report.sheet import csv_bytes
 from pace_pl.solver.result import load_result
 
 

@@ -10,7 +10,7 @@ import pace_pl as pace
 from pace_pl.islanding.milp import solve as milp
 from pace_pl.settings import FORMULATIONS
 from pace_pl.simulator.samples import Samples
-from pace_pl.solver.outcome import rank, uniform_samples
+from pace_pl.solver.assess import rank, uniform_samples
 from tests.cases import builtin
 from tests.encoding.definitions import all_strings
 from tests.reference import CASES, DATA

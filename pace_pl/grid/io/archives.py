@@ -12,9 +12,9 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
 from pace_pl.errors import CapacityError, InputError
-from pace_pl.grid.flows import listed
 from pace_pl.grid.io import files as limits
 from pace_pl.grid.io.files import WORKBOOK_MARK, decode, read_bytes
+from pace_pl.grid.messages import listed
 
 # Each format is named by its usual suffix. The patterns are tried on the start of a file.
 _MARKS = {

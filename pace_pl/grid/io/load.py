@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
 from pace_pl.errors import InputError
-from pace_pl.grid.flows import FLOW_CHOICES
 from pace_pl.grid.io.archives import ModelFiles, model_in_file, model_in_folder
 from pace_pl.grid.io.builtin import case_names, case_paths, packaged_case
 from pace_pl.grid.io.files import WORKBOOK_MARK, as_unicode, decode, parse_json, read_bytes
+from pace_pl.grid.messages import FLOW_CHOICES
 from pace_pl.grid.model import Grid
 
 if TYPE_CHECKING:
@@ -165,7 +165,7 @@ def _from_json(document: object, path: Path, flow: str) -> Grid:
 
 
 def _from_case(fields: Mapping[str, Any], name: str, suffix: str, flow: str) -> Grid:
-    from pace_pl.grid.io.matpower.convert import grid_from_case
+    from pace_pl.grid.io.matpower.source import grid_from_case
 
     return grid_from_case(fields, name, suffix, flow)
 

@@ -10,7 +10,7 @@ from pypower.idx_bus import GS, PD, VM
 from pypower.idx_gen import PG, PMAX, PMIN
 
 from pace_pl.errors import PaceWarning
-from pace_pl.grid.flows import listed, megawatts
+from pace_pl.grid.messages import listed, megawatts
 from pace_pl.grid.model import Branch, Grid
 from pace_pl.grid.network import Network
 from pace_pl.grid.operating_point import OperatingPoint

@@ -4,8 +4,8 @@ import json
 from pathlib import Path
 from typing import Any
 
+from pace_pl.report.csv_file import csv_bytes
 from pace_pl.report.folder import replace_files
-from pace_pl.report.sheet import csv_bytes
 from pace_pl.report.studies.figures import plot_study
 from pace_pl.report.studies.tables import plain_rows, tables
 from pace_pl.report.style import figure_bytes, styled

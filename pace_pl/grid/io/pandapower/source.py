@@ -12,14 +12,6 @@ import numpy as np
 from pandapower import pandapowerNet
 
 from pace_pl.errors import InputError, PaceWarning
-from pace_pl.grid.flows import (
-    DC_LINE_NOTE,
-    FLOW_NOTES,
-    listed,
-    no_solution,
-    no_stored_flows,
-    slack_note,
-)
 from pace_pl.grid.io.pandapower import write
 from pace_pl.grid.io.pandapower.elements import (
     DC_TABLES,
@@ -36,6 +28,14 @@ from pace_pl.grid.io.pandapower.elements import (
     units,
 )
 from pace_pl.grid.io.pandapower.network import SolvedNet, converges
+from pace_pl.grid.messages import (
+    DC_LINE_NOTE,
+    FLOW_NOTES,
+    listed,
+    no_solution,
+    no_stored_flows,
+    slack_note,
+)
 from pace_pl.grid.model import Branch, Bus, Generator, Grid
 from pace_pl.grid.network import piece_labels
 from pace_pl.grid.operating_point import OperatingPoint

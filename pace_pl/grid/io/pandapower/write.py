@@ -14,9 +14,9 @@ from pandapower.io_utils import to_dict_of_dfs
 from pandapower.results import reset_results
 
 from pace_pl.errors import PaceWarning
-from pace_pl.grid.flows import slack_note
 from pace_pl.grid.io.pandapower.elements import DC_TABLES, NetUnit, column, result
 from pace_pl.grid.io.pandapower.network import SolvedNet, converges
+from pace_pl.grid.messages import slack_note
 from pace_pl.grid.model import Branch, Generator
 from pace_pl.grid.operating_point import BusState, OperatingPoint, UnitState
 

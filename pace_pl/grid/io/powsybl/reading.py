@@ -11,7 +11,6 @@ from pypower import idx_bus as bs
 from pypower import idx_gen as gn
 from pypower.idx_bus import PD
 
-from pace_pl.grid.flows import listed
 from pace_pl.grid.io.archives import ModelFiles
 from pace_pl.grid.io.files import as_unicode, decode
 from pace_pl.grid.io.powsybl import psse
@@ -27,6 +26,7 @@ from pace_pl.grid.io.powsybl.elements import (
 from pace_pl.grid.io.powsybl.library import library, read_network, run_flow
 from pace_pl.grid.io.powsybl.network import ElementKey, Labels, Part, SolvedModel, Winding
 from pace_pl.grid.io.psse.case import PSSE_KINDS, PsseCase, psse_case
+from pace_pl.grid.messages import listed
 from pace_pl.grid.model import Bus, Generator
 from pace_pl.grid.network import INNER_NODE, Network
 

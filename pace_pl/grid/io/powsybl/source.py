@@ -11,7 +11,6 @@ from pypower.idx_bus import BUS_TYPE, GS, PD, QD, REF, VM
 from pypower.idx_gen import GEN_STATUS, PG, PMAX
 
 from pace_pl.errors import InputError, PaceWarning
-from pace_pl.grid.flows import DC_LINE_NOTE, FLOW_NOTES, listed, no_solution, no_stored_flows
 from pace_pl.grid.io.archives import ModelFiles
 from pace_pl.grid.io.files import check_bus_count
 from pace_pl.grid.io.powsybl.elements import read_nodes
@@ -19,6 +18,7 @@ from pace_pl.grid.io.powsybl.library import allowing_old_columns, exported, set_
 from pace_pl.grid.io.powsybl.network import SolvedModel, plan_state, split_state
 from pace_pl.grid.io.powsybl.reading import ModelTables, OpenModel, open_model, read_tables
 from pace_pl.grid.io.powsybl.write import model_file
+from pace_pl.grid.messages import DC_LINE_NOTE, FLOW_NOTES, listed, no_solution, no_stored_flows
 from pace_pl.grid.model import Branch, Generator, Grid
 from pace_pl.grid.network import INNER_NODE, Network
 from pace_pl.grid.operating_point import OperatingPoint

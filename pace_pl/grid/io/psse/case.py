@@ -9,9 +9,9 @@ from itertools import islice
 from typing import Any
 
 from pace_pl.errors import InputError
-from pace_pl.grid.flows import listed
 from pace_pl.grid.io.archives import ModelFiles
 from pace_pl.grid.io.files import decode, parse_json
+from pace_pl.grid.messages import listed
 
 PSSE_KINDS = ("raw", "rawx")
 VERSIONS = (32, 33, 35)

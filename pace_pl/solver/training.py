@@ -9,13 +9,13 @@ import numpy as np
 
 from pace_pl.qaoa.estimator_choice import Planner
 from pace_pl.qaoa.estimators import Estimator
-from pace_pl.qaoa.history import Training, as_tuples
 from pace_pl.qaoa.parameters import SharedAngles
 from pace_pl.qaoa.schedules import as_schedule, interpolate, ramps
 from pace_pl.qaoa.shot_gradients import ParameterShift, Sampler, Spsa
 from pace_pl.solver.circuit import Circuit
 from pace_pl.solver.deepening import Deepened, Trained, deepen
 from pace_pl.solver.loops import Loops, flat
+from pace_pl.solver.records import Training, as_tuples
 
 # A layer pays if it adds this share of all that training has gained.
 _WORTHWHILE_GAIN = 0.005

@@ -12,7 +12,8 @@ from pypower.idx_bus import BUS_I, BUS_TYPE, GS, NONE, PD, QD, REF, VA, VM
 from pypower.idx_gen import GEN_BUS, MBASE, PG, PMAX, QMAX
 
 from pace_pl.errors import InputError, PaceWarning
-from pace_pl.grid.flows import (
+from pace_pl.grid.io.matpower import tables, write
+from pace_pl.grid.messages import (
     DC_LINE_NOTE,
     FLOW_NOTES,
     listed,
@@ -20,7 +21,6 @@ from pace_pl.grid.flows import (
     no_stored_flows,
     slack_note,
 )
-from pace_pl.grid.io.matpower import tables, write
 from pace_pl.grid.model import Branch, Bus, Generator, Grid
 from pace_pl.grid.network import FLOWS, Network, switch_reactance
 from pace_pl.grid.operating_point import OperatingPoint
