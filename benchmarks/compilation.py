@@ -12,7 +12,7 @@ from published import PUBLISHED
 from pace_pl.devices.factory import open_backend
 from pace_pl.grid.io.load import load_grid
 from pace_pl.islanding.problem import Problem
-from pace_pl.qaoa.schedules import ramps
+from pace_pl.qaoa.schedules import ramp_starts
 from pace_pl.solver.journal import Journal
 from pace_pl.solver.planning import plan_circuit
 from pace_pl.solver.task import prepare, resolve_settings
@@ -28,7 +28,7 @@ def tapes(cases):
     """Each case at its published depth: as published, presolved, and as the tuned preset has it."""
     for case in cases:
         problem, layers = Problem(load_grid(case)), PUBLISHED[case].layers
-        angles = ramps(layers, 1, np.random.default_rng(1))[0]
+        angles = ramp_starts(layers, 1, np.random.default_rng(1))[0]
         for model, options in MODELS.items():
             settings = resolve_settings({"layers": layers, "seed": 1, "steps": 0} | options)
             task = prepare(problem, settings, Journal())

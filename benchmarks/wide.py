@@ -24,7 +24,7 @@ from measuring import row, timed
 
 import pace_pl as pace
 from pace_pl.grid.coherency import find_groups
-from pace_pl.qaoa.schedules import ramps
+from pace_pl.qaoa.schedules import ramp_starts
 from pace_pl.simulator.device import ExactDevice
 
 MODELS = json.loads((Path(__file__).parents[1] / "tests/data/ising.json").read_text())
@@ -44,7 +44,7 @@ def from_grid(name, layers):
 
 
 def schedule(layers):
-    return ramps(layers, 1, np.random.default_rng(0))[0]
+    return ramp_starts(layers, 1, np.random.default_rng(0))[0]
 
 
 def qnode(model, device, measure, shots=None):

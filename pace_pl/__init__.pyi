@@ -51,7 +51,13 @@ from .qaoa.parameters import LinearRamp as LinearRamp
 from .qaoa.parameters import MultiAngle as MultiAngle
 from .qaoa.parameters import Parameters as Parameters
 from .qaoa.parameters import SharedAngles as SharedAngles
-from .qaoa.training import Trained as Trained
+from .qaoa.restarts import Rounds as Rounds
+from .qaoa.restarts import grow_depth as grow_depth
+from .qaoa.restarts import train_restarts as train_restarts
+from .qaoa.restarts import train_rounds as train_rounds
+from .qaoa.schedules import ramp_starts as ramp_starts
+from .qaoa.trained import Trained as Trained
+from .qaoa.trained import load_trained as load_trained
 from .qaoa.training import train as train
 from .report.island_map import island_map as island_map
 from .report.output import write_output as write_output

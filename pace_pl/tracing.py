@@ -12,8 +12,10 @@ import numpy as np
 if TYPE_CHECKING:
     import jax
 
-# A NumPy array, a JAX array, or a tracer that stands for one.
-Array: TypeAlias = "np.ndarray[Any, Any] | jax.Array"
+    # A NumPy array, a JAX array, or a tracer that stands for one.
+    Array: TypeAlias = np.ndarray[Any, Any] | jax.Array
+else:
+    Array = np.ndarray  # so that annotations can be evaluated without importing JAX
 
 
 def is_jax_tracer(value: object) -> bool:

@@ -1,60 +1,64 @@
-"""Arithmetic that stays in NumPy until a value is a JAX tracer."""
+"""Checks and sums for arrays of numbers or bits, which JAX may be tracing."""
 
 import sys
-from typing import Any
+import warnings
 
 import numpy as np
 
-from pace_pl.errors import InputError
+from pace_pl.errors import InputError, PaceWarning
+from pace_pl.tracing import Array, is_autograd_tracer, is_jax_tracer, namespace
 
 
-def is_traced(value: Any) -> bool:
-    jax = sys.modules.get("jax")  # nothing is traced before someone has imported it
-    return jax is not None and isinstance(value, jax.core.Tracer)
-
-
-def namespace(*values: Any) -> Any:
-    """The array library that can follow these values."""
-    return sys.modules["jax"].numpy if any(map(is_traced, values)) else np
-
-
-def constant(value: Any) -> Any:
-    """The value, hidden from differentiation."""
-    return sys.modules["jax"].lax.stop_gradient(value) if is_traced(value) else value
-
-
-def real_array(values: Any, name: str) -> Any:
-    """Finite floats, which stay traced if any is."""
-    if is_traced(values):
-        return values.astype(float)
-    if isinstance(values, list | tuple) and any(map(is_traced, values)):
-        return namespace(*values).asarray(values, dtype=float)
-    array = np.asarray(values) if _is_regular(values) else np.array(None)
-    if array.dtype.kind not in "biuf" or not np.isfinite(array).all():
+def real_array(values: object, name: str) -> Array:
+    """Return finite floats, which stay traced if any of the values is."""
+    entries = values if isinstance(values, list | tuple) else [values]
+    for entry in entries:
+        check_precision(entry, name)
+        if is_autograd_tracer(entry):
+            raise InputError(f"{name} cannot be differentiated by qml.grad. Use jax.grad.")
+    is_traced = any(map(is_jax_tracer, entries))
+    if is_traced:
+        array = namespace(*entries).asarray(values)
+    else:
+        array = np.asarray(values if _is_regular(values) else None)
+    if array.dtype.kind not in "biuf" or not (is_traced or np.isfinite(array).all()):
         raise InputError(f"{name} must be real and finite, but is {values!r:.80}.")
     return array.astype(float)
 
 
-def _is_regular(values: Any) -> bool:
+def check_precision(value: object, name: str) -> None:
+    """Warn about a JAX array that was made before JAX was switched to double precision."""
+    jax = sys.modules.get("jax")
+    if jax and isinstance(value, jax.Array) and value.dtype in (np.float32, np.complex64):
+        warnings.warn(
+            f"{name} came as a JAX array of {value.dtype}, so results and finite differences have "
+            "only 7 digits. JAX makes such arrays until the first circuit switches it to float64. "
+            'Put jax.config.update("jax_enable_x64", True) at the top of your script.',
+            PaceWarning,
+            stacklevel=2,
+        )
+
+
+def _is_regular(values: object) -> bool:
     try:
-        np.shape(values)
+        np.shape(values)  # type: ignore[call-overload]
     except ValueError:
         return False
     return True
 
 
-def add_up(values: Any, targets: np.ndarray, size: int) -> Any:
-    """The sum of the values that go to each of `size` targets."""
-    if is_traced(values):
+def add_up(values: Array, targets: np.ndarray, size: int) -> Array:
+    """Return the sum of the values that go to each of `size` targets."""
+    if is_jax_tracer(values):
         return namespace(values).zeros(size).at[targets].add(values)
     return np.bincount(targets, values, size).astype(float)
 
 
-def bit_rows(bits: Any, width: int, name: str = "bits") -> Any:
-    """One string of `width` bits, or rows of them, checked."""
-    rows = bits if is_traced(bits) else np.asarray(bits if _is_regular(bits) else None)
+def bit_rows(bits: object, width: int, name: str = "bits") -> Array:
+    """Check that `bits` is one string of `width` bits, or rows of them, and return the array."""
+    rows = namespace(bits).asarray(bits if _is_regular(bits) else None)
     fits = rows.ndim >= 1 and rows.shape[-1] == width
-    if not fits or not (is_traced(rows) or ((rows == 0) | (rows == 1)).all()):
+    if not fits or not (is_jax_tracer(rows) or ((rows == 0) | (rows == 1)).all()):
         raise InputError(
             f"{name} must be rows of {width} zeros and ones, but is {rows.dtype} of "
             f"shape {rows.shape}" + (", with other values." if fits else ".")
@@ -63,5 +67,5 @@ def bit_rows(bits: Any, width: int, name: str = "bits") -> Any:
 
 
 def all_strings(width: int) -> np.ndarray:
-    """Every string of `width` bits, in the order of `qml.probs`."""
+    """Return every string of `width` bits, in the order of `qml.probs`."""
     return (np.arange(2**width)[:, None] >> np.arange(width)[::-1] & 1).astype(np.uint8)

@@ -3,13 +3,19 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pace_pl.algebra import words as word_rows
-from pace_pl.algebra.arrays import add_up, constant, is_traced, namespace, real_array
+from pace_pl.algebra.arrays import add_up, real_array
 from pace_pl.errors import InputError
+from pace_pl.tracing import Array, constant, is_traced, namespace
+
+if TYPE_CHECKING:
+    from pennylane import Hamiltonian
+    from pennylane.operation import Operator
+    from pennylane.pauli import PauliSentence
 
 Word = tuple[int, ...]
 # Coefficients this far below the largest are what rounding leaves of terms that cancel.
@@ -38,7 +44,7 @@ class Basis:
 
     @classmethod
     def spanning(cls, qubits: int, words: np.ndarray) -> tuple["Basis", np.ndarray]:
-        """The basis that holds `words`, and the place of each in it."""
+        """Return the basis that holds `words`, and the place of each in it."""
         shortest = np.arange(word_rows.NONE, qubits)[:, None]
         found, places = word_rows.distinct(word_rows.stack([shortest, words]))
         longer = found[1 + qubits :]
@@ -58,8 +64,8 @@ class Basis:
     def words(self) -> tuple[Word, ...]:
         return tuple(tuple(q for q in row if q != word_rows.NONE) for row in self.rows.tolist())
 
-    def signs(self, bits: Any) -> Any:
-        """The value of every word on each row of `bits`."""
+    def signs(self, bits: Array) -> Array:
+        """Return the value of every word on each row of `bits`."""
         xp = namespace(bits)
         spins = xp.concatenate([1.0 - 2.0 * bits, xp.ones((*bits.shape[:-1], 1))], axis=-1)
         signs = spins[..., self.rows[:, 0]]  # padding picks the final 1
@@ -67,8 +73,8 @@ class Basis:
             signs = signs * spins[..., column]
         return signs
 
-    def values(self, coefficients: Any, bits: Any) -> Any:
-        """`signs(bits) @ coefficients`, in bounded memory where nothing is traced."""
+    def values(self, coefficients: Array, bits: Array) -> Array:
+        """Return `signs(bits) @ coefficients`, in bounded memory where nothing is traced."""
         step = max(2**22 // len(self), 1)
         if is_traced(bits) or bits.ndim == 1 or len(bits) <= step:
             return self.signs(bits) @ coefficients
@@ -83,15 +89,16 @@ class Ising:
     """`constant + Σ fields[q]·Z_q + Σ couplings[e]·Z_a·Z_b`, and any longer products."""
 
     basis: Basis
-    coefficients: Any  # one for each word, NumPy or traced
+    coefficients: Array  # one for each word, NumPy or traced
 
     @classmethod
-    def of_terms(cls, qubits: int, words: np.ndarray, coefficients: Any) -> "Ising":
+    def of_terms(cls, qubits: int, words: np.ndarray, coefficients: Array) -> "Ising":
         """Add up like terms. Those that cancel are dropped, or if traced are set to exactly 0."""
         basis, places = Basis.spanning(qubits, words)
         total = add_up(coefficients, places, len(basis))
-        sizes = abs(total) * (np.arange(len(basis)) > 0)
-        total = total - constant(total) * (sizes <= _CANCELLED * sizes.max()) * (sizes > 0)
+        sizes = namespace(total).abs(total) * (np.arange(len(basis)) > 0)
+        is_rounding = namespace(total).logical_and(sizes <= _CANCELLED * sizes.max(), sizes > 0)
+        total = total - namespace(total).where(is_rounding, constant(total), 0.0)
         if is_traced(total):
             return cls(basis, total)
         if total[1 + qubits :].all():
@@ -99,8 +106,8 @@ class Ising:
         return cls.of_terms(qubits, basis.rows[total != 0], total[total != 0])
 
     @classmethod
-    def of_operator(cls, operator: Any, wires: Sequence[Hashable]) -> "Ising":
-        """From a diagonal PennyLane operator. Qubit q is `wires[q]`."""
+    def of_operator(cls, operator: "Operator", wires: Sequence[Hashable]) -> "Ising":
+        """Read a diagonal PennyLane operator. Qubit q is `wires[q]`."""
         qubit = {wire: q for q, wire in enumerate(wires)}
         rows, values = [np.empty((0, 1), int)], []
         for word, value in pauli_terms(operator).items():
@@ -122,11 +129,11 @@ class Ising:
         return self.basis.qubits
 
     @property
-    def constant(self) -> Any:
+    def constant(self) -> Array:
         return self.coefficients[0]
 
     @property
-    def fields(self) -> Any:
+    def fields(self) -> Array:
         return self.coefficients[1 : 1 + self.qubits]
 
     @property
@@ -134,7 +141,7 @@ class Ising:
         return self.basis.edges
 
     @property
-    def couplings(self) -> Any:
+    def couplings(self) -> Array:
         return self.coefficients[1 + self.qubits :][: len(self.edges)]
 
     @property
@@ -150,20 +157,20 @@ class Ising:
         return int(self.present.sum())
 
     @property
-    def local_field(self) -> Any:
+    def local_field(self) -> Array:
         """The root mean square of the field that a qubit feels in a uniformly random string."""
         squares = word_rows.lengths(self.basis.rows) @ self.coefficients**2
         return (squares / max(self.qubits, 1)) ** 0.5
 
-    def divided_by(self, scale: float) -> "Ising":
+    def divided_by(self, scale: Array | float) -> "Ising":
         return replace(self, coefficients=self.coefficients / scale)
 
-    def energies(self, bits: Any) -> Any:
-        """The energy of each row of `bits`."""
+    def energies(self, bits: Array) -> Array:
+        """Return the energy of each row of `bits`."""
         return self.basis.values(self.coefficients, bits if is_traced(bits) else np.asarray(bits))
 
-    def to_hamiltonian(self, wires: Sequence[Hashable] | None = None) -> Any:
-        """The same model as a `qml.Hamiltonian`, by default on wires 0 … n - 1."""
+    def to_hamiltonian(self, wires: Sequence[Hashable] | None = None) -> "Hamiltonian":
+        """Return the same model as a `qml.Hamiltonian`, by default on wires 0 … n - 1."""
         import pennylane as qml
 
         kept = np.flatnonzero(np.r_[True, self.present])
@@ -173,8 +180,8 @@ class Ising:
             return qml.Hamiltonian(values if is_traced(values) else values.tolist(), words)
 
 
-def z_product(word: Word, wires: Sequence[Hashable] | None = None) -> Any:
-    """A word as a PennyLane operator."""
+def z_product(word: Word, wires: Sequence[Hashable] | None = None) -> "Operator":
+    """Return a word as a PennyLane operator."""
     import pennylane as qml
 
     labels = [wires[q] if wires else q for q in word or (0,)]
@@ -183,8 +190,8 @@ def z_product(word: Word, wires: Sequence[Hashable] | None = None) -> Any:
     return qml.prod(*map(qml.Z, labels)) if len(word) > 1 else qml.Z(labels)
 
 
-def pauli_terms(operator: Any) -> Any:
-    """An operator as a sentence of Pauli words. Projectors and matrices are decomposed."""
+def pauli_terms(operator: "Operator") -> "PauliSentence":
+    """Return an operator as a sum of Pauli words. Projectors and matrices are decomposed."""
     import pennylane as qml
 
     if operator.pauli_rep is not None:
@@ -200,8 +207,8 @@ def pauli_terms(operator: Any) -> Any:
     )
 
 
-def on_one_basis(models: Sequence[Ising]) -> tuple[Basis, Any]:
-    """A basis that holds every model, and a row of coefficients for each."""
+def on_one_basis(models: Sequence[Ising]) -> tuple[Basis, Array]:
+    """Return a basis that holds every model, and a row of coefficients for each."""
     qubits = max(model.qubits for model in models)
     basis, places = Basis.spanning(qubits, word_rows.stack([m.basis.rows for m in models]))
     places = places + len(basis) * np.repeat(range(len(models)), [len(m.basis) for m in models])

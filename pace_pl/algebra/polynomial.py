@@ -3,14 +3,19 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from pace_pl.algebra import words as word_rows
-from pace_pl.algebra.arrays import add_up, bit_rows, is_traced, namespace, real_array
+from pace_pl.algebra.arrays import add_up, bit_rows, real_array
 from pace_pl.algebra.ising import Ising
 from pace_pl.errors import CapacityError, InputError
+from pace_pl.tracing import Array, is_traced, namespace
+
+if TYPE_CHECKING:
+    from pennylane import Hamiltonian
+    from scipy.sparse import sparray
 
 # A Hamiltonian past this size takes gigabytes to build, and no device could run it.
 MAX_TERMS = 20_000_000
@@ -22,7 +27,7 @@ class Terms(NamedTuple):
     """`Σ_t coefficients[t]·Π_(q in words[t]) y_q`."""
 
     words: np.ndarray
-    coefficients: Any
+    coefficients: Array
 
 
 class Polynomial:
@@ -53,7 +58,7 @@ class Polynomial:
 
     @classmethod
     def bits(cls, qubits: int) -> list["Polynomial"]:
-        """The bit on each of `qubits` wires, for problems that are not grids."""
+        """Return the bit on each of `qubits` wires, for problems that are not grids."""
         return [cls(qubits, [Terms(np.array([[q]]), np.ones(1))]) for q in range(qubits)]
 
     @property
@@ -88,12 +93,12 @@ class Polynomial:
         return model
 
     @property
-    def hamiltonian(self) -> Any:
+    def hamiltonian(self) -> "Hamiltonian":
         """The `qml.Hamiltonian` with the same value on every string, its constant included."""
         return self.ising.to_hamiltonian()
 
     @property
-    def scale(self) -> Any:
+    def scale(self) -> Array | float:
         """The root mean square local field, `sqrt(mean_q (h_q² + Σ_r J_qr²))`, or 1 if that is 0.
 
         Divide by it, and good QAOA angles are of order 1.
@@ -101,19 +106,19 @@ class Polynomial:
         field = self.ising.local_field
         return namespace(field).where(field > 0, field, 1.0) if is_traced(field) else field or 1.0
 
-    def __call__(self, bits: Any) -> Any:
+    def __call__(self, bits: Array | Sequence[int] | Sequence[Sequence[int]]) -> Array:
         rows, (words, coefficients) = bit_rows(bits, self.qubits), self.terms
         xp = namespace(rows)
         padded = xp.concatenate([rows != 0, xp.ones((*rows.shape[:-1], 1), bool)], axis=-1)
         return padded[..., words].all(axis=-1).astype(float) @ coefficients
 
-    def __add__(self, other: Any) -> "Polynomial":
+    def __add__(self, other: "Polynomial | Array | float") -> "Polynomial":
         if not isinstance(other, Polynomial):
             constant = Terms(np.empty((1, 0), int), _number(other).reshape(1))
             other = Polynomial(self.qubits, [constant])
         return Polynomial(self._shared_width(other), self._parts + other._parts)
 
-    def __mul__(self, other: Any) -> "Polynomial":
+    def __mul__(self, other: "Polynomial | Array | float") -> "Polynomial":
         mine = self._factor()
         if not isinstance(other, Polynomial):
             return Polynomial(self.qubits, [Terms(mine.words, mine.coefficients * _number(other))])
@@ -129,15 +134,17 @@ class Polynomial:
     def __neg__(self) -> "Polynomial":
         return self * -1.0
 
-    def __sub__(self, other: Any) -> "Polynomial":
+    def __sub__(self, other: "Polynomial | Array | float") -> "Polynomial":
         return self + -(other if isinstance(other, Polynomial) else _number(other))
 
-    def __rsub__(self, other: Any) -> "Polynomial":
+    def __rsub__(self, other: "Polynomial | Array | float") -> "Polynomial":
         return -self + other
 
-    def __truediv__(self, other: Any) -> "Polynomial":
+    def __truediv__(self, other: "Polynomial | Array | float") -> "Polynomial":
         if isinstance(other, Polynomial) or (not is_traced(other) and _number(other) == 0):
-            raise InputError(f"A polynomial can be divided only by a number but 0, not {other!r}.")
+            raise InputError(
+                f"A polynomial can be divided only by a non-zero number, not {other!r}."
+            )
         return self * (1.0 / _number(other))
 
     def __pow__(self, power: int) -> "Polynomial":
@@ -145,10 +152,10 @@ class Polynomial:
             raise InputError(f"A polynomial's power must be a whole number from 0, not {power!r}.")
         return self ** (power - 1) * self if power else Polynomial(self.qubits) + 1
 
-    def __le__(self, other: Any) -> "Constraint":
+    def __le__(self, other: "Polynomial | float") -> "Constraint":
         return Constraint(self - other)
 
-    def __ge__(self, other: Any) -> "Constraint":
+    def __ge__(self, other: "Polynomial | float") -> "Constraint":
         return Constraint(-self + other)
 
     def __repr__(self) -> str:
@@ -163,7 +170,7 @@ class Polynomial:
         if self.qubits != other.qubits:
             raise InputError(
                 f"These polynomials are in {self.qubits} and in {other.qubits} bits, so they come "
-                "from different encodings. Make both from one set of indicators."
+                "from different encodings. Make both from one set of bits or indicators."
             )
         return self.qubits
 
@@ -187,11 +194,11 @@ class Constraint:
     name: str = ""
 
     def named(self, name: str) -> "Constraint":
-        """The same rule, under a name for histories and messages."""
+        """Return the same rule, under a name for histories and messages."""
         return replace(self, name=name)
 
-    def violation(self, bits: Any) -> Any:
-        """`max(0, excess)` on each row of `bits`."""
+    def violation(self, bits: Array | Sequence[int] | Sequence[Sequence[int]]) -> Array:
+        """Return `max(0, excess)` on each row of `bits`."""
         values = self.excess(bits)
         return values * (values > 0)
 
@@ -202,8 +209,8 @@ class Constraint:
         )
 
 
-def sum_of_products(left: Any, right: Any, weights: Any = 1.0) -> Polynomial:
-    """`Σ_r weights[r]·left[r]·right[r]`, over sparse rows of affine expressions in `(1, y)`."""
+def sum_of_products(left: "sparray", right: "sparray", weights: Array | float = 1.0) -> Polynomial:
+    """Return `Σ_r weights[r]·left[r]·right[r]`, for sparse rows of coefficients of `(1, y)`."""
     left, right = left.tocsr(), right.tocsr()
     qubits = left.shape[1] - 1
     if not is_traced(weights):
@@ -235,12 +242,12 @@ def _in_spins(qubits: int, terms: Terms) -> Ising:
     return Ising.of_terms(qubits, word_rows.stack(words), values)
 
 
-def _number(value: Any) -> Any:
+def _number(value: object) -> Array:
     number = real_array(value, "A polynomial's coefficient")
     if number.ndim:
         raise InputError(
             f"A polynomial combines with one number, not an array of shape {number.shape}. "
-            "For a weighted sum over buses, use Y.total."
+            "For a weighted sum, use sum(), or Y.total over buses."
         )
     return number
 

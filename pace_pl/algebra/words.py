@@ -8,7 +8,7 @@ NONE = -1
 
 
 def stack(parts: Sequence[np.ndarray]) -> np.ndarray:
-    """The rows of all parts, padded to one width."""
+    """Return the rows of all parts, padded to one width."""
     words = np.full((sum(map(len, parts)), max(part.shape[1] for part in parts)), NONE, np.int32)
     at = 0
     for part in parts:
@@ -18,7 +18,7 @@ def stack(parts: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def distinct(words: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct words, shortest first, and which of them each row is.
+    """Return the distinct words, shortest first, and which of them each row is.
 
     A wire that repeats counts once, as `y·y = y`. Wires ascend in a row, after its padding.
     """

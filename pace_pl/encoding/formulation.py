@@ -3,20 +3,25 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pace_pl.algebra.arrays import real_array
 from pace_pl.algebra.ising import Ising
 from pace_pl.algebra.polynomial import MAX_TERMS, Polynomial
 from pace_pl.checking import checked
 from pace_pl.encoding.indicators import Indicators, indicators
 from pace_pl.encoding.names import DEFAULT_FORMULATION, FORMULATIONS, MIXERS
-from pace_pl.encoding.penalties import Penalties, derive_penalties
+from pace_pl.encoding.penalties import Penalties, Weight, derive_penalties
 from pace_pl.encoding.separators import Separator
 from pace_pl.errors import CapacityError
 from pace_pl.islanding.graph import FREE
 from pace_pl.islanding.problem import Problem
+from pace_pl.tracing import is_traced
+
+if TYPE_CHECKING:
+    from pennylane import Hamiltonian
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,14 +61,20 @@ class Formulation:
         return self.name.endswith("-slack")
 
     @property
+    def valid_registers(self) -> Indicators | None:
+        """The registers that its mixer must keep valid, or None under the X mixer."""
+        return self.indicators if self.mixer == "valid" else None
+
+    @property
     def terms(self) -> int:
         """Pauli terms in the Hamiltonian, the identity left out."""
         return self.polynomial.ising.terms
 
     @property
-    def scale(self) -> float:
+    def scale(self) -> Weight:
         """The MW in one unit of `hamiltonian`, chosen so that good angles are of order 1."""
-        return float(self.polynomial.scale)
+        scale = self.polynomial.scale
+        return scale if is_traced(scale) else float(scale)
 
     @cached_property
     def ising(self) -> Ising:
@@ -71,12 +82,12 @@ class Formulation:
         return self.polynomial.ising.divided_by(self.scale)
 
     @cached_property
-    def hamiltonian(self) -> Any:
+    def hamiltonian(self) -> "Hamiltonian":
         """H / `scale` as a `qml.Hamiltonian`, with its constant."""
         return self.ising.to_hamiltonian()
 
-    def decode(self, bits: Any) -> np.ndarray:
-        """Each working node's island for each row of `bits`; -1 where a node's bits are invalid."""
+    def decode(self, bits: object) -> np.ndarray:
+        """Return each working node's island for each row of `bits`, or -1 where it is invalid."""
         return self.indicators.decode(bits)
 
     @property
@@ -117,15 +128,16 @@ def formulate(
     name: str = DEFAULT_FORMULATION,
     *,
     mixer: str = "x",
-    validity_weight: float | None = None,
-    coherency_weight: float | None = None,
-    neighbour_weight: float | None = None,
-    slack_weight: float | None = None,
+    validity_weight: Weight | None = None,
+    coherency_weight: Weight | None = None,
+    neighbour_weight: Weight | None = None,
+    slack_weight: Weight | None = None,
     separators: Sequence[Separator] = (),
 ) -> Formulation:
     """Write `problem` as `H = H_f + λ_U·H_U + α_G·H_G + α_c·H_c`, plus any slack blocks.
 
-    Each weight is in MW, and is derived from the flows unless given.
+    Each weight is in MW, and is derived from the flows unless given. It may be a JAX tracer. A
+    derivative in it then follows the derived weights and the `scale` too.
 
     Args:
         problem: The problem, presolved or not.
@@ -153,7 +165,19 @@ def formulate(
         "neighbour_weight": neighbour_weight,
         "slack_weight": slack_weight,
     }
-    weights = (None if w is None else checked(key, w, float) for key, w in given.items())
+    weights = [None if value is None else _weight(key, value) for key, value in given.items()]
     y = indicators(problem, encoding, slack=handling == "slack")
     penalties = derive_penalties(y, separators, *weights)
-    return Formulation(problem, name, mixer, y, penalties, tuple(separators))
+    formulation = Formulation(problem, name, mixer, y, penalties, tuple(separators))
+    if any(map(is_traced, weights)):
+        _ = formulation.ising  # it is kept, so it must not first be made inside a deeper trace
+    return formulation
+
+
+def _weight(name: str, value: object) -> Weight:
+    if is_traced(value) or hasattr(value, "shape"):
+        array = real_array(value, name)
+        if is_traced(array) and not array.ndim:
+            return array
+        value = array.tolist() if not is_traced(array) else value
+    return checked(name, value, float)

@@ -1,24 +1,30 @@
 """The indicators Y of a problem, and the terms of the Hamiltonian, each written once over them."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from itertools import combinations
 from numbers import Integral
 from operator import mul
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from pace_pl.algebra.arrays import add_up, bit_rows, real_array
 from pace_pl.algebra.polynomial import Constraint, Polynomial, Terms, sum_of_products
-from pace_pl.encoding.register import ENCODINGS, Register, island_labels
+from pace_pl.encoding.register import ENCODINGS, Register, Violations, island_labels
 from pace_pl.errors import InputError
 from pace_pl.islanding.graph import FREE
 from pace_pl.islanding.problem import Problem
 from pace_pl.islanding.rule_table import COUNTING, RuleTable
 from pace_pl.text import suggest
+from pace_pl.tracing import Array
+
+# By bus number, one for each bus in order, or one for all.
+Amounts: TypeAlias = Mapping[int, Array | float] | Array | Sequence[float] | float
+# By pair of buses, or one for each branch in order.
+Weights: TypeAlias = Mapping[tuple[int, int], Array | float] | Array | Sequence[float]
 
 
 def indicators(problem: Problem, encoding: str = "e2", *, slack: bool = False) -> "Indicators":
@@ -53,7 +59,7 @@ def indicators(problem: Problem, encoding: str = "e2", *, slack: bool = False) -
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Indicators(Register):
-    """What `indicators` returns. Each method gives a `Polynomial`, unless it says otherwise.
+    """The indicators Y of a problem. A method returns a `Polynomial`, unless it says otherwise.
 
     Amounts by bus are a mapping from bus numbers, or one number for each of `grid.buses`. Any
     amount or weight may be a JAX tracer.
@@ -83,11 +89,11 @@ class Indicators(Register):
         """The flow in MW on each of `grid.branches`, as an array to vary in `cut`."""
         return np.array([branch.flow_mw for branch in self.problem.grid.branches])
 
-    def total(self, amounts: Any, k: int) -> Polynomial:
+    def total(self, amounts: Amounts, k: int) -> Polynomial:
         """`Σ_bus amounts[bus]·Y[bus, k]`: what island k holds. One number serves for every bus."""
         return self._total(self._by_node(amounts), k)
 
-    def cut(self, weights: Any = None) -> Polynomial:
+    def cut(self, weights: Weights | None = None) -> Polynomial:
         """`Σ_(i,j) w_ij·(1 - Σ_k Y[i,k]·Y[j,k])`, which is the cut in MW on valid strings.
 
         `weights` has one number for each of `grid.branches`. It may instead map pairs of buses to
@@ -96,7 +102,7 @@ class Indicators(Register):
         by_edge = self.working.weights if weights is None else self._by_edge(weights)
         return by_edge.sum() - self._together(self.working.edges, by_edge)
 
-    def validity(self, weights: Any = 1.0) -> Polynomial:
+    def validity(self, weights: Amounts = 1.0) -> Polynomial:
         """`Σ_i λ_i·H_U,i`, which is zero exactly where every node is in one island.
 
         `weights` is one λ for every node, or amounts by bus, which add up in a merged node.
@@ -144,7 +150,7 @@ class Indicators(Register):
         return self._sum(squares)
 
     def rules(self, *names: str) -> list[Constraint]:
-        """The problem's linear rules as constraints: one for each island and bound.
+        """Return the problem's linear rules as constraints: one for each island and bound.
 
         `names` chooses among "size", "generator", "load" and the operating rules. The default is
         all of them.
@@ -156,7 +162,7 @@ class Indicators(Register):
         return [constraint for _, constraint in self.constraints(rows)]
 
     def constraints(self, table: RuleTable) -> list[tuple[int, Constraint]]:
-        """The constraints that a table of rules comes to, each after the number of its row."""
+        """Return the constraints of a table of rules, each with the number of its row."""
         found = []
         for row, name in enumerate(table.names):
             for k in range(self.working.islands):
@@ -167,8 +173,8 @@ class Indicators(Register):
                     found.append((row, (total <= table.most[row]).named(name)))
         return found
 
-    def violations(self, *names: str) -> Any:
-        """The published violations as a rule for `lagrangian`: a function of rows of bits.
+    def violations(self, *names: str) -> Violations:
+        """Return the published violations as a rule for `lagrangian`: a function of rows of bits.
 
         `names` chooses among "size", "generator", "load", "validity", "connectivity" and
         "coherency". The default is all six.
@@ -180,9 +186,9 @@ class Indicators(Register):
         return self.measuring(names or NAMES)
 
     def encode(self, islands: Iterable[Iterable[int]]) -> np.ndarray:
-        """The bits of a split, given as the buses of each island. Slack bits are 0."""
+        """Return the bits of a split, given as the buses of each island. Slack bits are 0."""
         labels = self.problem.labels_of(islands)
-        bits = np.zeros(self.qubits, np.uint8)
+        bits = np.zeros(self.qubits, np.int64)
         bits[self.wires] = labels[self.encoded, None] == np.arange(self.bits_per_node)
         if not np.array_equal(island_labels(self.evaluate(bits[None]))[0], labels):
             raise InputError(
@@ -192,8 +198,8 @@ class Indicators(Register):
             )
         return bits
 
-    def decode(self, bits: Any) -> np.ndarray:
-        """Each working node's island for each row of `bits`, or -1 where its bits are invalid.
+    def decode(self, bits: object) -> np.ndarray:
+        """Return each working node's island for each row of `bits`, or -1 where it is invalid.
 
         `problem.bus_islands` turns a row into buses.
         """
@@ -207,10 +213,10 @@ class Indicators(Register):
     def _sum(self, parts: Iterable[Polynomial]) -> Polynomial:
         return sum(parts, Polynomial(self.qubits))
 
-    def _total(self, by_node: Any, k: int) -> Polynomial:
+    def _total(self, by_node: Array, k: int) -> Polynomial:
         return sum_of_products(self.one(self.working.nodes), self._island(k), by_node)
 
-    def _together(self, pairs: np.ndarray, weights: Any = 1.0) -> Polynomial:
+    def _together(self, pairs: np.ndarray, weights: Array | float = 1.0) -> Polynomial:
         """`Σ_(i,j) w_ij Σ_k Y[i,k]·Y[j,k]`: the weight of the pairs that share an island."""
         ends = ((k[pairs[:, 0]], k[pairs[:, 1]]) for k in self.islands)
         return self._sum(sum_of_products(first, second, weights) for first, second in ends)
@@ -219,7 +225,7 @@ class Indicators(Register):
     def _nodes(self) -> dict[int, int]:
         return {bus: node for node, buses in enumerate(self.working.members) for bus in buses}
 
-    def _node(self, bus: Any) -> int:
+    def _node(self, bus: object) -> int:
         if isinstance(bus, bool) or not isinstance(bus, Integral) or bus not in self._nodes:
             raise InputError(
                 f"{self.problem.grid.name} has no bus {bus!r} to assign. Use the numbers of its "
@@ -227,13 +233,13 @@ class Indicators(Register):
             )
         return self._nodes[int(bus)]
 
-    def _island(self, k: Any) -> Any:
+    def _island(self, k: object) -> sparse.sparray:
         count = self.working.islands
         if isinstance(k, bool) or not isinstance(k, Integral) or not 0 <= int(k) < count:
             raise InputError(f"There is no island {k!r}: they run from 0 to {count - 1}.")
         return self.islands[int(k)]
 
-    def _by_node(self, amounts: Any) -> Any:
+    def _by_node(self, amounts: Amounts) -> Array:
         if isinstance(amounts, Mapping):
             apart = set(self.problem.untouched)  # in a piece with no group, and so in no island
             amounts = {bus: amount for bus, amount in amounts.items() if bus not in apart}
@@ -248,7 +254,7 @@ class Indicators(Register):
         nodes = np.array([self._nodes.get(bus.number, self.working.nodes) for bus in buses])
         return add_up(values * np.ones(len(buses)), nodes, self.working.nodes + 1)[:-1]
 
-    def _by_edge(self, weights: Any) -> Any:
+    def _by_edge(self, weights: Weights) -> Array:
         """Parallel branches share an edge, and a branch inside a merged node is never cut."""
         branches, edges = self.problem.grid.branches, self.working.edges.tolist()
         ends = [frozenset((branch.from_bus, branch.to_bus)) for branch in branches]
@@ -263,8 +269,10 @@ class Indicators(Register):
         places = [edge.get(frozenset(map(self._nodes.get, pair)), len(edges)) for pair in ends]
         return add_up(values, np.array(places), len(edges) + 1)[:-1]
 
-    def _replaced(self, given: Mapping[Any, Any], ends: list[frozenset[int]]) -> Any:
-        """The flows, with the first branch of each given pair carrying that pair's weight."""
+    def _replaced(
+        self, given: Mapping[tuple[int, int], Array | float], ends: list[frozenset[int]]
+    ) -> Array:
+        """Return the flows, where the first branch of each given pair has the pair's weight."""
         pairs = [frozenset(pair) if isinstance(pair, tuple) else None for pair in given]
         first = {pair: index for index, pair in reversed(list(enumerate(ends)))}
         for key, pair in zip(given, pairs, strict=True):
@@ -276,7 +284,7 @@ class Indicators(Register):
 
 
 def _slack_widths(rules: RuleTable) -> list[int]:
-    """The bits that one island needs to count its surplus under each counting rule."""
+    """Return the bits in which one island counts its surplus, for each counting rule."""
     counting = rules[: len(COUNTING)]
     surplus = counting.amounts.sum(axis=1) - counting.least
     return [max(int(most), 0).bit_length() for most in surplus]

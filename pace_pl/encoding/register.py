@@ -6,7 +6,6 @@ An affine expression in the bits is a sparse row over `(1, y)`.
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -55,11 +54,11 @@ class Register:
         return np.arange(self.node_bits).reshape(-1, self.bits_per_node)
 
     def one(self, rows: int) -> sparse.sparray:
-        """`rows` copies of the constant 1."""
+        """Return `rows` copies of the constant 1."""
         return self.bit(np.full(rows, -1))
 
     def bit(self, wires: np.ndarray) -> sparse.sparray:
-        """The bit on each of `wires`."""
+        """Return the bit on each of `wires`."""
         rows = len(wires)
         entries = (np.ones(rows), (np.arange(rows), np.asarray(wires) + 1))
         return sparse.csr_array(entries, shape=(rows, self.qubits + 1))
@@ -80,7 +79,7 @@ class Register:
         )
 
     def evaluate(self, bits: np.ndarray) -> np.ndarray:
-        """Y for each row of `bits`, as (shots, nodes, islands). Spare bits may be left off."""
+        """Return Y for each row of `bits`, as (shots, nodes, islands). Spare bits are ignored."""
         x = np.ones((self.node_bits + 1, len(bits)), dtype=np.int8)
         x[1:] = np.asarray(bits)[:, : self.node_bits].T
         return np.stack([(y @ x).T for y in self._compact], axis=-1)
@@ -98,15 +97,16 @@ class Register:
 
 @dataclass(frozen=True)
 class Violations:
-    """From rows of bits to a column for each of `names`. It reads the first `width` bits.
+    """A function from rows of bits to a column for each of `names`. It reads `width` bits.
 
     Two are equal where they give the same values, whatever the flows, and share compiled code.
     """
 
     names: tuple[str, ...]
     width: int
-    shape: tuple[Any, ...] = field(repr=False)
+    shape: tuple[object, ...] = field(repr=False)
     register: Register = field(compare=False, repr=False)
+    is_pure = True
 
     def __call__(self, bits: np.ndarray) -> np.ndarray:
         from pace_pl.islanding.violations import NAMES, violations
@@ -116,6 +116,6 @@ class Violations:
 
 
 def island_labels(values: np.ndarray) -> np.ndarray:
-    """Each node's island, given Y. A node that is not in exactly one island is INVALID."""
+    """Return each node's island, given Y. A node that is not in exactly one island is INVALID."""
     valid = np.count_nonzero(values, axis=-1) == 1
     return np.where(valid, values.argmax(axis=-1), INVALID)

@@ -2,11 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pace_pl.islanding.graph import FREE, WorkingGraph
+
+if TYPE_CHECKING:
+    import networkx as nx
 
 
 @dataclass(frozen=True, order=True)
@@ -18,7 +21,7 @@ class Separator:
 
 
 def violated_separators(working: WorkingGraph, labellings: np.ndarray) -> set[Separator]:
-    """The separators that some labelling violates.
+    """Return the separators that some labelling violates.
 
     Only those of one or two nodes are returned. A larger one has no quadratic penalty that is
     zero on every connected split.
@@ -38,8 +41,8 @@ def violated_separators(working: WorkingGraph, labellings: np.ndarray) -> set[Se
     return found
 
 
-def _barriers(usable: Any, held: set[int], anchors: list[int]) -> Iterator[set[int]]:
-    """Minimal separators between each anchored piece of an island and each other anchor."""
+def _barriers(usable: "nx.Graph", held: set[int], anchors: list[int]) -> Iterator[set[int]]:
+    """Yield the minimal separators between an island's anchored pieces and its other anchors."""
     import networkx as nx
 
     for piece in nx.connected_components(usable.subgraph(held)):

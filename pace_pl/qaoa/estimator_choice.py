@@ -1,108 +1,84 @@
-"""Which estimator the local simulator can afford. It goes by estimates, never by the clock."""
+"""The choice of an estimator, and of the simulator that it runs on."""
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator
+from functools import lru_cache
 
-import numpy as np
-import pennylane as qml
+from pennylane.devices import Device
 
-from pace_pl.errors import CapacityError
+from pace_pl.devices.factory import DEFAULT, open_backend
+from pace_pl.errors import InputError
 from pace_pl.qaoa.ansatz import QAOA
-from pace_pl.qaoa.estimators import (
-    MAX_ENUMERATED_BITS,
-    PENALTY_SHOTS,
-    WHOLE_COST_SHOTS,
-    Energy,
-    Enumerated,
-    Estimator,
-    Sampled,
-)
-from pace_pl.qaoa.objective import Cost
-from pace_pl.simulator.measurements import log_likelihood, z_sum
+from pace_pl.qaoa.estimators import Energy, Enumerated, Estimator, Sampled
+from pace_pl.qaoa.objective import Objective
+from pace_pl.simulator.device import ExactDevice
 
-QUICK_STEP_SECONDS = 0.15
-_FEWEST_SHOTS = 32
-_LEAST_SHARE = 1 / 8  # of steps that draw; Adam's momentum forgets a rarer draw before the next
-
-Choice = Callable[[], Estimator] | None  # made late, since enumerating takes a moment
+_PENALTY_SHOTS = 64  # enough beside an exact energy
+_WHOLE_OBJECTIVE_SHOTS = 256
 
 
-@dataclass(frozen=True)
-class Planner:
-    """Asks a `pace.exact` device what each way of training one circuit would take."""
+def choose_estimator(
+    ansatz: QAOA,
+    objective: Objective,
+    simulator: Device | None,
+    *,
+    shots: int | None = None,
+    fallback_shots: int | None = None,
+    draw_share: float | None = None,
+    seconds: float | None = None,
+) -> Estimator | None:
+    """Return the most accurate estimator on a simulator that supports the objective in time.
 
-    ansatz: QAOA
-    cost: Cost
-    device: Any
+    Args:
+        ansatz: The circuit.
+        objective: What it is scored by.
+        simulator: A device that runs without shots, or None if there is none.
+        shots: Take the whole objective from this many shots.
+        fallback_shots: The shots for whatever has no exact value. The default is 64 for
+            penalties beside an exact energy, and otherwise 256.
+        draw_share: Sample rather than enumerate, and look at penalties at this share of the steps.
+        seconds: The estimated time that a step may take. A sampling estimator may then take fewer
+            shots, or draw at only some steps.
 
-    def whole(self, seconds: float) -> Choice:
-        """What estimates the whole cost, if a step of it fits in `seconds`."""
-        cost, device = self.cost, self.device
-        if cost.is_energy:
-            return self.energy_alone(seconds)
-        # Slack registers can make even a few node bits slow to enumerate.
-        quick, wires = min(seconds, QUICK_STEP_SECONDS), range(cost.width)
-        if cost.width <= MAX_ENUMERATED_BITS and self._seconds(qml.probs(wires=wires)) <= quick:
-            return lambda: Enumerated(device, cost)
+    Returns:
+        The estimator. With None, the loss must come from a device's shots, or does not fit.
+    """
 
-        if cost.follows_energy:
-            seconds -= self._energy_seconds()
-        shots = PENALTY_SHOTS if cost.follows_energy else WHOLE_COST_SHOTS
-        needed = self._score_seconds(shots)
-        # Fewer shots only add variance, which is a better price than a slow step.
-        while shots > _FEWEST_SHOTS and min(seconds, QUICK_STEP_SECONDS) < needed < math.inf:
-            shots //= 2
-            needed = self._score_seconds(shots)
-        return (lambda: Sampled(device, shots)) if needed <= seconds else None
+    def candidates() -> Iterator[Estimator]:
+        if simulator is not None and not shots:
+            yield Energy(simulator)
+            if objective.is_energy:  # nothing is quicker
+                return
+            if draw_share is None:
+                yield Enumerated(simulator)
+        if isinstance(simulator, ExactDevice):
+            if shots:
+                yield Sampled(simulator, shots, whole=True)
+            elif objective.follows_energy:
+                yield Sampled(simulator, fallback_shots or _PENALTY_SHOTS, draw_share or 1.0)
+            else:
+                yield Sampled(simulator, fallback_shots or _WHOLE_OBJECTIVE_SHOTS)
 
-    def thinned(self, seconds: float) -> Choice:
-        """Where `whole` does not fit: the same, with draws at only some steps."""
-        if not self.cost.follows_energy:
-            return None
-        seconds -= self._energy_seconds()
-        if seconds <= 0:
-            return None
-        share = seconds / self._score_seconds(_FEWEST_SHOTS)
-        if share < _LEAST_SHARE:
-            return None
-        return lambda: Sampled(self.device, _FEWEST_SHOTS, share)
+    for estimator in candidates():
+        if estimator.supports(objective):
+            found = estimator if seconds is None else estimator.within(seconds, ansatz, objective)
+            if found is not None:
+                return found
+    return None
 
-    def energy_alone(self, seconds: float) -> Choice:
-        """What estimates the polynomial part alone, if a step of it fits in `seconds`."""
-        return (lambda: Energy(self.device)) if self._energy_seconds() <= seconds else None
 
-    def step_seconds(self, estimator: Estimator) -> float:
-        """The mean time of one step with one of the estimators above."""
-        if isinstance(estimator, Enumerated):
-            return self._seconds(qml.probs(wires=range(self.cost.width)))
-        if not isinstance(estimator, Sampled):
-            return self._energy_seconds()
-        drawing = estimator.share * self._score_seconds(estimator.shots)
-        return drawing + (self._energy_seconds() if self.cost.follows_energy else 0)
+def analytic_device(device: str | Device | None, qubits: int) -> Device | None:
+    """Return the PennyLane device that gives exact values for a device or a string, if any."""
+    if isinstance(device, str) and device.partition("?")[0] == DEFAULT:
+        return _shared_simulator(device)
+    found = open_backend(device).pennylane_device(qubits)
+    if found and found.wires and not set(range(qubits)) <= set(found.wires):
+        raise InputError(
+            f"The circuit is on wires 0 to {qubits - 1}, and the device has other labels. "
+            f"Make it with wires={qubits}."
+        )
+    return found
 
-    def sampling_seconds(self, shots: int) -> float:
-        return self._seconds(qml.sample(wires=range(self.ansatz.qubits)), shots)
 
-    def _energy_seconds(self) -> float:
-        basis = self.cost.basis
-        return self._seconds(z_sum(basis.words, np.ones(len(basis))))
-
-    def _score_seconds(self, shots: int) -> float:
-        """The time to draw shots, and to differentiate their likelihood."""
-        bits = np.zeros((shots, self.ansatz.qubits), dtype=np.uint8)
-        return self.sampling_seconds(shots) + self._seconds(log_likelihood(bits, np.ones(shots)))
-
-    def _seconds(self, measurement: Any, shots: int | None = None) -> float:
-        """The time on two cores, or infinity if the answer is refused or approximate unasked."""
-        tape = self.ansatz.outline().copy(measurements=[measurement], shots=shots)
-        try:
-            plan = self.device.plan(tape)
-        except CapacityError:
-            return math.inf
-        # More cores let more work through, but must not choose another estimator or depth.
-        slowest = max((part.reference_seconds or 0 for part in plan.components), default=0)
-        is_wanted = plan.exact or self.device.method == "mps"
-        fits = slowest <= self.device.limits.max_seconds
-        return plan.reference_seconds if is_wanted and fits else math.inf
+@lru_cache(maxsize=32)  # compiled functions are found again only for the same device object
+def _shared_simulator(string: str) -> Device | None:
+    return open_backend(string).pennylane_device(1)

@@ -1,19 +1,33 @@
 """Mixers, each with the start that suits it."""
 
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from itertools import combinations
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pennylane as qml
 
-from pace_pl.algebra.arrays import is_traced, namespace, real_array
+from pace_pl.algebra.arrays import real_array
 from pace_pl.algebra.ising import pauli_terms
 from pace_pl.errors import InputError
-from pace_pl.qaoa.pytree import Node
+from pace_pl.qaoa.pytree import Node, tracers_in
 from pace_pl.simulator import operations
 from pace_pl.simulator.circuit import Site
+from pace_pl.tracing import Array, is_traced, namespace
 
 Wires = Sequence[Hashable]
+MixerFunction = Callable[[Array, Wires], object]
+_ROUNDING = 1e-10  # relative to the largest eigenvalue
+
+
+class Registers(Protocol):
+    """What `ValidMixer` needs of the indicators `Y`."""
+
+    @property
+    def wires(self) -> np.ndarray: ...
+
+    @property
+    def allows_empty(self) -> bool: ...
 
 
 class Mixer(Node):
@@ -31,7 +45,7 @@ class Mixer(Node):
         QAOA(2 qubits, 1 terms, depth 1, YMixer, SharedAngles)
     """
 
-    def __call__(self, betas: Any, wires: Wires) -> None:
+    def __call__(self, betas: Array, wires: Wires) -> None:
         """Queue one layer. `betas` has an angle for each site."""
         raise NotImplementedError
 
@@ -41,26 +55,26 @@ class Mixer(Node):
             qml.Hadamard([wire])
 
     def sites(self, qubits: int) -> int:
-        """How many angles a layer takes on this many qubits."""
+        """Return how many angles a layer takes on this many qubits."""
         return qubits
 
     def gaps(self, qubits: int) -> np.ndarray | None:
-        """For parameter shift: the gap between the two eigenvalues of each site's generator.
+        """Return the gap between the two eigenvalues of each site's generator: 2 for `exp(-iβX)`.
 
-        It is 2 for `exp(-iβX)`. None means that there is no such rule, and SPSA must serve.
+        Parameter shift then takes two circuits for each site. With None, it shifts each gate.
         """
         return None
 
 
 class XMixer(Mixer):
-    """`exp(-iβ ΣX)`, from `|+…+⟩`. It is the default.
+    """The default mixer: `exp(-iβ ΣX)`, from `|+…+⟩`.
 
     Example:
         >>> pace.QAOA(qml.Z(0) @ qml.Z(1), mixer=pace.XMixer()).layout.sites
         2
     """
 
-    def __call__(self, betas: Any, wires: Wires) -> None:
+    def __call__(self, betas: Array, wires: Wires) -> None:
         operations.MixerLayer(2 * betas, wires, [Site((q,)) for q in range(len(wires))])
 
     def gaps(self, qubits: int) -> np.ndarray:
@@ -68,10 +82,10 @@ class XMixer(Mixer):
 
 
 class ValidMixer(Mixer):
-    """Keeps at most one bit of each register set, so that no shot is invalid.
+    """A mixer that keeps at most one bit of each register set, so that no shot is invalid.
 
     A register starts in the uniform superposition of its d valid states, and is mixed by
-    `exp(-iβ(J - I))`, J being the d by d matrix of ones. Other qubits get the X mixer.
+    `exp(-iβ(J - I))`, where J is the d by d matrix of ones. Other qubits get the X mixer.
 
     Args:
         registers: The indicators `Y`, whose nodes are the registers, or lists of qubits.
@@ -83,12 +97,15 @@ class ValidMixer(Mixer):
         13
     """
 
-    def __init__(self, registers: Any, allows_empty: bool = True) -> None:
+    def __init__(
+        self, registers: Registers | Iterable[Iterable[int]], allows_empty: bool = True
+    ) -> None:
         allows_empty = getattr(registers, "allows_empty", allows_empty)
-        rows = [tuple(map(int, row)) for row in getattr(registers, "wires", registers)]
-        self.registers = tuple(Site(row, allows_empty or len(row) == 1) for row in rows)
+        rows: Iterable[Iterable[int]] = getattr(registers, "wires", registers)  # type: ignore[arg-type]
+        qubits = [tuple(map(int, row)) for row in rows]
+        self.registers = tuple(Site(row, allows_empty or len(row) == 1) for row in qubits)
 
-    def __call__(self, betas: Any, wires: Wires) -> None:
+    def __call__(self, betas: Array, wires: Wires) -> None:
         operations.MixerLayer(2 * betas, wires, self._sites(len(wires)))
 
     def start(self, wires: Wires) -> None:
@@ -131,18 +148,18 @@ class WarmStart(Mixer):
 
     leaves = ("angles",)
 
-    def __init__(self, probabilities: Any, floor: float = 0.0) -> None:
+    def __init__(self, probabilities: Array | Sequence[float], floor: float = 0.0) -> None:
         shares = real_array(probabilities, "probabilities")
         is_bad = not is_traced(shares) and ((shares < 0) | (shares > 1)).any()
-        if shares.ndim != 1 or is_bad or not 0 <= floor <= 0.5:
+        if shares.ndim != 1 or is_bad or is_traced(floor) or not 0 <= floor <= 0.5:
             raise InputError(
-                "A warm start takes a probability from 0 to 1 for each qubit, and a floor from 0 "
-                f"to 0.5, but got {probabilities!r:.80} and {floor!r}."
+                "A warm start takes a probability from 0 to 1 for each qubit, and a fixed floor "
+                f"from 0 to 0.5, but got {probabilities!r:.80} and {floor!r}."
             )
         xp = namespace(shares)
         self.angles = 2 * xp.arcsin(xp.sqrt(xp.clip(shares, floor, 1 - floor)))
 
-    def __call__(self, betas: Any, wires: Wires) -> None:
+    def __call__(self, betas: Array, wires: Wires) -> None:
         for beta, angle, wire in zip(betas, self.angles, wires, strict=True):
             qml.RY(-angle, [wire])
             qml.RZ(2 * beta, [wire])
@@ -164,50 +181,130 @@ class WarmStart(Mixer):
         return np.full(qubits, 2.0)
 
 
-class _HamiltonianMixer(Mixer):
-    """`Π_t exp(-iβ·c_t·P_t)` in the order of the terms, as `qml.qaoa.mixer_layer` has it."""
+class MixerTerm(NamedTuple):
+    """One term of a mixer on some qubits: a Pauli word, or else a Hermitian matrix."""
 
-    def __init__(self, hamiltonian: Any, wires: Wires) -> None:
+    qubits: tuple[int, ...]
+    word: str = ""
+    entries: bytes = b""  # of the matrix, as bytes so that terms can be compared and hashed
+
+    @property
+    def matrix(self) -> np.ndarray:
+        return np.frombuffer(self.entries, complex).reshape(2 ** len(self.qubits), -1)
+
+    @property
+    def gap(self) -> float | None:
+        """The distance between its eigenvalues, if it has exactly two."""
+        if self.word:
+            return 2.0
+        values = np.linalg.eigvalsh(self.matrix)
+        steps = np.diff(values)
+        is_single = (steps > _ROUNDING * np.abs(values).max()).sum() == 1
+        return float(steps.sum()) if is_single else None
+
+    def evolve(self, time: Array, wires: Wires) -> None:
+        """Queue `exp(-i·time·term)`. A matrix acts in its eigenbasis, where it is a sum of Z's."""
+        own = [wires[q] for q in self.qubits]
+        if self.word:
+            qml.PauliRot(2 * time, self.word, own)
+            return
+        from scipy.linalg import hadamard
+
+        values, vectors = np.linalg.eigh(self.matrix)
+        scales = hadamard(len(values)) @ values / len(values)
+        qml.QubitUnitary(vectors.conj().T, own)
+        for index in np.flatnonzero(np.abs(scales) > _ROUNDING * np.abs(values).max()):
+            if chosen := [w for at, w in enumerate(own[::-1]) if index >> at & 1]:
+                qml.MultiRZ(2 * scales[index] * time, chosen)
+        qml.QubitUnitary(vectors, own)
+
+
+class HamiltonianMixer(Mixer):
+    """`Π_t exp(-iβ·c_t·M_t)`, in the order of the terms, as in `qml.qaoa.mixer_layer`."""
+
+    leaves = ("weights",)
+
+    def __init__(self, terms: Sequence[MixerTerm], weights: Array) -> None:
+        self.terms, self.weights = tuple(terms), weights
+
+    @classmethod
+    def of(cls, hamiltonian: qml.operation.Operator, wires: Wires) -> "HamiltonianMixer":
         qubit = {wire: q for q, wire in enumerate(wires)}
         if unknown := [wire for wire in hamiltonian.wires if wire not in qubit]:
             raise InputError(f"The mixer acts on wires {unknown}, outside {list(wires)}.")
-        self.terms = tuple(
-            (float(np.real(value)), "".join(word.values()), tuple(qubit[wire] for wire in word))
-            for word, value in pauli_terms(hamiltonian).items()
-            if word and value
-        )
+        found = [(w, term) for w, term in _terms(hamiltonian, qubit) if is_traced(w) or w]
+        weights = [w.real if is_traced(w) else np.real_if_close(w) for w, _ in found]
+        return cls([term for _, term in found], real_array(weights, "A mixer's coefficient"))
 
-    def __call__(self, betas: Any, wires: Wires) -> None:
-        for beta, (value, letters, qubits) in zip(betas, self.terms, strict=True):
-            qml.PauliRot(2 * value * beta, letters, [wires[q] for q in qubits])
+    def __call__(self, betas: Array, wires: Wires) -> None:
+        for time, term in zip(betas * self.weights, self.terms, strict=True):
+            term.evolve(time, wires)
 
     def sites(self, qubits: int) -> int:
         return len(self.terms)
 
-    def gaps(self, qubits: int) -> np.ndarray:
-        return np.array([2 * abs(value) for value, _, _ in self.terms])
+    def gaps(self, qubits: int) -> np.ndarray | None:
+        gaps = [term.gap for term in self.terms]
+        if None in gaps or is_traced(self.weights):
+            return None
+        return np.array(gaps) * np.abs(self.weights)
 
 
-class _FunctionMixer(Mixer):
-    def __init__(self, function: Callable[[Any, Wires], Any]) -> None:
+def _terms(
+    operator: qml.operation.Operator, qubit: dict[Hashable, int]
+) -> Iterator[tuple[Array, MixerTerm]]:
+    """Yield each weight and term. A matrix is split into Pauli words only if they commute."""
+    is_pauli = operator.pauli_rep is not None
+    if not is_pauli and isinstance(operator, qml.ops.Sum):
+        for operand in operator.operands:
+            yield from _terms(operand, qubit)
+    elif not is_pauli and isinstance(operator, qml.ops.SProd):
+        yield from ((operator.scalar * w, term) for w, term in _terms(operator.base, qubit))
+    elif not is_pauli and tracers_in(operator.data):
+        raise InputError(
+            "A matrix in a mixer cannot be traced. Trace a number that multiplies it, or give "
+            "the mixer as a function of (beta, wires)."
+        )
+    else:
+        words = {word: value for word, value in pauli_terms(operator).items() if word}
+        if is_pauli or all(a.commutes_with(b) for a, b in combinations(words, 2)):
+            for word, value in words.items():
+                yield value, MixerTerm(tuple(map(qubit.__getitem__, word)), "".join(word.values()))
+            return
+        matrix = np.asarray(operator.matrix(), complex)
+        if not np.allclose(matrix, matrix.conj().T):
+            raise InputError(f"A mixer must be Hermitian, and {operator!s:.80} is not.")
+        qubits = tuple(qubit[wire] for wire in operator.wires)
+        yield np.ones(()), MixerTerm(qubits, entries=matrix.tobytes())
+
+
+class FunctionMixer(Mixer):
+    """A user's function of one β and the wires."""
+
+    def __init__(self, function: MixerFunction) -> None:
         self.function = function
 
-    def __call__(self, betas: Any, wires: Wires) -> None:
+    def __call__(self, betas: Array, wires: Wires) -> None:
         self.function(betas[0], wires)
 
     def sites(self, qubits: int) -> int:
         return 1
 
 
-def as_mixer(mixer: Any, wires: Wires) -> Mixer:
-    """From a Mixer, a Hamiltonian, or a function of β and the wires."""
+BUILT_IN_MIXERS = (XMixer, ValidMixer, WarmStart, HamiltonianMixer)
+
+
+def as_mixer(mixer: object, wires: Wires) -> Mixer:
+    """Return the Mixer for a Mixer, a Hamiltonian, or a function of β and the wires."""
     if isinstance(mixer, Mixer):
         return mixer
     if isinstance(mixer, qml.operation.Operator):
-        return _HamiltonianMixer(mixer, wires)
+        qml.QueuingManager.remove(mixer)  # written inside a QNode, it would also act as a gate
+        with qml.QueuingManager.stop_recording():
+            return HamiltonianMixer.of(mixer, wires)
     if isinstance(mixer, type) or not callable(mixer):
         raise InputError(
             "mixer must be an object such as XMixer() or ValidMixer(Y), a qml.Hamiltonian, or a "
             f"function of (beta, wires), but is {mixer!r}."
         )
-    return _FunctionMixer(mixer)
+    return FunctionMixer(mixer)

@@ -1,157 +1,259 @@
-"""The cost of one bit string: `L(z; ν) = c(z) + Σ_r ν_r·v_r + (ρ/2)·Σ_r v_r²`."""
+"""The objective of one bit string: `L(z; ν) = c(z) + Σ_r ν_r·v_r + (ρ/2)·Σ_r v_r²`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from pace_pl.algebra.arrays import all_strings, namespace
+from pace_pl.algebra.arrays import all_strings
 from pace_pl.algebra.ising import Ising, on_one_basis
 from pace_pl.algebra.polynomial import Constraint, Polynomial
 from pace_pl.errors import InputError
 from pace_pl.qaoa.ansatz import QAOA, as_ising
+from pace_pl.qaoa.guards import tracing_errors
 from pace_pl.qaoa.pytree import Node, on_host
+from pace_pl.tracing import Array, constant, is_traced, namespace
 
-# How a rule's v comes from its row of the table.
+# How a rule's violation v comes from its row of the table.
 FIELD = "field"  # v is the row, with its sign, and has no square
 POLYNOMIAL = "polynomial"  # v is the row, and its square is already part of c
 HINGE = "hinge"  # v is the row where that is positive
 MEASURED = "measured"  # v comes from a function of the bits
 
+# From rows of bits to a number for each row. It may have three attributes: `names`, if it gives
+# several columns; `width`, if it reads only the first bits; and `is_pure`, if its values never
+# change, so that they may be kept.
+BitFunction = Callable[[np.ndarray], Array]
 
-class Cost(Node):
-    """What training minimises the mean, or the CVaR, of.
 
-    `table` holds coefficients on `basis`: c in row 0, then a row for each rule. *Scores* are the
-    same columns for each of some strings: c, then each v.
+class _Columns(NamedTuple):
+    """A function of bits, and the columns of the scores that it fills."""
+
+    function: BitFunction
+    first: int
+    size: int
+
+    @property
+    def is_pure(self) -> bool:
+        return getattr(self.function, "is_pure", False)
+
+    def traced_value(self, qubits: int) -> Array | None:
+        """Return the function's value on a trial string, if it depends on a traced number."""
+        if self.is_pure:
+            return None
+        try:
+            with _calling_user_code(), np.errstate(all="ignore"):
+                found = self.function(np.zeros((2, qubits), np.int64))
+        except InputError:
+            raise
+        except Exception:  # it need not accept a string that the circuit never gives
+            return None
+        return found if is_traced(found) else None
+
+    def values(self, bits: Array) -> Array:
+        if is_traced(bits) and self.traced_value(bits.shape[1]) is None:
+            return on_host(self.values, jax.ShapeDtypeStruct((len(bits), self.size), float), bits)
+        # Signed and wide, as from `qml.sample`, so that `1 - 2 * bits` and sums cannot wrap round.
+        given = bits if self.is_pure else bits.astype(np.int64)
+        with _calling_user_code():
+            found = self.function(given)  # type: ignore[arg-type]
+            found = namespace(found).asarray(found)
+        name = getattr(self.function, "__name__", repr(self.function))
+        if found.shape not in ((len(bits), self.size), (len(bits),) if self.size == 1 else None):
+            raise InputError(
+                f"A function of bits must give {self.size} number for each of the {len(bits)} "
+                f"rows, but {name:.60} gave shape {found.shape}."
+            )
+        is_real = found.dtype.kind in "biufO"
+        if not is_real or not (is_traced(found) or np.isfinite(found.astype(float)).all()):
+            raise InputError(
+                f"A function of bits must give real, finite numbers, and {name:.60} did not. To "
+                "forbid a string, give it a large cost."
+            )
+        return found.astype(float).reshape(len(bits), self.size)
+
+
+class Objective(Node):
+    """The function L of a bit string, whose mean or CVaR is trained.
+
+    `table` holds coefficients on `basis`: the cost c in row 0, then a row for each rule. The
+    *scores* of some strings have a row for each string, and the same columns: c, then each v.
+    `enumeration` keeps the scores of all strings, without the columns of `live_functions`.
     """
 
-    leaves = ("table", "quadratic_penalty")
+    leaves = ("table", "quadratic_penalty", "enumeration")
 
     def __init__(
         self,
         ansatz: QAOA,
-        base: Any = None,
-        rules: Sequence[Any] = (),
+        cost: object = None,
+        rules: Sequence[object] = (),
         *,
         fields: Sequence[bool] | None = None,
-        quadratic_penalty: Any = 1.0,
+        quadratic_penalty: float | Array = 1.0,
         cvar: float = 1.0,
         mean_share: float = 0.0,
     ) -> None:
         self.quadratic_penalty, self.cvar, self.mean_share = quadratic_penalty, cvar, mean_share
-        self.is_polynomial, nothing = not _is_function(base), Polynomial(ansatz.qubits)
+        function = _as_function(cost)
+        self.is_polynomial, nothing = function is None, Polynomial(ansatz.qubits)
         rows: list[tuple[str, str, Polynomial]] = []
-        functions, squares = [], nothing
+        functions, squares = [] if function is None else [_Columns(function, 0, 1)], nothing
         for rule, is_field in zip(rules, fields or [False] * len(rules), strict=True):
             name = getattr(rule, "name", "") or f"rule {len(rows)}"
             if isinstance(rule, Constraint):
-                rows.append(
-                    (name, *_classified(rule, name, ansatz.qubits, is_field, self.is_polynomial))
-                )
-                if rows[-1][1] == POLYNOMIAL:
-                    squares += rows[-1][2] ** 2
-            elif _is_function(rule):
+                kind, row = _classified(rule, name, ansatz.qubits, is_field, self.is_polynomial)
+                rows.append((name, kind, row))
+                if kind == POLYNOMIAL:
+                    squares += row**2
+            elif (function := _as_function(rule)) is not None:
                 names = getattr(rule, "names", None) or (name,)
-                functions.append((rule, 1 + len(rows), len(names)))
+                functions.append(_Columns(function, 1 + len(rows), len(names)))
                 rows += [(name, MEASURED, nothing) for name in names]
             else:
                 raise InputError(
-                    "A rule is a constraint such as `Y[4, 0] + Y[5, 0] <= 1`, or a function of "
-                    f"rows of bits, but one is {rule!r}."
+                    "A rule is a constraint such as `a + b <= 1`, or a function of rows of bits, "
+                    f"but one is {rule!r}."
+                    + " For `p == 1`, give both `p <= 1` and `p >= 1`."
+                    * isinstance(rule, bool)
                 )
         self.names = tuple(name for name, _, _ in rows)
         self.kinds = tuple(kind for _, kind, _ in rows)
-        self.functions = tuple(functions if self.is_polynomial else [(base, 0, 1), *functions])
-        # Under a function, row 0 holds the ansatz's H, for where only an energy is affordable.
-        is_own = self.is_polynomial and base is not None
-        first = _fitting(as_ising(base, ansatz.wires), ansatz) if is_own else ansatz.ising
+        self.functions = tuple(functions)
+        # If c is a function, row 0 holds the ansatz's H, to train on where samples are too slow.
+        is_own = self.is_polynomial and cost is not None
+        first = _fitting(as_ising(cost, ansatz.wires), ansatz) if is_own else ansatz.ising
         self.basis, table = on_one_basis([first, *(row.ising for _, _, row in rows), squares.ising])
-        into_base = np.arange(len(table) - 1)[:, None] == 0
-        self.table = table[:-1] + into_base * (table[-1] * quadratic_penalty / 2)
-        self.width = ansatz.qubits  # the cost reads this many of the first bits
+        into_cost = np.arange(len(table) - 1)[:, None] == 0
+        self.table = table[:-1] + into_cost * (table[-1] * quadratic_penalty / 2)
+        self.width = ansatz.qubits  # the objective reads this many of the first bits
         if not self.is_polynomial and set(self.kinds) <= {MEASURED}:
-            self.width = max(getattr(read, "width", self.width) for read, _, _ in self.functions)
+            self.width = max(getattr(each.function, "width", self.width) for each in functions)
+        self.enumeration: Array | None = None
 
     def of_kind(self, *kinds: str) -> np.ndarray:
-        """Which rules are of these kinds."""
+        """Return which rules are of these kinds."""
         return np.array([kind in kinds for kind in self.kinds], bool)
 
     @property
     def follows_energy(self) -> bool:
-        """Whether the objective is a mean energy plus penalties, so that the first can be exact."""
+        """Whether the loss is a mean energy plus penalties, so that the energy can be exact."""
         return self.is_polynomial and self.cvar == 1
 
     @property
     def is_energy(self) -> bool:
-        """Whether the objective is a mean energy alone."""
+        """Whether the loss is a mean energy alone."""
         return self.follows_energy and not self.of_kind(HINGE, MEASURED).any()
 
-    def fields(self, multipliers: Any) -> Any:
-        """What `Σ ν·g` of the rules that act as fields adds to each qubit's Z."""
+    @property
+    def live_functions(self) -> list[_Columns]:
+        """The user's functions, which are asked each time because their values may change."""
+        return [each for each in self.functions if not each.is_pure]
+
+    def traced_values(self) -> list[Array]:
+        """Return a value of each function of bits that depends on a number that JAX is tracing."""
+        found = (each.traced_value(self.basis.qubits) for each in self.functions)
+        return [value for value in found if value is not None]
+
+    def fields(self, multipliers: Array) -> Array:
+        """Return what `Σ ν·g`, over the rules that act as fields, adds to each qubit's Z."""
         return (multipliers * self.of_kind(FIELD)) @ self.table[1:, 1 : 1 + self.basis.qubits]
 
-    def energy(self, multipliers: Any) -> Any:
-        """The coefficients of the part of L that is a polynomial."""
+    def energy(self, multipliers: Array) -> Array:
+        """Return the coefficients of the part of L that is a polynomial."""
         return self.table[0] + (multipliers * self.of_kind(FIELD, POLYNOMIAL)) @ self.table[1:]
 
-    def scores(self, bits: Any) -> Any:
-        """c and every v, for each row of `bits`. Bits past `width` may be left off."""
-        bits = namespace(bits).pad(bits, ((0, 0), (0, self.basis.qubits - bits.shape[1])))
-        table = self.table[0 if self.is_polynomial else 1 :]
-        if self.is_polynomial or set(self.kinds) - {MEASURED}:
-            scores = self.basis.values(table.T, bits)
-        else:
-            scores = np.zeros((len(bits), len(table)))
-        scores = namespace(scores).pad(scores, ((0, 0), (len(self.table) - len(table), 0)))
-        scores = scores * ((scores > 0) | ~np.r_[False, self.of_kind(HINGE)])
-        for function, first, count in self.functions:
-            shape = jax.ShapeDtypeStruct((len(bits), count), float)
-            found = on_host(partial(_measure, function, count), shape, bits)
-            scores = scores + found @ np.eye(count, scores.shape[1], first)
-        return scores
+    def scores(self, bits: Array) -> Array:
+        """Return c and every v for each row of `bits`. Bits past `width` may be left off."""
+        bits = self._fitted(bits)
+        return self._with_functions(self._polynomial_scores(bits), self.functions, bits)
 
-    def penalties(self, scores: Any, multipliers: Any) -> Any:
-        """The part of L that is not in `energy`, for each row of scores."""
+    def enumerated(self) -> "Objective":
+        """Return a copy that keeps the scores of all strings, as far as they cannot change."""
+        if self.enumeration is not None:
+            return self
+        bits, pure = self._all_strings(), [each for each in self.functions if each.is_pure]
+        scores = self._with_functions(self._polynomial_scores(bits), pure, bits)
+        return self.replace(enumeration=scores)
+
+    def all_scores(self) -> Array:
+        """Return the scores of all strings, in the order of `qml.probs`."""
+        kept, live = self.enumerated().enumeration, self.live_functions
+        assert kept is not None
+        return self._with_functions(kept, live, self._all_strings()) if live else kept
+
+    def penalties(self, scores: Array, multipliers: Array) -> Array:
+        """Return the part of L that is not in `energy`, for each row of scores."""
         broken = scores[:, 1:] * self.of_kind(HINGE, MEASURED)
         return broken @ multipliers + self.quadratic_penalty / 2 * (broken**2).sum(axis=-1)
 
-    def totals(self, scores: Any, multipliers: Any) -> Any:
-        """L for each row of scores."""
+    def totals(self, scores: Array, multipliers: Array) -> Array:
+        """Return L for each row of scores."""
         linear = scores[:, 1:] @ (multipliers * self.of_kind(FIELD, POLYNOMIAL))
         return scores[:, 0] + linear + self.penalties(scores, multipliers)
 
-    def under_cvar(self, costs: Any, shares: Any) -> Any:
-        """Values whose mean is the objective: the costs themselves, or their CVaR `utility`."""
+    def under_cvar(self, costs: Array, shares: Array) -> Array:
+        """Return values whose mean is the loss: the costs themselves, or their CVaR `utility`."""
         if self.cvar == 1:
             return costs
         return self.utility(costs, self.threshold(costs, shares))
 
-    def threshold(self, costs: Any, shares: Any) -> Any:
-        """The cost below which the best `cvar` of the distribution lies."""
-        order = jnp.argsort(costs)
-        position = jnp.searchsorted(jnp.cumsum(jnp.asarray(shares)[order]), self.cvar)
-        return jnp.asarray(costs)[order[jnp.minimum(position, len(costs) - 1)]]
+    def threshold(self, costs: Array, shares: Array) -> Array:
+        """Return the cost below which the best `cvar` of the distribution lies."""
+        xp = namespace(costs, shares)
+        order = xp.argsort(costs, stable=True)
+        position = xp.searchsorted(xp.cumsum(xp.asarray(shares)[order]), self.cvar)
+        return xp.asarray(costs)[order[xp.minimum(position, len(costs) - 1)]]
 
-    def utility(self, costs: Any, threshold: Any) -> Any:
-        """`t - max(0, t - L) / α`, whose mean is the CVaR, and has its gradient at fixed t.
+    def utility(self, costs: Array, threshold: Array) -> Array:
+        """Return `t - max(0, t - L) / α`. Its mean is the CVaR, and so is its gradient at fixed t.
 
         CVaR is flat once the best string holds α of the shots, so some of L may be blended in.
         """
         gain, blend = threshold - costs, self.mean_share
         return (1 - blend) * (threshold - gain * (gain > 0) / self.cvar) + blend * costs
 
-    def mean(self, scores: Any, shares: Any, multipliers: Any) -> tuple[Any, Any]:
-        """The objective and each mean violation, over strings with these shares."""
-        costs = self.under_cvar(self.totals(scores, multipliers), jax.lax.stop_gradient(shares))
+    def mean(self, scores: Array, shares: Array, multipliers: Array) -> tuple[Array, Array]:
+        """Return the loss and each mean violation, over strings with these shares."""
+        costs = self.under_cvar(self.totals(scores, multipliers), constant(shares))
         return shares @ costs, shares @ scores[:, 1:]
 
+    def _all_strings(self) -> Array:
+        return self._fitted(all_strings(self.width))
 
-def _is_function(given: Any) -> bool:
-    return callable(given) and not hasattr(given, "ising") and not hasattr(given, "pauli_rep")
+    def _fitted(self, bits: Array) -> Array:
+        """Drop the bits of ancillas, and fill in those that were left off."""
+        qubits = self.basis.qubits
+        return namespace(bits).pad(bits[:, :qubits], ((0, 0), (0, max(qubits - bits.shape[1], 0))))
+
+    def _polynomial_scores(self, bits: Array) -> Array:
+        table = self.table[0 if self.is_polynomial else 1 :]
+        if self.is_polynomial or set(self.kinds) - {MEASURED}:
+            scores = self.basis.values(table.T, bits)
+        else:
+            scores = np.zeros((len(bits), len(table)))
+        scores = namespace(scores).pad(scores, ((0, 0), (len(self.table) - len(table), 0)))
+        return scores * ((scores > 0) | ~np.r_[False, self.of_kind(HINGE)])
+
+    @staticmethod
+    def _with_functions(scores: Array, functions: Sequence[_Columns], bits: Array) -> Array:
+        place = partial(np.eye, M=scores.shape[1])
+        return sum((f.values(bits) @ place(f.size, k=f.first) for f in functions), scores)
+
+
+@contextmanager
+def _calling_user_code() -> Iterator[None]:
+    """Let a function of bits use jax.numpy under `jit`, and still give plain numbers."""
+    with tracing_errors("A function of bits"), jax.ensure_compile_time_eval():
+        yield
+
+
+def _as_function(given: object) -> BitFunction | None:
+    is_algebraic = hasattr(type(given), "ising") or hasattr(given, "pauli_rep")
+    return given if callable(given) and not is_algebraic else None
 
 
 def _fitting(model: Ising, ansatz: QAOA) -> Ising:
@@ -163,6 +265,7 @@ def _fitting(model: Ising, ansatz: QAOA) -> Ising:
 def _classified(
     rule: Constraint, name: str, qubits: int, is_field: bool, joins_cost: bool
 ) -> tuple[str, Polynomial]:
+    """Return the kind of a constraint, and its row of the table."""
     excess = rule.excess
     if excess.qubits != qubits:
         raise InputError(f"{name} is in {excess.qubits} bits, and the ansatz has {qubits}.")
@@ -186,13 +289,3 @@ def _classified(
             term *= bits[wire] if string[wire] else 1 - bits[wire]
         violation += term
     return POLYNOMIAL, violation
-
-
-def _measure(function: Any, count: int, bits: np.ndarray) -> np.ndarray:
-    found = np.asarray(function(bits.astype(np.uint8)), dtype=float)
-    if found.shape not in ((len(bits), count), (len(bits) * count,)):
-        raise InputError(
-            f"A function of bits must give {count} number for each of the {len(bits)} rows, but "
-            f"{function!r:.60} gave shape {found.shape}."
-        )
-    return found.reshape(len(bits), count)

@@ -1,6 +1,6 @@
 """Maps from the trainable parameters to each layer's γ and β."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +8,11 @@ import numpy as np
 
 from pace_pl.checking import checked
 from pace_pl.errors import InputError
-from pace_pl.qaoa.pytree import Node
+from pace_pl.qaoa.pytree import Node, PyTree
 from pace_pl.qaoa.schedules import PEAKS, STRETCHES, ramp_shape
+from pace_pl.tracing import Array
+
+Params: TypeAlias = PyTree  # what is trained: any pytree of float arrays
 
 
 class Layout(NamedTuple):
@@ -34,12 +37,12 @@ class Parameters(Node):
         (2,)
     """
 
-    def init(self, key: Any, layout: Layout) -> Any:
-        """Starting params: any pytree of floats. `key` is a JAX key, or None for a fixed start."""
+    def init(self, key: jax.Array | None, layout: Layout) -> Params:
+        """Return starting params, as any pytree of floats. With no key, the start is fixed."""
         raise NotImplementedError
 
-    def __call__(self, params: Any, layout: Layout) -> tuple[Any, Any]:
-        """γ and β, which must broadcast to (layers, terms) and (layers, sites)."""
+    def __call__(self, params: Params, layout: Layout) -> tuple[Array, Array]:
+        """Return γ and β, which must broadcast to (layers, terms) and (layers, sites)."""
         raise NotImplementedError
 
 
@@ -51,10 +54,10 @@ class SharedAngles(Parameters):
         (2, 3)
     """
 
-    def init(self, key: Any, layout: Layout) -> Any:
+    def init(self, key: jax.Array | None, layout: Layout) -> Params:
         return _ramp(key, layout)
 
-    def __call__(self, params: Any, layout: Layout) -> tuple[Any, Any]:
+    def __call__(self, params: Params, layout: Layout) -> tuple[Array, Array]:
         angles = _shaped(params, (2, layout.layers), "angles must be [gammas, betas],")
         return angles[0][:, None], angles[1][:, None]
 
@@ -71,15 +74,18 @@ class MultiAngle(Parameters):
         (3, 2)
     """
 
-    def init(self, key: Any, layout: Layout) -> Any:
+    def init(self, key: jax.Array | None, layout: Layout) -> Params:
         gammas, betas = _ramp(key, layout)[:, :, None]
         return {"gammas": gammas * np.ones(layout.terms), "betas": betas * np.ones(layout.sites)}
 
-    def __call__(self, params: Any, layout: Layout) -> tuple[Any, Any]:
+    def __call__(self, params: Params, layout: Layout) -> tuple[Array, Array]:
         if not (isinstance(params, dict) and params.keys() == {"gammas", "betas"}):
             raise InputError('Multi-angle params are a dict of "gammas" and "betas". See init().')
+        # A traced weight hides which terms cancel, so the ansatz checks a smaller count itself.
+        given = np.shape(params["gammas"])
+        terms = given[1] if len(given) == 2 and 0 < given[1] < layout.terms else layout.terms
         return (
-            _shaped(params["gammas"], (layout.layers, layout.terms), "gammas must be"),
+            _shaped(params["gammas"], (layout.layers, terms), "gammas must be"),
             _shaped(params["betas"], (layout.layers, layout.sites), "betas must be"),
         )
 
@@ -100,10 +106,10 @@ class FourierAngles(Parameters):
     def __init__(self, frequencies: int = 2) -> None:
         self.frequencies = checked("frequencies", frequencies, int, least=1)
 
-    def init(self, key: Any, layout: Layout) -> Any:
+    def init(self, key: jax.Array | None, layout: Layout) -> Params:
         return (np.linalg.pinv(self._waves(layout)) * _ramp(key, layout)[:, None]).sum(axis=-1)
 
-    def __call__(self, params: Any, layout: Layout) -> tuple[Any, Any]:
+    def __call__(self, params: Params, layout: Layout) -> tuple[Array, Array]:
         amplitudes = _shaped(params, (2, self.frequencies), "params must be [u, v],")
         angles = (amplitudes[:, None] * self._waves(layout)).sum(axis=-1)
         return angles[0][:, None], angles[1][:, None]
@@ -123,28 +129,31 @@ class LinearRamp(Parameters):
         [0.9, -0.7]
     """
 
-    def init(self, key: Any, layout: Layout) -> Any:
+    def init(self, key: jax.Array | None, layout: Layout) -> Params:
         return _peaks(key)
 
-    def __call__(self, params: Any, layout: Layout) -> tuple[Any, Any]:
+    def __call__(self, params: Params, layout: Layout) -> tuple[Array, Array]:
         peaks = _shaped(params, (2,), "params must be the peaks of γ and β,")
         angles = peaks[:, None] * ramp_shape(layout.layers)
         return angles[0][:, None], angles[1][:, None]
 
 
-def _peaks(key: Any) -> Any:
+BUILT_IN_PARAMETERS = (SharedAngles, MultiAngle, FourierAngles, LinearRamp)
+
+
+def _peaks(key: jax.Array | None) -> Array:
     if key is None:
         return jnp.asarray(PEAKS)
     octave, share = jax.random.uniform(key, (2,), float, STRETCHES[:, 0], STRETCHES[:, 1])
     return PEAKS * jnp.stack([2.0**octave, share])
 
 
-def _ramp(key: Any, layout: Layout) -> Any:
+def _ramp(key: jax.Array | None, layout: Layout) -> Array:
     return _peaks(key)[:, None] * ramp_shape(layout.layers)
 
 
-def _shaped(params: Any, shape: tuple[int, ...], must_be: str) -> Any:
-    """The params in `shape`. They may come flattened."""
+def _shaped(params: Params, shape: tuple[int, ...], must_be: str) -> Array:
+    """Return the params in `shape`. They may come flattened."""
     array = params if hasattr(params, "shape") else jnp.asarray(params, dtype=float)
     if array.shape not in (shape, (int(np.prod(shape)),)):
         raise InputError(f"{must_be} of shape {shape}, but has shape {array.shape}.")

@@ -1,12 +1,16 @@
 """A base class that makes an object a JAX pytree. Importing it switches JAX to double precision."""
 
 import copy
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, Self, TypeAlias
 
 import jax
 import numpy as np
 
 jax.config.update("jax_enable_x64", True)
+
+# Arrays in any nest of tuples, lists, dicts and registered classes. JAX has no type for it.
+PyTree: TypeAlias = Any
 
 
 class Node:
@@ -18,11 +22,11 @@ class Node:
     leaves: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
-        def flatten(node: Node) -> tuple[list[Any], Any]:
-            fixed = ((k, _Fixed(value)) for k, value in vars(node).items() if k not in cls.leaves)
+        def flatten(node: Node) -> tuple[list[PyTree], tuple[tuple[str, Static], ...]]:
+            fixed = ((k, Static(value)) for k, value in vars(node).items() if k not in cls.leaves)
             return [getattr(node, name) for name in cls.leaves], tuple(sorted(fixed))
 
-        def unflatten(fixed: Any, leaves: Any) -> Node:
+        def unflatten(fixed: tuple[tuple[str, Static], ...], leaves: Iterable[PyTree]) -> Node:
             node = object.__new__(cls)
             vars(node).update(zip(cls.leaves, leaves, strict=True))
             vars(node).update((name, held.value) for name, held in fixed)
@@ -30,15 +34,17 @@ class Node:
 
         jax.tree_util.register_pytree_node(cls, flatten, unflatten)
 
-    def replace(self, **changes: Any) -> Self:
-        """A copy with some attributes changed."""
+    def replace(self, **changes: object) -> Self:
+        """Return a copy with some attributes changed."""
         changed = copy.copy(self)
         vars(changed).update(changes)
         return changed
 
 
-class _Fixed:
-    def __init__(self, value: Any) -> None:
+class Static:
+    """Any value as part of a cache key: an array by its content, and a list by its identity."""
+
+    def __init__(self, value: object) -> None:
         self.value, self._key = value, value
         if isinstance(value, np.ndarray):
             self._key = (value.dtype, value.shape, value.tobytes())
@@ -51,20 +57,26 @@ class _Fixed:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        same = isinstance(other, _Fixed) and type(self.value) is type(other.value)
-        return same and bool(self._key == other._key)  # type: ignore[attr-defined]
+        if not isinstance(other, Static) or type(self.value) is not type(other.value):
+            return False
+        return self._hash == other._hash and bool(self._key == other._key)
 
 
-def has_tracer(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+def tracers_in(tree: PyTree) -> list[jax.Array]:
+    return [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer)]
 
 
-def on_host(function: Any, shapes: Any, *arguments: Any) -> Any:
-    """Call NumPy code: at once, so that its errors stay its own, or later if it is being traced."""
+def flatten_params(params: PyTree) -> np.ndarray:
+    """Return any params as one NumPy vector, in JAX's order."""
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(params)])
 
-    def plain(*given: Any) -> Any:
+
+def on_host(function: Callable[..., PyTree], shapes: PyTree, *arguments: PyTree) -> PyTree:
+    """Call NumPy code on pytrees. It runs at once unless they are traced, so errors stay plain."""
+
+    def plain(*given: PyTree) -> PyTree:
         return function(*jax.tree.map(np.asarray, given))
 
-    if has_tracer(arguments):
+    if tracers_in(arguments):
         return jax.pure_callback(plain, shapes, *arguments, vmap_method="sequential")
     return plain(*arguments)

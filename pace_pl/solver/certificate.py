@@ -12,14 +12,14 @@ from pace_pl.solver.task import Task, explained
 
 @dataclass(frozen=True, eq=False)
 class Certificate:
-    """Each is None where it is unknown. `labels` is the MILP's best split of `task.problem`."""
+    """The optimum, the lower bound and the MILP's best split. Each is None if it is unknown."""
 
     optimum_mw: float | None = None
     bound_mw: float | None = None
     labels: np.ndarray | None = None
 
     def standing(self, cut_mw: float) -> tuple[str, float | None]:
-        """The status and the gap of a feasible cut."""
+        """Return the status and the gap of a feasible cut."""
         if self.optimum_mw is not None and is_optimal(cut_mw, self.optimum_mw):
             return "optimal", 0.0
         return "feasible", cut_mw / self.bound_mw - 1 if self.bound_mw else None
@@ -32,7 +32,9 @@ def certify(task: Task, journal: Journal) -> Certificate:
             from pace_pl.islanding.presolve.reduce import presolve
 
             with explained(task.original, task.settings):
-                presolve(task.problem, level="full")  # only for what it may rule out at once
+                presolve(
+                    task.problem, level="full"
+                )  # only because it may quickly prove that no split exists
         return Certificate()
     from pace_pl.islanding.milp import solve as milp
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pace_pl.grid.model import Grid
+from pace_pl.islanding.ac_check.findings import IslandCheck
 from pace_pl.islanding.ac_search.search import Found, ac_check, find_passing
 from pace_pl.islanding.margins import exchange_by_bus, margins
 from pace_pl.islanding.problem import Problem
@@ -16,18 +17,18 @@ from pace_pl.islanding.rule_json import write_rules
 from pace_pl.islanding.rules import MaxExchange, Rule
 from pace_pl.islanding.violations import feasible
 from pace_pl.settings import Settings
-from pace_pl.solver.certificate import Certificate, certify
+from pace_pl.solver.certificate import Certificate
 from pace_pl.solver.journal import Journal
 from pace_pl.solver.records import GridMap, PointFindings
 from pace_pl.solver.result import Result
-from pace_pl.solver.stability import holding, stability
+from pace_pl.solver.stability import stability, survival_test
 from pace_pl.solver.task import NO_CHOICES, Task
 
 
 def conclude(
     task: Task, splits: np.ndarray, certificate: Certificate, journal: Journal, **fields: Any
 ) -> Result:
-    """The Result for the best of `splits`, which label `task.problem`, with further `fields`."""
+    """Return the Result for the best of the splits of `task.problem`, with further `fields`."""
     problem, grid = task.original, task.original.grid
     with journal.stage("checks"):
         chosen = choose(problem, task.lifted(splits), task.settings, journal)
@@ -53,9 +54,9 @@ def conclude(
     )
 
 
-def solve_without_circuit(task: Task, journal: Journal) -> Result:
-    """The MILP's split, or the only one that there is."""
-    certificate, working = certify(task, journal), task.problem.working
+def solve_without_circuit(task: Task, certificate: Certificate, journal: Journal) -> Result:
+    """Return the MILP's split, or the only one that there is."""
+    working = task.problem.working
     if task.settings.method == "qaoa":
         journal.notes.append(NO_CHOICES)
         return conclude(task, working.group[None], certificate, journal, qubits=0)
@@ -66,7 +67,7 @@ def solve_without_circuit(task: Task, journal: Journal) -> Result:
 def choose(
     problem: Problem, splits: np.ndarray, settings: Settings, journal: Journal
 ) -> dict[str, Any]:
-    """The fields of a Result for the first of `splits`, or for one that passes if that is asked."""
+    """Return a Result's fields for the first of `splits`, or for one that passes if asked."""
     if not len(splits):
         return {"feasible": False}
     labels = splits[0]
@@ -75,20 +76,20 @@ def choose(
             problem,
             splits[feasible(problem.working, splits)],
             ac_check(problem, settings.max_shed),
-            confirm=holding(problem, settings, journal),
+            confirm=survival_test(problem, settings, journal),
             seed=settings.seed,
             patience=settings.candidates - 1,
             time_limit=settings.time_limit,
             progress=partial(journal.progress, "seconds of search for a split that passes"),
         )
         if not found.passed or found.checked > problem.islands:
-            journal.notes.append(_account(found, float(problem.working.cut(labels)), settings))
+            journal.notes.append(_search_note(found, float(problem.working.cut(labels)), settings))
         labels = found.labels
     return _describe(problem, labels, settings)
 
 
-def _account(found: Found, first_mw: float, settings: Settings) -> str:
-    """How the search ended, and what the user can do next."""
+def _search_note(found: Found, first_mw: float, settings: Settings) -> str:
+    """Say how the search ended, and what the user can do next."""
     search = f"classical search, which checked {found.checked:,} islands"
     if found.passed:
         said = (
@@ -114,7 +115,7 @@ def _account(found: Found, first_mw: float, settings: Settings) -> str:
 
 
 def _describe(problem: Problem, labels: np.ndarray, settings: Settings) -> dict[str, Any]:
-    """One split, judged afresh on the physical grid."""
+    """Return a Result's fields for one split, which is checked again on the physical grid."""
     grid, islands = problem.grid, problem.bus_islands(labels)
     opened = grid.branches_between({bus: k for k, buses in enumerate(islands) for bus in buses})
     broken = tuple(problem.broken_rules(islands))
@@ -138,12 +139,12 @@ def _describe(problem: Problem, labels: np.ndarray, settings: Settings) -> dict[
 
 
 def rule_fields(rules: Sequence[Rule], points: Sequence[Grid]) -> dict[str, Any]:
-    """The fields of a Result that state the rules."""
+    """Return the fields of a Result that state the rules."""
     return {"rules": tuple(write_rules(rules, points)), "rules_in_words": tuple(map(str, rules))}
 
 
 def point_fields(problem: Problem, chosen: dict[str, Any], settings: Settings) -> dict[str, Any]:
-    """The fields that add to `chosen`, which describes the split at the first point."""
+    """Return the fields for the other operating points. `chosen` describes the first."""
     if not chosen["feasible"]:
         return {}
     islands = chosen["islands"]
@@ -155,7 +156,7 @@ def point_fields(problem: Problem, chosen: dict[str, Any], settings: Settings) -
         sent = exchange_by_bus(grid)
         return tuple(fsum(sent[bus] for bus in buses) for buses in islands)
 
-    def at(grid: Grid, checks: Any) -> PointFindings:
+    def at(grid: Grid, checks: tuple[IslandCheck, ...] | None) -> PointFindings:
         if checks is None and settings.check and grid.source is not None:
             from pace_pl.islanding.ac_check.check import check_islands
 

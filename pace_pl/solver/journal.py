@@ -4,11 +4,10 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 from pace_pl.errors import PaceWarning
 
-Progress = Callable[[str, int, int], Any]
+Progress = Callable[[str, int, int], object]
 
 
 class Journal:

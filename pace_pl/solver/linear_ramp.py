@@ -1,16 +1,17 @@
-"""Deep ramps, which need no training, as rivals to the trained circuit on an ideal simulator.
+"""Deep linear ramps, which need no training, and may replace the trained circuit on a simulator.
 
 A slow enough ramp ends near the ground state of H, and stays so little entangled that a small
-matrix product state follows it. The judge is the circuit's own raw shots: never repair or the MILP.
+matrix product state follows it. Raw shots alone decide, and never repair or the MILP.
 """
 
 import math
 import warnings
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pennylane as qml
+from pennylane.devices import Device
+from pennylane.tape import QuantumScript
 
 from pace_pl.encoding.formulation import Formulation
 from pace_pl.errors import CapacityError, PaceWarning
@@ -27,7 +28,7 @@ _SHAPES = ((0.9, -0.5, 1), (1.4, -0.7, 2), (1.8, -0.5, 3))
 _WORTH_DEPTH = 1.2  # a deeper circuit must do this many times as well
 _SHOTS = 500
 _BOND = 8
-_EXACT_SECONDS = 0.5  # past this estimate, the small matrix product state scouts
+_EXACT_SECONDS = 0.5  # past this estimate, the trial uses a small matrix product state
 _MOST_SECONDS = 10.0
 
 
@@ -38,8 +39,8 @@ def deep_ramp(ansatz: QAOA, layers: int, shape: tuple[float, ...] = _SHAPES[1]) 
     return np.stack([gamma * rising, beta * 2 / states * falling**power])
 
 
-def scout(ansatz: QAOA, angles: np.ndarray, seed: int | None) -> np.ndarray | None:
-    """A few quick shots, or None where they would be slow or of poor fidelity."""
+def _trial_shots(ansatz: QAOA, angles: np.ndarray, seed: int | None) -> np.ndarray | None:
+    """Return a few quick shots, or None where they would be slow or of poor fidelity."""
     tape = _sampling(ansatz, angles, _SHOTS)
     device = ExactDevice(seed=seed, max_bond=_BOND)
     if _seconds(device, tape) > _EXACT_SECONDS:
@@ -53,13 +54,13 @@ def scout(ansatz: QAOA, angles: np.ndarray, seed: int | None) -> np.ndarray | No
 
 
 def deep_shots(layers: int, seed: int | None, ansatz: QAOA) -> np.ndarray | None:
-    return scout(ansatz, deep_ramp(ansatz, layers), seed)
+    return _trial_shots(ansatz, deep_ramp(ansatz, layers), seed)
 
 
 def better_of(
-    training: Training, formulation: Formulation, layers: int, device: Any, seed: int | None
+    training: Training, formulation: Formulation, layers: int, device: Device, seed: int | None
 ) -> Training:
-    """`training`, or a ramp of up to `layers` if more of its shots are the best split seen.
+    """Return `training`, or a ramp of up to `layers` if more of its shots are the best split seen.
 
     A ramp comes with one note, which says so.
     """
@@ -75,7 +76,7 @@ def better_of(
     ]
     if len(schedules) == 1:
         return training
-    cuts = np.array([_feasible_cuts(formulation, scout(ansatz, s, seed)) for s in schedules])
+    cuts = np.array([_feasible_cuts(formulation, _trial_shots(ansatz, s, seed)) for s in schedules])
     shares = (np.isfinite(cuts) & is_optimal(cuts, cuts.min())).mean(axis=1)
     depths = np.array([schedule.shape[1] for schedule in schedules])
     best = int((shares / _WORTH_DEPTH ** np.unique(depths, return_inverse=True)[1]).argmax())
@@ -95,14 +96,14 @@ def better_of(
     )
 
 
-def _sampling(ansatz: QAOA, angles: np.ndarray, shots: int) -> Any:
+def _sampling(ansatz: QAOA, angles: np.ndarray, shots: int) -> QuantumScript:
     ansatz = ansatz.with_layers(angles.shape[1])
     measurement = qml.sample(wires=range(ansatz.qubits))
     return ansatz.tape(ansatz.gates(angles)).copy(measurements=[measurement], shots=shots)
 
 
-def _seconds(device: Any, tape: Any) -> float:
-    """The estimate for the reference cores, so that a seed repeats a run on any machine."""
+def _seconds(device: Device, tape: QuantumScript) -> float:
+    """Return the estimated time on two cores, so that a seed repeats a run on any machine."""
     try:
         return device.plan(tape).reference_seconds
     except CapacityError:
@@ -110,7 +111,7 @@ def _seconds(device: Any, tape: Any) -> float:
 
 
 def _feasible_cuts(formulation: Formulation, bits: np.ndarray | None) -> np.ndarray:
-    """The cut of each shot, which is infinite where it breaks a rule."""
+    """Return the cut of each shot, which is infinite where it breaks a rule."""
     if bits is None:
         return np.full(_SHOTS, np.inf)
     working, labels = formulation.problem.working, formulation.decode(bits)

@@ -1,8 +1,10 @@
-"""What a result holds. `Result` describes every field."""
+"""The records that a result holds. `Result` describes every field."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
 
 from pace_pl.dynamics.findings import Dynamics
 from pace_pl.grid.model import Branch, Bus, Grid
@@ -57,18 +59,18 @@ class Training:
 
 
 def as_tuples(angles: Iterable[Iterable[float]]) -> Schedule:
-    """A (2, layers) array as nested tuples of floats."""
+    """Return a (2, layers) array as nested tuples of floats."""
     return tuple(tuple(map(float, row)) for row in angles)
 
 
-def is_optimal(cut_mw: Any, optimum_mw: float) -> Any:
-    """Whether a cut equals the optimum, to within the MILP's tolerance."""
-    return cut_mw <= optimum_mw * (1 + 1e-7) + 1e-6
+def is_optimal(cut_mw: float | np.ndarray, optimum_mw: float) -> np.ndarray:
+    """Return whether a cut equals the optimum, to within the MILP's tolerance."""
+    return np.asarray(cut_mw <= optimum_mw * (1 + 1e-7) + 1e-6)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Rates:
-    """What a set of shots came to, before repair (`raw_`) and after it.
+    """The rates of a set of shots, before repair (`raw_`) and after it.
 
     `violations` holds the mean of each before repair. `cuts` pairs each feasible cut after
     repair with its share of the shots. `raw_met` maps the name of each operating rule to the

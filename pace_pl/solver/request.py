@@ -35,7 +35,7 @@ class _Request(_StoredGrid):
 
 
 def write_request(problem: Problem, settings: Settings) -> dict[str, Any]:
-    """The problem and the settings as JSON values."""
+    """Return the problem and the settings as JSON values."""
     if problem.working.nodes != Problem(problem.grid, problem.groups, min_size=1).working.nodes:
         raise InputError(
             "A remote run must be resumable, so give it the original Problem with presolve=True, "
@@ -54,7 +54,7 @@ def write_request(problem: Problem, settings: Settings) -> dict[str, Any]:
 
 
 def read_request(document: dict[str, Any]) -> tuple[Problem, dict[str, Any]]:
-    """The problem, and the options of `solve`."""
+    """Return the problem, and the options of `solve`."""
     try:
         request = from_plain(_Request, document)
     except (TypeError, ValueError) as error:
@@ -82,7 +82,7 @@ def _stored(grid: Grid) -> _StoredGrid:
 
 
 def _reopened(kept: _StoredGrid) -> Grid | None:
-    """The grid from its file, with its impedances, if that still gives the very same flows."""
+    """Load the grid and its impedances from its file, if that still gives the same flows."""
     if kept.origin is None:
         return None
     try:
@@ -97,12 +97,12 @@ def _reopened(kept: _StoredGrid) -> Grid | None:
 
 
 def _hosts(units: tuple[Generator, ...]) -> set[int]:
-    """The generator buses, on which the circuit depends."""
+    """Return the generator buses, on which the circuit depends."""
     return {unit.bus for unit in units if unit.in_service}
 
 
 def _with_kept_loads(grid: Grid, kept: _StoredGrid) -> Grid | None:
-    """A point whose loads were scaled from its file's, if scaling again gives its flows."""
+    """Scale the file's loads to the stored ones. Return None if the flows then differ."""
     if (len(grid.buses), len(grid.branches)) != (len(kept.buses), len(kept.branches)):
         return None
     loads = [[abs(complex(b.load_mw, b.load_mvar)) for b in of.buses] for of in (kept, grid)]

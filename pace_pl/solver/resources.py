@@ -1,13 +1,18 @@
-"""What each formulation of a problem needs, without solving it."""
+"""Count the qubits, terms and gates that each formulation needs, without solving."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pace_pl.encoding.formulation import Formulation, formulate
 from pace_pl.encoding.separators import Separator
 from pace_pl.errors import CapacityError
 from pace_pl.islanding.problem import Problem
 from pace_pl.settings import FORMULATIONS, Settings, check_setting
+
+if TYPE_CHECKING:
+    from pennylane.devices import Device
+
+    from pace_pl.devices.backends.protocol import Backend
 
 FORMAT = 1
 # Past these sizes a count would take more than a moment.
@@ -21,7 +26,7 @@ def resources(
     presolve: bool = False,
     presolve_level: str = "light",
     mixer: str = "x",
-    device: Any = None,
+    device: "str | Device | None" = None,
     layers: int = 1,
     chip_aware: bool = False,
 ) -> dict[str, Any]:
@@ -83,14 +88,16 @@ def formulation_of(
     return formulate(problem, settings.formulation, separators=separators, **given)
 
 
-def count_resources(formulation: Formulation, backend: Any, layers: int) -> dict[str, Any]:
-    """One formulation's entry. `backend` may be None."""
+def count_resources(
+    formulation: Formulation, backend: "Backend | None", layers: int
+) -> dict[str, Any]:
+    """Return one formulation's entry."""
     countable = formulation.term_estimate <= _MAX_COUNTED_TERMS
     counts = {"qubits": formulation.qubits, "terms": formulation.terms if countable else None}
     return counts | (_compile(formulation, backend, layers) if backend else {})
 
 
-def _compile(formulation: Formulation, backend: Any, layers: int) -> dict[str, Any]:
+def _compile(formulation: Formulation, backend: "Backend", layers: int) -> dict[str, Any]:
     from pace_pl.qaoa.ansatz import QAOA
 
     if not formulation.qubits:

@@ -54,7 +54,7 @@ class Result(Findings):
         cuts: Pairs of a feasible cut after repair and its share of the shots.
         control: The same rates, violations and cuts, and the best `cut_mw`, for uniformly random
             bits through the same repair. Under the valid mixer it draws a uniform island for each
-            node, which is that circuit's own start.
+            node, which is that circuit's own start. `assess` draws it from an `ansatz` if given.
         qubits: Those of the circuit; 0 where presolve or the groups left nothing to decide.
         layers: Its depth.
         terms: The Pauli terms of its Hamiltonian.
@@ -91,13 +91,13 @@ class Result(Findings):
         return self.training.angles if self.training else None
 
     def to_dict(self) -> dict[str, Any]:
-        """The JSON document, as plain values."""
+        """Return the JSON document, as plain values."""
         plain = to_plain(self)
         headline = ("case", "method", "status", "feasible", "cut_mw", "islands", "open_branches")
         return {"format": FORMAT} | dict.fromkeys(headline) | plain
 
     def to_json(self) -> str:
-        """The JSON document, as text."""
+        """Return the JSON document, as text."""
         return json.dumps(self.to_dict(), allow_nan=False)
 
     def save(self, path: str | Path) -> None:

@@ -1,7 +1,6 @@
 """Quadratic penalties for the separators that the circuit's samples violate."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import pennylane as qml
@@ -10,12 +9,13 @@ from pace_pl.encoding.formulation import Formulation
 from pace_pl.encoding.separators import Separator, violated_separators
 from pace_pl.islanding.violations import feasible
 from pace_pl.qaoa.ansatz import QAOA
-from pace_pl.qaoa.schedules import ramps
+from pace_pl.qaoa.schedules import ramp_starts
+from pace_pl.simulator.device import ExactDevice
 
 _ROUNDS = 4
 _SHOTS = 1000
 _STRINGS_EXAMINED = 32
-_RAMP = ramps(1, 1, np.random.default_rng(0))[0]
+_RAMP = ramp_starts(1)[0]
 
 
 def find_separators(
@@ -45,6 +45,6 @@ def find_separators(
     return found
 
 
-def one_layer_shots(simulator: Any, ansatz: QAOA) -> np.ndarray:
+def one_layer_shots(simulator: ExactDevice, ansatz: QAOA) -> np.ndarray:
     measured = {"measurements": [qml.sample(wires=ansatz.wires)], "shots": _SHOTS}
     return qml.execute([ansatz.tape(ansatz.gates(_RAMP)).copy(**measured)], simulator)[0]

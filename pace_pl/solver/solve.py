@@ -1,23 +1,24 @@
-"""`solve`, as a chain of stages: task, circuit, certificate, training, shots, Result."""
+"""`solve` and `estimate`."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from pace_pl.devices.estimate import Estimate, Resources
+from pace_pl.devices.estimate import Estimate
 from pace_pl.islanding.problem import Problem
-from pace_pl.islanding.repair.precompile import precompile_repair
-from pace_pl.solver.certificate import certify
-from pace_pl.solver.conclusion import solve_without_circuit
 from pace_pl.solver.journal import Journal, Progress
+from pace_pl.solver.prepared import PreparedSolve
 from pace_pl.solver.result import Result
-from pace_pl.solver.task import NO_CHOICES, prepare, resolve_settings
+from pace_pl.solver.task import resolve_settings
+
+if TYPE_CHECKING:
+    from pennylane.devices import Device
 
 
 def solve(
     problem: Problem,
     *,
-    device: Any = None,
+    device: "str | Device | None" = None,
     confirm: Callable[[Estimate], bool] | None = None,
     progress: Progress | None = None,
     **options: Any,
@@ -43,35 +44,30 @@ def solve(
         >>> round(result.cut_mw, 1), result.gap
         (88.2, 0.0)
     """
-    journal = Journal(progress)
-    task = prepare(problem, resolve_settings(options), journal)
-    if not task.needs_circuit:
-        return solve_without_circuit(task, journal)
+    prepared = PreparedSolve(problem, resolve_settings(options), Journal(progress))
+    if not prepared.task.needs_circuit:
+        return prepared.run(None)
 
-    await_repair = precompile_repair(task.problem.working)
+    prepared.precompile()
     from pace_pl.devices.jobs.billing import BillingSession
-    from pace_pl.solver.execution import run_circuit
-    from pace_pl.solver.planning import price
-    from pace_pl.solver.repeats import plan_once
     from pace_pl.solver.request import write_request
+    from pace_pl.solver.resume import plan_or_continue
 
-    circuit, earlier = plan_once(task, device, journal, any_seed=options.get("seed") is None)
-    plan = price(task, circuit)
-    if task.settings.certificate:
-        await_repair()  # the MILP starts from repaired splits
-    certificate = certify(task, journal)  # before anything is paid for
+    earlier = plan_or_continue(prepared, device, any_seed=options.get("seed") is None)
+    circuit, price = prepared.circuit, prepared.estimate()
+    _ = prepared.certificate  # if no split exists, this says so before anything is paid for
     # The approval covers the whole solve, so it covers the failed jobs of an earlier run too.
     billing = BillingSession(circuit.settings.budget, confirm, retry_failed=earlier is not None)
-    request = partial(write_request, task.original, circuit.settings)
-    billing.add("solve", plan, circuit.device, request=request, earlier=earlier)
+    request = partial(write_request, problem, circuit.settings)
+    billing.add("solve", price, circuit.device, request=request, earlier=earlier)
     billing.approve()
     with billing.ledger("solve") as ledger:
-        result = run_circuit(task, circuit, certificate, journal, ledger, await_repair)
+        result = prepared.run(ledger)
         billing.finish()
     return result
 
 
-def estimate(problem: Problem, *, device: Any = None, **options: Any) -> Estimate:
+def estimate(problem: Problem, *, device: "str | Device | None" = None, **options: Any) -> Estimate:
     """Check what `solve` would send to `device`, and price it. Nothing is sent.
 
     Args:
@@ -87,13 +83,9 @@ def estimate(problem: Problem, *, device: Any = None, **options: Any) -> Estimat
         >>> plan.shots, plan.paid, plan.compiled.qubits
         (500, False, 9)
     """
-    journal = Journal()
-    task = prepare(problem, resolve_settings(options), journal)
-    if task.needs_circuit:
-        from pace_pl.solver.planning import price
-        from pace_pl.solver.repeats import plan_once
+    prepared = PreparedSolve(problem, resolve_settings(options), Journal())
+    if prepared.task.needs_circuit:
+        from pace_pl.solver.resume import plan_or_continue
 
-        circuit, _ = plan_once(task, device, journal, any_seed=options.get("seed") is None)
-        return price(task, circuit)
-    reason = NO_CHOICES if task.settings.method == "qaoa" else "The exact method runs no circuit."
-    return Estimate("none", 0, 0, 0, False, 0.0, Resources("no circuit", 0, 0, 0, 0, 0), (reason,))
+        plan_or_continue(prepared, device, any_seed=options.get("seed") is None)
+    return prepared.estimate()

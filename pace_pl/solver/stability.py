@@ -24,7 +24,7 @@ def event_of(settings: Settings) -> Event | None:
 
 
 def with_plain_event(options: dict[str, Any]) -> dict[str, Any]:
-    """The options with an Event spelled out, and a path that a resume finds from any folder."""
+    """Return the options with an Event's fields among them, and its path made absolute."""
     if isinstance(event := options.get("dynamics"), Event):
         for name in options.keys() & set(EVENT_OPTIONS[1:]):
             raise InputError(f"{name} is given beside an Event, which has its own. Set it there.")
@@ -44,7 +44,7 @@ def rehearse(problem: Problem, settings: Settings, journal: Journal) -> None:
 
 
 def still_possible(problem: Problem, options: dict[str, Any], journal: Journal) -> dict[str, Any]:
-    """The options of a resumed run, less an event that can no longer be simulated."""
+    """Return the options of a resumed run, without an event that can no longer be simulated."""
     try:
         if options.get("dynamics"):
             rehearse(problem, Settings.resolve(**options), journal)
@@ -54,10 +54,10 @@ def still_possible(problem: Problem, options: dict[str, Any], journal: Journal) 
     return options
 
 
-def holding(
+def survival_test(
     problem: Problem, settings: Settings, journal: Journal
 ) -> Callable[[Groups], bool] | None:
-    """The test of whether a split survives the event, or None where there is no event."""
+    """Return a test of whether a split survives the event, or None where there is no event."""
     if (event := event_of(settings)) is None:
         return None
     from pace_pl.dynamics.simulation import simulate_event
@@ -71,7 +71,7 @@ def holding(
 def stability(
     problem: Problem, settings: Settings, islands: Groups | None, journal: Journal
 ) -> Dynamics | None:
-    """The verdict on the chosen split, or on the whole grid alone where none was found."""
+    """Return the verdict on the chosen split, or on the whole grid alone where none was found."""
     for rule in problem.rules:
         if isinstance(rule, MaxRocof):
             journal.notes += rule.notes(problem.points[0])

@@ -23,7 +23,7 @@ NO_CHOICES = "The groups or presolve fix every node's island, so no circuit is n
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """What is to be solved. `problem` is `original` after any presolve."""
+    """A problem to solve, with its settings. `problem` is `original` after any presolve."""
 
     original: Problem
     problem: Problem
@@ -40,12 +40,12 @@ class Task:
         return self.settings.method == "qaoa" and self.has_choices
 
     def lifted(self, labels: np.ndarray) -> np.ndarray:
-        """Labellings of the original problem, since presolve keeps the optimum but not the rest."""
+        """Return labellings of the original problem, whose other splits presolve may lose."""
         return labels[..., self.problem.working.nodes_holding(self.original.working)]
 
 
 def resolve_settings(options: dict[str, Any]) -> Settings:
-    """Settings that repeat the run: with a seed, and any starting angles as numbers."""
+    """Return Settings that repeat the run: with a seed, and any starting angles as numbers."""
     settings = Settings.resolve(**with_plain_event(options))
     if "learning_rate" in options and not isinstance(settings.optimizer, str):
         warnings.warn(

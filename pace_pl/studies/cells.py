@@ -16,11 +16,11 @@ from pace_pl.errors import CapacityError, InputError, PaceWarning
 from pace_pl.islanding.problem import Problem
 from pace_pl.settings import OPTIONS, Settings, check_setting
 from pace_pl.simulator.wrapped_errors import unwrap_errors
-from pace_pl.solver.certificate import Certificate, certify
-from pace_pl.solver.circuit import Circuit
+from pace_pl.solver.certificate import Certificate
 from pace_pl.solver.journal import Journal, Progress
-from pace_pl.solver.planning import plan_circuit
-from pace_pl.solver.task import Task, prepare, resolve_settings
+from pace_pl.solver.prepared import PreparedSolve
+from pace_pl.solver.task import resolve_settings
+from pace_pl.solver.training import PlannedCircuit
 from pace_pl.studies.inputs import Case, as_cases, check_names, digest, with_defaults
 from pace_pl.studies.manifest import with_manifest
 from pace_pl.studies.models import Model
@@ -42,8 +42,8 @@ class Cell:
     notes: list[str] = field(default_factory=list)
     values: dict[str, Any] = field(default_factory=dict)
     journal: Journal = field(default_factory=Journal)
-    task: Task = field(init=False)
-    circuit: Circuit = field(init=False)
+    solve: PreparedSolve = field(init=False)  # only a grid has one
+    circuit: PlannedCircuit = field(init=False)
 
     @property
     def is_alive(self) -> bool:
@@ -81,13 +81,14 @@ class Cell:
                     return
                 self.circuit = self.case.circuit(self.settings, device)
             else:
-                self.task = prepare(self.case.problem, self.settings, self.journal)
-                if not self.task.has_choices:
+                self.solve = PreparedSolve(self.case.problem, self.settings, self.journal)
+                if not self.solve.task.has_choices:
                     self.status, self.values["qubits"] = NO_CIRCUIT, 0
                     self.notes.append("Every node's island is already fixed.")
                     return
-                self.circuit = plan_circuit(self.task, device, self.journal)
-                self.values["scale_mw"] = self.circuit.formulation.scale
+                self.solve.plan(device)
+                self.circuit = self.solve.circuit
+                self.values["scale_mw"] = self.solve.formulation.scale
             ansatz, self.settings = self.circuit.ansatz, self.circuit.settings
             self.values |= {"qubits": ansatz.qubits, "terms": ansatz.layout.terms}
 
@@ -168,15 +169,17 @@ class Study:
         """Price the (circuits, shots) that a cell will send, if its device is remote."""
         circuit = cell.circuit
         if circuit.backend.remote and batches:
-            tape = circuit.objective.loss.outline()
+            tape = circuit.loss.outline()
             estimate = circuit.backend.estimate(tape, batches)
             self.billing.add(self._part(cell), estimate, circuit.device)
 
     def certificate(self, cell: Cell) -> Certificate:
         """The optimum of a cell's case, which is proven once for the whole study."""
-        if cell.task.original not in self._certificates:
-            self._certificates[cell.task.original] = certify(cell.task, cell.journal)
-        return self._certificates[cell.task.original]
+        solve, problem = cell.solve, cell.solve.task.original
+        if problem not in self._certificates:
+            self._certificates[problem] = solve.certificate
+        solve.certificate = self._certificates[problem]
+        return solve.certificate
 
     def run(self, work: Callable[[Cell, Ledger | None], None]) -> None:
         """Approve the cost, and do `work` on each cell that is within reach."""

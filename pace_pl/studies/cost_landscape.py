@@ -284,11 +284,13 @@ def _beta_frequencies(surface: Surface) -> Any:
 
     There are none where the cost is not known to be such a series.
     """
-    if not (isinstance(surface, CircuitSurface) and surface.is_analytic and surface.cost.is_energy):
+    if not (
+        isinstance(surface, CircuitSurface) and surface.is_analytic and surface.objective.is_energy
+    ):
         return ()
     ansatz = surface.ansatz
     if not surface.space.is_schedule or type(ansatz.mixer) not in (XMixer, ValidMixer):
         return ()
     gaps = np.array(ansatz.mixer.gaps(ansatz.qubits), int)
-    highest = surface.cost.basis.rows.shape[1] * gaps.max()
+    highest = surface.objective.basis.rows.shape[1] * gaps.max()
     return np.arange(-highest, highest + 1, np.gcd.reduce(gaps))

@@ -14,12 +14,9 @@ from pace_pl.devices.jobs.billing import Confirm
 from pace_pl.devices.jobs.ledger import Ledger
 from pace_pl.encoding.formulation import Formulation
 from pace_pl.qaoa.ansatz import QAOA
-from pace_pl.qaoa.estimators import Energy
-from pace_pl.qaoa.losses import Lagrangian
-from pace_pl.qaoa.objective import Cost
+from pace_pl.qaoa.losses import lagrangian
 from pace_pl.qaoa.shot_gradients import ParameterShift
 from pace_pl.settings import DEFAULT_FORMULATION, check_setting
-from pace_pl.solver.execution import trained_angles
 from pace_pl.solver.journal import Progress
 from pace_pl.studies import rows
 from pace_pl.studies.cells import Cell, Study
@@ -110,7 +107,7 @@ def sensitivity(
 
 
 def _plan(study: Study, cell: Cell, view: View) -> CircuitSurface:
-    surface, formulation = CircuitSurface(cell, view), cell.circuit.formulation
+    surface, formulation = CircuitSurface(cell, view), cell.solve.formulation
     circuits = 1
     if not surface.is_analytic:
         # Every pair that some weight could couple has a gate, even where it carries nothing today.
@@ -132,26 +129,26 @@ def _penalties(formulation: Formulation) -> dict[str, tuple[float, Polynomial]]:
     """
     y, weight = formulation.indicators, formulation.penalties
     found = {
-        "coherency_weight": (weight.coherency, y.coherency()),
-        "neighbour_weight": (weight.neighbours, y.neighbours()),
+        "coherency_weight": (float(weight.coherency), y.coherency()),
+        "neighbour_weight": (float(weight.neighbours), y.neighbours()),
     }
     if formulation.mixer == "x":
         found["validity_weight"] = (float(weight.validity[y.encoded].mean()), y.validity())
     if formulation.uses_slack:
-        found["slack_weight"] = (weight.slack, y.slack())
+        found["slack_weight"] = (float(weight.slack), y.slack())
     return {name: pair for name, pair in found.items() if pair[1].ising.terms}
 
 
 def _differentiate(cell: Cell, surface: CircuitSurface, ledger: Ledger | None) -> None:
     surface.begin(ledger)
-    training = trained_angles(cell.circuit, cell.journal, ledger)
+    training = cell.circuit.train(cell.journal.progress, ledger)
     cell.notes += training.notes
-    formulation, angles = cell.circuit.formulation, np.array(training.angles)
+    formulation, angles = cell.solve.formulation, np.array(training.angles)
     y, penalties = formulation.indicators, _penalties(formulation)
-    estimator: Any = Energy(surface.device)
+    estimator = surface.estimator
     if not surface.is_analytic:
         cell.notes.append("The gradient is by parameter shift, two circuits a gate.")
-        estimator = ParameterShift(surface.sample_all, cell.settings.shots, by_layer=True)
+        estimator = ParameterShift(surface.sample_all, cell.settings.shots).replace(by_layer=True)
 
     def expected_cut(in_cut: Any, in_phase: Any, in_penalties: Any, angles: Any) -> Any:
         """Each of the first three is a change in MW: of the flows, or of the penalty weights."""
@@ -161,8 +158,8 @@ def _differentiate(cell: Cell, surface: CircuitSurface, ledger: Ledger | None) -
         )
         ansatz = QAOA(phase / formulation.scale, angles.shape[1], mixer=cell.circuit.ansatz.mixer)
         ansatz = ansatz.with_fields(training.fields) if training.fields else ansatz
-        cost = Cost(ansatz, y.cut() + y.cut(in_cut))
-        return Lagrangian(ansatz, cost, estimator, np.zeros(0))(angles)[0]
+        loss = lagrangian(ansatz, cost=y.cut() + y.cut(in_cut))
+        return loss.with_estimator(estimator)(angles)[0]
 
     both = jax.value_and_grad(expected_cut, argnums=(0, 1, 2, 3))
     still = jnp.zeros(len(y.weights))

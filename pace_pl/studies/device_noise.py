@@ -17,10 +17,9 @@ from pace_pl.errors import CapacityError, InputError
 from pace_pl.settings import DEFAULT_FORMULATION, check_setting
 from pace_pl.simulator.samples import Samples
 from pace_pl.solver.assess import rank, uniform_samples
-from pace_pl.solver.circuit import Circuit
-from pace_pl.solver.execution import trained_angles
 from pace_pl.solver.journal import Progress
 from pace_pl.solver.records import Training
+from pace_pl.solver.training import PlannedCircuit
 from pace_pl.studies import rows
 from pace_pl.studies.cells import Cell, Study
 from pace_pl.studies.inputs import Case, as_list, axis
@@ -125,7 +124,7 @@ def _variants(device: Any, mitigate: bool) -> list[tuple[Any, bool]]:
 class _Comparison:
     """The cells of one circuit. The first that is within reach trains it for all."""
 
-    first: Circuit | None = None
+    first: PlannedCircuit | None = None
     optimum_mw: float | None = None
     training: Training | None = None
     control: dict[str, Any] = field(default_factory=dict)
@@ -149,7 +148,7 @@ class _Comparison:
                 continue
             with cell.attempt():
                 if first := comparison.first:
-                    cell.circuit = replace(first, device=cell.circuit.device)
+                    cell.circuit = cell.solve.circuit = replace(first, device=cell.circuit.device)
                 sampling_seconds(cell.circuit, cell_time)
                 study.order(cell, cell.circuit.batches[-1 if first else 0 :])
                 comparison.optimum_mw = study.certificate(cell).optimum_mw
@@ -158,10 +157,10 @@ class _Comparison:
 
     def run(self, cell: Cell, ledger: Ledger | None) -> None:
         circuit, shots = cell.circuit, cell.settings.shots
-        formulation, backend, optimum = circuit.formulation, circuit.backend, self.optimum_mw
+        formulation, backend, optimum = cell.solve.formulation, circuit.backend, self.optimum_mw
         y, effort = formulation.indicators, cell.settings.repair_effort
         if circuit is self.first:
-            self.training = trained_angles(circuit, cell.journal, ledger)
+            self.training = circuit.train(cell.journal.progress, ledger)
             uniform = uniform_samples(y, formulation.mixer, shots, cell.settings.seed)
             self.control = vars(rank(y, uniform, optimum, effort).rates)
             self.control = self.control | {"energy_mw": _energy(formulation, uniform)[0]}
@@ -171,7 +170,7 @@ class _Comparison:
         cell.notes += self.training.notes
         cell.values |= rows.gate_columns(backend.compiled(tape).to_dict())
         before = backend.device_seconds
-        (samples,) = circuit.device.draw([tape], shots, ledger)
+        samples = cell.solve.sample(self.training, ledger)
         cell.record_simulation(backend)
         energies = (*_energy(formulation, samples), self.control["energy_mw"])
         cell.values |= {

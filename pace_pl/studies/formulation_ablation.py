@@ -1,6 +1,5 @@
 """The six formulations side by side: what each costs, and what it finds."""
 
-from functools import partial
 from importlib.util import find_spec
 from itertools import product
 from typing import Any
@@ -14,7 +13,6 @@ from pace_pl.devices.jobs.billing import Confirm
 from pace_pl.devices.jobs.ledger import Ledger
 from pace_pl.records import to_plain
 from pace_pl.settings import DEFAULT_FORMULATION, FORMULATIONS
-from pace_pl.solver.execution import run_circuit
 from pace_pl.solver.journal import Progress
 from pace_pl.solver.resources import count_resources
 from pace_pl.studies import rows
@@ -102,7 +100,7 @@ def ablation(
                 sampling_seconds(cell.circuit, cell_time)
                 study.order(cell, cell.circuit.batches)
                 study.certificate(cell)
-    study.run(partial(_solve, study))
+    study.run(_solve)
     _count_gates(study.cells, compiler)
 
     numbers = ("layers", *_SIZES, *_MEASURED, "optimum_mw", "fidelity")
@@ -126,7 +124,7 @@ def _count_gates(cells: list[Cell], compiler: Backend) -> None:
     """Seeds that end with the same circuit share one compilation."""
     counted = {}
     for cell in (cell for cell in cells if "layers" in cell.values):
-        formulation, layers = cell.circuit.formulation, cell.values["layers"]
+        formulation, layers = cell.solve.formulation, cell.values["layers"]
         circuit = (cell.case, formulation.name, formulation.separators, layers)
         if circuit not in counted:
             counted[circuit] = count_resources(formulation, compiler, layers)
@@ -135,8 +133,8 @@ def _count_gates(cells: list[Cell], compiler: Backend) -> None:
             cell.notes.append(f"Not compiled: {reason[0].lower()}{reason[1:].rstrip('.')}.")
 
 
-def _solve(study: Study, cell: Cell, ledger: Ledger | None) -> None:
-    result = run_circuit(cell.task, cell.circuit, study.certificate(cell), cell.journal, ledger)
+def _solve(cell: Cell, ledger: Ledger | None) -> None:
+    result = cell.solve.run(ledger)
     cell.record_simulation(cell.circuit.backend)
     stages = ("presolve", "planning", "training", "sampling", "repair")
     cell.values |= rows.result_columns(result.to_dict()) | {"layers": result.layers}

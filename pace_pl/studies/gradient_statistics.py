@@ -12,9 +12,10 @@ from pace_pl.checking import checked
 from pace_pl.devices.jobs.billing import Confirm
 from pace_pl.devices.jobs.ledger import Ledger
 from pace_pl.errors import CapacityError
+from pace_pl.qaoa.pytree import flatten_params
+from pace_pl.qaoa.restarts import train_restarts
 from pace_pl.solver.journal import Progress
-from pace_pl.solver.loops import Loops, flat
-from pace_pl.solver.objective import Objective
+from pace_pl.solver.training import method_of
 from pace_pl.studies import curvature, planes, statistics
 from pace_pl.studies.arrays import SIZES, Variable, as_dataset
 from pace_pl.studies.cells import Cell, Study
@@ -211,11 +212,12 @@ class _Probe:
         starts = [*map(surface.space.params, drawn), *surface.own_starts()]
         work = f"Training from {count} starts"
         surface.require(len(starts) * steps, work)
-        loops = Loops(Objective(surface.loss), replace(cell.settings, multiplier_step=0.0))
-        ends = [loops.descend(0, 0, s, surface.multipliers) for s in surface.timed(starts, work)]
+        method = method_of(replace(cell.settings, multiplier_step=0.0), surface.loss, steps)
+        loss = surface.loss.replace(multipliers=surface.multipliers)
+        ends = train_restarts(loss, method, surface.timed(starts, work), steps).rounds
         # On to the stationary point, where alone the Hessian says what kind of point it is.
         limits = {"gtol": 1e-8, "maxiter": _POLISH_STEPS}
-        nearly = flat(min(ends, key=lambda end: end.value).params)
+        nearly = flatten_params(min(ends, key=lambda end: end.value).params)
         best = minimize(surface.at, nearly, jac=True, method="BFGS", options=limits)
         untrained = surface.at(np.zeros_like(best.x))[0]
         goal = untrained - _SUCCESS * (untrained - best.fun)

@@ -11,13 +11,13 @@ import pennylane as qml
 
 from pace_pl.errors import InputError
 from pace_pl.qaoa.ansatz import QAOA
-from pace_pl.qaoa.losses import Lagrangian, OwnLoss, as_floats, as_loss, lagrangian
+from pace_pl.qaoa.losses import FunctionLoss, Lagrangian, as_floats, as_loss, lagrangian
+from pace_pl.qaoa.mixers import HamiltonianMixer
 from pace_pl.qaoa.parameters import SharedAngles
-from pace_pl.qaoa.schedules import ramps
+from pace_pl.qaoa.schedules import ramp_starts
 from pace_pl.settings import FORMULATIONS, Settings
-from pace_pl.solver.circuit import Circuit
-from pace_pl.solver.objective import Objective
-from pace_pl.solver.planning import filled_in, open_devices
+from pace_pl.solver.planning import open_devices, with_defaults_chosen
+from pace_pl.solver.training import PlannedCircuit
 from pace_pl.studies.inputs import Case, as_problem, axis, digest, distinct_labels, labelled
 from pace_pl.studies.names import GIVEN
 from pace_pl.studies.planes import Space
@@ -36,21 +36,19 @@ class Model:
 
     @property
     def is_function(self) -> bool:
-        return isinstance(self.subject, OwnLoss)
+        return isinstance(self.subject, FunctionLoss)
 
     @property
     def is_loss(self) -> bool:
         return not isinstance(self.subject, QAOA)
 
-    def circuit(self, settings: Settings, device: Any) -> Circuit:
+    def circuit(self, settings: Settings, device: Any) -> PlannedCircuit:
         loss = self.subject
         if isinstance(loss, QAOA):
-            loss = lagrangian(loss)
-            loss = loss.replace(
-                cost=loss.cost.replace(cvar=settings.cvar, mean_share=settings.mean_share)
-            )
+            cvar, share = settings.cvar, settings.mean_share
+            loss = lagrangian(loss, cvar=cvar, mean_share=share, fallback_shots=settings.shots)
         backend, simulator = open_devices(device, settings, loss.ansatz.qubits)
-        return filled_in(Circuit(Objective(loss), settings, backend, simulator))
+        return with_defaults_chosen(PlannedCircuit(loss, settings, backend, simulator))
 
     @cached_property
     def fingerprint(self) -> str | None:
@@ -58,7 +56,12 @@ class Model:
         if self.is_function:
             return None
         ansatz = getattr(self.subject, "ansatz", self.subject)
-        numbers = [np.round(leaf, 9) for leaf in jax.tree.leaves(self.subject)]
+        subject = self.subject
+        if isinstance(subject, Lagrangian):
+            subject = subject.with_scores()
+        # Ledgers are found by this digest, and stored ones leave out a mixer's coefficients.
+        leaves = jax.tree.leaves(subject, lambda part: isinstance(part, HamiltonianMixer))
+        numbers = [np.round(leaf, 9) for leaf in leaves if not isinstance(leaf, HamiltonianMixer)]
         return digest([repr(self.subject), ansatz.basis.rows, numbers])
 
     def describe(self) -> dict[str, Any]:
@@ -70,7 +73,7 @@ def as_subjects(cases: Any, params: Any = None) -> list[Case | Model]:
     """As `as_cases`, where each may also be a model. `params` are those of any function."""
     found = [(label, _read(case)) for label, case in labelled(cases)]
     labels = distinct_labels(label or name for label, (name, _, _) in found)
-    if params is not None and not any(isinstance(what, OwnLoss) for _, (_, what, _) in found):
+    if params is not None and not any(isinstance(what, FunctionLoss) for _, (_, what, _) in found):
         raise InputError("params gives the shape of a function's argument, and there is none.")
     return [
         Model(label, what, layers, params) if callable(what) else Case(label, what)
@@ -101,7 +104,7 @@ def space_of(subject: Case | Model, layers: int) -> Space:
         return Space(ansatz.init(), isinstance(ansatz.parameters, SharedAngles))
     if isinstance(subject, Model) and subject.params is not None:
         return Space(as_floats(subject.params), False)
-    return Space(ramps(layers, 1, np.random.default_rng(0))[0], True)
+    return Space(ramp_starts(layers)[0], True)
 
 
 def formulation_axis(subjects: Iterable[Any], given: Any, options: dict[str, Any]) -> list[str]:

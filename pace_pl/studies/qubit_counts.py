@@ -94,4 +94,6 @@ def _formulate(task: Task) -> Formulation:
         return formulation_of(task.problem, task.settings)
     from pace_pl.solver.planning import plan_circuit
 
-    return plan_circuit(task, "pace.exact", Journal()).formulation
+    planned = plan_circuit(task, "pace.exact", Journal()).formulation
+    assert planned is not None
+    return planned

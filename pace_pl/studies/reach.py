@@ -11,7 +11,7 @@ from pace_pl.errors import CapacityError
 from pace_pl.qaoa.ansatz import QAOA
 from pace_pl.simulator.device import ExactDevice
 from pace_pl.simulator.plan import Plan
-from pace_pl.solver.circuit import Circuit
+from pace_pl.solver.training import PlannedCircuit
 
 _STATE_VECTOR_SECONDS = 5e-10  # for one gate on one amplitude, at best
 
@@ -23,13 +23,13 @@ def require_time(seconds: float, allowed: float, work: str) -> None:
         )
 
 
-def plan_of(circuit: Circuit, measurement: Any, shots: int | None = None) -> Plan:
+def plan_of(circuit: PlannedCircuit, measurement: Any, shots: int | None = None) -> Plan:
     """How the circuit's own `pace.exact` device would make a measurement."""
     device: Any = circuit.backend.pennylane_device(circuit.ansatz.qubits)
     return device.plan(circuit.ansatz.outline().copy(measurements=[measurement], shots=shots))
 
 
-def sampling_seconds(circuit: Circuit, allowed: float) -> float | None:
+def sampling_seconds(circuit: PlannedCircuit, allowed: float) -> float | None:
     """The time to sample one circuit, which only `pace.exact` can estimate.
 
     Raises CapacityError where even one circuit would take too long.

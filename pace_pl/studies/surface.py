@@ -1,35 +1,36 @@
 """A cost as a function of the params, on any device: analytic where it can be, else from shots."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
 import numpy as np
-import pennylane as qml
 
 from pace_pl.checking import checked
 from pace_pl.devices.jobs.ledger import Ledger
 from pace_pl.errors import InputError
-from pace_pl.qaoa.estimators import MAX_ENUMERATED_BITS, Energy, Enumerated, Estimator, Sampled
-from pace_pl.qaoa.losses import Lagrangian
-from pace_pl.qaoa.objective import Cost
+from pace_pl.qaoa.compiling import Fingerprint, compiled
+from pace_pl.qaoa.estimator_choice import choose_estimator
+from pace_pl.qaoa.estimators import Analytic, Estimator
+from pace_pl.qaoa.losses import Lagrangian, lagrangian
+from pace_pl.qaoa.parameters import Params
+from pace_pl.qaoa.pytree import flatten_params
+from pace_pl.qaoa.restarts import train_restarts
 from pace_pl.qaoa.schedules import interpolate
 from pace_pl.qaoa.shot_gradients import ParameterShift
 from pace_pl.simulator.device import ExactDevice
-from pace_pl.simulator.measurements import z_sum
 from pace_pl.simulator.samples import Samples
-from pace_pl.solver.execution import trained_angles
-from pace_pl.solver.loops import Loops, flat
-from pace_pl.solver.objective import Objective
 from pace_pl.solver.records import Training
+from pace_pl.solver.training import method_of, record, untrained
 from pace_pl.studies.cells import Cell, Study
 from pace_pl.studies.models import Model, space_of
 from pace_pl.studies.names import COSTS, SAMPLED, SCALES
 from pace_pl.studies.planes import Space
 from pace_pl.studies.reach import plan_of, require_time, sampling_seconds
+from pace_pl.tracing import Array
 
 _BATCH_NUMBERS = 2**22  # gate angles or probabilities in one batch of points
 _CIRCUITS_PER_JOB = 256
@@ -131,10 +132,9 @@ class Surface:
         steps = _FUNCTION_STEPS if self.cell.settings.steps is None else self.cell.settings.steps
         first = self.own_starts()[0]
         if not steps:
-            return Training((tuple(flat(first)),), None, "none", 0, 0, {}, (), ())
-        loops = Loops(Objective(self.loss), replace(self.cell.settings, steps=steps))
-        descents = loops.from_each([first], self.multipliers)
-        return loops.record(descents[0], descents)
+            return untrained(flatten_params(first))
+        method = method_of(self.cell.settings, self.loss, steps)
+        return record(train_restarts(self.loss, method, [first], steps))
 
     def require(self, circuits: int, work: str) -> None:
         """Refuse work that is known not to fit in the cell's time."""
@@ -143,9 +143,15 @@ class Surface:
     def at(self, vector: np.ndarray, draw: int = 0) -> tuple[float, np.ndarray]:
         """The value and the gradient at one point, in the circuit's own params."""
         key = np.random.SeedSequence([self.cell.settings.seed or 0, draw]).generate_state(2)
-        evaluate = _evaluate if self.loss.in_python else _compiled
-        value, gradient = evaluate(self.loss, self.space.params(vector), self.multipliers, key)
-        return float(value), flat(gradient)
+        value, gradient = self._value_and_gradient(self.space.params(vector), self.multipliers, key)
+        return float(value), flatten_params(gradient)
+
+    @cached_property
+    def _value_and_gradient(self) -> Callable[..., tuple[Array, Params]]:
+        if self.loss.in_python:
+            return partial(_evaluate, self.loss)
+        loss, fingerprint = self.loss.frozen(self.space.example, np.zeros(2, np.uint32))
+        return compiled(_evaluate, loss, fingerprint & Fingerprint(_evaluate))
 
     def gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The cost and its gradient at each point, one point at a time."""
@@ -175,47 +181,43 @@ class CircuitSurface(Surface):
     """That of a circuit on the cell's device."""
 
     def __init__(self, cell: Cell, view: View) -> None:
-        circuit, loss = cell.circuit, cell.circuit.objective.loss
+        circuit, loss = cell.circuit, cell.circuit.loss
         if view.cost == "energy":
-            loss = Lagrangian(loss.ansatz, Cost(loss.ansatz), loss.estimator, np.zeros(0))
-            circuit = replace(circuit, objective=Objective(loss))
-        self.circuit, self.ansatz, self.cost = circuit, loss.ansatz, loss.cost
-        self.unit = circuit.formulation.scale if view.scale == "mw" else 1.0
+            loss = lagrangian(loss.ansatz)
+            circuit = replace(circuit, loss=loss, margins=0.0, units=1.0)
+        self.circuit, self.ansatz, self.objective = circuit, loss.ansatz, loss.objective
+        self.unit = float(cell.solve.formulation.scale) if view.scale == "mw" else 1.0
         super().__init__(cell, view, loss, space_of(cell.case, self.ansatz.layers))
         self._ledger: Ledger | None = None
-        self.device = circuit.backend.pennylane_device(self.ansatz.qubits)
+        self.device = circuit.backend.pennylane_device(self.ansatz.width)
         self.is_remote = circuit.backend.remote
-        self.is_analytic, self.seconds = self._plan()
-        exact = isinstance(self.device, ExactDevice) and self.device.method != "mps"
-        self._scores_samples = exact and not self.cost.is_energy
-        if not (self.is_analytic or self._scores_samples):
-            self.circuits_per_gradient = ParameterShift.circuits_per_step(self.ansatz, self.cost)
+        self.estimator, self.seconds = self._plan()
+        self.is_analytic = self.estimator.exact
+        if isinstance(self.estimator, ParameterShift):
+            self.circuits_per_gradient = self.estimator.circuits_per_step(
+                self.ansatz, self.objective
+            )
 
-    def _plan(self) -> tuple[bool, float | None]:
-        """Whether the cost is analytic here, and the time of one circuit where that is known."""
-        cost, basis = self.cost, self.cost.basis
-        analytic = self.device is not None and (cost.is_energy or cost.width <= MAX_ENUMERATED_BITS)
-        if analytic and isinstance(self.device, ExactDevice):
-            if cost.is_energy:
-                plan = plan_of(self.circuit, z_sum(basis.words, np.ones(len(basis))))
-            else:
-                plan = plan_of(self.circuit, qml.probs(wires=range(cost.width)))
+    def _plan(self) -> tuple[Estimator, float | None]:
+        """Return the estimator on the cell's device, and the time of a circuit if that is known."""
+        device, shots = self.device, self.cell.settings.shots
+        choose = partial(choose_estimator, self.ansatz, self.objective, fallback_shots=shots)
+        found = choose(device)
+        if isinstance(found, Analytic) and isinstance(device, ExactDevice):
+            plan = plan_of(self.circuit, found.measurement(self.objective))
             if plan.exact:
-                return True, plan.reference_seconds
+                return found, plan.reference_seconds
             self.cell.notes.append("No exact method of pace.exact fits this circuit.")
-            analytic = False
-        return analytic, sampling_seconds(self.circuit, self.cell_time)
+            found = choose(device, draw_share=1.0)
+            found = None if isinstance(found, Analytic) else found
+        if isinstance(device, ExactDevice) and device.method == "mps":
+            found = None  # its likelihoods are approximate, so the score function would be biased
+        estimator = found or ParameterShift(self._sample, shots)
+        return estimator, sampling_seconds(self.circuit, self.cell_time)
 
     @cached_property
     def loss(self) -> Lagrangian:
-        shots = self.cell.settings.shots
-        estimator: Estimator = ParameterShift(self._sample, shots)
-        if self.is_analytic:
-            is_energy = self.cost.is_energy
-            estimator = Energy(self.device) if is_energy else Enumerated(self.device, self.cost)
-        elif self._scores_samples:
-            estimator = Sampled(self.device, shots)
-        return self._loss.replace(estimator=estimator)
+        return self._loss.with_estimator(self.estimator)
 
     def begin(self, ledger: Ledger | None) -> None:
         self._ledger = ledger
@@ -225,7 +227,7 @@ class CircuitSurface(Surface):
 
     def train(self) -> Training:
         """Train as `solve` does. The surface is then that of the trained circuit's fields."""
-        training = trained_angles(self.circuit, self.cell.journal, self._ledger)
+        training = self.circuit.train(self.cell.journal.progress, self._ledger)
         if training.row_multipliers:
             self.multipliers = np.array(training.row_multipliers)
         return training
@@ -237,7 +239,7 @@ class CircuitSurface(Surface):
 
     def values(self, points: np.ndarray) -> np.ndarray:
         """The cost at each point, from shots."""
-        ansatz, cost, found = self._loss.ansatz_at(self.multipliers), self.cost, []
+        ansatz, cost, found = self._loss.ansatz_at(self.multipliers), self.objective, []
         for batch in self._batches(points * self.stretch):
             tapes = [ansatz.tape(ansatz.gates(self.space.params(point))) for point in batch]
             for samples in self._sample(tapes):
@@ -245,14 +247,14 @@ class CircuitSurface(Surface):
                 found.append(float(samples.shares @ cost.under_cvar(costs, samples.shares)))
         return self.unit * np.array(found)
 
-    def sample_all(self, tapes: Sequence[Any]) -> list[Samples]:
+    def sample_all(self, tapes: Sequence[Any], *, seed: int | None = None) -> list[Samples]:
         return [samples for batch in self._batches(tapes) for samples in self._sample(batch)]
 
     def batched_gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if not (isinstance(self.device, ExactDevice) and self.is_analytic):
             return self.gradients(points)
         numbers = self.ansatz.layers * (self.ansatz.layout.terms + self.ansatz.qubits)
-        numbers += 0 if self.cost.is_energy else 2**self.cost.width
+        numbers += 0 if self.objective.is_energy else 2**self.objective.width
         loss = self.loss
         both = jax.value_and_grad(lambda x: loss(self.space.params(x), self.multipliers)[0])
         batches = np.array_split(points * self.stretch, -(-len(points) * numbers // _BATCH_NUMBERS))
@@ -265,14 +267,11 @@ class CircuitSurface(Surface):
         for first in self.timed(range(0, len(circuits), size), f"{len(circuits):,} circuits"):
             yield circuits[first : first + size]
 
-    def _sample(self, tapes: Any) -> list[Samples]:
-        batch = self.circuit.device.draw(tapes, self.cell.settings.shots, self._ledger)
+    def _sample(self, tapes: Any, *, seed: int | None = None) -> list[Samples]:
+        batch = self.circuit.sample(tapes, self._ledger)  # the device has the study's seed
         self.cell.record_simulation(self.circuit.backend)
         return batch
 
 
 def _evaluate(loss: Any, params: Any, multipliers: Any, key: Any) -> tuple[Any, Any]:
     return loss.evaluate(params, multipliers, key, loss.first_memory())[0][:2]
-
-
-_compiled = jax.jit(_evaluate)

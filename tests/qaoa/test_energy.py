@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 
 import pace_pl as pace
-from pace_pl.qaoa.schedules import interpolate, ramps
+from pace_pl.qaoa.schedules import interpolate
 from tests.cases import builtin
 from tests.encoding.definitions import all_strings
 from tests.qaoa.oracle import probabilities
@@ -82,13 +82,13 @@ def test_the_valid_mixer_never_leaves_the_valid_strings(name, problem):
 
 def test_the_first_ramp_already_beats_random_bits():
     formulation = pace.formulate(builtin("case14"))
-    ramp = ramps(3, 1, np.random.default_rng(0))[0]
+    ramp = pace.ramp_starts(3)[0]
     assert pace.qaoa_energy(formulation, 3)(ramp) < formulation.ising.constant - 1
 
 
 def test_interpolation_keeps_a_schedule_and_follows_a_ramp():
     np.testing.assert_allclose(interpolate(ANGLES, 2), ANGLES)
-    deep, shallow = (ramps(layers, 1, np.random.default_rng(0))[0] for layers in (8, 4))
+    deep, shallow = (pace.ramp_starts(layers)[0] for layers in (8, 4))
     np.testing.assert_allclose(interpolate(deep, 4), shallow)
 
 

@@ -94,9 +94,11 @@ def test_a_gradient_passes_through_the_whole_loop():
 
 
 def test_a_callback_stops_the_loop_and_a_plain_function_trains():
-    trained = pace.train(
-        lambda x: x**2, optax.sgd(0.25), 1.0, callback=lambda row: row.value < 0.01
-    )
+    with pytest.warns(pace.PaceWarning, match="stopped after 5 of 100 steps"):
+        trained = pace.train(
+            lambda x: x**2, optax.sgd(0.25), 1.0, callback=lambda row: row.value < 0.01
+        )
+    assert trained.stopped == "callback"
     assert trained.history.params.tolist() == [1, 0.5, 0.25, 0.125, 0.0625]
     with pytest.raises(pace.InputError, match="plain function"):
         trained.circuit()

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import pace_pl as pace
-from pace_pl.qaoa.estimator_choice import Planner
-from pace_pl.solver import deepening
+from pace_pl.qaoa import estimators
+from pace_pl.solver import training
 
 QUICK = {"starts": 1, "rounds": 1, "steps": 15, "shots": 50, "check": False, "seed": 1}
 APPROXIMATE = "on a matrix product state, with approximate gradients"
@@ -13,13 +13,13 @@ APPROXIMATE = "on a matrix product state, with approximate gradients"
 
 @pytest.fixture(autouse=True)
 def only_depth_1_is_exact(monkeypatch):
-    seconds = Planner._seconds
+    seconds = estimators.planned_seconds
 
-    def shallow(self, *arguments):
-        is_deep = self.ansatz.layers > 1 and self.device.method != "mps"
-        return math.inf if is_deep else seconds(self, *arguments)
+    def shallow(device, ansatz, *arguments):
+        is_deep = ansatz.layers > 1 and device.method != "mps"
+        return math.inf if is_deep else seconds(device, ansatz, *arguments)
 
-    monkeypatch.setattr(Planner, "_seconds", shallow)
+    monkeypatch.setattr(estimators, "planned_seconds", shallow)
 
 
 def solve(**options):
@@ -53,6 +53,6 @@ def test_it_can_be_forbidden():
 
 
 def test_a_state_of_poor_fidelity_is_not_trained_on(monkeypatch):
-    monkeypatch.setattr(deepening, "_fidelity", lambda *_: 0.4)
+    monkeypatch.setattr(training, "_fidelity", lambda *_: 0.4)
     with pytest.warns(pace.PaceWarning, match="depth 1 and stretched"):
         assert solve(layers=3).training.fidelity is None

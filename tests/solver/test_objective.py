@@ -8,7 +8,7 @@ from pace_pl.qaoa.estimators import Energy, Enumerated, Evaluation, Sampled
 from pace_pl.qaoa.shot_gradients import ParameterShift, Spsa
 from pace_pl.settings import Settings
 from pace_pl.simulator.samples import Samples
-from pace_pl.solver.objective import objective_of
+from pace_pl.solver.planning import islanding_loss
 from pace_pl.solver.resources import formulation_of
 from tests.cases import builtin
 from tests.encoding.definitions import all_strings, energy_mw, indicators
@@ -21,10 +21,10 @@ EXACT = qml.device("pace.exact")
 def loss_of(problem, layers=2, **options):
     """What `solve` would train on, enumerated, with multipliers of 3, 4 and so on."""
     settings = Settings(**options)
-    loss = objective_of(formulation_of(problem, settings), settings, EXACT).loss
+    loss = islanding_loss(formulation_of(problem, settings), settings)[0]
     return loss.replace(
         ansatz=loss.ansatz.with_layers(layers),
-        estimator=Enumerated(EXACT, loss.cost),
+        estimator=Enumerated(EXACT),
         multipliers=3.0 + np.arange(len(loss.names)),
     )
 
@@ -54,7 +54,7 @@ def lagrangian_by_hand(problem):
     return np.array(costs), probabilities(lambda: ansatz(ANGLES), ansatz.wires)
 
 
-def noiseless_shots(tapes):
+def noiseless_shots(tapes, seed=None):
     """A stand-in sampler whose counts are the exact probabilities."""
     measured = [tape.copy(measurements=[qml.probs(wires=sorted(tape.wires))]) for tape in tapes]
     results = qml.execute(measured, qml.device("default.qubit"))
@@ -117,8 +117,8 @@ def test_draws_at_a_share_of_the_steps_leave_the_gradient_unbiased():
 def test_rules_that_the_anchors_meet_leave_the_energy_alone():
     problem = builtin("case14")
     loss = loss_of(problem)
-    assert loss.cost.is_energy
-    assert not loss_of(builtin("case14", min_size=3)).cost.is_energy
+    assert loss.objective.is_energy
+    assert not loss_of(builtin("case14", min_size=3)).objective.is_energy
     measured = pace.indicators(problem).violations("size", "load")
     full = evaluate(pace.lagrangian(loss.ansatz, [measured]))
     for part, expected in zip(evaluate(loss, Energy(EXACT)), full, strict=True):
@@ -130,10 +130,12 @@ def test_parameter_shift_gives_the_exact_gradient(options):
     edges = [(1, 4, 3), (2, 4, 2), (3, 5, 4), (4, 5, 1), (2, 5, 1)]
     problem = pace.Problem(make_grid(edges, {1, 2, 3}, {1, 2, 5}), [[1], [2], [3]], min_size=1)
     loss, sent = loss_of(problem, **options), []
-    shifts = ParameterShift(lambda tapes: sent.append(len(tapes)) or noiseless_shots(tapes), 16)
+    shifts = ParameterShift(
+        lambda tapes, seed: sent.append(len(tapes)) or noiseless_shots(tapes), 16
+    )
     for part, expected in zip(evaluate(loss, shifts), evaluate(loss), strict=True):
         np.testing.assert_allclose(part, expected, atol=1e-9)
-    assert sent == [shifts.circuits_per_step(loss.ansatz, loss.cost)]
+    assert sent == [shifts.circuits_per_step(loss.ansatz, loss.objective)]
 
 
 def test_spsa_points_along_the_gradient_on_average():
@@ -146,7 +148,7 @@ def test_spsa_points_along_the_gradient_on_average():
 
 def test_a_slack_formulation_trains_on_the_cut_and_all_six_violations():
     problem = builtin("case9")
-    cost = loss_of(problem, formulation="e2-slack").cost
+    cost = loss_of(problem, formulation="e2-slack").objective
     labels = problem.labels_of([[1, 4, 5], [2, 3, 6, 7, 8, 9]])
     ((base, *broken),) = cost.scores((labels[problem.working.free] == 0)[None].astype(np.uint8))
     assert base * problem.working.weights.mean() == pytest.approx(100.9483, abs=1e-3)

@@ -6,8 +6,8 @@ import optax
 import pytest
 
 import pace_pl as pace
-from pace_pl.qaoa.estimator_choice import Planner
-from pace_pl.qaoa.estimators import Enumerated
+from pace_pl.qaoa import compiling
+from pace_pl.qaoa.estimators import Enumerated, Sampled
 from tests.cases import builtin
 
 
@@ -18,7 +18,7 @@ def train(case="case9", min_size=2, **options):
 
 def test_multipliers_follow_the_update_rule_without_a_recompile(monkeypatch):
     traces, loss = [], Enumerated.value
-    jax.clear_caches()
+    compiling._compiled.clear()
     monkeypatch.setattr(Enumerated, "value", lambda *args: traces.append(1) or loss(*args))
     training = train(min_size=4, starts=1, rounds=3, steps=10)
     rounds = [list(steps) for _, steps in groupby(training.history, lambda step: step.round)]
@@ -107,7 +107,7 @@ def test_max_layers_caps_the_depth_of_given_angles():
 
 
 def test_slow_samples_are_drawn_at_fewer_steps_before_the_rules_are_dropped(monkeypatch):
-    monkeypatch.setattr(Planner, "_score_seconds", lambda *_: 1.0)
+    monkeypatch.setattr(Sampled, "_draw_seconds", lambda *_: 1.0)
     options = {"starts": 1, "rounds": 2, "steps": 30, "check": False}
     with pytest.warns(pace.PaceWarning, match="a random share of the steps"):
         thinned = train("case39", 12, training_time=15, **options)

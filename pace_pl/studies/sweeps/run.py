@@ -4,9 +4,8 @@ import json
 import logging
 import os
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import closing
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,12 +16,9 @@ from pace_pl.devices.factory import pin_device
 from pace_pl.devices.jobs.billing import BillingSession, Confirm
 from pace_pl.errors import InputError, PaceError, PaceWarning
 from pace_pl.settings import Settings, check_setting
-from pace_pl.solver.certificate import certify
-from pace_pl.solver.conclusion import solve_without_circuit
-from pace_pl.solver.execution import run_circuit
 from pace_pl.solver.journal import Journal, Progress
-from pace_pl.solver.planning import plan_circuit, price
-from pace_pl.solver.task import prepare, resolve_settings
+from pace_pl.solver.prepared import PreparedSolve
+from pace_pl.solver.task import resolve_settings
 from pace_pl.studies import rows
 from pace_pl.studies.inputs import with_defaults
 from pace_pl.studies.manifest import with_manifest
@@ -146,25 +142,24 @@ def _run(
         yield point, priced if isinstance(priced, dict) else _send(point, priced, billing)
 
 
-def _price(point: Point, billing: BillingSession) -> Callable[..., Any] | dict[str, Any]:
-    """What runs the circuit, with its estimate added; or the outcome, if nothing is to be sent."""
+def _price(point: Point, billing: BillingSession) -> PreparedSolve | dict[str, Any]:
+    """Prepare a point and add its price. Return its outcome instead if nothing is to be sent."""
     try:
-        journal = Journal()
-        task = prepare(point.case.problem, resolve_settings(point.options), journal)
-        if not task.needs_circuit:
-            return success(solve_without_circuit(task, journal))
-        circuit = plan_circuit(task, point.device, journal)
-        estimate, certificate = price(task, circuit), certify(task, journal)
+        prepared = PreparedSolve(point.case.problem, resolve_settings(point.options), Journal())
+        if not prepared.task.needs_circuit:
+            return success(prepared.run(None))
+        prepared.plan(point.device)
+        estimate, _ = prepared.estimate(), prepared.certificate
     except PaceError as error:
         return failure(error)
-    billing.add(point.key, estimate, circuit.device)
-    return partial(run_circuit, task, circuit, certificate, journal)
+    billing.add(point.key, estimate, prepared.circuit.device)
+    return prepared
 
 
-def _send(point: Point, run: Callable[..., Any], billing: BillingSession) -> dict[str, Any]:
+def _send(point: Point, prepared: PreparedSolve, billing: BillingSession) -> dict[str, Any]:
     try:
         with billing.ledger(point.key) as ledger:
-            return success(run(ledger))
+            return success(prepared.run(ledger))
     except PaceError as error:
         return failure(error)
 
