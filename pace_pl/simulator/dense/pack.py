@@ -15,6 +15,8 @@ from numba.core import cgutils
 from numba.core.typing.templates import ConcreteTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
+from pace_pl.kernels import kernel
+
 LANES = 4
 _VECTOR = ir.VectorType(ir.DoubleType(), 2 * LANES)
 _FUSE = ("contract",)
@@ -23,7 +25,7 @@ _FUSE = ("contract",)
 # Python never calls, they compile sooner and run faster.
 _LEAN = {"_nrt": False, "no_cfunc_wrapper": True, "error_model": "numpy"}
 inner = njit(no_cpython_wrapper=True, **_LEAN)
-entry = njit(cache=True, nogil=True, **_LEAN)
+entry = kernel(nogil=True, **_LEAN)
 
 Pack = Any
 Pointer = Any

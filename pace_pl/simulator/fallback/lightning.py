@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
-from numba import njit
 from scipy import sparse
 
+from pace_pl.kernels import kernel
 from pace_pl.simulator.expectations import Expectations
 from pace_pl.simulator.fallback import estimate
 from pace_pl.simulator.likelihood import Likelihoods, counted_rows
@@ -240,7 +240,7 @@ class _Likelihoods(_OnLightning, PointByPoint):
         return values, self.plan
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _walsh(values: np.ndarray) -> np.ndarray:
     """In place: entry m becomes the sum over i of `values[i]·(-1)^popcount(i & m)`."""
     step = 1

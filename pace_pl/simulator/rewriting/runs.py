@@ -8,8 +8,8 @@ like the Bloch vector. The slope in each of the run's own angles is one componen
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
+from pace_pl.kernels import kernel
 from pace_pl.simulator.queries import Answer, Differentiable
 
 # Below this sine of the RX angle, taking it as 0 errs less than dividing by it.
@@ -77,7 +77,7 @@ class Runs:
         return np.where(self.slots < 0, 0.0, gradient[:, self.slots]).transpose(2, 0, 1)
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _euler_angles(angles: np.ndarray, axes: np.ndarray, starts: np.ndarray) -> np.ndarray:
     """(points, runs, 3), from the product of each run as a quaternion (w, v)."""
     euler, v = np.empty((len(angles), len(starts) - 1, 3)), np.empty(3)
@@ -96,7 +96,7 @@ def _euler_angles(angles: np.ndarray, axes: np.ndarray, starts: np.ndarray) -> n
     return euler
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _pull_back(
     angles: np.ndarray, axes: np.ndarray, starts: np.ndarray, euler: np.ndarray, torques: np.ndarray
 ) -> np.ndarray:
@@ -112,7 +112,7 @@ def _pull_back(
     return slopes
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _rotate(v: np.ndarray, axis: int, angle: float) -> None:
     cos, sin, j, k = np.cos(angle), np.sin(angle), (axis + 1) % 3, (axis + 2) % 3
     v[j], v[k] = cos * v[j] - sin * v[k], cos * v[k] + sin * v[j]

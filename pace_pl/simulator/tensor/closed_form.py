@@ -13,8 +13,8 @@ a cosine is zero.
 from functools import cached_property
 
 import numpy as np
-from numba import njit
 
+from pace_pl.kernels import kernel
 from pace_pl.simulator.circuit import Angles
 from pace_pl.simulator.method import Cost, Method, Outcome, Pairs, Task
 from pace_pl.simulator.tensor.workers import Sharing, kernel_helper
@@ -103,7 +103,7 @@ class ClosedForm(Method):
         return np.searchsorted(rows[order], np.arange(qubits + 1)), others[order], places[order]
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _evaluate(
     terms: np.ndarray,
     first: int,

@@ -7,8 +7,8 @@ result with respect to it, which is the contraction of all the other tensors.
 """
 
 import numpy as np
-from numba import njit
 
+from pace_pl.kernels import kernel
 from pace_pl.simulator.tensor.lanes import LANES, add_product, load, store, zeros
 from pace_pl.simulator.tensor.tiles import IN_LEFT, IN_PRODUCT, IN_RIGHT, contract_in_tiles
 from pace_pl.simulator.tensor.workers import kernel_helper
@@ -188,7 +188,7 @@ def _draw(
     return drawn
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel(nogil=True, error_model="numpy")
 def interpret(
     steps: np.ndarray,
     leaves: np.ndarray,
