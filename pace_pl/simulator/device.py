@@ -12,6 +12,7 @@ from pennylane.devices.modifiers import simulator_tracking, single_tape_support
 from pennylane.math import Interface
 
 from pace_pl.errors import InputError
+from pace_pl.simulator.compatibility import patch_pennylane
 from pace_pl.simulator.execution import SAMPLED
 from pace_pl.simulator.jobs import Job, check_tape
 from pace_pl.simulator.memory import parse_size, total_memory
@@ -21,6 +22,8 @@ from pace_pl.simulator.planner import METHODS, Options
 from pace_pl.simulator.routes import Progress
 from pace_pl.simulator.seeding import Seed
 from pace_pl.simulator.shifts import FRESH_SHIFTS, KEYED_SHIFTS
+
+patch_pennylane()
 
 _OWN_GRADIENTS = ("best", "backprop", "adjoint", "device")
 _JAX = (Interface.JAX, Interface.JAX_JIT)

@@ -14,6 +14,7 @@ from pennylane import measurements as kinds
 
 from pace_pl.errors import InputError
 from pace_pl.simulator.autodiff import is_staging, refuse_derivative, staged_draw
+from pace_pl.simulator.compatibility import plain_shift_expansion
 from pace_pl.simulator.execution import unless_single
 from pace_pl.simulator.measurements import plain_observable
 from pace_pl.simulator.memory import total_memory
@@ -97,7 +98,7 @@ def _is_expanded(tape: Any) -> bool:
 
 def _expand(tape: Any, *args: Any, **options: Any) -> tuple[Any, Collect]:
     if _is_expanded(tape):
-        return qml.gradients.param_shift.expand_transform(tape, *args, **options)
+        return plain_shift_expansion(tape, *args, **options)
     with qml.QueuingManager.stop_recording():
         gates = _shiftable_gates(tape)
         measurements = [plain_observable(m) if _trained(m.obs) else m for m in tape.measurements]
@@ -113,7 +114,7 @@ def _expand(tape: Any, *args: Any, **options: Any) -> tuple[Any, Collect]:
                 measurements, variances = _from_moments(measurements)
     tape = qml.tape.QuantumScript(gates, measurements, tape.shots)
     tape.trainable_params = qml.math.get_trainable_indices(tape.get_parameters(False))
-    tapes, collect = qml.gradients.param_shift.expand_transform(tape, *args, **options)
+    tapes, collect = plain_shift_expansion(tape, *args, **options)
     if variances is None:
         return tapes, collect
     return tapes, lambda results: _for_each_bin(tape.shots, variances, collect(results))
