@@ -92,7 +92,8 @@ class Route(ABC):
         if namespace(angles, stream.key) is jnp or autodiff.is_staging():
             bits = autodiff.staged_draw(draw, angles, stream.key, query.shape, pure=stream.pure)
             return bits.astype(int)
-        return draw(angles, np.asarray(stream.key)).astype(int)
+        # Outside `jit`, hiding a tracer from differentiation leaves an immutable JAX array.
+        return draw(np.asarray(angles), np.asarray(stream.key)).astype(int)
 
 
 class KernelRoute(Route):
