@@ -19,7 +19,7 @@ from pace_pl.simulator.memory import parse_size, total_memory
 from pace_pl.simulator.method import Limits
 from pace_pl.simulator.plan import Plan
 from pace_pl.simulator.planner import METHODS, Options
-from pace_pl.simulator.routes import Progress
+from pace_pl.simulator.routes import DrawCount, RunLog
 from pace_pl.simulator.seeding import Seed
 from pace_pl.simulator.shifts import FRESH_SHIFTS, KEYED_SHIFTS
 
@@ -28,15 +28,6 @@ patch_pennylane()
 _OWN_GRADIENTS = ("best", "backprop", "adjoint", "device")
 _JAX = (Interface.JAX, Interface.JAX_JIT)
 _TRACEABLE = (Interface.AUTO, Interface.NUMPY, Interface.AUTOGRAD, *_JAX)
-
-
-class _Latest:
-    """The latest run of a device, or of any of its copies."""
-
-    progress: Progress | None = None
-
-    def remember(self, progress: Progress) -> None:
-        self.progress = progress
 
 
 @simulator_tracking
@@ -91,7 +82,7 @@ class ExactDevice(qml.devices.Device):
             raise InputError(f"method must be one of {', '.join(METHODS)}, but is {method!r}.")
         self._options = Options(method, _limits(max_memory, max_seconds, max_bond))
         self._seed = Seed(seed)
-        self._latest = _Latest()
+        self._log = RunLog()
 
     @property
     def method(self) -> str:
@@ -107,10 +98,19 @@ class ExactDevice(qml.devices.Device):
     def last_plan(self) -> Plan | None:
         """The plan of the latest simulation, with its fidelity. None before the first."""
         jax.effects_barrier()
-        return self._latest.progress.plan if self._latest.progress else None
+        return self._log.latest.plan if self._log.latest else None
+
+    @property
+    def drawn(self) -> DrawCount:
+        """The `shots` and sampled circuits (`jobs`) of this device and its `with_seed` copies.
+
+        A draw counts each time that it runs, also inside `jit`, and never when it is only traced.
+        """
+        jax.effects_barrier()
+        return self._log.drawn
 
     def with_seed(self, seed: Any) -> "ExactDevice":
-        """A copy with another seed, which shares this device's options, plans and `last_plan`.
+        """A copy with another seed, which shares this device's options, `last_plan` and `drawn`.
 
         Args:
             seed: as for the device. With a JAX key, which may be traced, the copy's first draw is
@@ -128,7 +128,7 @@ class ExactDevice(qml.devices.Device):
         True
         """
         twin = copy.copy(self)
-        twin._seed, twin._latest = Seed(seed, pure_key=True), self._latest
+        twin._seed, twin._log = Seed(seed, pure_key=True), self._log
         return twin
 
     def plan(self, tape: Any) -> Plan:
@@ -170,11 +170,11 @@ class ExactDevice(qml.devices.Device):
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy sent to another process has run nothing yet, and plans afresh."""
-        return vars(self) | {"_latest": _Latest()}
+        return vars(self) | {"_log": RunLog()}
 
     def _job(self, tape: Any, config: Any = None) -> Job:
         mcm_config = config.mcm_config if config else None
-        return Job(tape, self.wires, self._options, self._latest.remember, mcm_config)
+        return Job(tape, self.wires, self._options, self._log, mcm_config)
 
 
 def _can_trace(config: Any, tape: Any) -> bool:

@@ -80,7 +80,8 @@ class Execution:
     def _draw(self, basis: Basis) -> Callable[..., Any]:
         route = self._route(basis)
         query = route.query(Sampling, tuple(sorted(basis)), self._shots.total_shots)
-        return partial(route.draw, query, self.progress.expect(query, _turned(basis)))
+        report = self.progress.expect(query, _turned(basis))
+        return partial(route.draw, query, report, self.progress.log)
 
     def _qubits(self, measurement: Any) -> tuple[int, ...]:
         return tuple(self._qubit[wire] for wire in measurement.wires or self._wires)

@@ -17,7 +17,7 @@ from pace_pl.simulator.measurements import LogLikelihoodMP
 from pace_pl.simulator.plan import Plan
 from pace_pl.simulator.planner import Options
 from pace_pl.simulator.rewriting.gates import at_point, basic_gates
-from pace_pl.simulator.routes import KernelRoute, Progress
+from pace_pl.simulator.routes import KernelRoute, Progress, RunLog
 from pace_pl.simulator.seeding import Seed
 from pace_pl.simulator.shifts import from_variances
 from pace_pl.simulator.unsupported import BeyondAllError, UnsupportedError, cannot_run
@@ -33,10 +33,10 @@ class Job:
         tape: Any,
         device_wires: Any,
         options: Options,
-        on_run: Callable[[Progress], None],
+        log: RunLog,
         mcm_config: Any,
     ) -> None:
-        self._options, self._on_run, self._mcm_config = options, on_run, mcm_config
+        self._options, self._log, self._mcm_config = options, log, mcm_config
         self._free_wires = device_wires is None
         tape, self._collect = from_variances(tape)
         gates = basic_gates(tape.operations, options.limits.max_memory)
@@ -66,7 +66,7 @@ class Job:
         wires, options = self._wires, self._options
         try:
             kernels = partial(KernelRoute, wires=wires, options=options)
-            return Execution(tape, wires, kernels, Progress(self._on_run))
+            return Execution(tape, wires, kernels, Progress(self._log))
         except UnsupportedError as error:
             reason = error.what
         if options.method != "auto":
@@ -76,14 +76,14 @@ class Job:
             )
         try:
             lightning = partial(LightningRoute, wires=wires, options=options, reason=reason)
-            return Execution(tape, wires, lightning, Progress(self._on_run))
+            return Execution(tape, wires, lightning, Progress(self._log))
         except UnsupportedError as error:
             reason = error.what
         return Delegation(
             tape,
             wires,
             options,
-            Progress(self._on_run),
+            Progress(self._log),
             reason=reason,
             free_wires=self._free_wires,
             mcm_config=self._mcm_config,

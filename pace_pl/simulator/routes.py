@@ -1,10 +1,11 @@
 """A circuit made ready for one simulator, and the questions that can be put to it."""
 
+import threading
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache, partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,14 +22,34 @@ from pace_pl.simulator.seeding import Stream
 from pace_pl.simulator.tracing import constant, namespace
 
 POOR_FIDELITY = 0.9
+_COUNTING = threading.Lock()
+
+
+class DrawCount(NamedTuple):
+    """A number of shots, and of the circuits (`jobs`) that they were drawn from."""
+
+    shots: int = 0
+    jobs: int = 0
+
+
+class RunLog:
+    """Hold what a device and its copies have run: the latest tape's plans, and all the shots."""
+
+    def __init__(self) -> None:
+        self.latest: Progress | None = None
+        self.drawn = DrawCount()
+
+    def count_draw(self, shots: int) -> None:
+        with _COUNTING:  # XLA may run several draws at once
+            self.drawn = DrawCount(self.drawn.shots + shots, self.drawn.jobs + 1)
 
 
 class Progress:
     """The plans of one tape's queries. Compiled functions keep this alive, and not the tape."""
 
-    def __init__(self, on_run: Callable[["Progress"], None]) -> None:
+    def __init__(self, log: RunLog) -> None:
         self.plans: dict[tuple[Query, Hashable], Plan] = {}
-        self._on_run = on_run
+        self.log = log
 
     @property
     def plan(self) -> Plan:
@@ -45,7 +66,7 @@ class Progress:
 
     def _report(self, query: Query, basis: Hashable, plan: Plan) -> None:
         self.plans[query, basis] = plan
-        self._on_run(self)
+        self.log.latest = self
         if plan is not query.plan and (fidelity := plan.fidelity or 0.0) < POOR_FIDELITY:
             warnings.warn(
                 f"The simulation is approximate and its estimated fidelity is only {fidelity:.2g}, "
@@ -76,7 +97,7 @@ class Route(ABC):
             return autodiff.weighted_sum(evaluator, self.angles, weights, bits)
         return (weights * autograd_bridge.values(self.angles, bits, evaluator=evaluator)).sum()
 
-    def draw(self, query: Any, report: Callable[[Plan], None], stream: Stream) -> Any:
+    def draw(self, query: Any, report: Callable[[Plan], None], log: RunLog, stream: Stream) -> Any:
         runs, open_stream = self.runs, stream.open
 
         def draw(angles: np.ndarray, keys: np.ndarray) -> np.ndarray:
@@ -85,6 +106,7 @@ class Route(ABC):
             for point in np.ndindex(angles.shape[:-1]):
                 placed = runs.kernel_angles(angles[point]) if runs else angles[point]
                 bits[point], plan = query.draw(placed, open_stream(keys[point]))
+                log.count_draw(query.shape[0])
                 report(plan)
             return bits
 

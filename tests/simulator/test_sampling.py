@@ -86,3 +86,38 @@ def test_bits_are_signed_as_on_default_qubit(simulator, diff_method):
     for bits in draw(np.array(ANGLES)), draw(ANGLES), jax.jit(draw)(ANGLES):
         assert bits.dtype == expected == np.int64
         assert set(np.ravel(1 - 2 * bits).tolist()) == {-1, 1}
+
+
+@pytest.mark.parametrize("simulator", ENDINGS)
+def test_each_draw_is_counted_when_it_runs(simulator):
+    device, keys = ExactDevice(seed=1), jax.random.split(jax.random.key(0), 3)
+
+    def keyed(key):
+        return sampler(device.with_seed(key), simulator)(ANGLES)
+
+    def jobs_of(function, *arguments):
+        before = device.drawn.jobs
+        jax.block_until_ready(function(*arguments))
+        return device.drawn.jobs - before
+
+    compiled = jax.jit(sampler(device, simulator)).lower(ANGLES).compile()
+    assert device.drawn == (0, 0)
+    assert [jobs_of(compiled, ANGLES), jobs_of(compiled, ANGLES)] == [1, 1]
+    assert [jobs_of(sampler(device, simulator), ANGLES), jobs_of(keyed, keys[0])] == [1, 1]
+    assert [jobs_of(jax.vmap(keyed), keys), jobs_of(jax.lax.map, keyed, keys)] == [3, 3]
+    sometimes = jax.jit(lambda on: jax.lax.cond(on, lambda: keyed(keys[0]).sum(), lambda: 0))
+    assert [jobs_of(sometimes, False), jobs_of(sometimes, True)] == [0, 1]
+    assert (device.drawn.shots, device.drawn.jobs) == (550, 11)
+
+
+def test_each_basis_and_shift_is_a_draw_and_an_exact_value_is_none():
+    device = ExactDevice()
+
+    def mean(angle):
+        qml.RY(angle, 0)
+        return qml.expval(qml.X(0) + qml.Z(0))
+
+    jax.grad(qml.QNode(mean, device))(0.3)
+    assert device.drawn == (0, 0)
+    jax.grad(qml.QNode(mean, device, shots=10))(0.3)  # a value and two shifts, in two bases
+    assert device.drawn == (60, 6)

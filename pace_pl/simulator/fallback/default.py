@@ -83,7 +83,8 @@ class Delegation:
         """The results, nested as PennyLane expects."""
         self.progress.check_memory()
         tape = self._tape
-        device = qml.device(NAME, wires=self._wires, seed=self._seed(seed) if tape.shots else 0)
+        own_seed, is_deferred = self._seed(seed) if tape.shots else (0, False)
+        device = qml.device(NAME, wires=self._wires, seed=own_seed)
         config = qml.devices.ExecutionConfig(
             gradient_method=None if tape.shots else "backprop",
             interface=qml.math.get_interface(*self._numbers),
@@ -97,31 +98,39 @@ class Delegation:
         (results,) = collect(device.execute(tapes, config))
         _when_run(self._report)
         if tape.shots:
+            if not is_deferred:
+                self.progress.log.count_draw(tape.shots.total_shots)
             return results
         listed = [results] if len(self._asked) == 1 else results
         return unless_single([_finished(*pair) for pair in zip(self._asked, listed, strict=True)])
 
-    def _seed(self, seed: Seed) -> Any:
-        """A JAX key where the shots are drawn inside a trace, or must equal those that are."""
+    def _seed(self, seed: Seed) -> tuple[Any, bool]:
+        """Return default.qubit's seed, and whether the shots are drawn inside a trace.
+
+        The seed is a JAX key if they are, or if they must equal shots that are. Inside a trace,
+        the callback that makes the key also counts the draw.
+        """
         stream = seed.next_stream()
         traced = namespace(*self._numbers, stream.key) is jnp or autodiff.is_staging()
         if not traced and not stream.pure:
-            return stream.open(stream.key)
+            return stream.open(stream.key), False
         is_counted = any(isinstance(m, kinds.CountsMP) for m in self._asked)
         if traced and is_counted:
             raise untraceable_counts()
-        open_stream = stream.open
+        open_stream, log, shots = stream.open, self.progress.log, self._tape.shots.total_shots
 
         def draw(_: np.ndarray, keys: np.ndarray) -> np.ndarray:
             numbers = np.empty((*keys.shape[:-1], 8), np.uint8)
             for point in np.ndindex(keys.shape[:-1]):
                 numbers[point] = open_stream(keys[point]).integers(256, size=8)
+                if traced:
+                    log.count_draw(shots)
             return numbers
 
         # Under vmap, each point must get a key of its own.
         point = sum(jnp.sum(jnp.real(constant(n))) for n in self._numbers if namespace(n) is jnp)
         numbers = autodiff.staged_draw(draw, point, stream.key, (8,), pure=stream.pure)
-        return jax.lax.bitcast_convert_type(numbers.reshape(2, 4), jnp.uint32)
+        return jax.lax.bitcast_convert_type(numbers.reshape(2, 4), jnp.uint32), traced
 
 
 def _when_run(report: Callable[[], None]) -> None:
