@@ -12,11 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from autograd.tracer import Box
-from jax.experimental import io_callback
-from jax.experimental.buffer_callback import buffer_callback
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from pace_pl.simulator.callbacks import host_callback
 from pace_pl.simulator.derivatives import NO_BITS, Evaluator
 
 jax.config.update("jax_enable_x64", True)
@@ -52,28 +51,6 @@ def refuse_derivative(values: Any, error: Exception) -> None:
         guard = jax.custom_jvp(lambda *guarded: guarded)
         guard.defjvp(refuse)
         guard(*traced)
-
-
-def staged_draw(
-    draw: Callable[..., np.ndarray], angles: Any, key: Any, shape: Any, *, pure: bool
-) -> Any:
-    """Call `draw(angles, key)`. Unless it is pure, XLA must do so afresh on every run."""
-    result = jax.ShapeDtypeStruct(shape, np.uint8)
-    return _on_host(draw, result, jnp.asarray(angles), jnp.asarray(key), pure=pure)
-
-
-def _on_host(function: Callable[..., np.ndarray], result: Any, *args: Any, pure: bool) -> Any:
-    if jax.default_backend() != "cpu":
-        call: Any = partial(jax.pure_callback, vmap_method="broadcast_all") if pure else io_callback
-        return call(lambda *arrays: function(*map(np.asarray, arrays)), result, *args)
-
-    # On a CPU this reads and writes XLA's own buffers: several times quicker than the above.
-    def fill(context: Any, out: Any, *buffers: Any) -> None:
-        np.asarray(out)[...] = function(*(np.asarray(buffer).copy() for buffer in buffers))
-
-    return buffer_callback(fill, result, has_side_effect=not pure, vmap_method="broadcast_all")(
-        *args
-    )
 
 
 def _derivative(evaluator: Evaluator, *args: Any) -> Any:
@@ -129,7 +106,7 @@ def _register(primitive: Primitive, run: Callable[..., np.ndarray], width: Any) 
 
     def staged(*args: Any, evaluator: Evaluator) -> Any:
         result = jax.ShapeDtypeStruct(shape(*args, evaluator=evaluator).shape, np.float64)
-        return _on_host(partial(run, evaluator), result, *args, pure=True)
+        return host_callback(partial(run, evaluator), result, *args, pure=True)
 
     def batched(args: Any, axes: Any, *, evaluator: Evaluator) -> tuple[Any, int]:
         pairs = list(zip(args, axes, strict=True))

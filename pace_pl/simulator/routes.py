@@ -12,6 +12,7 @@ import numpy as np
 
 from pace_pl.errors import PaceWarning
 from pace_pl.simulator import autodiff, autograd_bridge
+from pace_pl.simulator.callbacks import staged_draw
 from pace_pl.simulator.derivatives import NO_BITS, Evaluator
 from pace_pl.simulator.plan import Plan
 from pace_pl.simulator.planner import Options
@@ -112,7 +113,7 @@ class Route(ABC):
 
         angles = constant(self.angles)
         if namespace(angles, stream.key) is jnp or autodiff.is_staging():
-            bits = autodiff.staged_draw(draw, angles, stream.key, query.shape, pure=stream.pure)
+            bits = staged_draw(draw, angles, stream.key, query.shape, pure=stream.pure)
             return bits.astype(int)
         # Outside `jit`, hiding a tracer from differentiation leaves an immutable JAX array.
         return draw(np.asarray(angles), np.asarray(stream.key)).astype(int)

@@ -13,7 +13,8 @@ import pennylane as qml
 from pennylane import measurements as kinds
 
 from pace_pl.errors import InputError
-from pace_pl.simulator.autodiff import is_staging, refuse_derivative, staged_draw
+from pace_pl.simulator.autodiff import is_staging, refuse_derivative
+from pace_pl.simulator.callbacks import staged_draw
 from pace_pl.simulator.compatibility import plain_shift_expansion
 from pace_pl.simulator.execution import unless_single
 from pace_pl.simulator.measurements import plain_observable

@@ -14,6 +14,7 @@ from pennylane.exceptions import DeviceError
 
 from pace_pl.errors import InputError
 from pace_pl.simulator import autodiff
+from pace_pl.simulator.callbacks import staged_draw
 from pace_pl.simulator.execution import unless_single, untraceable_counts
 from pace_pl.simulator.fallback import estimate
 from pace_pl.simulator.likelihood import counted_rows, marked
@@ -129,7 +130,7 @@ class Delegation:
 
         # Under vmap, each point must get a key of its own.
         point = sum(jnp.sum(jnp.real(constant(n))) for n in self._numbers if namespace(n) is jnp)
-        numbers = autodiff.staged_draw(draw, point, stream.key, (8,), pure=stream.pure)
+        numbers = staged_draw(draw, point, stream.key, (8,), pure=stream.pure)
         return jax.lax.bitcast_convert_type(numbers.reshape(2, 4), jnp.uint32), traced
 
 
