@@ -8,6 +8,7 @@ import pytest
 
 from pace_pl.errors import InputError
 from pace_pl.simulator.device import ExactDevice
+from pace_pl.simulator.wrapped_errors import unwrap_errors
 
 COST, MIXER = qml.qaoa.maxcut(nx.cycle_graph(4))
 ANGLES = np.array([0.3, -0.2])
@@ -98,4 +99,23 @@ def test_an_exponential_that_is_not_unitary_is_never_taken_for_one():
 
     assert circuit(0.3)[0] == pytest.approx(np.cosh(0.3) ** 2)
     assert jax.jit(circuit)(0.3j)[0] == pytest.approx(np.cos(0.3) ** 2)
-    assert np.isnan(jax.jit(circuit)(0.3 + 0.1j)).all()
+    assert jax.jit(jax.grad(lambda t: circuit(1j * t)[0]))(0.3) == pytest.approx(-np.sin(0.6))
+    for staged, value in [(jax.jit, 0.3 + 0.1j), (jax.vmap, np.array([0.3j, 0.3]))]:
+        with pytest.raises(InputError, match="not unitary"), unwrap_errors():
+            staged(circuit)(value).block_until_ready()
+
+
+@pytest.mark.parametrize("traced", ["coefficient", "generator"])
+def test_an_exponential_of_terms_that_do_not_commute_is_unitary_or_refused(traced):
+    @qml.qnode(ExactDevice())
+    def circuit(x):
+        if traced == "coefficient":
+            qml.exp(0.6 * qml.X(0) + 0.8 * qml.Z(0), x)
+        else:
+            qml.exp(0.6 * x * qml.X(0) + 0.8 * x * qml.Z(0), 1.0)
+        return qml.probs(0)
+
+    assert jax.jit(circuit)(0.3j)[1] == pytest.approx((0.6 * np.sin(0.3)) ** 2)
+    assert jax.grad(lambda x: circuit(x)[1])(0.3) == pytest.approx(0.36 * np.sinh(0.6))
+    with pytest.raises(InputError, match="not unitary"), unwrap_errors():
+        jax.jit(circuit)(0.3).block_until_ready()

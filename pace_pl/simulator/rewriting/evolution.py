@@ -2,24 +2,28 @@
 
 import itertools
 from collections import defaultdict
+from functools import reduce
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pennylane as qml
 from autograd.tracer import getval
 from scipy.cluster.hierarchy import DisjointSet
 
-from pace_pl.errors import CapacityError
+from pace_pl.errors import CapacityError, InputError
+from pace_pl.simulator.callbacks import host_callback
 from pace_pl.simulator.memory import format_size
 from pace_pl.simulator.paulis import sentence
 from pace_pl.simulator.rewriting.matrices import WIDEST_DIAGONAL, diagonal_gates, unitary_gates
 from pace_pl.simulator.rewriting.rotations import rotation
-from pace_pl.simulator.tracing import is_traced, namespace
+from pace_pl.simulator.tracing import constant, is_traced, namespace
 
 _MATRIX_COPIES = 6
 _SQUARINGS = 24
 _ROUNDING = 1e-12
+_SKEW = 1e-6  # how far a traced matrix may be from Hermitian, which allows for single precision
 
 
 def evolution_gates(op: Any, power: Any, max_memory: int) -> list[Any] | None:
@@ -30,8 +34,9 @@ def evolution_gates(op: Any, power: Any, max_memory: int) -> list[Any] | None:
     if terms is None:
         _check_memory(op.wires, max_memory)
         return _by_matrix(op.base.matrix(), time, op.wires)
-    gates = []
-    for words in _tangles(terms):
+    gates, tangles = [], _tangles(terms)
+    time = _checked(time, [_plain(terms[words[0]]) for words in tangles if len(words) == 1])
+    for words in tangles:
         if len(words) == 1:
             angle = _real(2 * _plain(terms[words[0]]) * time)
             found = None if angle is None else [rotation(angle, words[0])]
@@ -71,10 +76,17 @@ def _by_matrix(matrix: Any, time: Any, wires: Any) -> list[Any] | None:
             return None
     if is_traced(matrix):
         xp = namespace(matrix, time)
-        unitary = _exponential(-1j * xp.reshape(time, (*np.shape(time), 1, 1)) * matrix)
+        generator = xp.reshape(time, (*np.shape(time), 1, 1)) * matrix
+        value = constant(generator)
+        stray = abs(value - value.conj().swapaxes(-1, -2)).max() > _SKEW * (1 + abs(value).max())
+        if qml.math.is_abstract(stray):
+            generator = generator + _zero_unless(stray)
+        elif stray:
+            return None
+        unitary = _exponential(-1j * generator)
         one_wire = len(wires) == 1
         return unitary_gates(unitary, wires) if one_wire else [qml.QubitUnitary(unitary, wires)]
-    if (time := _real(time)) is None:
+    if (time := _real(_checked(time, [1.0]))) is None:
         return None
     values, vectors = np.linalg.eigh(matrix)
     into, back = qml.QubitUnitary(vectors.conj().T, wires), qml.QubitUnitary(vectors, wires)
@@ -104,14 +116,39 @@ def _plain(coefficient: Any) -> Any:
 
 
 def _real(value: Any) -> Any:
-    """Its real part. One that has another too gives None, or NaN if that shows only in the run."""
-    plain = getval(value)
-    if "complex" not in str(getattr(plain, "dtype", type(plain))):
+    """Return the real part, or None if the value is known to have an imaginary part."""
+    if not _is_complex(value):
         return value
-    stray = qml.math.abs(qml.math.imag(value)) > _ROUNDING
-    if qml.math.is_abstract(stray):
-        return jnp.where(stray, np.nan, value.real)
-    return None if qml.math.any(stray) else qml.math.real(value)
+    if qml.math.is_abstract(value):
+        return value.real
+    return None if qml.math.any(abs(qml.math.imag(value)) > _ROUNDING) else qml.math.real(value)
+
+
+def _is_complex(value: Any) -> bool:
+    plain = getval(value)
+    return "complex" in str(getattr(plain, "dtype", type(plain)))
+
+
+def _checked(time: Any, coefficients: list[Any]) -> Any:
+    """Return the time, tied to one check in the run that all the angles hidden by JAX are real."""
+    angles = [2 * c * time for c in coefficients if _is_complex(c) or _is_complex(time)]
+    strays = [(abs(a.imag) > _ROUNDING).any() for a in angles if qml.math.is_abstract(a)]
+    return time + _zero_unless(reduce(jnp.logical_or, strays)) if strays else time
+
+
+def _zero_unless(stray: jax.Array) -> jax.Array:
+    """Return a zero whose computation raises an error if the evolution is not unitary."""
+
+    def check(found: np.ndarray) -> np.ndarray:
+        if found.any():
+            raise InputError(
+                "An exponential in the circuit is not unitary, which pace.exact cannot run under "
+                "jax.jit or jax.vmap. Write exp(-i·t·H) as qml.evolve(H, t) with real numbers, or "
+                "call the QNode outside them."
+            )
+        return np.zeros(found.shape)
+
+    return host_callback(check, jax.ShapeDtypeStruct((), float), stray, pure=True)
 
 
 def _check_memory(wires: Any, max_memory: int) -> None:
