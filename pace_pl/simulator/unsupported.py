@@ -11,11 +11,8 @@ class UnsupportedError(InputError):
     """`what` completes the sentence "pace.exact cannot …"."""
 
     def __init__(self, what: str) -> None:
-        super().__init__(what)
+        super().__init__(f"pace.exact cannot {what}.")
         self.what = what
-
-    def __str__(self) -> str:
-        return f"pace.exact cannot {self.what}."
 
 
 class BeyondAllError(InputError, DeviceError):
