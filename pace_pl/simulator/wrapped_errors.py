@@ -6,9 +6,6 @@ from contextlib import contextmanager
 
 from pace_pl.errors import PaceError
 
-# A callback's traceback has indented frames, and then the error's name and message.
-_RAISED = re.compile(r"callback.*?^(\w+)(?::[ ]?(.*))?$", re.DOTALL | re.MULTILINE)
-
 
 @contextmanager
 def unwrap_errors() -> Iterator[None]:
@@ -35,8 +32,9 @@ def unwrap_errors() -> Iterator[None]:
         yield
     except (RuntimeError, ValueError) as wrapper:
         kinds = {kind.__name__: kind for kind in (KeyboardInterrupt, *_family(PaceError))}
-        found = _RAISED.search(str(wrapper))
-        if found is None or found[1] not in kinds:
+        # A callback's traceback has indented frames, and then the error's name and message.
+        found = re.search(rf"(?ms)callback.*?^({'|'.join(kinds)})(?::(.*))?$", str(wrapper))
+        if found is None:
             raise
         raise _rebuilt(kinds[found[1]], (found[2] or "").strip()) from None
 

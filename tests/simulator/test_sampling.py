@@ -31,7 +31,7 @@ def circuit(angles, measure, ending=ENDINGS["kernels"]):
 
 
 def sampler(device, simulator="kernels", **options):
-    qnode = qml.QNode(circuit, device, shots=50, **options)
+    qnode = qml.QNode(circuit, device, shots=50, mcm_method="deferred", **options)
     return lambda angles: qnode(angles, lambda: qml.sample(wires=[0, 1]), ENDINGS[simulator])
 
 
