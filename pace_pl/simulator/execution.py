@@ -12,6 +12,7 @@ from pennylane import measurements as kinds
 
 from pace_pl.errors import CapacityError, InputError
 from pace_pl.simulator import observables
+from pace_pl.simulator.accumulation import real
 from pace_pl.simulator.derivatives import Evaluator
 from pace_pl.simulator.expectations import Expectations
 from pace_pl.simulator.likelihood import Likelihoods, marked
@@ -20,8 +21,8 @@ from pace_pl.simulator.observables import Basis, Terms, cannot_measure
 from pace_pl.simulator.queries import Probabilities, Query, Sampling
 from pace_pl.simulator.routes import Progress, Route
 from pace_pl.simulator.seeding import Seed
-from pace_pl.simulator.tracing import constant, is_traced, real
 from pace_pl.simulator.unsupported import UnsupportedError
+from pace_pl.tracing import constant, is_traced
 
 SAMPLED = (kinds.SampleMP, kinds.CountsMP)
 _KNOWN = (kinds.ExpectationMP, kinds.VarianceMP, kinds.ProbabilityMP, LogLikelihoodMP, *SAMPLED)

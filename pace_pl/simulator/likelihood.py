@@ -11,7 +11,7 @@ from pace_pl.simulator.plan import Plan
 from pace_pl.simulator.planner import Options
 from pace_pl.simulator.queries import PointByPoint
 from pace_pl.simulator.reduction import Circuit
-from pace_pl.simulator.tracing import namespace
+from pace_pl.tracing import namespace
 
 _NOT_A_BIT, _SKIPPED = 2, 3
 

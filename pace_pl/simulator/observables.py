@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pace_pl.simulator.accumulation import accumulate
 from pace_pl.simulator.measurements import ZSum
 from pace_pl.simulator.paulis import sentence
 from pace_pl.simulator.queries import Word
-from pace_pl.simulator.tracing import accumulate
 from pace_pl.simulator.unsupported import UnsupportedError
 
 Basis = dict[int, str]  # X, Y or Z for each qubit that is measured

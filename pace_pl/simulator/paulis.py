@@ -9,7 +9,7 @@ import numpy as np
 import pennylane as qml
 from pennylane.pauli import PauliSentence, PauliWord
 
-from pace_pl.simulator.tracing import is_traced
+from pace_pl.tracing import is_traced
 
 _WIDEST_MATRIX = 2
 _WIDEST_PRODUCT = 4  # of matrices: it has up to four times the words for each further wire

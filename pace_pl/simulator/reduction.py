@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from pace_pl.errors import InputError
+from pace_pl.simulator.accumulation import DROPPED, accumulate
 from pace_pl.simulator.circuit import Site, Structure
-from pace_pl.simulator.tracing import DROPPED, accumulate
 from pace_pl.simulator.unsupported import UnsupportedError, cannot_run
 
 NATIVE = frozenset(

@@ -20,7 +20,7 @@ from pace_pl.simulator.queries import Query
 from pace_pl.simulator.rewriting.native import rewrite
 from pace_pl.simulator.rewriting.runs import Runs
 from pace_pl.simulator.seeding import Stream
-from pace_pl.simulator.tracing import constant, namespace
+from pace_pl.tracing import constant, namespace
 
 POOR_FIDELITY = 0.9
 _COUNTING = threading.Lock()

@@ -9,7 +9,7 @@ import numpy as np
 
 from pace_pl.errors import InputError
 from pace_pl.simulator.autodiff import is_staging
-from pace_pl.simulator.tracing import is_traced
+from pace_pl.tracing import is_traced
 
 _NO_KEY = np.zeros(0, np.uint32)
 

@@ -25,8 +25,8 @@ from pace_pl.simulator.rewriting.gates import without_layers
 from pace_pl.simulator.rewriting.native import constant_matrix
 from pace_pl.simulator.routes import Progress
 from pace_pl.simulator.seeding import Seed
-from pace_pl.simulator.tracing import constant, namespace
 from pace_pl.simulator.unsupported import BeyondAllError, cannot_run
+from pace_pl.tracing import constant, namespace
 
 NAME = "default.qubit"
 _STATES = 5  # alive at once, going forward

@@ -16,6 +16,7 @@ import pennylane as qml
 from scipy import sparse
 
 from pace_pl.kernels import kernel
+from pace_pl.simulator.accumulation import accumulate
 from pace_pl.simulator.expectations import Expectations
 from pace_pl.simulator.fallback import estimate
 from pace_pl.simulator.likelihood import Likelihoods, counted_rows
@@ -34,8 +35,8 @@ from pace_pl.simulator.rewriting.gates import FIXED, without_layers
 from pace_pl.simulator.rewriting.native import constant_matrix
 from pace_pl.simulator.rewriting.rotations import ROTATIONS, generator
 from pace_pl.simulator.routes import Route
-from pace_pl.simulator.tracing import accumulate, is_traced
 from pace_pl.simulator.unsupported import cannot_run
+from pace_pl.tracing import is_traced
 
 NAME = "lightning.qubit"
 _WIDEST_MATRIX = 8

@@ -18,7 +18,7 @@ from pace_pl.simulator.memory import format_size
 from pace_pl.simulator.paulis import sentence
 from pace_pl.simulator.rewriting.matrices import WIDEST_DIAGONAL, diagonal_gates, unitary_gates
 from pace_pl.simulator.rewriting.rotations import rotation
-from pace_pl.simulator.tracing import constant, is_traced, namespace
+from pace_pl.tracing import constant, is_traced, namespace
 
 _MATRIX_COPIES = 6
 _SQUARINGS = 24

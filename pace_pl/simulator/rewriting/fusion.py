@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pace_pl.simulator.accumulation import accumulate
 from pace_pl.simulator.circuit import Site
 from pace_pl.simulator.reduction import Circuit, Layering
 from pace_pl.simulator.rewriting.matrices import euler_angles
 from pace_pl.simulator.rewriting.runs import Runs
-from pace_pl.simulator.tracing import accumulate, is_traced
+from pace_pl.tracing import is_traced
 
 HADAMARD = np.array([[1, 1], [1, -1]]) / math.sqrt(2)
 _QUARTER_TURN = math.pi / 2

@@ -23,7 +23,7 @@ from pace_pl.simulator.rewriting.matrices import (
     unitary_gates,
 )
 from pace_pl.simulator.rewriting.rotations import NAMED, ROTATIONS, generator, rotation
-from pace_pl.simulator.tracing import is_traced, namespace
+from pace_pl.tracing import is_traced, namespace
 
 LAYERS = frozenset({"IsingLayer", "MixerLayer", "ValidState", "ValidMixer"})
 FIXED = frozenset(

@@ -8,7 +8,7 @@ import pennylane as qml
 from scipy.linalg import hadamard
 
 from pace_pl.simulator.rewriting.rotations import rotation
-from pace_pl.simulator.tracing import constant, is_traced, namespace
+from pace_pl.tracing import constant, is_traced, namespace
 
 WIDEST_DIAGONAL = 5  # wires, up to which a diagonal is written as products of Z
 _ROUNDING = 1e-14

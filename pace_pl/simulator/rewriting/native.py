@@ -13,8 +13,8 @@ from pace_pl.simulator.rewriting.fusion import HADAMARD, Fusion, Share
 from pace_pl.simulator.rewriting.parities import Parities
 from pace_pl.simulator.rewriting.rotations import ROTATIONS, generator
 from pace_pl.simulator.rewriting.runs import Runs
-from pace_pl.simulator.tracing import is_traced
 from pace_pl.simulator.unsupported import cannot_run
+from pace_pl.tracing import is_traced
 
 _FLIP = np.array([[0, 1], [1, 0]])
 _ROUNDING = 1e-14

@@ -7,32 +7,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from autograd import numpy as anp
-from autograd.tracer import Box, getval
+from autograd.tracer import getval
 
 from pace_pl.errors import InputError
+from pace_pl.tracing import is_traced, namespace
 
 DROPPED = -1
 _FEW = 8
 _FUSED = 32  # scalars in one compiled loop
-
-
-def is_traced(value: Any) -> bool:
-    return isinstance(value, jax.core.Tracer | Box)
-
-
-def namespace(*values: Any) -> Any:
-    """The array library that can follow these values."""
-    if any(isinstance(value, jax.core.Tracer) for value in values):
-        return jnp
-    return anp if any(isinstance(value, Box) for value in values) else np
-
-
-def constant(value: Any) -> Any:
-    """The value, hidden from differentiation."""
-    if isinstance(value, jax.core.Tracer):
-        return jax.lax.stop_gradient(value)
-    return np.asarray(getval(value))
 
 
 def real(value: Any) -> Any:
