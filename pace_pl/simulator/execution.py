@@ -13,12 +13,17 @@ from pennylane import measurements as kinds
 from pace_pl.errors import CapacityError, InputError
 from pace_pl.simulator import observables
 from pace_pl.simulator.accumulation import real
-from pace_pl.simulator.derivatives import Evaluator
-from pace_pl.simulator.expectations import Expectations
-from pace_pl.simulator.likelihood import Likelihoods, marked
+from pace_pl.simulator.autodiff import Evaluator
 from pace_pl.simulator.measurements import LogLikelihoodMP
 from pace_pl.simulator.observables import Basis, Terms, cannot_measure
-from pace_pl.simulator.queries import Probabilities, Query, Sampling
+from pace_pl.simulator.queries import (
+    Expectations,
+    Likelihoods,
+    Probabilities,
+    Query,
+    Sampling,
+    marked,
+)
 from pace_pl.simulator.routes import Progress, Route
 from pace_pl.simulator.seeding import Seed
 from pace_pl.simulator.unsupported import UnsupportedError

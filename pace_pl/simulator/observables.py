@@ -1,15 +1,20 @@
 """Read an observable as sums of products of Z, each in a basis of its own."""
 
+import itertools
+import operator
 from collections.abc import Hashable, Mapping, Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
+import pennylane as qml
+from pennylane.pauli import PauliSentence, PauliWord
 
 from pace_pl.simulator.accumulation import accumulate
 from pace_pl.simulator.measurements import ZSum
-from pace_pl.simulator.paulis import sentence
 from pace_pl.simulator.queries import Word
 from pace_pl.simulator.unsupported import UnsupportedError
+from pace_pl.tracing import is_traced
 
 Basis = dict[int, str]  # X, Y or Z for each qubit that is measured
 _Group = tuple[Basis, list[Word], list[Any]]  # and the coefficients, as scalars or vectors
@@ -98,3 +103,34 @@ def _terms(basis: Basis, words: list[Word], values: list[Any]) -> Terms:
     column = {word: at for at, word in enumerate(dict.fromkeys(words))}
     targets = np.array([column[word] for word in words], int)
     return Terms(basis, tuple(column), accumulate(values, targets, len(column)))
+
+
+_WIDEST_MATRIX = 2
+_WIDEST_PRODUCT = 4  # of matrices: it has up to four times the words for each further wire
+_ROUNDING = 1e-15
+
+
+def sentence(op: Any) -> Any:
+    """The operator's `PauliSentence`, or None if it holds a matrix on more than two wires."""
+    if op.pauli_rep is not None:
+        return op.pauli_rep
+    if isinstance(op, qml.ops.SProd):
+        base = sentence(op.base)
+        return base and PauliSentence({word: op.scalar * value for word, value in base.items()})
+    is_sum = isinstance(op, qml.ops.Sum)
+    if is_sum or (isinstance(op, qml.ops.Prod) and len(op.wires) <= _WIDEST_PRODUCT):
+        parts = [sentence(operand) for operand in op.operands]
+        if any(part is None for part in parts):
+            return None
+        return reduce(operator.add if is_sum else operator.matmul, parts)
+    return _of_matrix(op) if op.has_matrix and len(op.wires) <= _WIDEST_MATRIX else None
+
+
+def _of_matrix(op: Any) -> Any:
+    matrix, found = op.matrix(), PauliSentence()
+    for letters in itertools.product("IXYZ", repeat=len(op.wires)):
+        word = PauliWord(dict(zip(op.wires, letters, strict=True)))
+        value = qml.math.sum(matrix * word.to_mat(op.wires).conj()) / len(matrix)
+        if is_traced(value) or np.abs(value) > _ROUNDING * np.abs(matrix).max():
+            found[word] = value
+    return found

@@ -1,11 +1,11 @@
 """Operations that pace.exact runs natively, and that other devices receive as standard gates."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import pennylane as qml
 
-from pace_pl.simulator import valid_gates
 from pace_pl.simulator.circuit import Site
 
 
@@ -50,7 +50,7 @@ class ValidState(qml.operation.Operation):
 
     @staticmethod
     def compute_decomposition(wires: Any, allows_empty: bool) -> list[Any]:
-        return [kind(*rest) for kind, *rest in valid_gates.preparation(list(wires), allows_empty)]
+        return [kind(*rest) for kind, *rest in _preparation_gates(list(wires), allows_empty)]
 
 
 class ValidMixer(qml.operation.Operation):
@@ -69,7 +69,7 @@ class ValidMixer(qml.operation.Operation):
 
     @staticmethod
     def compute_decomposition(angle: Any, wires: Any, allows_empty: bool) -> list[Any]:
-        return [kind(*rest) for kind, *rest in valid_gates.mixer(angle, list(wires), allows_empty)]
+        return [kind(*rest) for kind, *rest in _mixer_gates(angle, list(wires), allows_empty)]
 
 
 class MixerLayer(qml.operation.Operation):
@@ -94,3 +94,72 @@ class MixerLayer(qml.operation.Operation):
             else ValidMixer(angles[s], [wires[q] for q in site.qubits], site.allows_empty)
             for s, site in enumerate(sites)
         ]
+
+
+_GateSpec = tuple[Any, ...]  # its class, its angle if it has one, then its wires
+
+
+def _preparation_gates(wires: Sequence[Any], allows_empty: bool) -> list[_GateSpec]:
+    """From all zeros to the uniform state, with 2w - 3 CNOTs on w > 1 wires."""
+    if len(wires) == 1:
+        return [(qml.Hadamard if allows_empty else qml.X, [wires[0]])]
+    states, last = len(wires) + allows_empty, len(wires) - 1
+    # Each wire but the last first records that no wire up to it is the chosen one.
+    gates = [_raise(wires[0], 1 - 1 / states)]
+    for k in range(1, last):
+        gates += _raise_if(wires[k - 1], wires[k], 1 - 1 / (states - k))
+    gates += _raise_if(wires[-2], wires[-1], 1 / (states - last))
+    gates += [(qml.CNOT, [wires[k - 1], wires[k]]) for k in range(last - 1, 0, -1)]
+    return [*gates, (qml.X, [wires[0]])]
+
+
+def _mixer_gates(angle: Any, wires: Sequence[Any], allows_empty: bool) -> list[_GateSpec]:
+    """`exp(-i·angle/2·(J - I))`. Every gate's angle is constant or proportional to `angle`."""
+    width = len(wires)
+    if width + allows_empty == 1:
+        return []
+    if width + allows_empty == 2:
+        return [(qml.RX if allows_empty else qml.IsingXX, angle, list(wires))]
+    if not allows_empty:
+        turn = _gather(wires)
+        return [*turn, (qml.RZ, angle * (-width / 2), [wires[0]]), *_inverse(turn)]
+    # What is orthogonal to the gathered state must also end up orthogonal to u on the first pair.
+    turn = _gather(wires[1:])
+    for wire in wires[2:]:
+        turn += _raise_if(wire, wires[1], 1 / width, sign=-1)
+    turn += _inverse(
+        [
+            _raise(wires[0], width / (width + 1)),
+            *_raise_if(wires[0], wires[1], 1 - 1 / width),
+            (qml.X, [wires[0]]),
+        ]
+    )
+    quarter = angle * ((width + 1) / 4)
+    on_zeros = [(qml.RZ, quarter, [wire]) for wire in wires[:2]]
+    return [*turn, *on_zeros, (qml.IsingZZ, quarter, list(wires[:2])), *_inverse(turn)]
+
+
+def _raise(wire: Any, chance: float) -> _GateSpec:
+    return qml.RY, 2 * math.asin(math.sqrt(chance)), [wire]
+
+
+def _raise_if(control: Any, target: Any, chance: float, sign: int = 1) -> list[_GateSpec]:
+    """A controlled `_raise`, which needs only one CNOT when the target starts at 0."""
+    angle = math.pi / 2 - sign * math.asin(math.sqrt(chance))
+    flip = (qml.CNOT, [control, target])
+    return [(qml.RY, angle, [target]), flip, (qml.RY, -angle, [target])] if angle else [flip]
+
+
+def _gather(wires: Sequence[Any]) -> list[_GateSpec]:
+    """Givens rotations that move an excitation shared evenly by the wires onto the first."""
+    gates: list[_GateSpec] = []
+    for gathered in range(1, len(wires)):
+        a, b = wires[-gathered - 1], wires[-gathered]
+        angle = -math.atan(math.sqrt(gathered))
+        entangle: list[_GateSpec] = [(qml.Hadamard, [a]), (qml.CNOT, [a, b])]
+        gates += [*entangle, (qml.RY, angle, [a]), (qml.RY, angle, [b]), *entangle[::-1]]
+    return gates
+
+
+def _inverse(gates: list[_GateSpec]) -> list[_GateSpec]:
+    return [(kind, *(-angle for angle in angles), wires) for kind, *angles, wires in gates[::-1]]

@@ -2,21 +2,24 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pace_pl.errors import CapacityError, InputError
 from pace_pl.simulator import planner
+from pace_pl.simulator.circuit import Angles
 from pace_pl.simulator.components import Component, split
 from pace_pl.simulator.memory import format_size, free_memory
-from pace_pl.simulator.method import Outcome, Task
+from pace_pl.simulator.method import Method, Outcome, Pairs, Task
 from pace_pl.simulator.plan import Plan
 from pace_pl.simulator.planner import Options
 from pace_pl.simulator.reduction import Circuit
+from pace_pl.tracing import namespace
 
 Word = tuple[int, ...]  # the qubits of a product of Z, ascending
 
@@ -176,3 +179,156 @@ def _check_result(size: int, result: str, unit: str, options: Options) -> None:
             f"{result} would take {format_size(size)} of memory, over the cap of "
             f"{format_size(options.limits.max_memory)}. Ask for fewer {unit}, or raise max_memory."
         )
+
+
+class _Alike(NamedTuple):
+    """Components that differ only in their angles. Many are tiny, so they share one call."""
+
+    members: list[Component]
+    stacked: Component  # with a leading axis of members on its slots
+    method: Method
+    pairs: Pairs
+    columns: np.ndarray  # (members, values): where their values lie among those of all components
+
+
+class Expectations(Differentiable):
+    """The expectation of each word of one or two qubits."""
+
+    def __init__(self, circuit: Circuit, options: Options, words: tuple[Word, ...]) -> None:
+        components = holding(circuit, [q for word in words for q in word])
+        owner = {q: component for component in components for q in component.local}
+        pairs: dict[Component, list[Word]] = {component: [] for component in components}
+        for word in sorted(words):
+            if len(word) == 2 and owner[word[0]] is owner[word[1]]:
+                pairs[owner[word[0]]].append(word)
+        tasks = {
+            c: Task("expectation", tuple((c.local[a], c.local[b]) for a, b in pairs[c]))
+            for c in components
+        }
+        super().__init__(tasks, options)
+
+        given = {c: [*((q,) for q in c.local), *pairs[c]] for c in components}
+        column = {word: i for i, word in enumerate(w for c in components for w in given[c])}
+        self._batches = self._batch({c: [column[w] for w in given[c]] for c in components})
+        self.size, self._one = len(words), len(column)  # one more column holds the factor 1
+        factors = [
+            (column[w], self._one) if w in column else (column[w[:1]], column[w[1:]]) for w in words
+        ]
+        self._first, self._second = np.array(factors, int).reshape(-1, 2).T
+        self._spans_components = bool((self._second != self._one).any())
+
+    def _batch(self, columns: dict[Component, list[int]]) -> list[_Alike]:
+        alike = defaultdict(list)
+        for component, method in self._methods.items():
+            apart = None if method.exact else component  # each has a fidelity of its own
+            alike[method, self._tasks[component].pairs, apart].append(component)
+        return [
+            _Alike(
+                members,
+                replace(members[0], slots=np.stack([member.slots for member in members])),
+                method,
+                pairs,
+                np.array([columns[member] for member in members]),
+            )
+            for (method, pairs, _), members in alike.items()
+        ]
+
+    def evaluate(self, angles: np.ndarray, weights: np.ndarray | None, bits: np.ndarray) -> Answer:
+        local, gradient = np.ones((len(angles), self._one + 1)), np.zeros_like(angles)
+        shares = None if weights is None else self._share(angles, weights, local)
+        outcomes: dict[Component, Outcome] = {}
+        for batch in self._batches:
+            outcome = _run(batch, angles, shares, local)
+            batch.stacked.place(outcome.gradient, gradient)
+            outcomes |= dict.fromkeys(batch.members, outcome)
+        values = local[:, self._first] * local[:, self._second]
+        return Answer(values, gradient, self._finished([outcomes[c] for c in self._methods]))
+
+    def _share(self, angles: np.ndarray, weights: np.ndarray, local: np.ndarray) -> np.ndarray:
+        """The weight on each component's own values, by the product rule."""
+        shares = np.zeros_like(local)
+        if not self._spans_components:
+            shares[:, self._first] = weights
+            return shares
+        for batch in self._batches:
+            _run(batch, angles, None, local)
+        np.add.at(shares.T, self._first, (weights * local[:, self._second]).T)
+        np.add.at(shares.T, self._second, (weights * local[:, self._first]).T)
+        return shares
+
+
+def _run(
+    batch: _Alike, angles: np.ndarray, shares: np.ndarray | None, local: np.ndarray
+) -> Outcome:
+    """Simulate each member at each point, and write their values into `local`."""
+    points = Angles(*map(np.concatenate, batch.stacked.angles(angles)))
+    weights = None if shares is None else np.concatenate(shares.take(batch.columns, axis=1))
+    outcome = batch.method.expectations(points, batch.pairs, weights)
+    local[:, batch.columns] = outcome.values.reshape(-1, *batch.columns.shape)
+    return outcome
+
+
+_NOT_A_BIT, _SKIPPED = 2, 3
+
+
+def marked(bits: Any, weights: Any) -> Any:
+    """The strings as bytes, which also tell the simulation which of them carry no weight."""
+    xp = namespace(bits, weights)
+    checked = xp.where((bits == 0) | (bits == 1), bits, _NOT_A_BIT)
+    return xp.where(weights[:, None] == 0, _SKIPPED, checked).astype(np.uint8)
+
+
+def counted_rows(bits: np.ndarray) -> np.ndarray:
+    """Which of the `marked` strings carry weight."""
+    rows = np.flatnonzero((bits[:, :1] != _SKIPPED).any(axis=1))
+    if (bits[rows] > 1).any():
+        raise InputError("The bits given to log_likelihood must all be 0 or 1.")
+    return rows
+
+
+class Likelihoods(PointByPoint):
+    """log p of each `marked` string, or 0 for one that is skipped."""
+
+    def __init__(self, circuit: Circuit, options: Options, strings: int) -> None:
+        super().__init__(dict.fromkeys(split(circuit), Task("likelihood", shots=strings)), options)
+        self.size = strings
+        self._joint_sites = [
+            s for s in circuit.structure.sites if s.qubits[1:] or not s.allows_empty
+        ]
+
+    def _point(
+        self, angles: np.ndarray, weights: np.ndarray | None, bits: np.ndarray, gradient: np.ndarray
+    ) -> tuple[np.ndarray, Plan]:
+        values = np.zeros(self.size)
+        rows = counted_rows(bits)
+        if not len(rows):
+            return values, self.plan
+        bits = bits[rows]
+        self._check(bits)
+        outcomes = []
+        for component, method in self._methods.items():
+            distinct, which = _distinct(bits[:, list(component.local)])
+            merged = None if weights is None else np.bincount(which, weights[rows])
+            outcome = method.likelihood(component.angles(angles), distinct, merged)
+            component.place(outcome.gradient, gradient)
+            values[rows] += outcome.values[which]
+            outcomes.append(outcome)
+        return values, self._finished(outcomes)
+
+    def _check(self, bits: np.ndarray) -> None:
+        for site in self._joint_sites:
+            ones = bits[:, site.qubits].sum(axis=1)
+            if ones.max() > 1 or not (site.allows_empty or ones.all()):
+                raise InputError(
+                    f"A string given to log_likelihood is impossible: columns {list(site.qubits)} "
+                    "are not a state of their ValidState. Give it a weight of zero."
+                )
+
+
+def _distinct(bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`np.unique(bits, axis=0, return_inverse=True)`, made quick by sorting packed keys."""
+    packed = np.ascontiguousarray(np.packbits(bits, axis=1))
+    width = packed.shape[1]
+    keys = packed @ 256 ** np.arange(width) if width < 8 else packed.view(f"V{width}").ravel()
+    _, first, which = np.unique(keys, return_index=True, return_inverse=True)
+    return np.ascontiguousarray(bits[first]), which

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from pace_pl.errors import PaceWarning
-from pace_pl.simulator import autodiff, autograd_bridge
+from pace_pl.simulator import autodiff
+from pace_pl.simulator.autodiff import NO_BITS, Evaluator
 from pace_pl.simulator.callbacks import staged_draw
-from pace_pl.simulator.derivatives import NO_BITS, Evaluator
 from pace_pl.simulator.plan import Plan
 from pace_pl.simulator.planner import Options
 from pace_pl.simulator.queries import Query
+from pace_pl.simulator.rewriting.euler import Runs
 from pace_pl.simulator.rewriting.native import rewrite
-from pace_pl.simulator.rewriting.runs import Runs
 from pace_pl.simulator.seeding import Stream
 from pace_pl.tracing import constant, namespace
 
@@ -90,13 +90,13 @@ class Route(ABC):
 
     def values(self, evaluator: Evaluator) -> Any:
         if namespace(self.angles) is jnp:
-            return autodiff.values(evaluator, self.angles)
-        return autograd_bridge.values(self.angles, NO_BITS, evaluator=evaluator)
+            return autodiff.jax_values(evaluator, self.angles)
+        return autodiff.autograd_values(self.angles, NO_BITS, evaluator=evaluator)
 
     def weighted_sum(self, evaluator: Evaluator, weights: Any, bits: Any = NO_BITS) -> Any:
         if namespace(self.angles, weights, bits) is jnp:
-            return autodiff.weighted_sum(evaluator, self.angles, weights, bits)
-        return (weights * autograd_bridge.values(self.angles, bits, evaluator=evaluator)).sum()
+            return autodiff.jax_weighted_sum(evaluator, self.angles, weights, bits)
+        return (weights * autodiff.autograd_values(self.angles, bits, evaluator=evaluator)).sum()
 
     def draw(self, query: Any, report: Callable[[Plan], None], log: RunLog, stream: Stream) -> Any:
         runs, open_stream = self.runs, stream.open

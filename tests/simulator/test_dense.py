@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from pace_pl.simulator import threads
+from pace_pl import cores
 from pace_pl.simulator.circuit import Angles
 from pace_pl.simulator.dense import layout
 from pace_pl.simulator.dense.method import Dense
@@ -88,9 +88,9 @@ def threaded_gradient(_=None):
 
 
 def test_results_are_identical_for_any_threads_and_callers(monkeypatch):
-    monkeypatch.setattr(threads, "thread_count", lambda: 1)
+    monkeypatch.setattr(cores, "thread_count", lambda: 1)
     alone = threaded_gradient()
-    monkeypatch.setattr(threads, "thread_count", lambda: 3)
+    monkeypatch.setattr(cores, "thread_count", lambda: 3)
     with ThreadPoolExecutor(4) as callers:
         assert all((result == alone).all() for result in callers.map(threaded_gradient, range(8)))
 

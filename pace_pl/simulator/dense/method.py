@@ -6,10 +6,9 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from pace_pl.simulator.circuit import Angles, Structure
-from pace_pl.simulator.dense import diagonal, passes, readout
-from pace_pl.simulator.dense.layout import TILE, Layout, outer_sum
+from pace_pl.simulator.dense import diagonal, kernel, passes
+from pace_pl.simulator.dense.layout import TILE, Layout, Terms, outer_sum
 from pace_pl.simulator.dense.pack import LANES
-from pace_pl.simulator.dense.terms import Terms
 from pace_pl.simulator.method import REFERENCE_CORES, Cost, Limits, Method, Outcome, Pairs, Task
 
 _PACK_BYTES = 16 * LANES
@@ -82,16 +81,16 @@ class Dense(Method):
         inputs, vectors = self._evolve(angles, vectors=1 + (weights is not None))
         low, high = self._outcomes(qubits)
         values = np.zeros(2 ** len(qubits))
-        readout.add_marginal(vectors[0], low, high, values)
+        kernel.add_marginal(vectors[0], low, high, values)
         if weights is None:
             return Outcome(values)
-        readout.weigh(vectors[0], low, high, np.array(weights, float), vectors[1])
+        kernel.weigh(vectors[0], low, high, np.array(weights, float), vectors[1])
         return Outcome(values, self._sweep_back(inputs))
 
     def sample(self, angles: Angles, shots: int, rng: np.random.Generator) -> Outcome:
         _, vectors = self._evolve(angles, vectors=1)
         indices = np.empty(shots, np.int64)
-        readout.locate(vectors[0], np.sort(rng.random(shots)), indices)
+        kernel.locate(vectors[0], np.sort(rng.random(shots)), indices)
         return Outcome(self._layout.bits(rng.permutation(indices)))
 
     @cached_property

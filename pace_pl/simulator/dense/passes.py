@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pace_pl.cores import share_out
 from pace_pl.simulator.dense import kernel
 from pace_pl.simulator.dense.layout import Group, Layout
 from pace_pl.simulator.dense.pack import LANES
-from pace_pl.simulator.threads import share_out
 
 _THREADED_WORK = 100_000  # packs times steps, below which waking a thread costs more than it saves
 _local = threading.local()

@@ -17,12 +17,12 @@ from scipy import sparse
 
 from pace_pl.kernels import kernel
 from pace_pl.simulator.accumulation import accumulate
-from pace_pl.simulator.expectations import Expectations
 from pace_pl.simulator.fallback import estimate
-from pace_pl.simulator.likelihood import Likelihoods, counted_rows
 from pace_pl.simulator.plan import ComponentPlan, Plan
 from pace_pl.simulator.planner import Options
 from pace_pl.simulator.queries import (
+    Expectations,
+    Likelihoods,
     PointByPoint,
     Probabilities,
     Query,
@@ -30,6 +30,7 @@ from pace_pl.simulator.queries import (
     Word,
     check_angles,
     check_shots,
+    counted_rows,
 )
 from pace_pl.simulator.rewriting.gates import FIXED, without_layers
 from pace_pl.simulator.rewriting.native import constant_matrix

@@ -11,7 +11,7 @@ from pace_pl.simulator.circuit import Structure
 from pace_pl.simulator.method import Pairs
 from pace_pl.simulator.mps.order import chain_order
 from pace_pl.simulator.tensor.blocks import Blocks, owners, state_count
-from pace_pl.simulator.tensor.gates import mixer_entries
+from pace_pl.simulator.tensor.gate_table import mixer_entries
 
 
 class Span(NamedTuple):

@@ -8,8 +8,8 @@ import numpy as np
 
 from pace_pl.simulator.circuit import Angles
 from pace_pl.simulator.mps.chain import Chain, Sweep
+from pace_pl.simulator.mps.gradient import Slopes
 from pace_pl.simulator.mps.state import MatrixState
-from pace_pl.simulator.mps.tangent import Slopes
 
 _Reverse = Callable[[Slopes, Angles], None]  # moves slopes back a step, and fills in its gradient
 

@@ -13,8 +13,8 @@ from pace_pl.simulator.method import Cost, Method, Outcome, Pairs, Task
 from pace_pl.simulator.mps import readout
 from pace_pl.simulator.mps.chain import Chain
 from pace_pl.simulator.mps.evolution import Evolution
+from pace_pl.simulator.mps.gradient import Slopes
 from pace_pl.simulator.mps.state import MatrixState
-from pace_pl.simulator.mps.tangent import Slopes
 
 _TIME_SHARE = 0.25  # of `max_seconds`, which the choice of bond aims to stay within
 _LEAST_BOND = 2

@@ -7,8 +7,8 @@ from collections.abc import Collection, Iterator
 
 import numpy as np
 
+from pace_pl.simulator.mps.gradient import Slopes
 from pace_pl.simulator.mps.state import MatrixState
-from pace_pl.simulator.mps.tangent import Slopes
 
 STRINGS_AT_ONCE = 256
 

@@ -15,9 +15,13 @@ from scipy.cluster.hierarchy import DisjointSet
 from pace_pl.errors import CapacityError, InputError
 from pace_pl.simulator.callbacks import host_callback
 from pace_pl.simulator.memory import format_size
-from pace_pl.simulator.paulis import sentence
-from pace_pl.simulator.rewriting.matrices import WIDEST_DIAGONAL, diagonal_gates, unitary_gates
-from pace_pl.simulator.rewriting.rotations import rotation
+from pace_pl.simulator.observables import sentence
+from pace_pl.simulator.rewriting.rotations import (
+    WIDEST_DIAGONAL,
+    diagonal_gates,
+    rotation,
+    unitary_gates,
+)
 from pace_pl.tracing import constant, is_traced, namespace
 
 _MATRIX_COPIES = 6

@@ -9,8 +9,8 @@ import numpy as np
 from pace_pl.simulator.accumulation import accumulate
 from pace_pl.simulator.circuit import Site
 from pace_pl.simulator.reduction import Circuit, Layering
-from pace_pl.simulator.rewriting.matrices import euler_angles
-from pace_pl.simulator.rewriting.runs import Runs
+from pace_pl.simulator.rewriting.euler import Runs
+from pace_pl.simulator.rewriting.rotations import euler_angles
 from pace_pl.tracing import is_traced
 
 HADAMARD = np.array([[1, 1], [1, -1]]) / math.sqrt(2)

@@ -16,13 +16,16 @@ import pennylane as qml
 
 from pace_pl.errors import InputError
 from pace_pl.simulator.rewriting.evolution import evolution_gates
-from pace_pl.simulator.rewriting.matrices import (
+from pace_pl.simulator.rewriting.rotations import (
+    NAMED,
+    ROTATIONS,
     WIDEST_DIAGONAL,
     diagonal_gates,
+    generator,
+    rotation,
     state_gates,
     unitary_gates,
 )
-from pace_pl.simulator.rewriting.rotations import NAMED, ROTATIONS, generator, rotation
 from pace_pl.tracing import is_traced, namespace
 
 LAYERS = frozenset({"IsingLayer", "MixerLayer", "ValidState", "ValidMixer"})

@@ -1,7 +1,7 @@
 """Write basic gates as a layered circuit: any gate on one wire, CNOTs, and phases on two wires."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,10 +9,9 @@ import pennylane as qml
 
 from pace_pl.simulator import reduction
 from pace_pl.simulator.circuit import Site
+from pace_pl.simulator.rewriting.euler import Runs
 from pace_pl.simulator.rewriting.fusion import HADAMARD, Fusion, Share
-from pace_pl.simulator.rewriting.parities import Parities
 from pace_pl.simulator.rewriting.rotations import ROTATIONS, generator
-from pace_pl.simulator.rewriting.runs import Runs
 from pace_pl.simulator.unsupported import cannot_run
 from pace_pl.tracing import is_traced
 
@@ -162,3 +161,53 @@ class _Rewriter:
         for qubits, sign in ((control,), 1), ((target,), 1), ((control, target), -1):
             self._fusion.phase(qubits, Share(0, sign * math.pi / 2))
         self._fusion.matrix(target, HADAMARD)
+
+
+class Parities:
+    """The waiting gates, as a linear map. Sets of qubits are the bits of an integer."""
+
+    def __init__(self, wires: int, apply_cnot: Callable[[int, int], None]) -> None:
+        self._reads = [1 << wire for wire in range(wires)]  # Z on a wire is Z on these qubits
+        self._flips = list(self._reads)  # X on a wire is X on these qubits
+        self._negated = [False] * wires
+        self._apply_cnot = apply_cnot
+
+    def cnot(self, control: int, target: int) -> None:
+        self._reads[target] ^= self._reads[control]
+        self._negated[target] ^= self._negated[control]
+        self._flips[control] ^= self._flips[target]
+
+    def x(self, wire: int) -> None:
+        self._negated[wire] ^= True
+
+    def z_word(self, wires: Iterable[int]) -> tuple[tuple[int, ...], int]:
+        """The qubits and the sign of a product of Z on some wires."""
+        qubits, negated = 0, False
+        for wire in wires:
+            qubits ^= self._reads[wire]
+            negated ^= self._negated[wire]
+        return _members(qubits), -1 if negated else 1
+
+    def settle(self, wire: int) -> tuple[int, bool]:
+        """Apply the CNOTs that leave the wire a qubit of its own: which, and whether X is due."""
+        candidates = _members(self._reads[wire] & self._flips[wire])
+        qubit = wire if wire in candidates else candidates[0]
+        for other in _members(self._reads[wire] ^ 1 << qubit):
+            self._apply(other, qubit)
+        for other in _members(self._flips[wire] ^ 1 << qubit):
+            self._apply(qubit, other)
+        negated, self._negated[wire] = self._negated[wire], False
+        return qubit, negated
+
+    def _apply(self, control: int, target: int) -> None:
+        self._apply_cnot(control, target)
+        self._reads = [qubits ^ (qubits >> target & 1) << control for qubits in self._reads]
+        self._flips = [qubits ^ (qubits >> control & 1) << target for qubits in self._flips]
+
+
+def _members(qubits: int) -> tuple[int, ...]:
+    members = []
+    while qubits:
+        members.append(qubits.bit_length() - 1)
+        qubits ^= 1 << members[-1]
+    return tuple(members[::-1])

@@ -1,9 +1,14 @@
 """Gates of one angle θ that are `exp(-iθ/2 · Σ scale·word)` for commuting Pauli words."""
 
+import itertools
 from collections.abc import Hashable, Mapping
 from typing import Any
 
+import numpy as np
 import pennylane as qml
+from scipy.linalg import hadamard
+
+from pace_pl.tracing import constant, is_traced, namespace
 
 Letters = Mapping[Hashable, str]  # a Pauli word: X, Y or Z on each of its wires
 
@@ -54,3 +59,67 @@ def rotation(angle: Any, letters: Letters) -> Any:
     if not word:
         return qml.GlobalPhase(angle / 2)
     return qml.PauliRot(angle, word, wires) if word.strip("Z") else qml.MultiRZ(angle, wires)
+
+
+WIDEST_DIAGONAL = 5  # wires, up to which a diagonal is written as products of Z
+_ROUNDING = 1e-14
+
+
+def euler_angles(matrix: Any) -> tuple[Any, Any, Any, Any]:
+    """The angles of RZ, RX, RZ and GlobalPhase, in the order that they act."""
+    xp = namespace(matrix)
+    phase, w, x, y, z = _quaternion(matrix)
+    total, difference = xp.arctan2(z, w), xp.arctan2(y, x)
+    tilt = 2 * xp.arctan2(xp.hypot(x, y), xp.hypot(w, z))
+    return total - difference, tilt, total + difference, -phase
+
+
+def unitary_gates(matrix: Any, wires: Any) -> list[Any]:
+    """Gates that equal a 2 by 2 unitary, and have its derivatives along other unitaries."""
+    if not is_traced(matrix) and np.ndim(matrix) == 2:
+        return [qml.QubitUnitary(np.asarray(matrix), wires)]
+    # Euler angles have no derivative at some matrices. So they take the value alone, and the
+    # derivatives go to three turns from the identity, where these are smooth.
+    value = constant(matrix)
+    *turns, phase = euler_angles(value)
+    gates = [kind(turn, wires) for kind, turn in zip((qml.RZ, qml.RX, qml.RZ), turns, strict=True)]
+    if not is_traced(matrix):
+        return [*gates, qml.GlobalPhase(phase)]
+    xp = namespace(matrix)
+    drift, w, x, y, z = _quaternion(xp.matmul(value.conj().swapaxes(-1, -2), matrix))
+    return [
+        qml.RX(xp.arctan(2 * (w * x + y * z) / (1 - 2 * (x * x + y * y))), wires),
+        qml.RY(xp.arcsin(2 * (w * y - z * x)), wires),
+        qml.RZ(xp.arctan(2 * (w * z + x * y) / (1 - 2 * (y * y + z * z))), wires),
+        *gates,
+        qml.GlobalPhase(phase - drift),
+    ]
+
+
+def state_gates(state: Any, wires: Any) -> list[Any]:
+    """Gates that take |0⟩ to a state of one wire."""
+    xp, state = namespace(state), state if is_traced(state) else np.asarray(state)
+    a, b = state[..., 0] + 0j, state[..., 1] + 0j
+    rows = [xp.stack([a, -xp.conj(b)], axis=-1), xp.stack([b, xp.conj(a)], axis=-1)]
+    return unitary_gates(xp.stack(rows, axis=-2), wires)
+
+
+def diagonal_gates(angles: Any, wires: Any, factor: Any = 1.0) -> list[Any]:
+    """`exp(-i·factor·diag(angles))`, as a rotation for each product of Z that has a weight."""
+    weights = namespace(angles).dot(angles, hadamard(2 ** len(wires)) * 2.0 ** (1 - len(wires)))
+    words = itertools.product((False, True), repeat=len(wires))
+    return [
+        rotation(weights[..., at] * factor, dict.fromkeys(itertools.compress(wires, word), "Z"))
+        for at, word in enumerate(words)
+        if is_traced(weights) or np.abs(weights[..., at]).max() > _ROUNDING * np.abs(angles).max()
+    ]
+
+
+def _quaternion(matrix: Any) -> tuple[Any, ...]:
+    """φ, w, x, y and z of `exp(iφ)·(w - i·(xX + yY + zZ))`."""
+    xp = namespace(matrix)
+    a, b, c, d = (matrix[..., row, column] + 0j for row in (0, 1) for column in (0, 1))
+    phase = xp.angle(a * d - b * c) / 2
+    unwind = xp.exp(-1j * phase) / 2
+    parts = a + d, 1j * (b + c), c - b, 1j * (a - d)
+    return phase, *(xp.real(unwind * part) for part in parts)

@@ -18,7 +18,7 @@ from pace_pl.simulator.circuit import Angles, Structure
 from pace_pl.simulator.method import REFERENCE_CORES, Cost, Limits, Method, Outcome, Task
 from pace_pl.simulator.tensor import interpreter as vm
 from pace_pl.simulator.tensor.blocks import Blocks
-from pace_pl.simulator.tensor.gates import Gates, table_cost
+from pace_pl.simulator.tensor.gate_table import Gates, table_cost
 from pace_pl.simulator.tensor.lanes import LANES
 from pace_pl.simulator.tensor.program import (
     HOPELESS,

@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from pace_pl.cores import thread_count
+from pace_pl.cores import share_out, thread_count
 from pace_pl.simulator.method import REFERENCE_CORES, Cost
 from pace_pl.simulator.tensor.lanes import workspace
-from pace_pl.simulator.threads import share_out
 
 _WORTH_A_THREAD = 2e-3  # seconds
 _MOST_PORTIONS = 64

@@ -7,7 +7,7 @@ import pytest
 
 from pace_pl.simulator.method import Task
 from pace_pl.simulator.mps.method import MatrixProduct
-from pace_pl.simulator.tensor import cone_plan
+from pace_pl.simulator.tensor import light_cone
 from pace_pl.simulator.tensor.amplitudes import Amplitudes
 from pace_pl.simulator.tensor.closed_form import ClosedForm
 from pace_pl.simulator.tensor.light_cone import LightCone
@@ -65,8 +65,8 @@ def test_the_memory_estimate_covers_a_run_without_much_to_spare(kind, work, stru
 )
 def test_only_the_fallback_offers_to_run_a_hopeless_circuit(structure, monkeypatch):
     searches = []
-    eliminate = cone_plan.eliminate
-    monkeypatch.setattr(cone_plan, "eliminate", lambda *a: searches.append(a) or eliminate(*a))
+    eliminate = light_cone.eliminate
+    monkeypatch.setattr(light_cone, "eliminate", lambda *a: searches.append(a) or eliminate(*a))
     assert (
         LightCone(structure, LIMITS).cost(Task("expectation", structure.edges)).seconds == math.inf
     )

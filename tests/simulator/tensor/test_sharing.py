@@ -5,7 +5,7 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from pace_pl.simulator import threads
+import pace_pl.cores
 from pace_pl.simulator.dense.method import Dense
 from pace_pl.simulator.method import Task
 from pace_pl.simulator.mps.method import MatrixProduct
@@ -18,7 +18,7 @@ from tests.simulator.tensor.circuits import LIMITS, STRUCTURES, on_graph, random
 
 
 def use_cores(monkeypatch, cores):
-    for module in threads, workers:
+    for module in pace_pl.cores, workers:
         monkeypatch.setattr(module, "thread_count", lambda: cores)
 
 

@@ -17,10 +17,10 @@ from pace_pl.simulator import autodiff
 from pace_pl.simulator.callbacks import staged_draw
 from pace_pl.simulator.execution import unless_single, untraceable_counts
 from pace_pl.simulator.fallback import estimate
-from pace_pl.simulator.likelihood import counted_rows, marked
 from pace_pl.simulator.measurements import LogLikelihoodMP, plain_observable
 from pace_pl.simulator.plan import ComponentPlan
 from pace_pl.simulator.planner import Options
+from pace_pl.simulator.queries import counted_rows, marked
 from pace_pl.simulator.rewriting.gates import without_layers
 from pace_pl.simulator.rewriting.native import constant_matrix
 from pace_pl.simulator.routes import Progress
