@@ -22,7 +22,7 @@ from jax.interpreters import ad, batching, mlir
 from pace_pl.simulator.callbacks import host_callback
 from pace_pl.simulator.plan import Plan
 from pace_pl.simulator.queries import Differentiable
-from pace_pl.simulator.rewriting.euler import Runs
+from pace_pl.simulator.rewriting.euler import RotationRuns
 
 _STEPS = np.array([-3, -2, -1, 1, 2, 3])
 _STENCIL = np.array([-1, 9, -45, 45, -9, 1]) / 60
@@ -32,12 +32,12 @@ NO_BITS = np.zeros((0, 0), np.uint8)
 
 
 @dataclass(frozen=True, eq=False)
-class Evaluator:
+class QueryEvaluator:
     """A query, and whom to tell when it has run. Arguments may share leading axes."""
 
     query: Differentiable
     report: Callable[[Plan], None]
-    runs: Runs | None = None
+    runs: RotationRuns | None = None
 
     def values(self, angles: np.ndarray, bits: np.ndarray) -> np.ndarray:
         values, _ = self._evaluate(angles, None, bits)
@@ -92,12 +92,12 @@ _values_p = Primitive("pace_values")  # (angles, bits)
 _derivative_p = Primitive("pace_derivative")  # (point, bits, *directions)
 
 
-def jax_values(evaluator: Evaluator, angles: Any) -> Any:
+def jax_values(evaluator: QueryEvaluator, angles: Any) -> Any:
     """The vector of values."""
     return _values_p.bind(jnp.asarray(angles), jnp.asarray(NO_BITS), evaluator=evaluator)
 
 
-def jax_weighted_sum(evaluator: Evaluator, angles: Any, weights: Any, bits: Any) -> Any:
+def jax_weighted_sum(evaluator: QueryEvaluator, angles: Any, weights: Any, bits: Any) -> Any:
     """`weights @ values`, whose value and gradient come from a single simulation."""
     return _weighted_sum(evaluator, jnp.concatenate([angles, weights]), jnp.asarray(bits))
 
@@ -121,32 +121,32 @@ def refuse_derivative(values: Any, error: Exception) -> None:
         guard(*traced)
 
 
-def _derivative(evaluator: Evaluator, *args: Any) -> Any:
+def _derivative(evaluator: QueryEvaluator, *args: Any) -> Any:
     evaluator.query.check_gradient()
     return _derivative_p.bind(*args, evaluator=evaluator)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _weighted_sum(evaluator: Evaluator, point: Any, bits: Any) -> Any:
+def _weighted_sum(evaluator: QueryEvaluator, point: Any, bits: Any) -> Any:
     count = len(point) - evaluator.query.size
     return jnp.sum(point[count:] * _values_p.bind(point[:count], bits, evaluator=evaluator))
 
 
 @_weighted_sum.defjvp
-def _weighted_sum_jvp(evaluator: Evaluator, primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _weighted_sum_jvp(evaluator: QueryEvaluator, primals: Any, tangents: Any) -> tuple[Any, Any]:
     point, bits = primals
     count = len(point) - evaluator.query.size
     gradient = _derivative(evaluator, point, bits)
     return jnp.sum(point[count:] * gradient[count:]), jnp.sum(gradient * tangents[0])
 
 
-def _values_jvp(tangent: Any, angles: Any, bits: Any, *, evaluator: Evaluator) -> Any:
+def _values_jvp(tangent: Any, angles: Any, bits: Any, *, evaluator: QueryEvaluator) -> Any:
     padding = [(0, 0)] * (angles.ndim - 1) + [(0, evaluator.query.size)]
     moved = _derivative(evaluator, jnp.pad(angles, padding), bits, jnp.pad(tangent, padding))
     return moved[..., angles.shape[-1] :]
 
 
-def _derivative_jvp(primals: Any, tangents: Any, *, evaluator: Evaluator) -> tuple[Any, Any]:
+def _derivative_jvp(primals: Any, tangents: Any, *, evaluator: QueryEvaluator) -> tuple[Any, Any]:
     # A moving point adds a direction; a moving direction replaces itself.
     moves = {0: (*primals, tangents[0])}
     moves |= {i: (*primals[:i], tangents[i], *primals[i + 1 :]) for i in range(2, len(primals))}
@@ -158,7 +158,7 @@ def _derivative_jvp(primals: Any, tangents: Any, *, evaluator: Evaluator) -> tup
     return _derivative(evaluator, *primals), reduce(jnp.add, terms)
 
 
-def _derivative_transpose(cotangent: Any, *args: Any, evaluator: Evaluator) -> list[Any]:
+def _derivative_transpose(cotangent: Any, *args: Any, evaluator: QueryEvaluator) -> list[Any]:
     linear = [ad.is_undefined_primal(arg) for arg in args]
     cotangent = ad.instantiate_zeros(cotangent)
     filled = [cotangent if unknown else arg for arg, unknown in zip(args, linear, strict=True)]
@@ -166,17 +166,17 @@ def _derivative_transpose(cotangent: Any, *args: Any, evaluator: Evaluator) -> l
 
 
 def _register(primitive: Primitive, run: Callable[..., np.ndarray], width: Any) -> None:
-    def shape(first: Any, *rest: Any, evaluator: Evaluator) -> Any:
+    def shape(first: Any, *rest: Any, evaluator: QueryEvaluator) -> Any:
         return jax.core.ShapedArray((*first.shape[:-1], width(evaluator, first)), np.float64)
 
-    def eager(*args: Any, evaluator: Evaluator) -> Any:
+    def eager(*args: Any, evaluator: QueryEvaluator) -> Any:
         return jnp.asarray(run(evaluator, *map(np.array, args)))
 
-    def staged(*args: Any, evaluator: Evaluator) -> Any:
+    def staged(*args: Any, evaluator: QueryEvaluator) -> Any:
         result = jax.ShapeDtypeStruct(shape(*args, evaluator=evaluator).shape, np.float64)
         return host_callback(partial(run, evaluator), result, *args, pure=True)
 
-    def batched(args: Any, axes: Any, *, evaluator: Evaluator) -> tuple[Any, int]:
+    def batched(args: Any, axes: Any, *, evaluator: QueryEvaluator) -> tuple[Any, int]:
         pairs = list(zip(args, axes, strict=True))
         size = next(arg.shape[axis] for arg, axis in pairs if axis is not None)
         fronted = [batching.bdim_at_front(arg, axis, size) for arg, axis in pairs]
@@ -188,26 +188,26 @@ def _register(primitive: Primitive, run: Callable[..., np.ndarray], width: Any) 
     batching.primitive_batchers[primitive] = batched
 
 
-_register(_values_p, Evaluator.values, lambda evaluator, angles: evaluator.query.size)
-_register(_derivative_p, Evaluator.derivative, lambda evaluator, point: point.shape[-1])
+_register(_values_p, QueryEvaluator.values, lambda evaluator, angles: evaluator.query.size)
+_register(_derivative_p, QueryEvaluator.derivative, lambda evaluator, point: point.shape[-1])
 ad.defjvp(_values_p, _values_jvp, None)
 ad.primitive_jvps[_derivative_p] = _derivative_jvp
 ad.primitive_transposes[_derivative_p] = _derivative_transpose
 
 
 @primitive
-def autograd_values(angles: Any, bits: np.ndarray, *, evaluator: Evaluator) -> Any:
+def autograd_values(angles: Any, bits: np.ndarray, *, evaluator: QueryEvaluator) -> Any:
     """The vector of values."""
     return evaluator.values(np.asarray(angles), bits)
 
 
 @primitive
-def _autograd_derivative(*args: Any, evaluator: Evaluator) -> Any:
+def _autograd_derivative(*args: Any, evaluator: QueryEvaluator) -> Any:
     evaluator.query.check_gradient()
     return evaluator.derivative(*map(np.asarray, args))
 
 
-def _values_vjp(result: Any, angles: Any, bits: np.ndarray, *, evaluator: Evaluator) -> Any:
+def _values_vjp(result: Any, angles: Any, bits: np.ndarray, *, evaluator: QueryEvaluator) -> Any:
     def pull_back(cotangent: Any) -> Any:
         point = anp.concatenate([angles, cotangent])
         return _autograd_derivative(point, bits, evaluator=evaluator)[: len(angles)]

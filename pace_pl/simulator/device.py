@@ -18,7 +18,7 @@ from pennylane.math import Interface
 from pace_pl.errors import InputError
 from pace_pl.simulator.compatibility import patch_pennylane
 from pace_pl.simulator.execution import SAMPLED, Execution
-from pace_pl.simulator.fallback.default_qubit import Delegation
+from pace_pl.simulator.fallback.default_qubit import DefaultQubitExecution
 from pace_pl.simulator.fallback.lightning import LightningRoute
 from pace_pl.simulator.measurements import LogLikelihoodMP
 from pace_pl.simulator.memory import parse_size, total_memory
@@ -26,10 +26,10 @@ from pace_pl.simulator.method import Limits
 from pace_pl.simulator.plan import Plan
 from pace_pl.simulator.planner import METHODS, Options
 from pace_pl.simulator.rewriting.gates import at_point, basic_gates
-from pace_pl.simulator.routes import DrawCount, KernelRoute, Progress, RunLog
+from pace_pl.simulator.routes import DrawCount, KernelRoute, RunLog, TapePlans
 from pace_pl.simulator.seeding import Seed
 from pace_pl.simulator.shifts import FRESH_SHIFTS, KEYED_SHIFTS, from_variances
-from pace_pl.simulator.unsupported import BeyondAllError, UnsupportedError, cannot_run
+from pace_pl.simulator.unsupported import NoSimulatorError, UnsupportedError, cannot_run
 
 patch_pennylane()
 
@@ -141,7 +141,7 @@ class ExactDevice(qml.devices.Device):
 
     def plan(self, tape: Any) -> Plan:
         """How a tape would run. Nothing is simulated; work beyond the limits raises as it would."""
-        return self._job(tape).plan
+        return self._planned_tape(tape).plan
 
     def supports_derivatives(self, execution_config: Any = None, circuit: Any = None) -> bool:
         """Estimates from shots, and other frameworks, are left to PennyLane's parameter shift."""
@@ -169,8 +169,8 @@ class ExactDevice(qml.devices.Device):
         return qml.CompilePipeline(check_tape)
 
     def execute(self, circuits: Any, execution_config: Any = None) -> tuple[Any, ...]:
-        jobs = [self._job(tape, execution_config) for tape in circuits]
-        results = tuple(job.run(self._seed) for job in jobs)
+        tapes = [self._planned_tape(tape, execution_config) for tape in circuits]
+        results = tuple(tape.run(self._seed) for tape in tapes)
         config = execution_config
         if config and config.gradient_method == "backprop" and config.interface in _JAX:
             return jax.tree.map(_as_jax, results, is_leaf=lambda leaf: isinstance(leaf, dict))
@@ -180,9 +180,9 @@ class ExactDevice(qml.devices.Device):
         """A copy sent to another process has run nothing yet, and plans afresh."""
         return vars(self) | {"_log": RunLog()}
 
-    def _job(self, tape: Any, config: Any = None) -> "Job":
+    def _planned_tape(self, tape: Any, config: Any = None) -> "PlannedTape":
         mcm_config = config.mcm_config if config else None
-        return Job(tape, self.wires, self._options, self._log, mcm_config)
+        return PlannedTape(tape, self.wires, self._options, self._log, mcm_config)
 
 
 def _can_trace(config: Any, tape: Any) -> bool:
@@ -210,7 +210,7 @@ def _limits(max_memory: float | str | None, max_seconds: float, max_bond: int) -
 _FROM_SHOTS = (kinds.SampleMeasurement, kinds.ClassicalShadowMP, kinds.ShadowExpvalMP)
 
 
-class Job:
+class PlannedTape:
     """Building one plans every point of the tape's batch. Nothing is simulated before `run`."""
 
     def __init__(
@@ -234,12 +234,12 @@ class Job:
             raise InputError("A batch of parameters is empty. Give at least one point.")
         points = ([at_point(gate, at) for gate in gates] for at in range(tape.batch_size or 0))
         tapes = [tape.copy(operations=point) for point in points] or [tape]
-        self._points = [self._planned(point) for point in tapes]
+        self._points = [self._plan_point(point) for point in tapes]
 
     @property
     def plan(self) -> Plan:
         """Of one point."""
-        return self._points[0].progress.plan
+        return self._points[0].plans.plan
 
     def run(self, seed: Seed) -> Any:
         results = [self._collect(point.run(seed)) for point in self._points]
@@ -247,11 +247,11 @@ class Job:
             return results[0]
         return jax.tree.map(_stacked, *results, is_leaf=lambda leaf: isinstance(leaf, dict))
 
-    def _planned(self, tape: Any) -> Execution | Delegation:
+    def _plan_point(self, tape: Any) -> Execution | DefaultQubitExecution:
         wires, options = self._wires, self._options
         try:
             kernels = partial(KernelRoute, wires=wires, options=options)
-            return Execution(tape, wires, kernels, Progress(self._log))
+            return Execution(tape, wires, kernels, TapePlans(self._log))
         except UnsupportedError as error:
             reason = error.what
         if options.method != "auto":
@@ -261,14 +261,14 @@ class Job:
             )
         try:
             lightning = partial(LightningRoute, wires=wires, options=options, reason=reason)
-            return Execution(tape, wires, lightning, Progress(self._log))
+            return Execution(tape, wires, lightning, TapePlans(self._log))
         except UnsupportedError as error:
             reason = error.what
-        return Delegation(
+        return DefaultQubitExecution(
             tape,
             wires,
             options,
-            Progress(self._log),
+            TapePlans(self._log),
             reason=reason,
             free_wires=self._free_wires,
             mcm_config=self._mcm_config,
@@ -280,7 +280,7 @@ def check_tape(tape: Any) -> tuple[Any, Callable[[Any], Any]]:
     """Refuse what no simulator of pure states could do."""
     for op in tape.operations:
         if isinstance(op, qml.operation.Channel | qml.QubitDensityMatrix):
-            raise BeyondAllError(f"{cannot_run(op)} Use default.mixed for mixed states.")
+            raise NoSimulatorError(f"{cannot_run(op)} Use default.mixed for mixed states.")
     for measurement in tape.measurements:
         _check_kind(measurement, bool(tape.shots))
     return [tape], lambda results: results[0]
@@ -298,7 +298,7 @@ def _check_kind(measurement: Any, has_shots: bool) -> None:
         fix = "is exact, and not accepted with finite shots. Use it in a QNode without shots"
     else:
         fix = "is measured neither from shots nor from a state. Use a device that was made for it"
-    raise BeyondAllError(f"{'log_likelihood' if name == 'LogLikelihoodMP' else name} {fix}.")
+    raise NoSimulatorError(f"{'log_likelihood' if name == 'LogLikelihoodMP' else name} {fix}.")
 
 
 def _check(measurement: Any, has_shots: bool, wires: int) -> None:

@@ -13,18 +13,18 @@ from pennylane import measurements as kinds
 from pace_pl.errors import CapacityError, InputError
 from pace_pl.simulator import observables
 from pace_pl.simulator.accumulation import real
-from pace_pl.simulator.autodiff import Evaluator
+from pace_pl.simulator.autodiff import QueryEvaluator
 from pace_pl.simulator.measurements import LogLikelihoodMP
-from pace_pl.simulator.observables import Basis, Terms, cannot_measure
+from pace_pl.simulator.observables import Basis, DiagonalTerms, cannot_measure
 from pace_pl.simulator.queries import (
+    CircuitQuery,
     Expectations,
     Likelihoods,
     Probabilities,
-    Query,
     Sampling,
-    marked,
+    marked_strings,
 )
-from pace_pl.simulator.routes import Progress, Route
+from pace_pl.simulator.routes import SimulatorRoute, TapePlans
 from pace_pl.simulator.seeding import Seed
 from pace_pl.simulator.unsupported import UnsupportedError
 from pace_pl.tracing import constant, is_traced
@@ -43,8 +43,8 @@ class Execution:
         self,
         tape: Any,
         wires: Sequence[Hashable],
-        open_route: Callable[[list[Any]], Route],
-        progress: Progress,
+        open_route: Callable[[list[Any]], SimulatorRoute],
+        plans: TapePlans,
     ) -> None:
         for measurement in tape.measurements:
             if not isinstance(measurement, _KNOWN) or measurement.mv is not None:
@@ -52,9 +52,9 @@ class Execution:
             if measurement.obs is None and measurement.eigvals() is not None:
                 raise cannot_measure(measurement)
         self._gates, self._shots, self._wires = tape.operations, tape.shots, wires
-        self._open_route, self.progress = open_route, progress
+        self._open_route, self.plans = open_route, plans
         self._qubit = {wire: q for q, wire in enumerate(wires)}
-        self._routes: dict[Hashable, Route] = {}
+        self._routes: dict[Hashable, SimulatorRoute] = {}
         self._bases: list[Basis] = []  # of the draws, which measurements share where they can
         prepare = self._from_shots if tape.shots else self._analytic
         self._results: list[Callable[..., Any]] = [prepare(m) for m in tape.measurements]
@@ -62,14 +62,16 @@ class Execution:
 
     def run(self, seed: Seed) -> Any:
         """The results, nested as PennyLane expects."""
-        self.progress.check_memory()
+        self.plans.check_memory()
         if not self._shots:
-            return unless_single([result() for result in self._results])
+            return single_or_tuple([result() for result in self._results])
         draws = [draw(seed.next_stream()) for draw in self._draws]
         bins = ([bits[first:last] for bits in draws] for first, last in self._shots.bins())
-        return unless_single([unless_single([r(shots) for r in self._results]) for shots in bins])
+        return single_or_tuple(
+            [single_or_tuple([r(shots) for r in self._results]) for shots in bins]
+        )
 
-    def _route(self, basis: Basis) -> Route:
+    def _route(self, basis: Basis) -> SimulatorRoute:
         """The circuit, followed by the gates that turn the basis into Z."""
         turned = _turned(basis)
         if turned not in self._routes:
@@ -78,16 +80,18 @@ class Execution:
             self._routes[turned] = self._open_route([*self._gates, *turns])
         return self._routes[turned]
 
-    def _evaluator(self, basis: Basis, kind: type[Query], *description: Hashable) -> Evaluator:
+    def _evaluator(
+        self, basis: Basis, kind: type[CircuitQuery], *description: Hashable
+    ) -> QueryEvaluator:
         route = self._route(basis)
         query = route.query(kind, *description)
-        return Evaluator(query, self.progress.expect(query, _turned(basis)), route.runs)
+        return QueryEvaluator(query, self.plans.expect(query, _turned(basis)), route.runs)
 
     def _draw(self, basis: Basis) -> Callable[..., Any]:
         route = self._route(basis)
         query = route.query(Sampling, tuple(sorted(basis)), self._shots.total_shots)
-        report = self.progress.expect(query, _turned(basis))
-        return partial(route.draw, query, report, self.progress.log)
+        report = self.plans.expect(query, _turned(basis))
+        return partial(route.draw, query, report, self.plans.log)
 
     def _qubits(self, measurement: Any) -> tuple[int, ...]:
         return tuple(self._qubit[wire] for wire in measurement.wires or self._wires)
@@ -100,7 +104,7 @@ class Execution:
             raise cannot_measure(measurement)
         return self._in_one_basis(measurement).basis
 
-    def _in_one_basis(self, measurement: Any) -> Terms:
+    def _in_one_basis(self, measurement: Any) -> DiagonalTerms:
         first, *others = observables.read(measurement.obs, self._qubit)
         if others:
             raise cannot_measure(measurement)
@@ -122,11 +126,11 @@ class Execution:
         square = self._mean(observables.read(measurement.obs, self._qubit, squared=True))
         return lambda: square() - mean() ** 2
 
-    def _mean(self, groups: list[Terms]) -> Deferred:
+    def _mean(self, groups: list[DiagonalTerms]) -> Deferred:
         parts = [part for terms in groups for part in self._parts_of_mean(terms)]
         return lambda: reduce(add, (part() for part in parts))
 
-    def _parts_of_mean(self, terms: Terms) -> list[Deferred]:
+    def _parts_of_mean(self, terms: DiagonalTerms) -> list[Deferred]:
         basis, words, weights = terms
         route = self._route(basis)
         short = [at for at, word in enumerate(words) if 0 < len(word) <= route.longest_word]
@@ -144,9 +148,9 @@ class Execution:
 
     def _likelihood(self, bits: Any, weights: Any) -> Deferred:
         evaluator, route = self._evaluator({}, Likelihoods, len(bits)), self._route({})
-        return lambda: route.weighted_sum(evaluator, weights, marked(bits, weights))
+        return lambda: route.weighted_sum(evaluator, weights, marked_strings(bits, weights))
 
-    def _variance(self, terms: Terms) -> Deferred:
+    def _variance(self, terms: DiagonalTerms) -> Deferred:
         qubits = tuple(sorted({q for word in terms.words for q in word}))
         probabilities = self._probabilities(terms.basis, qubits)
 
@@ -188,7 +192,7 @@ class Execution:
 
         return result
 
-    def _statistic(self, measurement: Any, terms: Terms, values: Any) -> Any:
+    def _statistic(self, measurement: Any, terms: DiagonalTerms, values: Any) -> Any:
         if isinstance(measurement, kinds.VarianceMP):
             return values.var()
         if isinstance(measurement, kinds.SampleMP):
@@ -207,7 +211,7 @@ def untraceable_counts() -> InputError:
     )
 
 
-def unless_single(results: Sequence[Any]) -> Any:
+def single_or_tuple(results: Sequence[Any]) -> Any:
     return results[0] if len(results) == 1 else tuple(results)
 
 

@@ -25,7 +25,7 @@ class Limits:
 
 
 @dataclass(frozen=True)
-class Task:
+class SimulationTask:
     """One piece of work, described without its numbers so that it can be costed."""
 
     kind: Literal["expectation", "sample", "likelihood", "probabilities"]
@@ -33,7 +33,10 @@ class Task:
     shots: int = 0  # strings to draw, or to score
 
 
-class Cost(NamedTuple):
+Task = SimulationTask  # the name that pace_pl.devices imports
+
+
+class SimulationCost(NamedTuple):
     """Estimated time and peak memory of one run, with its gradient where there is one."""
 
     seconds: float  # on `REFERENCE_CORES`
@@ -47,26 +50,26 @@ class Cost(NamedTuple):
         return self.seconds + self.shared * (1 / here - 1 / there)
 
 
-class Outcome(NamedTuple):
+class MethodResult(NamedTuple):
     """Values, and the gradient in the angles of `weights @ values` where weights were given."""
 
     values: np.ndarray
     gradient: Angles | None = None
     fidelity: float = 1.0
 
-    def point(self, index: int | None) -> "Outcome":
+    def point(self, index: int | None) -> "MethodResult":
         """One point of a batch, or with None this point as a batch of one."""
         gradient = self.gradient and Angles(*(part[index] for part in self.gradient))
-        return Outcome(self.values[index], gradient, self.fidelity)
+        return MethodResult(self.values[index], gradient, self.fidelity)
 
     @staticmethod
-    def joined(batches: "list[Outcome]") -> "Outcome":
+    def joined(batches: "list[MethodResult]") -> "MethodResult":
         """Several batches as one, with the lowest of their fidelities."""
         if len(batches) == 1:
             return batches[0]
         values, gradients, fidelities = zip(*batches, strict=True)
         gradient = gradients[0] and Angles(*map(np.concatenate, zip(*gradients, strict=True)))
-        return Outcome(np.concatenate(values), gradient, min(fidelities))
+        return MethodResult(np.concatenate(values), gradient, min(fidelities))
 
 
 class Method(ABC):
@@ -87,35 +90,39 @@ class Method(ABC):
         ]
 
     @abstractmethod
-    def cost(self, task: Task) -> Cost | None:
+    def cost(self, task: SimulationTask) -> SimulationCost | None:
         """The estimate, even if beyond the limits, or None if this method cannot do the task."""
 
-    def bid(self, task: Task, to_beat: float) -> Cost | None:
+    def bid(self, task: SimulationTask, to_beat: float) -> SimulationCost | None:
         """`cost`, or None as soon as that is sure to exceed `to_beat` seconds."""
         return self.cost(task)
 
-    def expectation(self, angles: Angles, pairs: Pairs, weights: np.ndarray | None) -> Outcome:
+    def expectation(self, angles: Angles, pairs: Pairs, weights: np.ndarray | None) -> MethodResult:
         """Values are ⟨Z_q⟩ for every qubit, then ⟨Z_a·Z_b⟩ for each pair (a < b, each once)."""
         raise NotImplementedError
 
-    def expectations(self, angles: Angles, pairs: Pairs, weights: np.ndarray | None) -> Outcome:
+    def expectations(
+        self, angles: Angles, pairs: Pairs, weights: np.ndarray | None
+    ) -> MethodResult:
         """`expectation` along a leading axis of points. Override it to beat this loop."""
         outcomes = []
         for index, point in enumerate(zip(*angles, strict=True)):
             chosen = None if weights is None else weights[index]
             outcomes.append(self.expectation(Angles(*point), pairs, chosen).point(None))
-        return Outcome.joined(outcomes)
+        return MethodResult.joined(outcomes)
 
-    def likelihood(self, angles: Angles, bits: np.ndarray, weights: np.ndarray | None) -> Outcome:
+    def likelihood(
+        self, angles: Angles, bits: np.ndarray, weights: np.ndarray | None
+    ) -> MethodResult:
         """Values are log p(bits[s]) for each row of `bits`, (strings, qubits) uint8."""
         raise NotImplementedError
 
     def probabilities(
         self, angles: Angles, qubits: tuple[int, ...], weights: np.ndarray | None
-    ) -> Outcome:
+    ) -> MethodResult:
         """Values are the marginal distribution of `qubits`, the first as the highest bit."""
         raise NotImplementedError
 
-    def sample(self, angles: Angles, shots: int, rng: np.random.Generator) -> Outcome:
+    def sample(self, angles: Angles, shots: int, rng: np.random.Generator) -> MethodResult:
         """Values are independent shots in random order, (shots, qubits) uint8."""
         raise NotImplementedError

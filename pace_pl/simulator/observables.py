@@ -20,7 +20,7 @@ Basis = dict[int, str]  # X, Y or Z for each qubit that is measured
 _Group = tuple[Basis, list[Word], list[Any]]  # and the coefficients, as scalars or vectors
 
 
-class Terms(NamedTuple):
+class DiagonalTerms(NamedTuple):
     """`Σ weights[t] · Π Z` over the qubits of `words[t]`, once these are turned into the basis."""
 
     basis: Basis
@@ -49,7 +49,9 @@ def signs(word: Word, qubits: Sequence[int]) -> np.ndarray:
     return 1.0 - 2.0 * (np.bitwise_count(np.arange(2 ** len(qubits)) & mask) & 1)
 
 
-def read(observable: Any, qubit: Mapping[Hashable, int], *, squared: bool = False) -> list[Terms]:
+def read(
+    observable: Any, qubit: Mapping[Hashable, int], *, squared: bool = False
+) -> list[DiagonalTerms]:
     """The observable or its square, in few bases. The first also covers its idle wires."""
     groups: list[_Group]
     if isinstance(observable, ZSum):
@@ -99,10 +101,10 @@ def _grouped(terms: Any, qubit: Mapping[Hashable, int]) -> list[_Group]:
     ]
 
 
-def _terms(basis: Basis, words: list[Word], values: list[Any]) -> Terms:
+def _terms(basis: Basis, words: list[Word], values: list[Any]) -> DiagonalTerms:
     column = {word: at for at, word in enumerate(dict.fromkeys(words))}
     targets = np.array([column[word] for word in words], int)
-    return Terms(basis, tuple(column), accumulate(values, targets, len(column)))
+    return DiagonalTerms(basis, tuple(column), accumulate(values, targets, len(column)))
 
 
 _WIDEST_MATRIX = 2

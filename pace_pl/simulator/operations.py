@@ -53,7 +53,7 @@ class ValidState(qml.operation.Operation):
         return [kind(*rest) for kind, *rest in _preparation_gates(list(wires), allows_empty)]
 
 
-class ValidMixer(qml.operation.Operation):
+class SiteMixer(qml.operation.Operation):
     """`exp(-i·angle/2·(J - I))` on the strings of a `ValidState`, J being their matrix of ones.
 
     It never leaves those strings. On one wire that may be empty it is `RX(angle)`.
@@ -70,6 +70,11 @@ class ValidMixer(qml.operation.Operation):
     @staticmethod
     def compute_decomposition(angle: Any, wires: Any, allows_empty: bool) -> list[Any]:
         return [kind(*rest) for kind, *rest in _mixer_gates(angle, list(wires), allows_empty)]
+
+
+# PennyLane names an operation after its class, and drawings and messages use the public mixer's.
+SiteMixer.__name__ = "ValidMixer"
+ValidMixer = SiteMixer
 
 
 class MixerLayer(qml.operation.Operation):
@@ -91,7 +96,7 @@ class MixerLayer(qml.operation.Operation):
         return [
             qml.RX(angles[s], wires[site.qubits[0]])
             if site == Site(site.qubits[:1])
-            else ValidMixer(angles[s], [wires[q] for q in site.qubits], site.allows_empty)
+            else SiteMixer(angles[s], [wires[q] for q in site.qubits], site.allows_empty)
             for s, site in enumerate(sites)
         ]
 

@@ -10,7 +10,7 @@ from pace_pl.errors import CapacityError
 from pace_pl.simulator.circuit import Site, Structure
 from pace_pl.simulator.dense.method import Dense
 from pace_pl.simulator.memory import format_size
-from pace_pl.simulator.method import Cost, Limits, Method, Task
+from pace_pl.simulator.method import Limits, Method, SimulationCost, SimulationTask
 from pace_pl.simulator.mps.method import MatrixProduct
 from pace_pl.simulator.plan import ComponentPlan
 from pace_pl.simulator.tensor.amplitudes import Amplitudes
@@ -46,15 +46,15 @@ def _instance(kind: type[Method], structure: Structure, limits: Limits) -> Metho
     return kind(structure, limits)
 
 
-def choose(structure: Structure, task: Task, options: Options) -> Choice:
+def choose(structure: Structure, task: SimulationTask, options: Options) -> Choice:
     """The quickest exact method within the limits, or failing that an approximate one.
 
     Methods are compared, and first held to the time limit, as on the reference cores. So every
     machine draws the same shots. More cores than those only save work from a refusal, or a value
     from being approximate.
     """
-    fitting: list[tuple[Cost, Method]] = []
-    slow: list[tuple[Cost, Method]] = []
+    fitting: list[tuple[SimulationCost, Method]] = []
+    slow: list[tuple[SimulationCost, Method]] = []
     for kind in _allowed(options, exact=task.kind == "likelihood"):
         if fitting and (not kind.exact or min(cost for cost, _ in fitting).seconds < _QUICK_ENOUGH):
             break
@@ -90,24 +90,24 @@ def _allowed(options: Options, *, exact: bool) -> tuple[type[Method], ...]:
     return tuple(kind for kind in kinds if kind.exact or not exact or kind.name == options.method)
 
 
-def _fits(cost: Cost, limits: Limits) -> bool:
+def _fits(cost: SimulationCost, limits: Limits) -> bool:
     return cost.bytes <= limits.max_memory and cost.seconds <= limits.max_seconds
 
 
-def _in_time(offers: list[tuple[Cost, Method]], limits: Limits) -> bool:
+def _in_time(offers: list[tuple[SimulationCost, Method]], limits: Limits) -> bool:
     """Whether this machine's cores bring the best of some offers within the time limit."""
     return min(cost for cost, _ in offers).seconds_on(thread_count()) <= limits.max_seconds
 
 
 def _offers(
-    kinds: tuple[type[Method], ...], structure: Structure, task: Task, limits: Limits
-) -> dict[type[Method], Cost]:
+    kinds: tuple[type[Method], ...], structure: Structure, task: SimulationTask, limits: Limits
+) -> dict[type[Method], SimulationCost]:
     costs = {kind: _instance(kind, structure, limits).cost(task) for kind in kinds}
     return {kind: cost for kind, cost in costs.items() if cost is not None}
 
 
 def refusal(
-    structure: Structure, task: Task, options: Options, *, gradient: bool = False
+    structure: Structure, task: SimulationTask, options: Options, *, gradient: bool = False
 ) -> CapacityError:
     """The error for work that no allowed method can do, with what would fit instead."""
     limits = options.limits
@@ -138,7 +138,7 @@ def refusal(
     return CapacityError(message)
 
 
-def _need(cost: Cost) -> str:
+def _need(cost: SimulationCost) -> str:
     if math.isinf(cost.seconds):
         return "is far out of reach"
     seconds = min(cost.seconds, cost.seconds_on(thread_count()))
@@ -146,7 +146,7 @@ def _need(cost: Cost) -> str:
 
 
 def _deepest(
-    kinds: tuple[type[Method], ...], structure: Structure, task: Task, limits: Limits
+    kinds: tuple[type[Method], ...], structure: Structure, task: SimulationTask, limits: Limits
 ) -> int:
     """The greatest lower depth at which one of these methods fits, or 0."""
     for layers in range(1, structure.layers):
@@ -156,7 +156,7 @@ def _deepest(
     return structure.layers - 1
 
 
-def _widest_dense(layers: int, task: Task, limits: Limits) -> int:
+def _widest_dense(layers: int, task: SimulationTask, limits: Limits) -> int:
     sites = [Site((0,))]
     while _fits(Dense(Structure(tuple(sites), (), layers), limits).cost(task), limits):
         sites.append(Site((len(sites),)))

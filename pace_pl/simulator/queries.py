@@ -15,7 +15,7 @@ from pace_pl.simulator import planner
 from pace_pl.simulator.circuit import Angles
 from pace_pl.simulator.components import Component, split
 from pace_pl.simulator.memory import format_size, free_memory
-from pace_pl.simulator.method import Method, Outcome, Pairs, Task
+from pace_pl.simulator.method import Method, MethodResult, Pairs, SimulationTask
 from pace_pl.simulator.plan import Plan
 from pace_pl.simulator.planner import Options
 from pace_pl.simulator.reduction import Circuit
@@ -32,10 +32,10 @@ class Answer(NamedTuple):
     plan: Plan
 
 
-class Query:
+class CircuitQuery:
     """Some components, each with its task and the method chosen for it."""
 
-    def __init__(self, tasks: dict[Component, Task], options: Options) -> None:
+    def __init__(self, tasks: dict[Component, SimulationTask], options: Options) -> None:
         self._tasks, self._options = tasks, options
         choices = {c: planner.choose(c.structure, task, options) for c, task in tasks.items()}
         self._methods = {component: choice.method for component, choice in choices.items()}
@@ -59,20 +59,20 @@ class Query:
                 f"{format_size(free)} is free. Close other programs, or set max_memory below that."
             )
 
-    def _finished(self, outcomes: Sequence[Outcome]) -> Plan:
+    def _finished(self, outcomes: Sequence[MethodResult]) -> Plan:
         if self._exact:
             return self.plan
         parts = zip(self.plan.components, outcomes, strict=True)
         return Plan(tuple(replace(part, fidelity=float(out.fidelity)) for part, out in parts))
 
 
-class Sampling(Query):
+class Sampling(CircuitQuery):
     """Shots of the components that hold some qubits. The other columns stay zero."""
 
     def __init__(self, circuit: Circuit, options: Options, qubits: Word, shots: int) -> None:
         check_shots(shots, circuit.structure.qubits, options)
-        task = Task("sample", shots=shots)
-        super().__init__(dict.fromkeys(holding(circuit, qubits), task), options)
+        task = SimulationTask("sample", shots=shots)
+        super().__init__(dict.fromkeys(components_with(circuit, qubits), task), options)
         self.shape = (shots, circuit.structure.qubits)
 
     def draw(self, angles: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, Plan]:
@@ -84,7 +84,7 @@ class Sampling(Query):
         return bits, self._finished(outcomes)
 
 
-class Differentiable(Query, ABC):
+class Differentiable(CircuitQuery, ABC):
     """A vector of `size` values that depend smoothly on the angles."""
 
     size: int
@@ -124,8 +124,8 @@ class Probabilities(PointByPoint):
     def __init__(self, circuit: Circuit, options: Options, qubits: tuple[int, ...]) -> None:
         self.size = 2 ** len(qubits)
         _check_result(32 * self.size, f"Probabilities of {len(qubits)} wires", "wires", options)
-        components = holding(circuit, qubits)
-        super().__init__(dict.fromkeys(components, Task("probabilities")), options)
+        components = components_with(circuit, qubits)
+        super().__init__(dict.fromkeys(components, SimulationTask("probabilities")), options)
         self._asked = {c: tuple(c.local[q] for q in qubits if q in c.local) for c in components}
         self._shapes = [[2 if q in c.local else 1 for q in qubits] for c in components]
 
@@ -158,7 +158,7 @@ def _fidelity(plan: Plan) -> float:
     return math.inf if (fidelity := plan.fidelity) is None else fidelity
 
 
-def holding(circuit: Circuit, qubits: Sequence[int]) -> list[Component]:
+def components_with(circuit: Circuit, qubits: Sequence[int]) -> list[Component]:
     """The components that hold any of the qubits."""
     wanted = set(qubits)
     return [component for component in split(circuit) if not wanted.isdisjoint(component.local)]
@@ -181,7 +181,7 @@ def _check_result(size: int, result: str, unit: str, options: Options) -> None:
         )
 
 
-class _Alike(NamedTuple):
+class _Batch(NamedTuple):
     """Components that differ only in their angles. Many are tiny, so they share one call."""
 
     members: list[Component]
@@ -195,14 +195,14 @@ class Expectations(Differentiable):
     """The expectation of each word of one or two qubits."""
 
     def __init__(self, circuit: Circuit, options: Options, words: tuple[Word, ...]) -> None:
-        components = holding(circuit, [q for word in words for q in word])
+        components = components_with(circuit, [q for word in words for q in word])
         owner = {q: component for component in components for q in component.local}
         pairs: dict[Component, list[Word]] = {component: [] for component in components}
         for word in sorted(words):
             if len(word) == 2 and owner[word[0]] is owner[word[1]]:
                 pairs[owner[word[0]]].append(word)
         tasks = {
-            c: Task("expectation", tuple((c.local[a], c.local[b]) for a, b in pairs[c]))
+            c: SimulationTask("expectation", tuple((c.local[a], c.local[b]) for a, b in pairs[c]))
             for c in components
         }
         super().__init__(tasks, options)
@@ -217,13 +217,13 @@ class Expectations(Differentiable):
         self._first, self._second = np.array(factors, int).reshape(-1, 2).T
         self._spans_components = bool((self._second != self._one).any())
 
-    def _batch(self, columns: dict[Component, list[int]]) -> list[_Alike]:
+    def _batch(self, columns: dict[Component, list[int]]) -> list[_Batch]:
         alike = defaultdict(list)
         for component, method in self._methods.items():
             apart = None if method.exact else component  # each has a fidelity of its own
             alike[method, self._tasks[component].pairs, apart].append(component)
         return [
-            _Alike(
+            _Batch(
                 members,
                 replace(members[0], slots=np.stack([member.slots for member in members])),
                 method,
@@ -236,7 +236,7 @@ class Expectations(Differentiable):
     def evaluate(self, angles: np.ndarray, weights: np.ndarray | None, bits: np.ndarray) -> Answer:
         local, gradient = np.ones((len(angles), self._one + 1)), np.zeros_like(angles)
         shares = None if weights is None else self._share(angles, weights, local)
-        outcomes: dict[Component, Outcome] = {}
+        outcomes: dict[Component, MethodResult] = {}
         for batch in self._batches:
             outcome = _run(batch, angles, shares, local)
             batch.stacked.place(outcome.gradient, gradient)
@@ -258,8 +258,8 @@ class Expectations(Differentiable):
 
 
 def _run(
-    batch: _Alike, angles: np.ndarray, shares: np.ndarray | None, local: np.ndarray
-) -> Outcome:
+    batch: _Batch, angles: np.ndarray, shares: np.ndarray | None, local: np.ndarray
+) -> MethodResult:
     """Simulate each member at each point, and write their values into `local`."""
     points = Angles(*map(np.concatenate, batch.stacked.angles(angles)))
     weights = None if shares is None else np.concatenate(shares.take(batch.columns, axis=1))
@@ -271,7 +271,7 @@ def _run(
 _NOT_A_BIT, _SKIPPED = 2, 3
 
 
-def marked(bits: Any, weights: Any) -> Any:
+def marked_strings(bits: Any, weights: Any) -> Any:
     """The strings as bytes, which also tell the simulation which of them carry no weight."""
     xp = namespace(bits, weights)
     checked = xp.where((bits == 0) | (bits == 1), bits, _NOT_A_BIT)
@@ -279,7 +279,7 @@ def marked(bits: Any, weights: Any) -> Any:
 
 
 def counted_rows(bits: np.ndarray) -> np.ndarray:
-    """Which of the `marked` strings carry weight."""
+    """Which of the `marked_strings` strings carry weight."""
     rows = np.flatnonzero((bits[:, :1] != _SKIPPED).any(axis=1))
     if (bits[rows] > 1).any():
         raise InputError("The bits given to log_likelihood must all be 0 or 1.")
@@ -287,10 +287,12 @@ def counted_rows(bits: np.ndarray) -> np.ndarray:
 
 
 class Likelihoods(PointByPoint):
-    """log p of each `marked` string, or 0 for one that is skipped."""
+    """log p of each `marked_strings` string, or 0 for one that is skipped."""
 
     def __init__(self, circuit: Circuit, options: Options, strings: int) -> None:
-        super().__init__(dict.fromkeys(split(circuit), Task("likelihood", shots=strings)), options)
+        super().__init__(
+            dict.fromkeys(split(circuit), SimulationTask("likelihood", shots=strings)), options
+        )
         self.size = strings
         self._joint_sites = [
             s for s in circuit.structure.sites if s.qubits[1:] or not s.allows_empty

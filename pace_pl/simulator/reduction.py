@@ -37,7 +37,7 @@ def reduce(gates: Iterable[Any], wires: Sequence[Hashable]) -> tuple[Circuit, An
 
 
 @dataclass(eq=False)
-class _Track:
+class _SiteState:
     """How far one site has come."""
 
     site: Site
@@ -53,12 +53,12 @@ class Layering:
 
     def __init__(self, qubits: int, first_coupling: int = 0) -> None:
         self._qubits, self._first_coupling = qubits, first_coupling
-        self.tracks: dict[int, _Track] = {}
+        self.tracks: dict[int, _SiteState] = {}
         # For each angle: its layer, and the qubits of a phase or a mixer's site.
-        self._places: list[tuple[int, Term | _Track]] = []
+        self._places: list[tuple[int, Term | _SiteState]] = []
 
     def start(self, site: Site) -> None:
-        self.tracks |= dict.fromkeys(site.qubits, _Track(site))
+        self.tracks |= dict.fromkeys(site.qubits, _SiteState(site))
 
     def phases(self, terms: Iterable[Term]) -> None:
         for term in terms:
@@ -78,9 +78,9 @@ class Layering:
                 track.just_mixed = True
             self._places.append((track.depth - 1, track))
 
-    def _matters(self, layer: int, what: Term | _Track) -> bool:
+    def _matters(self, layer: int, what: Term | _SiteState) -> bool:
         """A phase that no mixer follows changes no probability."""
-        if isinstance(what, _Track):
+        if isinstance(what, _SiteState):
             return True
         return layer < self.tracks[what[0]].depth or layer < self.tracks[what[-1]].depth
 

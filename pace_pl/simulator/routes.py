@@ -12,12 +12,12 @@ import numpy as np
 
 from pace_pl.errors import PaceWarning
 from pace_pl.simulator import autodiff
-from pace_pl.simulator.autodiff import NO_BITS, Evaluator
+from pace_pl.simulator.autodiff import NO_BITS, QueryEvaluator
 from pace_pl.simulator.callbacks import staged_draw
 from pace_pl.simulator.plan import Plan
 from pace_pl.simulator.planner import Options
-from pace_pl.simulator.queries import Query
-from pace_pl.simulator.rewriting.euler import Runs
+from pace_pl.simulator.queries import CircuitQuery
+from pace_pl.simulator.rewriting.euler import RotationRuns
 from pace_pl.simulator.rewriting.native import rewrite
 from pace_pl.simulator.seeding import Stream
 from pace_pl.tracing import constant, namespace
@@ -37,7 +37,7 @@ class RunLog:
     """Hold what a device and its copies have run: the latest tape's plans, and all the shots."""
 
     def __init__(self) -> None:
-        self.latest: Progress | None = None
+        self.latest: TapePlans | None = None
         self.drawn = DrawCount()
 
     def count_draw(self, shots: int) -> None:
@@ -45,28 +45,28 @@ class RunLog:
             self.drawn = DrawCount(self.drawn.shots + shots, self.drawn.jobs + 1)
 
 
-class Progress:
+class TapePlans:
     """The plans of one tape's queries. Compiled functions keep this alive, and not the tape."""
 
     def __init__(self, log: RunLog) -> None:
-        self.plans: dict[tuple[Query, Hashable], Plan] = {}
+        self._plans: dict[tuple[CircuitQuery, Hashable], Plan] = {}
         self.log = log
 
     @property
     def plan(self) -> Plan:
-        return Plan(tuple(part for plan in self.plans.values() for part in plan.components))
+        return Plan(tuple(part for plan in self._plans.values() for part in plan.components))
 
-    def expect(self, query: Query, basis: Hashable = ()) -> Callable[[Plan], None]:
+    def expect(self, query: CircuitQuery, basis: Hashable = ()) -> Callable[[Plan], None]:
         """Add a query to the plan. Call the result whenever it has run."""
-        self.plans[query, basis] = query.plan
+        self._plans[query, basis] = query.plan
         return partial(self._report, query, basis)
 
     def check_memory(self) -> None:
-        for query, _ in self.plans:
+        for query, _ in self._plans:
             query.check_memory()
 
-    def _report(self, query: Query, basis: Hashable, plan: Plan) -> None:
-        self.plans[query, basis] = plan
+    def _report(self, query: CircuitQuery, basis: Hashable, plan: Plan) -> None:
+        self._plans[query, basis] = plan
         self.log.latest = self
         if plan is not query.plan and (fidelity := plan.fidelity or 0.0) < POOR_FIDELITY:
             warnings.warn(
@@ -77,23 +77,23 @@ class Progress:
             )
 
 
-class Route(ABC):
+class SimulatorRoute(ABC):
     """Gates whose angles lie in one vector, which may be traced."""
 
     longest_word: ClassVar[float]  # that `Expectations` takes
     angles: Any
-    runs: Runs | None = None
+    runs: RotationRuns | None = None
 
     @abstractmethod
-    def query(self, kind: type[Query], *description: Hashable) -> Any:
+    def query(self, kind: type[CircuitQuery], *description: Hashable) -> Any:
         """Plan what this kind of query would answer."""
 
-    def values(self, evaluator: Evaluator) -> Any:
+    def values(self, evaluator: QueryEvaluator) -> Any:
         if namespace(self.angles) is jnp:
             return autodiff.jax_values(evaluator, self.angles)
         return autodiff.autograd_values(self.angles, NO_BITS, evaluator=evaluator)
 
-    def weighted_sum(self, evaluator: Evaluator, weights: Any, bits: Any = NO_BITS) -> Any:
+    def weighted_sum(self, evaluator: QueryEvaluator, weights: Any, bits: Any = NO_BITS) -> Any:
         if namespace(self.angles, weights, bits) is jnp:
             return autodiff.jax_weighted_sum(evaluator, self.angles, weights, bits)
         return (weights * autodiff.autograd_values(self.angles, bits, evaluator=evaluator)).sum()
@@ -119,7 +119,7 @@ class Route(ABC):
         return draw(np.asarray(angles), np.asarray(stream.key)).astype(int)
 
 
-class KernelRoute(Route):
+class KernelRoute(SimulatorRoute):
     """To the methods of the planner."""
 
     longest_word = 2

@@ -16,7 +16,7 @@ from pace_pl.errors import InputError
 from pace_pl.simulator.autodiff import is_staging, refuse_derivative
 from pace_pl.simulator.callbacks import staged_draw
 from pace_pl.simulator.compatibility import plain_shift_expansion
-from pace_pl.simulator.execution import unless_single
+from pace_pl.simulator.execution import single_or_tuple
 from pace_pl.simulator.measurements import plain_observable
 from pace_pl.simulator.memory import total_memory
 from pace_pl.simulator.rewriting.gates import LAYERS, basic_gates
@@ -29,7 +29,7 @@ class SecondMomentMP(kinds.ExpectationMP):
     """⟨O²⟩, which unlike a variance is linear in the state. ⟨O⟩ is always the next measurement."""
 
 
-class _Opening(qml.Identity):
+class _ExpandedMark(qml.Identity):
     """Marks a tape as expanded, and keeps the order that its wires had before."""
 
 
@@ -60,7 +60,7 @@ def _from_moments(measurements: list[Any]) -> tuple[list[Any], Collect]:
 
     def variances(results: Any) -> Any:
         found = iter(results)
-        return unless_single(
+        return single_or_tuple(
             [next(found) - next(found) ** 2 if s[1:] else next(found) for s in split]
         )
 
@@ -90,11 +90,11 @@ def _shiftable_gates(tape: Any) -> list[Any]:
                 "without shots."
             )
             refuse_derivative(gate.data, InputError(message))
-    return [_Opening(qml.wires.Wires.all_wires([op.wires for op in tape.operations])), *gates]
+    return [_ExpandedMark(qml.wires.Wires.all_wires([op.wires for op in tape.operations])), *gates]
 
 
 def _is_expanded(tape: Any) -> bool:
-    return bool(tape.operations) and isinstance(tape.operations[0], _Opening)
+    return bool(tape.operations) and isinstance(tape.operations[0], _ExpandedMark)
 
 
 def _expand(tape: Any, *args: Any, **options: Any) -> tuple[Any, Collect]:

@@ -15,7 +15,7 @@ class UnsupportedError(InputError):
         self.what = what
 
 
-class BeyondAllError(InputError, DeviceError):
+class NoSimulatorError(InputError, DeviceError):
     """No simulator behind pace.exact does this. PennyLane expects a DeviceError for that."""
 
 

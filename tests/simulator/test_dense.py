@@ -9,7 +9,7 @@ from pace_pl import cores
 from pace_pl.simulator.circuit import Angles
 from pace_pl.simulator.dense import layout
 from pace_pl.simulator.dense.method import Dense
-from pace_pl.simulator.method import Limits, Task
+from pace_pl.simulator.method import Limits, SimulationTask
 from tests.simulator import brute_force
 
 QUBIT = (1, True)
@@ -112,4 +112,4 @@ def test_a_gradient_takes_two_vectors_at_any_depth_as_estimated(layers):
     method.expectation(angles, edges, weights)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert vectors < peak <= method.cost(Task("expectation", edges)).bytes < 1.1 * vectors
+    assert vectors < peak <= method.cost(SimulationTask("expectation", edges)).bytes < 1.1 * vectors

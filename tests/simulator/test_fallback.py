@@ -12,7 +12,7 @@ import pytest
 from pace_pl.errors import CapacityError, InputError
 from pace_pl.simulator.device import ExactDevice
 from pace_pl.simulator.measurements import log_likelihood, z_sum
-from pace_pl.simulator.operations import ValidMixer, ValidState
+from pace_pl.simulator.operations import SiteMixer, ValidState
 
 GRAPH = nx.Graph([(0, 1), (1, 2), (2, 0), (2, 3)])
 ANGLES = np.array([0.4, -0.3])
@@ -121,7 +121,7 @@ def test_shots_are_fresh_under_jit_and_follow_a_key(measure):
 
 def test_sites_that_are_measured_in_x_and_measurements_in_mid_circuit():
     def sites():
-        ValidState([0, 1]), qml.RZ(0.4, 0), ValidMixer(0.3, [0, 1])
+        ValidState([0, 1]), qml.RZ(0.4, 0), SiteMixer(0.3, [0, 1])
         return qml.expval(qml.X(0) @ qml.X(1))
 
     def feedback():

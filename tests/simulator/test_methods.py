@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import chisquare
 
 from pace_pl.simulator.circuit import Angles
-from pace_pl.simulator.method import Limits, Task
+from pace_pl.simulator.method import Limits, SimulationTask
 from pace_pl.simulator.planner import METHODS
 from tests.simulator import brute_force
 
@@ -66,7 +66,7 @@ def cases(task):
 @pytest.mark.parametrize("kind", METHODS["auto"])
 @pytest.mark.parametrize("task", sorted(OFFERED["dense"]))
 def test_a_cost_is_given_for_just_the_tasks_on_offer(kind, task):
-    cost = Case(kind, "depth 1").method.cost(Task(task, shots=10))
+    cost = Case(kind, "depth 1").method.cost(SimulationTask(task, shots=10))
     assert (cost is not None) == (task in OFFERED[kind.name])
     assert cost is None or (0 < cost.seconds < 1 and 0 < cost.bytes < LIMITS.max_memory)
 

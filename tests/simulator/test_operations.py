@@ -7,7 +7,7 @@ from scipy.linalg import expm
 from pace_pl.errors import InputError
 from pace_pl.simulator.circuit import Site
 from pace_pl.simulator.device import ExactDevice
-from pace_pl.simulator.operations import IsingLayer, MixerLayer, ValidMixer, ValidState
+from pace_pl.simulator.operations import IsingLayer, MixerLayer, SiteMixer, ValidState
 
 every_site = pytest.mark.parametrize(
     ("width", "allows_empty"), [(w, empty) for w in range(1, 7) for empty in (True, False)]
@@ -38,7 +38,7 @@ def test_the_state_is_uniform_over_valid_strings(width, allows_empty):
 
 @every_site
 def test_the_mixer_is_its_definition_up_to_a_phase(width, allows_empty):
-    operation = ValidMixer(0.83, range(width), allows_empty)
+    operation = SiteMixer(0.83, range(width), allows_empty)
     valid = valid_indices(width, allows_empty)
     found = matrix(operation)[np.ix_(valid, valid)]
     expected = expm(-0.5j * 0.83 * (1 - np.eye(len(valid))))
@@ -56,7 +56,7 @@ def mixed_circuit(angles):
     for gamma, beta in angles:
         IsingLayer(gamma * np.linspace(-1, 2, 9), gamma * np.linspace(1, 3, 5), wires, edges)
         for site, allows_empty in sites:
-            ValidMixer(beta, site[::-1], allows_empty)
+            SiteMixer(beta, site[::-1], allows_empty)
     placed = [Site((5,)), Site((1, 0)), Site((2, 3, 4), False)]
     MixerLayer(angles[0, 0] * np.array([0.5, 1, 2]), wires, placed)
     return qml.expval(qml.Z("a") @ qml.Z(2) + 0.5 * qml.Z(4) @ qml.Z(6) - qml.Z(5))
@@ -74,7 +74,7 @@ def test_native_sites_match_their_decomposition(other):
 def test_memory_follows_the_valid_states_and_not_the_qubits():
     gates = [ValidState([2 * s, 2 * s + 1]) for s in range(14)]
     gates += [qml.IsingZZ(0.1, [2 * s, 2 * s + 2]) for s in range(13)]
-    gates += [ValidMixer(0.2, [2 * s, 2 * s + 1]) for s in range(14)]
+    gates += [SiteMixer(0.2, [2 * s, 2 * s + 1]) for s in range(14)]
     tape = qml.tape.QuantumScript(gates, [qml.sample()], shots=1)
     assert 16 * 3**14 < ExactDevice(method="dense").plan(tape).bytes < 24 * 3**14
 
@@ -84,9 +84,9 @@ def test_memory_follows_the_valid_states_and_not_the_qubits():
     [
         ([qml.H(0), ValidState([0, 1])], "must be the first"),
         ([ValidState([0, 1]), qml.RX(0.1, 1)], "cannot run RX"),
-        ([ValidState([0, 1]), ValidMixer(0.1, [0, 1], False)], "cannot run ValidMixer"),
+        ([ValidState([0, 1]), SiteMixer(0.1, [0, 1], False)], "cannot run ValidMixer"),
         ([MixerLayer(np.ones(2), [0], [Site((0,))])], "an angle for each site"),
-        ([ValidMixer(0.1, [0, 1])], "cannot run ValidMixer"),
+        ([SiteMixer(0.1, [0, 1])], "cannot run ValidMixer"),
         ([IsingLayer(np.ones(3), np.ones(1), [0, 1], [(0, 1)])], "a field for each wire"),
         ([IsingLayer(np.ones(2), np.ones(1), [0, 1], [(0, 2)])], "positions in its wires"),
     ],

@@ -45,7 +45,7 @@ def _fitting(sizes: Sequence[int], limit: float) -> int:
     return int(np.searchsorted(np.cumprod(sizes, dtype=float), limit, side="right"))
 
 
-class Layout:
+class StateLayout:
     """The arrangement of one structure's state. Tables are built only when first used."""
 
     def __init__(self, structure: Structure) -> None:
@@ -177,10 +177,10 @@ class Layout:
         return form
 
 
-class Terms:
+class TermForms:
     """Z on every qubit, then ZZ on each pair."""
 
-    def __init__(self, layout: Layout, pairs: Pairs) -> None:
+    def __init__(self, layout: StateLayout, pairs: Pairs) -> None:
         spins = layout.spins
         one = np.zeros_like(spins[0])
         one[0] = 1

@@ -7,9 +7,17 @@ import numpy as np
 
 from pace_pl.simulator.circuit import Angles, Structure
 from pace_pl.simulator.dense import diagonal, kernel, passes
-from pace_pl.simulator.dense.layout import TILE, Layout, Terms, outer_sum
+from pace_pl.simulator.dense.layout import TILE, StateLayout, TermForms, outer_sum
 from pace_pl.simulator.dense.pack import LANES
-from pace_pl.simulator.method import REFERENCE_CORES, Cost, Limits, Method, Outcome, Pairs, Task
+from pace_pl.simulator.method import (
+    REFERENCE_CORES,
+    Limits,
+    Method,
+    MethodResult,
+    Pairs,
+    SimulationCost,
+    SimulationTask,
+)
 
 _PACK_BYTES = 16 * LANES
 _BATCH_BYTES = 2**22  # of phase tables for the points that one kernel call takes
@@ -26,10 +34,10 @@ class Dense(Method):
 
     def __init__(self, structure: Structure, limits: Limits) -> None:
         super().__init__(structure, limits)
-        self._layout = Layout(structure)
-        self._terms = lru_cache(maxsize=8)(lambda pairs: Terms(self._layout, pairs))
+        self._layout = StateLayout(structure)
+        self._terms = lru_cache(maxsize=8)(lambda pairs: TermForms(self._layout, pairs))
 
-    def cost(self, task: Task) -> Cost:
+    def cost(self, task: SimulationTask) -> SimulationCost:
         layout, layers = self._layout, self.structure.layers
         vectors, sweeps = (1, 1) if task.kind == "sample" else (2, 4)
         tables = 3 * (layers + 1) * layout.entries
@@ -41,15 +49,17 @@ class Dense(Method):
         seconds = work * layout.rows if layout.rows < 2**900 else math.inf
         serial = _SECONDS_PER_CALL + 2e-7 * task.shots
         if layout.rows <= TILE or math.isinf(seconds):
-            return Cost(serial + seconds, size)
+            return SimulationCost(serial + seconds, size)
         threads = max(REFERENCE_CORES, min(layout.rows // TILE, _MOST_USEFUL_THREADS))
-        return Cost(serial + seconds, size, REFERENCE_CORES * seconds, threads)
+        return SimulationCost(serial + seconds, size, REFERENCE_CORES * seconds, threads)
 
-    def expectation(self, angles: Angles, pairs: Pairs, weights: np.ndarray | None) -> Outcome:
+    def expectation(self, angles: Angles, pairs: Pairs, weights: np.ndarray | None) -> MethodResult:
         batch = None if weights is None else weights[None]
         return self.expectations(_as_batch(angles), pairs, batch).point(0)
 
-    def expectations(self, angles: Angles, pairs: Pairs, weights: np.ndarray | None) -> Outcome:
+    def expectations(
+        self, angles: Angles, pairs: Pairs, weights: np.ndarray | None
+    ) -> MethodResult:
         layout, points = self._layout, len(angles.fields)
         one_tile = len(layout.groups) == 1
         table_bytes = _PACK_BYTES * layout.entries * self.structure.layers
@@ -61,40 +71,42 @@ class Dense(Method):
             chosen = None if weights is None else weights[some]
             batch = Angles(*(part[some] for part in angles))
             outcomes.append(self._measure(batch, self._terms(pairs), chosen, vectors))
-        return Outcome.joined(outcomes)
+        return MethodResult.joined(outcomes)
 
-    def likelihood(self, angles: Angles, bits: np.ndarray, weights: np.ndarray | None) -> Outcome:
+    def likelihood(
+        self, angles: Angles, bits: np.ndarray, weights: np.ndarray | None
+    ) -> MethodResult:
         inputs, vectors = self._evolve(angles, vectors=1 + (weights is not None))
         indices = bits @ self._layout.bit_places
         amplitudes = vectors[0, indices]
         with np.errstate(divide="ignore", invalid="ignore"):
             values = 2 * np.log(np.abs(amplitudes))
             if weights is None:
-                return Outcome(values)
+                return MethodResult(values)
             vectors[1] = 0
             np.add.at(vectors[1], indices, weights / amplitudes.conj())
-        return Outcome(values, self._sweep_back(inputs))
+        return MethodResult(values, self._sweep_back(inputs))
 
     def probabilities(
         self, angles: Angles, qubits: tuple[int, ...], weights: np.ndarray | None
-    ) -> Outcome:
+    ) -> MethodResult:
         inputs, vectors = self._evolve(angles, vectors=1 + (weights is not None))
         low, high = self._outcomes(qubits)
         values = np.zeros(2 ** len(qubits))
         kernel.add_marginal(vectors[0], low, high, values)
         if weights is None:
-            return Outcome(values)
+            return MethodResult(values)
         kernel.weigh(vectors[0], low, high, np.array(weights, float), vectors[1])
-        return Outcome(values, self._sweep_back(inputs))
+        return MethodResult(values, self._sweep_back(inputs))
 
-    def sample(self, angles: Angles, shots: int, rng: np.random.Generator) -> Outcome:
+    def sample(self, angles: Angles, shots: int, rng: np.random.Generator) -> MethodResult:
         _, vectors = self._evolve(angles, vectors=1)
         indices = np.empty(shots, np.int64)
         kernel.locate(vectors[0], np.sort(rng.random(shots)), indices)
-        return Outcome(self._layout.bits(rng.permutation(indices)))
+        return MethodResult(self._layout.bits(rng.permutation(indices)))
 
     @cached_property
-    def _gates(self) -> Terms:
+    def _gates(self) -> TermForms:
         return self._terms(self.structure.edges)
 
     def _inputs(self, batch: Angles, observables: np.ndarray, vectors: np.ndarray) -> passes.Inputs:
@@ -118,13 +130,13 @@ class Dense(Method):
         return moments[:, -1], Angles(phases[..., :qubits], phases[..., qubits:], slopes[..., :-1])
 
     def _measure(
-        self, batch: Angles, terms: Terms, weights: np.ndarray | None, vectors: np.ndarray
-    ) -> Outcome:
+        self, batch: Angles, terms: TermForms, weights: np.ndarray | None, vectors: np.ndarray
+    ) -> MethodResult:
         inputs = self._inputs(
             batch, _NO_PACKS if weights is None else terms.expand(weights), vectors
         )
         moments, gradient = self._run(inputs, forward=True, measure=True, back=weights is not None)
-        return Outcome(terms.contract(moments), gradient)
+        return MethodResult(terms.contract(moments), gradient)
 
     def _evolve(self, angles: Angles, *, vectors: int) -> tuple[passes.Inputs, np.ndarray]:
         """Leave the final state in the first of some vectors, also returned as amplitudes."""
@@ -135,7 +147,9 @@ class Dense(Method):
 
     def _sweep_back(self, inputs: passes.Inputs) -> Angles | None:
         return (
-            Outcome(*self._run(inputs, forward=False, measure=False, back=True)).point(0).gradient
+            MethodResult(*self._run(inputs, forward=False, measure=False, back=True))
+            .point(0)
+            .gradient
         )
 
     def _outcomes(self, qubits: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from pace_pl.cores import share_out
 from pace_pl.simulator.dense import kernel
-from pace_pl.simulator.dense.layout import Group, Layout
+from pace_pl.simulator.dense.layout import Group, StateLayout
 from pace_pl.simulator.dense.pack import LANES
 
 _THREADED_WORK = 100_000  # packs times steps, below which waking a thread costs more than it saves
@@ -77,7 +77,7 @@ def _as_pass(group: int, steps: list[tuple[int, int]]) -> Pass:
     return Pass(group, np.array(table, np.int64), slice(lowest, lowest + len(summed)))
 
 
-def run(layout: Layout, passes: list[Pass], inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
+def run(layout: StateLayout, passes: list[Pass], inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
     """Return the moments of each layer and of the measurement, and the mixers' gradients."""
     points, layers, _ = inputs.mixers.shape
     moments = np.zeros((points, layers + 1, layout.entries, 2 * LANES))
@@ -90,7 +90,7 @@ def run(layout: Layout, passes: list[Pass], inputs: Inputs) -> tuple[np.ndarray,
 
 
 def _run_pass(
-    layout: Layout, group: Group, steps: np.ndarray, slots: int, inputs: Inputs
+    layout: StateLayout, group: Group, steps: np.ndarray, slots: int, inputs: Inputs
 ) -> tuple[np.ndarray, np.ndarray]:
     # The shares do not depend on the threads, so neither does the order of any sum.
     tiles = len(group.bases)

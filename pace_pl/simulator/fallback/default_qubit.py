@@ -15,17 +15,17 @@ from pennylane.exceptions import DeviceError
 from pace_pl.errors import InputError
 from pace_pl.simulator import autodiff
 from pace_pl.simulator.callbacks import staged_draw
-from pace_pl.simulator.execution import unless_single, untraceable_counts
+from pace_pl.simulator.execution import single_or_tuple, untraceable_counts
 from pace_pl.simulator.fallback import estimate
 from pace_pl.simulator.measurements import LogLikelihoodMP, plain_observable
 from pace_pl.simulator.plan import ComponentPlan
 from pace_pl.simulator.planner import Options
-from pace_pl.simulator.queries import counted_rows, marked
+from pace_pl.simulator.queries import counted_rows, marked_strings
 from pace_pl.simulator.rewriting.gates import without_layers
 from pace_pl.simulator.rewriting.native import constant_matrix
-from pace_pl.simulator.routes import Progress
+from pace_pl.simulator.routes import TapePlans
 from pace_pl.simulator.seeding import Seed
-from pace_pl.simulator.unsupported import BeyondAllError, cannot_run
+from pace_pl.simulator.unsupported import NoSimulatorError, cannot_run
 from pace_pl.tracing import constant, namespace
 
 NAME = "default.qubit"
@@ -40,7 +40,7 @@ _WITHOUT_MATRIX = {"StatePrep", "AmplitudeEmbedding", "MultiControlledX", "Globa
 _REDUCED = (kinds.DensityMatrixMP, kinds.VnEntropyMP, kinds.MutualInfoMP, kinds.PurityMP)
 
 
-class Delegation:
+class DefaultQubitExecution:
     """Like `Execution`. `reason` is what the kernels could not do.
 
     `free_wires` lets default.qubit add the wires that it needs for measurements in mid-circuit.
@@ -51,7 +51,7 @@ class Delegation:
         tape: Any,
         wires: Sequence[Hashable],
         options: Options,
-        progress: Progress,
+        plans: TapePlans,
         *,
         reason: str,
         free_wires: bool,
@@ -66,7 +66,7 @@ class Delegation:
                 )
         with qml.QueuingManager.stop_recording():
             measurements = [_plain(measurement, wires) for measurement in tape.measurements]
-        self._asked, self._mcm_config, self.progress = tape.measurements, mcm_config, progress
+        self._asked, self._mcm_config, self.plans = tape.measurements, mcm_config, plans
         self._tape = qml.tape.QuantumScript(gates, measurements, tape.shots)
         self._numbers = self._tape.get_parameters(trainable_only=False)
         added = sum(isinstance(g, qml.ops.MidMeasure) or g.name == "Allocate" for g in gates)
@@ -75,14 +75,14 @@ class Delegation:
         backward = None if tape.shots else _with_gradient(forward, len(gates))
         # Plain numbers cannot be differentiated, and then need no room for it.
         is_traced = namespace(*self._numbers) is not np
-        query = estimate.OnPeer(forward, backward if is_traced else None, options)
+        query = estimate.FallbackQuery(forward, backward if is_traced else None, options)
         if query.gradient_error:
             autodiff.refuse_derivative(self._numbers, query.gradient_error)
-        self._report = partial(progress.expect(query), query.plan)
+        self._report = partial(plans.expect(query), query.plan)
 
     def run(self, seed: Seed) -> Any:
         """The results, nested as PennyLane expects."""
-        self.progress.check_memory()
+        self.plans.check_memory()
         tape = self._tape
         own_seed, is_deferred = self._seed(seed) if tape.shots else (0, False)
         device = qml.device(NAME, wires=self._wires, seed=own_seed)
@@ -95,15 +95,15 @@ class Delegation:
             config = device.setup_execution_config(config, tape)
             tapes, collect = device.preprocess_transforms(config)([tape])
         except DeviceError as error:
-            raise BeyondAllError(f"Neither pace.exact nor {NAME} can run this. {error}") from None
+            raise NoSimulatorError(f"Neither pace.exact nor {NAME} can run this. {error}") from None
         (results,) = collect(device.execute(tapes, config))
         _when_run(self._report)
         if tape.shots:
             if not is_deferred:
-                self.progress.log.count_draw(tape.shots.total_shots)
+                self.plans.log.count_draw(tape.shots.total_shots)
             return results
         listed = [results] if len(self._asked) == 1 else results
-        return unless_single([_finished(*pair) for pair in zip(self._asked, listed, strict=True)])
+        return single_or_tuple([_finished(*pair) for pair in zip(self._asked, listed, strict=True)])
 
     def _seed(self, seed: Seed) -> tuple[Any, bool]:
         """Return default.qubit's seed, and whether the shots are drawn inside a trace.
@@ -118,7 +118,7 @@ class Delegation:
         is_counted = any(isinstance(m, kinds.CountsMP) for m in self._asked)
         if traced and is_counted:
             raise untraceable_counts()
-        open_stream, log, shots = stream.open, self.progress.log, self._tape.shots.total_shots
+        open_stream, log, shots = stream.open, self.plans.log, self._tape.shots.total_shots
 
         def draw(_: np.ndarray, keys: np.ndarray) -> np.ndarray:
             numbers = np.empty((*keys.shape[:-1], 8), np.uint8)
@@ -153,7 +153,7 @@ def _finished(measurement: Any, result: Any) -> Any:
     bits, weights = constant(measurement.bits), constant(measurement.weights)
     xp = namespace(result, bits, weights)
     if namespace(bits, weights) is np:
-        counted_rows(marked(bits, weights))
+        counted_rows(marked_strings(bits, weights))
     indices = bits.astype(int) @ 2 ** np.arange(bits.shape[1])[::-1] * (weights != 0)
     shares = (jnp.asarray(result) if xp is jnp else result)[indices]
     return xp.sum(weights * xp.log(xp.where(weights == 0, 1.0, shares)))
@@ -187,8 +187,8 @@ def _matrix_wires(measurement: Any) -> int:
         return len(measurement.wires) * isinstance(measurement, _REDUCED)
     if isinstance(measurement, kinds.ExpectationMP) or observable.name == "Projector":
         return 0
-    is_tangled = getattr(getattr(observable, "base", observable), "has_overlapping_wires", False)
-    return len(observable.wires) * is_tangled
+    overlaps = getattr(getattr(observable, "base", observable), "has_overlapping_wires", False)
+    return len(observable.wires) * overlaps
 
 
 def _with_gradient(part: ComponentPlan, gates: int) -> ComponentPlan:

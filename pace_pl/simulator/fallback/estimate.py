@@ -10,7 +10,7 @@ from pace_pl.simulator.memory import format_size
 from pace_pl.simulator.method import Limits
 from pace_pl.simulator.plan import ComponentPlan, Plan
 from pace_pl.simulator.planner import Options
-from pace_pl.simulator.queries import Query
+from pace_pl.simulator.queries import CircuitQuery
 
 _WIDEST = 900  # qubits, past which a float cannot count the amplitudes
 
@@ -44,7 +44,7 @@ def _over_limits(part: ComponentPlan, limits: Limits, work: str) -> CapacityErro
     )
 
 
-class OnPeer(Query):
+class FallbackQuery(CircuitQuery):
     """Its plan includes the gradient if that fits. If not, the value alone may still run."""
 
     def __init__(

@@ -21,11 +21,11 @@ from pace_pl.simulator.fallback import estimate
 from pace_pl.simulator.plan import ComponentPlan, Plan
 from pace_pl.simulator.planner import Options
 from pace_pl.simulator.queries import (
+    CircuitQuery,
     Expectations,
     Likelihoods,
     PointByPoint,
     Probabilities,
-    Query,
     Sampling,
     Word,
     check_angles,
@@ -35,7 +35,7 @@ from pace_pl.simulator.queries import (
 from pace_pl.simulator.rewriting.gates import FIXED, without_layers
 from pace_pl.simulator.rewriting.native import constant_matrix
 from pace_pl.simulator.rewriting.rotations import ROTATIONS, generator
-from pace_pl.simulator.routes import Route
+from pace_pl.simulator.routes import SimulatorRoute
 from pace_pl.simulator.unsupported import cannot_run
 from pace_pl.tracing import is_traced
 
@@ -48,7 +48,7 @@ _BYTES = 72  # for each amplitude
 _GRADIENT_BYTES = 224  # a diagonal observable is copied several times on its way into lightning
 
 
-class Program:
+class LightningCircuit:
     """Gates on numbered qubits, without their angles, so that it holds no traced value."""
 
     def __init__(self, gates: list[Any], turning: list[int], moving: list[bool]) -> None:
@@ -75,7 +75,7 @@ class Program:
         return qml.tape.QuantumScript(gates, [measurement], None, self._trainable.tolist())
 
 
-class LightningRoute(Route):
+class LightningRoute(SimulatorRoute):
     """`reason` is what the kernels could not do."""
 
     longest_word = math.inf
@@ -95,10 +95,10 @@ class LightningRoute(Route):
                     blanks.append(type(gate)(0.0, wires=qubits))
                 else:
                     blanks.append(_constant(gate, qubits, first=not blanks))
-        self.program = Program(blanks, list(values), list(map(is_traced, values.values())))
+        self.program = LightningCircuit(blanks, list(values), list(map(is_traced, values.values())))
         self.angles = accumulate(list(values.values()), np.arange(len(values)), len(values))
 
-    def query(self, kind: type[Query], *description: Hashable) -> Any:
+    def query(self, kind: type[CircuitQuery], *description: Hashable) -> Any:
         return _QUERIES[kind](self, *description)
 
 
@@ -128,7 +128,7 @@ def _constant(gate: Any, qubits: list[int], first: bool) -> Any:
     return qml.QubitUnitary(matrix, qubits)
 
 
-class _OnLightning(estimate.OnPeer):
+class _OnLightning(estimate.FallbackQuery):
     """The state holds the qubits that a gate touches, and those that are `asked` about."""
 
     def __init__(self, route: LightningRoute, task: str, asked: Iterable[int] = ()) -> None:
@@ -257,7 +257,7 @@ def _walsh(values: np.ndarray) -> np.ndarray:
     return values
 
 
-_QUERIES: dict[type[Query], Any] = {
+_QUERIES: dict[type[CircuitQuery], Any] = {
     Sampling: _Sampling,
     Expectations: _Expectations,
     Probabilities: _Probabilities,

@@ -112,7 +112,7 @@ class Chain:
         return later
 
 
-class Sweep:
+class CouplingSweep:
     """A span's couplings as a factor [state of the controls, own state] for each of its sites."""
 
     def __init__(self, chain: Chain, span: Span) -> None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pace_pl.simulator.circuit import Angles
-from pace_pl.simulator.mps.chain import Chain, Sweep
+from pace_pl.simulator.mps.chain import Chain, CouplingSweep
 from pace_pl.simulator.mps.gradient import Slopes
 from pace_pl.simulator.mps.state import MatrixState
 
@@ -110,8 +110,8 @@ class Evolution:
         return longest + len(self.stretches) * sizes[None]
 
     @cached_property
-    def _sweeps(self) -> list[Sweep]:
-        return [Sweep(self._chain, span) for span in self._spans]
+    def _sweeps(self) -> list[CouplingSweep]:
+        return [CouplingSweep(self._chain, span) for span in self._spans]
 
     @cached_property
     def _step_bytes(self) -> dict[int | None, float]:

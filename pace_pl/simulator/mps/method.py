@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 from pace_pl.errors import CapacityError
 from pace_pl.simulator.circuit import Angles
 from pace_pl.simulator.memory import format_size
-from pace_pl.simulator.method import Cost, Method, Outcome, Pairs, Task
+from pace_pl.simulator.method import Method, MethodResult, Pairs, SimulationCost, SimulationTask
 from pace_pl.simulator.mps import readout
 from pace_pl.simulator.mps.chain import Chain
 from pace_pl.simulator.mps.evolution import Evolution
@@ -26,7 +26,7 @@ _NUDGE = 1e-4  # radians: small, but its square is well above the weights that a
 
 
 class MatrixProduct(Method):
-    """Any width and depth. Exact only while no bond is cut; `Outcome.fidelity` tells how far."""
+    """Any width and depth. Exact only while no bond is cut; `MethodResult.fidelity` tells how far."""
 
     name = "mps"
     exact = False
@@ -43,20 +43,20 @@ class MatrixProduct(Method):
             bond = bond * 3 // 4
         return bond
 
-    def cost(self, task: Task) -> Cost | None:
+    def cost(self, task: SimulationTask) -> SimulationCost | None:
         if task.kind == "probabilities":
             return None
         seconds, memory, *_ = self._value_cost(task)
         if task.kind == "sample":
-            return Cost(seconds, memory)
+            return SimulationCost(seconds, memory)
         # A value that fits is not refused for the sake of a gradient that may never be asked for.
         slower = seconds * (_WITH_GRADIENT + (len(self._evolution.stretches) > 1))
-        return Cost(
+        return SimulationCost(
             min(slower, max(seconds, self.limits.max_seconds)),
             min(memory + self._gradient_bytes, max(memory, self.limits.max_memory)),
         )
 
-    def sample(self, angles: Angles, shots: int, rng: np.random.Generator) -> Outcome:
+    def sample(self, angles: Angles, shots: int, rng: np.random.Generator) -> MethodResult:
         bits = np.empty((shots, self.structure.qubits), dtype=np.uint8)
         with _one_thread():
             state = self.evolve(angles)
@@ -65,9 +65,9 @@ class MatrixProduct(Method):
                 drawn = state.sample(len(part), rng)
                 for site, column in zip(self.chain.sites, drawn.T, strict=True):
                     part[:, site.qubits] = site.states[column]
-        return Outcome(bits, fidelity=state.fidelity)
+        return MethodResult(bits, fidelity=state.fidelity)
 
-    def expectation(self, angles: Angles, pairs: Pairs, weights: np.ndarray | None) -> Outcome:
+    def expectation(self, angles: Angles, pairs: Pairs, weights: np.ndarray | None) -> MethodResult:
         place, spins = self.chain.place, self.chain.spins
         partners = self.chain.partners(pairs)
         # Each term as the two sites that it spans, and its value in each pair of their states.
@@ -86,7 +86,9 @@ class MatrixProduct(Method):
             weighted[a][b] = weighted[a].get(b, 0) + weight * signs
         return self._outcome(angles, values, partial(readout.joint_slopes, weights=weighted))
 
-    def likelihood(self, angles: Angles, bits: np.ndarray, weights: np.ndarray | None) -> Outcome:
+    def likelihood(
+        self, angles: Angles, bits: np.ndarray, weights: np.ndarray | None
+    ) -> MethodResult:
         strings = self.chain.to_states(bits)
         values = partial(readout.log_probabilities, strings=strings)
         if weights is None:
@@ -103,11 +105,11 @@ class MatrixProduct(Method):
         angles: Angles,
         values: Callable[[MatrixState], np.ndarray],
         slopes: Callable[[MatrixState], Slopes] | None,
-    ) -> Outcome:
+    ) -> MethodResult:
         with _one_thread():
             if slopes is None:
                 state = self.evolve(angles)
-                return Outcome(values(state), fidelity=state.fidelity)
+                return MethodResult(values(state), fidelity=state.fidelity)
             self._check_room()
             recording = self._evolution.record(angles)
             state = recording.state
@@ -115,7 +117,7 @@ class MatrixProduct(Method):
                 del recording
                 recording = self._evolution.record(_nudged(angles))
             gradient = self._evolution.gradient(recording, slopes(recording.state))
-            return Outcome(values(state), gradient, state.fidelity)
+            return MethodResult(values(state), gradient, state.fidelity)
 
     def _may_lack_rank(self, angles: Angles, fidelity: float) -> bool:
         """Whether the state may need smaller bonds here than at angles close by.
@@ -153,7 +155,7 @@ class MatrixProduct(Method):
         sweep = self._layer_cost(self.bond, len(self.coupled_layers)).bytes
         return int(self._evolution.recorded_bytes) + 2 * sweep
 
-    def _value_cost(self, task: Task) -> Cost:
+    def _value_cost(self, task: SimulationTask) -> SimulationCost:
         depth = len(self.coupled_layers)
         bonds, states = self.chain.bonds(self.bond, depth), max(self.chain.states)
         seconds = 2e-5 * self.structure.layers * len(bonds)
@@ -163,16 +165,16 @@ class MatrixProduct(Method):
             steps = 2e-5 + 6e-10 * states**2 * bonds**3
             spans = [slice(at, max(to) + 1) for at, to in self.chain.partners(task.pairs).items()]
             seconds += sum(steps[span].sum() for span in spans)
-            return Cost(float(seconds), int(memory))
+            return SimulationCost(float(seconds), int(memory))
         seconds += task.shots * states * np.sum(1e-7 + 4e-10 * bonds**2)
         memory += 4 * task.shots * self.structure.qubits
         if task.kind == "sample":
             memory += 64 * min(task.shots, _SHOTS_AT_ONCE) * states * bonds.max()
         else:
             memory += 16 * min(task.shots, readout.STRINGS_AT_ONCE) * np.sum(bonds + 2)
-        return Cost(float(seconds), int(memory))
+        return SimulationCost(float(seconds), int(memory))
 
-    def _layer_cost(self, bond: int, depth: int) -> Cost:
+    def _layer_cost(self, bond: int, depth: int) -> SimulationCost:
         """Of the layer that brings the state to this depth."""
         bonds, states = self.chain.bonds(bond, depth), np.array(self.chain.states)
         seconds = memory = 0.0
@@ -184,7 +186,7 @@ class MatrixProduct(Method):
             squares = (branches * wide) ** 2
             memory = max(memory, squares.sum() + 4 * (own**2 * squares).max())
         memory += np.sum((states + 1) * bonds**2)
-        return Cost(seconds, int(16 * memory) + 500 * len(states))
+        return SimulationCost(seconds, int(16 * memory) + 500 * len(states))
 
 
 def _one_thread() -> threadpool_limits:

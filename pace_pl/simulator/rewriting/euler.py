@@ -17,7 +17,7 @@ _SINGULAR = 2e-8
 
 
 @dataclass(frozen=True, eq=False)
-class Runs:
+class RotationRuns:
     """A vector of angles holds the kernels' angles without the runs, then those of the runs."""
 
     axes: np.ndarray  # of every rotation, in order: 0, 1 or 2 for X, Y or Z

@@ -38,9 +38,9 @@ def evolution_gates(op: Any, power: Any, max_memory: int) -> list[Any] | None:
     if terms is None:
         _check_memory(op.wires, max_memory)
         return _by_matrix(op.base.matrix(), time, op.wires)
-    gates, tangles = [], _tangles(terms)
-    time = _checked(time, [_plain(terms[words[0]]) for words in tangles if len(words) == 1])
-    for words in tangles:
+    gates, sets = [], _noncommuting_sets(terms)
+    time = _checked(time, [_plain(terms[words[0]]) for words in sets if len(words) == 1])
+    for words in sets:
         if len(words) == 1:
             angle = _real(2 * _plain(terms[words[0]]) * time)
             found = None if angle is None else [rotation(angle, words[0])]
@@ -54,7 +54,7 @@ def evolution_gates(op: Any, power: Any, max_memory: int) -> list[Any] | None:
     return gates
 
 
-def _tangles(terms: Any) -> list[list[Any]]:
+def _noncommuting_sets(terms: Any) -> list[list[Any]]:
     """The smallest sets of words such that words of different sets commute."""
     by_wire: dict[Any, dict[str, list[Any]]] = defaultdict(lambda: defaultdict(list))
     for word in terms:
@@ -66,10 +66,10 @@ def _tangles(terms: Any) -> list[list[Any]]:
             for a, b in itertools.product(these, those):
                 if not a.commutes_with(b):
                     joined.merge(a, b)
-    tangles = defaultdict(list)
+    sets = defaultdict(list)
     for word in terms:
-        tangles[joined[word]].append(word)
-    return list(tangles.values())
+        sets[joined[word]].append(word)
+    return list(sets.values())
 
 
 def _by_matrix(matrix: Any, time: Any, wires: Any) -> list[Any] | None:

@@ -9,7 +9,7 @@ import numpy as np
 from pace_pl.simulator.accumulation import accumulate
 from pace_pl.simulator.circuit import Site
 from pace_pl.simulator.reduction import Circuit, Layering
-from pace_pl.simulator.rewriting.euler import Runs
+from pace_pl.simulator.rewriting.euler import RotationRuns
 from pace_pl.simulator.rewriting.rotations import euler_angles
 from pace_pl.tracing import is_traced
 
@@ -30,7 +30,7 @@ class _Turn(NamedTuple):
     shares: list[Share]
 
 
-class _Step(NamedTuple):
+class _PhaseOrMixer(NamedTuple):
     where: tuple[int, ...] | Site  # the qubits of a phase, or the site of a mixer
     share: Share | None  # None for an Euler angle
 
@@ -42,7 +42,7 @@ class Fusion:
         self._values: list[Any] = [1.0]
         self._traced = [False]  # for each number
         self._waiting: list[list[_Turn | np.ndarray]] = [[] for _ in range(qubits)]
-        self._steps: list[_Step] = []
+        self._steps: list[_PhaseOrMixer] = []
         self._runs: list[list[_Turn]] = []
         self._prepared: set[int] = set()  # qubits that need a mixer before their first coupling
         self._coupled: set[int] = set()
@@ -77,12 +77,12 @@ class Fusion:
             if self._close(qubit) and qubit not in self._coupled:
                 self._prepared.add(qubit)
         self._coupled.update(qubits)
-        return self._steps.append(_Step(qubits, share))
+        return self._steps.append(_PhaseOrMixer(qubits, share))
 
     def mix(self, site: Site, share: Share) -> None:
         for qubit in site.qubits:
             self._close(qubit)
-        self._steps.append(_Step(site, share))
+        self._steps.append(_PhaseOrMixer(site, share))
 
     def _close(self, qubit: int) -> bool:
         """Turn what waits on a qubit into steps, and say whether there was a mixer among them."""
@@ -96,17 +96,21 @@ class Fusion:
         turns = _merged(waiting)
         before = turns.pop(0).shares if turns and turns[0].axis == "Z" else []
         after = turns.pop().shares if turns and turns[-1].axis == "Z" else []
-        middle = [_Step(site, share) for turn in turns for share in turn.shares]
+        middle = [_PhaseOrMixer(site, share) for turn in turns for share in turn.shares]
         if len(turns) > 1:
             self._runs.append(turns)
-            middle = [_Step((qubit,), None), _Step(site, None), _Step((qubit,), None)]
+            middle = [
+                _PhaseOrMixer((qubit,), None),
+                _PhaseOrMixer(site, None),
+                _PhaseOrMixer((qubit,), None),
+            ]
         elif turns and turns[0].axis == "Y":
             before, after = [*before, Share(0, -_QUARTER_TURN)], [Share(0, _QUARTER_TURN), *after]
-        self._steps += [_Step((qubit,), share) for share in before] + middle
-        self._steps += [_Step((qubit,), share) for share in after]
+        self._steps += [_PhaseOrMixer((qubit,), share) for share in before] + middle
+        self._steps += [_PhaseOrMixer((qubit,), share) for share in after]
         return bool(turns)
 
-    def finish(self, names: Sequence[int]) -> tuple[Circuit, Runs | None, Any]:
+    def finish(self, names: Sequence[int]) -> tuple[Circuit, RotationRuns | None, Any]:
         """The circuit with qubit q called `names[q]`, its runs, and its vector of angles."""
         for qubit in range(len(names)):
             self._close(qubit)
@@ -120,7 +124,7 @@ class Fusion:
         )
         if not turns:
             return circuit, None, angles
-        runs = Runs(
+        runs = RotationRuns(
             axes=np.array(["XYZ".index(turn.axis) for turn in turns]),
             starts=np.cumsum([0, *map(len, self._runs)]),
             slots=slots[[step.share is None for step in self._steps]].reshape(-1, 3),

@@ -9,7 +9,7 @@ import pennylane as qml
 
 from pace_pl.simulator import reduction
 from pace_pl.simulator.circuit import Site
-from pace_pl.simulator.rewriting.euler import Runs
+from pace_pl.simulator.rewriting.euler import RotationRuns
 from pace_pl.simulator.rewriting.fusion import HADAMARD, Fusion, Share
 from pace_pl.simulator.rewriting.rotations import ROTATIONS, generator
 from pace_pl.simulator.unsupported import cannot_run
@@ -21,7 +21,7 @@ _ROUNDING = 1e-14
 
 class Rewritten(NamedTuple):
     circuit: reduction.Circuit
-    runs: Runs | None
+    runs: RotationRuns | None
     angles: Any
 
 

@@ -15,16 +15,23 @@ from typing import NamedTuple
 import numpy as np
 
 from pace_pl.simulator.circuit import Angles, Structure
-from pace_pl.simulator.method import REFERENCE_CORES, Cost, Limits, Method, Outcome, Task
+from pace_pl.simulator.method import (
+    REFERENCE_CORES,
+    Limits,
+    Method,
+    MethodResult,
+    SimulationCost,
+    SimulationTask,
+)
 from pace_pl.simulator.tensor import interpreter as vm
 from pace_pl.simulator.tensor.blocks import Blocks
-from pace_pl.simulator.tensor.gate_table import Gates, table_cost
+from pace_pl.simulator.tensor.gate_table import GateTable, table_cost
 from pace_pl.simulator.tensor.lanes import LANES
 from pace_pl.simulator.tensor.program import (
-    HOPELESS,
+    OUT_OF_REACH,
+    ContractionProgram,
     Jobs,
-    Network,
-    Program,
+    TensorNetwork,
     bytes_needed,
     seconds_needed,
 )
@@ -40,7 +47,7 @@ _WORTH_A_HUB = 2**23  # multiplications in one amplitude
 class _Round(NamedTuple):
     """The redraws of some blocks."""
 
-    program: Program
+    program: ContractionProgram
     steps: np.ndarray
     sources: np.ndarray
 
@@ -48,16 +55,16 @@ class _Round(NamedTuple):
 class _Prefix:
     """The amplitudes after the first few layers. Leaf v holds the result of block v."""
 
-    def __init__(self, network: Network, tree: Tree, gates: Gates, layers: int) -> None:
+    def __init__(self, network: TensorNetwork, tree: Tree, gates: GateTable, layers: int) -> None:
         blocks = gates.blocks
         n = len(blocks)
         results = range(layers * n, (layers + 1) * n)
-        self.program = Program(network, tree, results)
+        self.program = ContractionProgram(network, tree, results)
         sources = [gates.step(at, v) for at in reversed(range(layers)) for v in range(n)]
         sources += [gates.link(at, u, v) for at, u, v in _links(blocks, layers)]
         self.sources = np.array([[*sources, (gates.size, 0, 0, 0)]])
 
-        def redraws(program: Program, drawn: list[int], undrawn: list[int]) -> _Round:
+        def redraws(program: ContractionProgram, drawn: list[int], undrawn: list[int]) -> _Round:
             # Until a block is redrawn, its last step is the identity matrix that follows the gates.
             waiting = self.sources.copy()
             waiting[0, undrawn, vm.START] = gates.size
@@ -69,14 +76,14 @@ class _Prefix:
             self.rounds = [redraws(self.program, every, every)]
         else:
             hub = self.hub % n
-            pinned = Program(network, tree, [*results, self.hub])
+            pinned = ContractionProgram(network, tree, [*results, self.hub])
             others = [v for v in every if v != hub]
             self.rounds = [redraws(pinned, others, every), redraws(self.program, [hub], [hub])]
         self.value = self.program.sweep((), logarithm=True)
         self.gradient = self.program.sweep(range(len(sources)), logarithm=True)
 
 
-def _hub(network: Network, tree: Tree, blocks: int) -> int | None:
+def _hub(network: TensorNetwork, tree: Tree, blocks: int) -> int | None:
     """The variable before a last mixer whose fixing saves most of the work, if there is one."""
     if tree.work() < _WORTH_A_HUB:
         return None
@@ -87,7 +94,7 @@ def _hub(network: Network, tree: Tree, blocks: int) -> int | None:
     return hub if hub is not None and works[hub] < tree.work() / 3 else None
 
 
-def _sampling_seconds(network: Network, tree: Tree, blocks: int, shots: int) -> float:
+def _sampling_seconds(network: TensorNetwork, tree: Tree, blocks: int, shots: int) -> float:
     hub, seconds = _hub(network, tree, blocks), seconds_needed(tree, shots)
     return seconds if hub is None else seconds / 3 + seconds_needed(tree, shots, network.masks[hub])
 
@@ -98,13 +105,13 @@ def _links(blocks: Blocks, layers: int) -> list[tuple[int, int, int]]:
     return [(at, u, v) for at in coupled for u, v in blocks.links]
 
 
-def _network(blocks: Blocks, layers: int) -> Network:
+def _network(blocks: Blocks, layers: int) -> TensorNetwork:
     """Variable l·n + v is the state of block v after l layers."""
     n = len(blocks)
     tensors = [((at + 1) * n + v, at * n + v) for at in reversed(range(layers)) for v in range(n)]
     tensors += [(at * n + u, at * n + v) for at, u, v in _links(blocks, layers)]
     # The last tensor is the number 1, so that even a lone block has a product to compute.
-    return Network(blocks.states * (layers + 1), [*tensors, ()])
+    return TensorNetwork(blocks.states * (layers + 1), [*tensors, ()])
 
 
 class Amplitudes(Method):
@@ -114,13 +121,13 @@ class Amplitudes(Method):
 
     def __init__(self, structure: Structure, limits: Limits) -> None:
         super().__init__(structure, limits)
-        self._plans: dict[int, tuple[Network, Tree | None]] = {}
+        self._plans: dict[int, tuple[TensorNetwork, Tree | None]] = {}
         self._prefixes: dict[int, _Prefix] = {}
 
-    def cost(self, task: Task) -> Cost | None:
+    def cost(self, task: SimulationTask) -> SimulationCost | None:
         return self.bid(task, math.inf)
 
-    def bid(self, task: Task, to_beat: float) -> Cost | None:
+    def bid(self, task: SimulationTask, to_beat: float) -> SimulationCost | None:
         if task.kind not in ("sample", "likelihood"):
             return None
         layers = self.structure.layers
@@ -131,7 +138,7 @@ class Amplitudes(Method):
         for depth in range(1, layers + 1):
             network, tree = self._plan(depth)
             if tree is None:
-                return HOPELESS
+                return OUT_OF_REACH
             sharing = self._sharing(tree, task.shots)
             if task.kind == "sample":
                 shared += _sampling_seconds(network, tree, len(self._blocks), task.shots)
@@ -142,10 +149,10 @@ class Amplitudes(Method):
                 return None
             workspace = max(workspace, sharing.threads * bytes_needed(tree))
             if depth < layers and tree.work() > _NO_DEEPER:
-                return HOPELESS
+                return OUT_OF_REACH
         return sharing.cost(serial, shared, held + workspace)
 
-    def sample(self, angles: Angles, shots: int, rng: np.random.Generator) -> Outcome:
+    def sample(self, angles: Angles, shots: int, rng: np.random.Generator) -> MethodResult:
         table, _ = self._gates.table(angles)
         table = np.concatenate([table, self._identity])
         blocks = self._blocks
@@ -157,9 +164,11 @@ class Amplitudes(Method):
             for program, steps, sources in prefix.rounds:
                 self._run(program, Jobs(steps, sources, states, chances), table)
             states = np.ascontiguousarray(states[:, : len(blocks)])
-        return Outcome(blocks.to_bits(states))
+        return MethodResult(blocks.to_bits(states))
 
-    def likelihood(self, angles: Angles, bits: np.ndarray, weights: np.ndarray | None) -> Outcome:
+    def likelihood(
+        self, angles: Angles, bits: np.ndarray, weights: np.ndarray | None
+    ) -> MethodResult:
         table, pull_back = self._gates.table(angles)
         prefix = self._prefix(self.structure.layers)
         numbers = np.zeros((len(bits), 2))
@@ -167,9 +176,11 @@ class Amplitudes(Method):
         steps = prefix.value if weights is None else prefix.gradient
         jobs = Jobs(steps, prefix.sources, self._blocks.to_states(bits), numbers)
         slopes = self._run(prefix.program, jobs, np.concatenate([table, self._identity]))
-        return Outcome(numbers[:, 1], None if weights is None else pull_back(slopes[: len(table)]))
+        return MethodResult(
+            numbers[:, 1], None if weights is None else pull_back(slopes[: len(table)])
+        )
 
-    def _run(self, program: Program, jobs: Jobs, table: np.ndarray) -> np.ndarray:
+    def _run(self, program: ContractionProgram, jobs: Jobs, table: np.ndarray) -> np.ndarray:
         shots = len(jobs.digits)
         sharing = self._sharing(program.tree, shots)
 
@@ -184,7 +195,7 @@ class Amplitudes(Method):
         fitting = self.limits.max_memory // (2 * bytes_needed(tree))
         return Sharing.of(seconds_needed(tree, shots), math.ceil(shots / LANES), fitting)
 
-    def _plan(self, depth: int) -> tuple[Network, Tree | None]:
+    def _plan(self, depth: int) -> tuple[TensorNetwork, Tree | None]:
         if depth not in self._plans:
             network, results = _network(self._blocks, depth), depth * len(self._blocks)
             hidden = [[v for v in axes if v < results] for axes in network.tensors]
@@ -207,8 +218,8 @@ class Amplitudes(Method):
         return Blocks(self.structure)
 
     @cached_property
-    def _gates(self) -> Gates:
-        return Gates(self._blocks)
+    def _gates(self) -> GateTable:
+        return GateTable(self._blocks)
 
     @cached_property
     def _identity(self) -> np.ndarray:

@@ -16,7 +16,7 @@ import numpy as np
 
 from pace_pl.kernels import kernel
 from pace_pl.simulator.circuit import Angles
-from pace_pl.simulator.method import Cost, Method, Outcome, Pairs, Task
+from pace_pl.simulator.method import Method, MethodResult, Pairs, SimulationCost, SimulationTask
 from pace_pl.simulator.tensor.workers import Sharing, kernel_helper
 
 _SECONDS_PER_FACTOR = 2e-8
@@ -28,7 +28,7 @@ class ClosedForm(Method):
     name = "closed-form"
     _latest: tuple[Pairs, np.ndarray | None] = ((), None)
 
-    def cost(self, task: Task) -> Cost | None:
+    def cost(self, task: SimulationTask) -> SimulationCost | None:
         if task.kind != "expectation" or not self._applies:
             return None
         seconds = self._seconds(len(task.pairs))
@@ -36,7 +36,7 @@ class ClosedForm(Method):
         numbers = 3 * self.structure.qubits + len(self.structure.edges) + len(task.pairs)
         return sharing.cost(2e-5, seconds, (120 + 16 * sharing.threads) * numbers)
 
-    def expectation(self, angles: Angles, pairs: Pairs, weights: np.ndarray | None) -> Outcome:
+    def expectation(self, angles: Angles, pairs: Pairs, weights: np.ndarray | None) -> MethodResult:
         qubits, edges = self.structure.qubits, len(self.structure.edges)
         # One vector of angles: fields, mixers, couplings, and a zero for uncoupled qubits.
         turns = np.concatenate(
@@ -54,9 +54,11 @@ class ClosedForm(Method):
 
         slopes = sharing.total(work)
         if weights is None:
-            return Outcome(values)
+            return MethodResult(values)
         fields, mixers, couplings, _ = np.split(slopes, np.cumsum([qubits, qubits, edges]))
-        return Outcome(values, Angles(fields[None], couplings[None], mixers[None, self._qubit_of]))
+        return MethodResult(
+            values, Angles(fields[None], couplings[None], mixers[None, self._qubit_of])
+        )
 
     def _seconds(self, pairs: int) -> float:
         qubits = self.structure.qubits

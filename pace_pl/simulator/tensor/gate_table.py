@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from pace_pl.simulator.circuit import Angles
-from pace_pl.simulator.method import Cost
+from pace_pl.simulator.method import SimulationCost
 from pace_pl.simulator.tensor.blocks import Blocks, state_count
 
 Source = tuple[int, int, int, int]  # a row of the interpreter's `sources`
@@ -35,16 +35,18 @@ def term_matrix(
     return sparse.csr_array((np.concatenate(diagonals), columns, rows), (len(lengths), entries))
 
 
-def table_cost(blocks: Blocks, copies: int) -> Cost:
+def table_cost(blocks: Blocks, copies: int) -> SimulationCost:
     """Of building the table and pulling slopes back, with this many copies of it alive."""
     states = blocks.states
     entries = sum(d * d for d in states) + sum(states[u] * states[v] for u, v in blocks.links)
     signs = max(states) ** 2 * (blocks.structure.qubits + len(blocks.structure.edges))
     layers = blocks.structure.layers
-    return Cost(2e-4 + 6e-8 * entries * layers, 16 * copies * entries * layers + 48 * signs)
+    return SimulationCost(
+        2e-4 + 6e-8 * entries * layers, 16 * copies * entries * layers + 48 * signs
+    )
 
 
-class Gates:
+class GateTable:
     """The layout of the table for one structure."""
 
     def __init__(self, blocks: Blocks) -> None:

@@ -13,10 +13,17 @@ from typing import NamedTuple
 import numpy as np
 
 from pace_pl.simulator.circuit import Angles, Structure
-from pace_pl.simulator.method import Cost, Limits, Method, Outcome, Pairs, Task
+from pace_pl.simulator.method import (
+    Limits,
+    Method,
+    MethodResult,
+    Pairs,
+    SimulationCost,
+    SimulationTask,
+)
 from pace_pl.simulator.tensor.blocks import Blocks
 from pace_pl.simulator.tensor.gate_table import (
-    Gates,
+    GateTable,
     Source,
     matrix_source,
     offsets,
@@ -25,10 +32,10 @@ from pace_pl.simulator.tensor.gate_table import (
 )
 from pace_pl.simulator.tensor.lanes import LANES
 from pace_pl.simulator.tensor.program import (
-    HOPELESS,
+    OUT_OF_REACH,
+    ContractionProgram,
     Jobs,
-    Network,
-    Program,
+    TensorNetwork,
     bytes_needed,
     seconds_needed,
 )
@@ -44,7 +51,7 @@ class Shape(NamedTuple):
     mixers: tuple[int, ...]  # that count, on each block
     links: tuple[tuple[int, int, int], ...]  # layer, block, block
 
-    def network(self) -> Network:
+    def network(self) -> TensorNetwork:
         """Tensors in the order of `Cone.sources`: observable, rim, ket, bra."""
         states: list[int] = []
         kets, bras = [], []
@@ -58,14 +65,14 @@ class Shape(NamedTuple):
         for side in kets, bras:
             tensors += [(line[at + 1], line[at]) for line in side for at in range(len(line) - 1)]
             tensors += [(side[u][at], side[v][at]) for at, u, v in self.links]
-        return Network(states, tensors)
+        return TensorNetwork(states, tensors)
 
 
 class Cone(NamedTuple):
     members: tuple[int, ...]  # blocks, in the order of the shape
     shape: Shape
 
-    def sources(self, gates: Gates, observables: dict[tuple[int, ...], int]) -> list[Source]:
+    def sources(self, gates: GateTable, observables: dict[tuple[int, ...], int]) -> list[Source]:
         """Where each tensor lies in a table of: gates, their conjugates, `rim`, observables."""
         members, shape, states = self.members, self.shape, gates.blocks.states
         centre = members[: shape.centre]
@@ -125,7 +132,7 @@ Centre = tuple[int, ...]
 class Family:
     """Cones of one shape. Fixing the variables `sliced` cuts each into jobs that fill the lanes."""
 
-    network: Network
+    network: TensorNetwork
     tree: Tree
     cones: list[Cone] = field(default_factory=list)
     sliced: list[int] = field(default_factory=list)
@@ -133,11 +140,11 @@ class Family:
     def slices(self, *more: int) -> int:
         return math.prod([self.network.states[v] for v in (*self.sliced, *more)])
 
-    def cost(self, *more: int) -> Cost:
+    def cost(self, *more: int) -> SimulationCost:
         """On one thread, if the variables `more` were sliced too."""
         mask = sum(self.network.masks[v] for v in (*self.sliced, *more))
         seconds = seconds_needed(self.tree, len(self.cones) * self.slices(*more), mask)
-        return Cost(seconds + _CALL_SECONDS, bytes_needed(self.tree, mask))
+        return SimulationCost(seconds + _CALL_SECONDS, bytes_needed(self.tree, mask))
 
     def slice(self, memory: int) -> None:
         """Fix one variable after another, while that pays or the workspace is too large."""
@@ -145,8 +152,10 @@ class Family:
             now = self.cost()
             if now.bytes <= memory and now.seconds < 5 * _CALL_SECONDS:
                 return
-            choices = {v: _burden(self.cost(v)) for v in self._widest_variables()}
-            if not choices or (now.bytes <= memory and min(choices.values()) > 0.95 * _burden(now)):
+            choices = {v: _weighted_seconds(self.cost(v)) for v in self._widest_variables()}
+            if not choices or (
+                now.bytes <= memory and min(choices.values()) > 0.95 * _weighted_seconds(now)
+            ):
                 return
             self.sliced.append(min(choices, key=choices.__getitem__))
 
@@ -157,7 +166,7 @@ class Family:
         return [v for v, mask in enumerate(masks) if mask & widest]
 
 
-def _burden(cost: Cost) -> float:
+def _weighted_seconds(cost: SimulationCost) -> float:
     """Time, with a mild preference for workspaces that stay in cache, and out of gigabytes."""
     return cost.seconds * max(cost.bytes, 2**20) ** 0.1 * (1 + cost.bytes / 2**32)
 
@@ -165,7 +174,7 @@ def _burden(cost: Cost) -> float:
 class ConePlan(NamedTuple):
     """It has no `families` if it is out of reach."""
 
-    cost: Cost
+    cost: SimulationCost
     centres: list[Centre]
     families: list[Family]
     sharing: Sharing = Sharing(1, 1)
@@ -176,7 +185,7 @@ def plan_cones(blocks: Blocks, pairs: Pairs, limits: Limits) -> ConePlan:
     patience = max(_BEST_SAVING * limits.max_seconds, _ALWAYS_PLANNED_SECONDS)
     families = _families(blocks, centres, patience)
     if not families:
-        return ConePlan(HOPELESS, centres, [])
+        return ConePlan(OUT_OF_REACH, centres, [])
     seconds, held, *_ = table_cost(blocks, copies=16)
     held += _PLAN_BYTES * sum(family.tree.leaves for family in families)
     # If not even the plan fits, cost a workspace of its own size: the refusal names a usable cap.
@@ -240,16 +249,16 @@ class _Runner:
 
     def __init__(self, blocks: Blocks, pairs: Pairs, plan: ConePlan) -> None:
         assert plan.families, "only tasks of finite cost are run"
-        self._gates, self._rim = Gates(blocks), rim(blocks)
+        self._gates, self._rim = GateTable(blocks), rim(blocks)
         observables, entries = offsets(plan.centres, blocks.states)
         self._terms = term_matrix(*_diagonals(blocks, pairs, observables), entries)
         self._terms_by_entry = self._terms.T.tocsr()
-        self._queues: list[list[tuple[Program, Jobs, Jobs, range]]]
+        self._queues: list[list[tuple[ContractionProgram, Jobs, Jobs, range]]]
         self._sharing, self._slots, portions = plan.sharing, 0, plan.sharing.portions
         self._queues, loads = [[] for _ in range(portions)], [0.0] * portions
         whole = sum(family.cost().seconds for family in plan.families)
         for family in sorted(plan.families, key=lambda family: -family.cost().seconds):
-            program = Program(family.network, family.tree, family.sliced)
+            program = ContractionProgram(family.network, family.tree, family.sliced)
             sources = np.array([cone.sources(self._gates, observables) for cone in family.cones])
             lengths = [family.network.states[v] for v in family.sliced]
             digits = np.array(list(np.ndindex(*lengths)), dtype=np.int16)
@@ -264,7 +273,7 @@ class _Runner:
                     self._queues[idlest].append((program, value, gradient, span))
                     loads[idlest] += seconds * len(span) / jobs
 
-    def __call__(self, angles: Angles, weights: np.ndarray | None) -> Outcome:
+    def __call__(self, angles: Angles, weights: np.ndarray | None) -> MethodResult:
         ket, pull_back = self._gates.table(angles)
         terms, entries = self._terms.shape
         observables = self._terms_by_entry @ (np.zeros(terms) if weights is None else weights)
@@ -279,8 +288,8 @@ class _Runner:
         slopes = self._sharing.total(work, self._slots)
         values = self._terms @ slopes[-entries:].real
         if weights is None:
-            return Outcome(values)
-        return Outcome(
+            return MethodResult(values)
+        return MethodResult(
             values, pull_back(slopes[: len(ket)] + slopes[len(ket) : 2 * len(ket)].conj())
         )
 
@@ -315,10 +324,10 @@ class LightCone(Method):
             lambda pairs: _Runner(self._blocks, pairs, self._plan(pairs))
         )
 
-    def cost(self, task: Task) -> Cost | None:
+    def cost(self, task: SimulationTask) -> SimulationCost | None:
         return self._plan(task.pairs).cost if task.kind == "expectation" else None
 
-    def expectation(self, angles: Angles, pairs: Pairs, weights: np.ndarray | None) -> Outcome:
+    def expectation(self, angles: Angles, pairs: Pairs, weights: np.ndarray | None) -> MethodResult:
         return self._runner(pairs)(angles, weights)
 
     @cached_property

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pace_pl.simulator.method import Cost
+from pace_pl.simulator.method import SimulationCost
 from pace_pl.simulator.tensor import interpreter as vm
 from pace_pl.simulator.tensor.lanes import LANES, SLOT_BYTES
 from pace_pl.simulator.tensor.tree import WIDEST, Tree, variable_masks
@@ -18,13 +18,13 @@ _RESCALE_AFTER = 32
 _SECONDS_PER_MULTIPLICATION = 3e-9  # in all lanes at once
 _CACHE_BYTES, _BEYOND_CACHE = 2**26, 1.5  # how much slower a larger workspace is
 
-HOPELESS = Cost(math.inf, SLOT_BYTES << WIDEST)
+OUT_OF_REACH = SimulationCost(math.inf, SLOT_BYTES << WIDEST)
 
 Step = tuple[int, int]
 
 
 @dataclass(frozen=True)
-class Network:
+class TensorNetwork:
     """Tensors of up to two axes, over variables that any number of them may share."""
 
     states: Sequence[int]  # of each variable
@@ -55,10 +55,10 @@ class Jobs(NamedTuple):
     numbers: np.ndarray = np.empty((0, 0))
 
 
-class Program:
+class ContractionProgram:
     """One tree over one network, with the `fixed` variables read from each job's digits."""
 
-    def __init__(self, network: Network, tree: Tree, fixed: Sequence[int]) -> None:
+    def __init__(self, network: TensorNetwork, tree: Tree, fixed: Sequence[int]) -> None:
         self.tree = tree
         digit = {variable: column for column, variable in enumerate(fixed)}
         layouts = _layouts(network, tree, digit)
@@ -173,7 +173,7 @@ def _multiply(row: int, rescaled: set[int]) -> list[Step]:
     return [(vm.MULTIPLY, row), (vm.RESCALE, row)][: 1 + (row in rescaled)]
 
 
-def _layouts(network: Network, tree: Tree, fixed: Collection[int]) -> list[list[int]]:
+def _layouts(network: TensorNetwork, tree: Tree, fixed: Collection[int]) -> list[list[int]]:
     """Each tensor's variables, fastest first. Those summed soonest lie closest together."""
     layouts = [[v for v in reversed(axes) if v not in fixed] for axes in network.tensors]
     masks, summed_at = network.masks, {}

@@ -8,7 +8,7 @@ import numpy as np
 from numba import njit
 
 from pace_pl.cores import share_out, thread_count
-from pace_pl.simulator.method import REFERENCE_CORES, Cost
+from pace_pl.simulator.method import REFERENCE_CORES, SimulationCost
 from pace_pl.simulator.tensor.lanes import workspace
 
 _WORTH_A_THREAD = 2e-3  # seconds
@@ -36,10 +36,10 @@ class Sharing(NamedTuple):
     def threads(self) -> int:
         return min(self.most_threads, thread_count())
 
-    def cost(self, serial: float, shared: float, memory: int) -> Cost:
+    def cost(self, serial: float, shared: float, memory: int) -> SimulationCost:
         """From one thread's seconds: those that stay on it, and those that are shared."""
         spread = shared / min(self.most_threads, REFERENCE_CORES)
-        return Cost(serial + spread, memory, shared, self.most_threads)
+        return SimulationCost(serial + spread, memory, shared, self.most_threads)
 
     def total(self, work: Callable[[int, np.ndarray], np.ndarray], slots: int = 0) -> np.ndarray:
         """The sum of `work(portion, workspace)`, taken in order. Each thread has one workspace."""

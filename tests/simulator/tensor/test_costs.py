@@ -5,7 +5,7 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from pace_pl.simulator.method import Task
+from pace_pl.simulator.method import SimulationTask
 from pace_pl.simulator.mps.method import MatrixProduct
 from pace_pl.simulator.tensor import light_cone
 from pace_pl.simulator.tensor.amplitudes import Amplitudes
@@ -17,7 +17,11 @@ LATTICE = nx.grid_2d_graph(5, 6)
 
 
 def task_for(kind, structure):
-    return Task(kind, structure.edges) if kind == "expectation" else Task(kind, shots=24)
+    return (
+        SimulationTask(kind, structure.edges)
+        if kind == "expectation"
+        else SimulationTask(kind, shots=24)
+    )
 
 
 def run(method, task):
@@ -68,17 +72,20 @@ def test_only_the_fallback_offers_to_run_a_hopeless_circuit(structure, monkeypat
     eliminate = light_cone.eliminate
     monkeypatch.setattr(light_cone, "eliminate", lambda *a: searches.append(a) or eliminate(*a))
     assert (
-        LightCone(structure, LIMITS).cost(Task("expectation", structure.edges)).seconds == math.inf
+        LightCone(structure, LIMITS).cost(SimulationTask("expectation", structure.edges)).seconds
+        == math.inf
     )
     assert len(searches) == 1
-    shots = Task("sample", shots=1000)
+    shots = SimulationTask("sample", shots=1000)
     assert Amplitudes(structure, LIMITS).cost(shots).seconds == math.inf
     assert MatrixProduct(structure, LIMITS).cost(shots).seconds < LIMITS.max_seconds
 
 
 def test_light_cones_cost_in_proportion_to_the_width():
     small, large = (on_graph(nx.circular_ladder_graph(n), 2, bits=2) for n in (40, 400))
-    costs = [LightCone(s, LIMITS).cost(Task("expectation", s.edges)) for s in (small, large)]
+    costs = [
+        LightCone(s, LIMITS).cost(SimulationTask("expectation", s.edges)) for s in (small, large)
+    ]
     assert 3 < costs[1].seconds / costs[0].seconds < 12
 
 
@@ -87,4 +94,4 @@ def test_light_cones_cost_in_proportion_to_the_width():
     [(LightCone, "sample"), (Amplitudes, "expectation"), (MatrixProduct, "probabilities")],
 )
 def test_a_method_declines_other_kinds_of_work(kind, work):
-    assert kind(on_graph(LATTICE, 1), LIMITS).cost(Task(work)) is None
+    assert kind(on_graph(LATTICE, 1), LIMITS).cost(SimulationTask(work)) is None

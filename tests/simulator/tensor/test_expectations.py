@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from pace_pl.simulator.circuit import Angles
-from pace_pl.simulator.method import Limits, Task
+from pace_pl.simulator.method import Limits, SimulationTask
 from pace_pl.simulator.tensor.closed_form import ClosedForm
 from pace_pl.simulator.tensor.light_cone import LightCone
 from tests.reference import ISING
@@ -87,7 +87,7 @@ def test_the_two_methods_agree_beyond_brute_force(structure):
 
 def test_light_cones_are_sliced_to_fit_a_memory_cap():
     structure = on_graph(nx.complete_bipartite_graph(3, 3), 2, bits=2)
-    task = Task("expectation", structure.edges)
+    task = SimulationTask("expectation", structure.edges)
     cap = LightCone(structure, LIMITS).cost(task).bytes // 3
     method = LightCone(structure, Limits(max_memory=cap))
     assert method.cost(task).bytes <= cap
@@ -95,9 +95,9 @@ def test_light_cones_are_sliced_to_fit_a_memory_cap():
 
 
 def test_the_closed_form_declines_what_it_cannot_do():
-    task = Task("expectation")
+    task = SimulationTask("expectation")
     assert ClosedForm(STRUCTURES["path"](1), LIMITS).cost(task).seconds > 0
-    assert ClosedForm(STRUCTURES["path"](1), LIMITS).cost(Task("sample", shots=1)) is None
+    assert ClosedForm(STRUCTURES["path"](1), LIMITS).cost(SimulationTask("sample", shots=1)) is None
     assert ClosedForm(STRUCTURES["path"](2), LIMITS).cost(task) is None
     assert ClosedForm(STRUCTURES["wide sites"](1), LIMITS).cost(task) is None
     assert ClosedForm(STRUCTURES["one state"](1), LIMITS).cost(task) is None

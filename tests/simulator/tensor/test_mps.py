@@ -13,7 +13,7 @@ from pace_pl.simulator.circuit import Angles
 from pace_pl.simulator.dense.method import Dense
 from pace_pl.simulator.device import ExactDevice
 from pace_pl.simulator.measurements import log_likelihood
-from pace_pl.simulator.method import Limits, Task
+from pace_pl.simulator.method import Limits, SimulationTask
 from pace_pl.simulator.mps.method import MatrixProduct
 from tests.simulator import brute_force
 from tests.simulator.tensor import circuits
@@ -129,7 +129,7 @@ def test_a_gradient_with_little_memory_repeats_steps_and_is_the_same():
     structure = on_graph(nx.random_regular_graph(3, 20, seed=1), 4)
     angles, weights = random_angles(structure, scale=0.5), np.ones(20)
     roomy, tight = (MatrixProduct(structure, Limits(size, max_bond=8)) for size in (2**31, 2**23))
-    task = Task("expectation")
+    task = SimulationTask("expectation")
     assert roomy.bond == tight.bond
     assert tight.cost(task).seconds > roomy.cost(task).seconds
     found = [np.hstack(m.expectation(angles, (), weights).gradient) for m in (roomy, tight)]
@@ -139,7 +139,7 @@ def test_a_gradient_with_little_memory_repeats_steps_and_is_the_same():
 def test_a_value_that_fits_is_given_even_if_its_gradient_does_not():
     structure = on_graph(nx.random_regular_graph(3, 20, seed=1), 4)
     angles, method = random_angles(structure), MatrixProduct(structure, Limits(2**21))
-    assert method.cost(Task("expectation")).bytes <= 2**21
+    assert method.cost(SimulationTask("expectation")).bytes <= 2**21
     assert len(method.expectation(angles, (), None).values) == 20
     with pytest.raises(CapacityError, match="Lower max_bond, or raise max_memory"):
         method.expectation(angles, (), np.ones(20))

@@ -7,7 +7,7 @@ import pytest
 
 import pace_pl.cores
 from pace_pl.simulator.dense.method import Dense
-from pace_pl.simulator.method import Task
+from pace_pl.simulator.method import SimulationTask
 from pace_pl.simulator.mps.method import MatrixProduct
 from pace_pl.simulator.tensor import workers
 from pace_pl.simulator.tensor.amplitudes import Amplitudes
@@ -33,10 +33,10 @@ def use_cores(monkeypatch, cores):
 def test_a_gradient_is_the_same_to_the_last_bit_on_any_threads(monkeypatch, kind, structure):
     angles, rng = random_angles(structure), np.random.default_rng(0)
     bits = rng.integers(2, size=(2000, structure.qubits), dtype=np.uint8)
-    task = Task("likelihood", shots=len(bits))
+    task = SimulationTask("likelihood", shots=len(bits))
     arguments = bits, rng.normal(size=len(bits))
     if kind is not Amplitudes:
-        task = Task("expectation", structure.edges)
+        task = SimulationTask("expectation", structure.edges)
         arguments = task.pairs, rng.normal(size=structure.qubits + len(task.pairs))
     found = set()
     for cores in 1, 2, 5:
@@ -86,6 +86,10 @@ def test_layers_with_no_couplings_are_skipped_rightly(name, uncoupled):
 def test_a_first_layer_with_no_couplings_costs_little(kind):
     plain = on_graph(nx.grid_2d_graph(6, 6), 2)
     started = replace(plain, layers=3, uncoupled=frozenset({0}))
-    task = Task("expectation", plain.edges) if kind is LightCone else Task("sample", shots=1000)
+    task = (
+        SimulationTask("expectation", plain.edges)
+        if kind is LightCone
+        else SimulationTask("sample", shots=1000)
+    )
     before, after = (kind(structure, LIMITS).cost(task).seconds for structure in (plain, started))
     assert after < 3 * before
