@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from autograd.tracer import getval
+from pennylane.typing import TensorLike
 
 from pace_pl.errors import InputError
 from pace_pl.tracing import is_traced, namespace
@@ -17,7 +17,7 @@ _FEW = 8
 _FUSED = 32  # scalars in one compiled loop
 
 
-def real(value: Any) -> Any:
+def real(value: TensorLike) -> TensorLike:
     """A traced value's real part, or a checked NumPy array."""
     if is_traced(value):
         return namespace(value).real(value) if np.iscomplexobj(getval(value)) else value
@@ -28,12 +28,12 @@ def real(value: Any) -> Any:
 
 
 def accumulate(
-    values: Sequence[Any],
+    values: Sequence[TensorLike],
     targets: np.ndarray,
     size: int,
     numbers: np.ndarray | None = None,
     scales: np.ndarray | None = None,
-) -> Any:
+) -> TensorLike:
     """Add each number in some scalars and vectors to its target, unless that is DROPPED.
 
     With `numbers` and `scales`, target t gains `scales[t]` times number `numbers[t]` instead.
@@ -43,7 +43,7 @@ def accumulate(
     plain = np.zeros(sum(widths))
     if numbers is None and len(plain) != len(targets):
         raise InputError("Only a gate's parameters can be a batch. Use jax.vmap for other batches.")
-    traced: dict[int, tuple[Any, list[int]]] = {}
+    traced: dict[int, tuple[TensorLike, list[int]]] = {}
     at = 0
     for value, width in zip(values, widths, strict=True):
         if is_traced(value):
@@ -64,12 +64,14 @@ def accumulate(
     return total + summands.sum(axis=1)
 
 
-def _shape(value: Any) -> tuple[int, ...]:
+def _shape(value: TensorLike) -> tuple[int, ...]:
     """Autograd also follows Python's own floats, which have none of an array's attributes."""
     return np.shape(getval(value))
 
 
-def _pooled(traced: list[tuple[Any, list[int]]], count: int) -> tuple[Any, np.ndarray]:
+def _pooled(
+    traced: list[tuple[TensorLike, list[int]]], count: int
+) -> tuple[TensorLike, np.ndarray]:
     """One vector of the traced values and a final zero, and where in it each use finds its own."""
     traced.sort(key=lambda item: len(_shape(item[0])))
     sources, at = np.full(count, DROPPED), 0
@@ -87,7 +89,7 @@ def _pooled(traced: list[tuple[Any, list[int]]], count: int) -> tuple[Any, np.nd
 
 
 @jax.custom_jvp
-def _stack_many(scalars: list[Any]) -> Any:
+def _stack_many(scalars: list[jax.Array]) -> jax.Array:
     """`jnp.stack`, for which XLA would compile a kernel for each scalar. Selections it fuses."""
     parts = []
     for first in range(0, len(scalars), _FUSED):
@@ -100,7 +102,9 @@ def _stack_many(scalars: list[Any]) -> Any:
 
 
 @_stack_many.defjvp
-def _stack_many_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _stack_many_jvp(
+    primals: tuple[list[jax.Array]], tangents: tuple[list[jax.Array]]
+) -> tuple[jax.Array, jax.Array]:
     # A gradient needs the transpose, and that of a plain stack does fuse. Outside `jit` it is
     # compiled by itself, which takes minutes unless the stacks are short.
     (moves,) = tangents

@@ -5,10 +5,10 @@ are trigonometric in the angles, with a known highest frequency, and the step fo
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import Any
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from autograd.extend import defvjp, defvjp_argnum, primitive
 from autograd.tracer import Box
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from pennylane.typing import TensorLike
 
 from pace_pl.simulator.callbacks import host_callback
 from pace_pl.simulator.plan import Plan
@@ -92,12 +93,14 @@ _values_p = Primitive("pace_values")  # (angles, bits)
 _derivative_p = Primitive("pace_derivative")  # (point, bits, *directions)
 
 
-def jax_values(evaluator: QueryEvaluator, angles: Any) -> Any:
+def jax_values(evaluator: QueryEvaluator, angles: TensorLike) -> jax.Array:
     """The vector of values."""
     return _values_p.bind(jnp.asarray(angles), jnp.asarray(NO_BITS), evaluator=evaluator)
 
 
-def jax_weighted_sum(evaluator: QueryEvaluator, angles: Any, weights: Any, bits: Any) -> Any:
+def jax_weighted_sum(
+    evaluator: QueryEvaluator, angles: TensorLike, weights: TensorLike, bits: TensorLike
+) -> jax.Array:
     """`weights @ values`, whose value and gradient come from a single simulation."""
     return _weighted_sum(evaluator, jnp.concatenate([angles, weights]), jnp.asarray(bits))
 
@@ -107,12 +110,12 @@ def is_staging() -> bool:
     return isinstance(jax.lax.neg(1), jax.core.Tracer)
 
 
-def refuse_derivative(values: Any, error: Exception) -> None:
+def refuse_derivative(values: Sequence[TensorLike], error: Exception) -> None:
     """Raise the error if any of these is differentiated, now or after compilation."""
     if any(isinstance(value, Box) for value in values):
         raise error
 
-    def refuse(*_: Any) -> Any:
+    def refuse(*_: object) -> NoReturn:
         raise error
 
     if traced := [value for value in values if isinstance(value, jax.core.Tracer)]:
@@ -121,32 +124,38 @@ def refuse_derivative(values: Any, error: Exception) -> None:
         guard(*traced)
 
 
-def _derivative(evaluator: QueryEvaluator, *args: Any) -> Any:
+def _derivative(evaluator: QueryEvaluator, *args: jax.Array) -> jax.Array:
     evaluator.query.check_gradient()
     return _derivative_p.bind(*args, evaluator=evaluator)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _weighted_sum(evaluator: QueryEvaluator, point: Any, bits: Any) -> Any:
+def _weighted_sum(evaluator: QueryEvaluator, point: jax.Array, bits: jax.Array) -> jax.Array:
     count = len(point) - evaluator.query.size
     return jnp.sum(point[count:] * _values_p.bind(point[:count], bits, evaluator=evaluator))
 
 
 @_weighted_sum.defjvp
-def _weighted_sum_jvp(evaluator: QueryEvaluator, primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _weighted_sum_jvp(
+    evaluator: QueryEvaluator, primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]
+) -> tuple[jax.Array, jax.Array]:
     point, bits = primals
     count = len(point) - evaluator.query.size
     gradient = _derivative(evaluator, point, bits)
     return jnp.sum(point[count:] * gradient[count:]), jnp.sum(gradient * tangents[0])
 
 
-def _values_jvp(tangent: Any, angles: Any, bits: Any, *, evaluator: QueryEvaluator) -> Any:
+def _values_jvp(
+    tangent: jax.Array, angles: jax.Array, bits: jax.Array, *, evaluator: QueryEvaluator
+) -> jax.Array:
     padding = [(0, 0)] * (angles.ndim - 1) + [(0, evaluator.query.size)]
     moved = _derivative(evaluator, jnp.pad(angles, padding), bits, jnp.pad(tangent, padding))
     return moved[..., angles.shape[-1] :]
 
 
-def _derivative_jvp(primals: Any, tangents: Any, *, evaluator: QueryEvaluator) -> tuple[Any, Any]:
+def _derivative_jvp(
+    primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...], *, evaluator: QueryEvaluator
+) -> tuple[jax.Array, jax.Array]:
     # A moving point adds a direction; a moving direction replaces itself.
     moves = {0: (*primals, tangents[0])}
     moves |= {i: (*primals[:i], tangents[i], *primals[i + 1 :]) for i in range(2, len(primals))}
@@ -158,25 +167,37 @@ def _derivative_jvp(primals: Any, tangents: Any, *, evaluator: QueryEvaluator) -
     return _derivative(evaluator, *primals), reduce(jnp.add, terms)
 
 
-def _derivative_transpose(cotangent: Any, *args: Any, evaluator: QueryEvaluator) -> list[Any]:
+def _derivative_transpose(
+    cotangent: jax.Array, *args: jax.Array | ad.UndefinedPrimal, evaluator: QueryEvaluator
+) -> list[jax.Array | None]:
     linear = [ad.is_undefined_primal(arg) for arg in args]
     cotangent = ad.instantiate_zeros(cotangent)
-    filled = [cotangent if unknown else arg for arg, unknown in zip(args, linear, strict=True)]
+    filled: list[TensorLike] = [
+        cotangent if unknown else arg for arg, unknown in zip(args, linear, strict=True)
+    ]
     return [_derivative(evaluator, *filled) if unknown else None for unknown in linear]
 
 
-def _register(primitive: Primitive, run: Callable[..., np.ndarray], width: Any) -> None:
-    def shape(first: Any, *rest: Any, evaluator: QueryEvaluator) -> Any:
+def _register(
+    primitive: Primitive,
+    run: Callable[..., np.ndarray],
+    width: Callable[[QueryEvaluator, jax.Array], int],
+) -> None:
+    def shape(
+        first: jax.Array, *rest: jax.Array, evaluator: QueryEvaluator
+    ) -> jax.core.ShapedArray:
         return jax.core.ShapedArray((*first.shape[:-1], width(evaluator, first)), np.float64)
 
-    def eager(*args: Any, evaluator: QueryEvaluator) -> Any:
+    def eager(*args: jax.Array, evaluator: QueryEvaluator) -> jax.Array:
         return jnp.asarray(run(evaluator, *map(np.array, args)))
 
-    def staged(*args: Any, evaluator: QueryEvaluator) -> Any:
+    def staged(*args: jax.Array, evaluator: QueryEvaluator) -> jax.Array:
         result = jax.ShapeDtypeStruct(shape(*args, evaluator=evaluator).shape, np.float64)
         return host_callback(partial(run, evaluator), result, *args, pure=True)
 
-    def batched(args: Any, axes: Any, *, evaluator: QueryEvaluator) -> tuple[Any, int]:
+    def batched(
+        args: tuple[jax.Array, ...], axes: tuple[int | None, ...], *, evaluator: QueryEvaluator
+    ) -> tuple[jax.Array, int]:
         pairs = list(zip(args, axes, strict=True))
         size = next(arg.shape[axis] for arg, axis in pairs if axis is not None)
         fronted = [batching.bdim_at_front(arg, axis, size) for arg, axis in pairs]
@@ -196,26 +217,32 @@ ad.primitive_transposes[_derivative_p] = _derivative_transpose
 
 
 @primitive
-def autograd_values(angles: Any, bits: np.ndarray, *, evaluator: QueryEvaluator) -> Any:
+def autograd_values(
+    angles: TensorLike, bits: np.ndarray, *, evaluator: QueryEvaluator
+) -> TensorLike:
     """The vector of values."""
     return evaluator.values(np.asarray(angles), bits)
 
 
 @primitive
-def _autograd_derivative(*args: Any, evaluator: QueryEvaluator) -> Any:
+def _autograd_derivative(*args: TensorLike, evaluator: QueryEvaluator) -> TensorLike:
     evaluator.query.check_gradient()
     return evaluator.derivative(*map(np.asarray, args))
 
 
-def _values_vjp(result: Any, angles: Any, bits: np.ndarray, *, evaluator: QueryEvaluator) -> Any:
-    def pull_back(cotangent: Any) -> Any:
+def _values_vjp(
+    result: TensorLike, angles: TensorLike, bits: np.ndarray, *, evaluator: QueryEvaluator
+) -> Callable[[TensorLike], TensorLike]:
+    def pull_back(cotangent: TensorLike) -> TensorLike:
         point = anp.concatenate([angles, cotangent])
         return _autograd_derivative(point, bits, evaluator=evaluator)[: len(angles)]
 
     return pull_back
 
 
-def _derivative_vjp(index: int, result: Any, args: Any, options: dict[str, Any]) -> Any:
+def _derivative_vjp(
+    index: int, result: TensorLike, args: tuple[TensorLike, ...], options: dict[str, QueryEvaluator]
+) -> Callable[[TensorLike], TensorLike]:
     kept = args if index == 0 else (*args[:index], *args[index + 1 :])
     return lambda cotangent: _autograd_derivative(*kept, cotangent, **options)
 

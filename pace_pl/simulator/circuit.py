@@ -9,7 +9,7 @@ On a lone qubit these are Hadamard, RZ, IsingZZ and RX, with the gates' own angl
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -44,8 +44,8 @@ class Structure:
 
 
 class Angles(NamedTuple):
-    """Gate angles, as NumPy or JAX arrays."""
+    """Gate angles, which may have a leading axis of points."""
 
-    fields: Any  # (layers, qubits)
-    couplings: Any  # (layers, edges)
-    mixers: Any  # (layers, sites)
+    fields: np.ndarray  # (layers, qubits)
+    couplings: np.ndarray  # (layers, edges)
+    mixers: np.ndarray  # (layers, sites)

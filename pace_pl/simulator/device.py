@@ -2,18 +2,23 @@
 
 import copy
 import numbers
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pennylane as qml
 from pennylane import measurements as kinds
+from pennylane.devices import ExecutionConfig, MCMConfig
 from pennylane.devices.modifiers import simulator_tracking, single_tape_support
 from pennylane.math import Interface
+from pennylane.measurements import MeasurementProcess, ShotsLike
+from pennylane.operation import Operator
+from pennylane.tape import QuantumScript, QuantumScriptBatch
+from pennylane.typing import PostprocessingFn, Result
+from pennylane.wires import Wires, WiresLike
 
 from pace_pl.errors import InputError
 from pace_pl.simulator.compatibility import patch_pennylane
@@ -27,7 +32,7 @@ from pace_pl.simulator.plan import Plan
 from pace_pl.simulator.planner import METHODS, Options
 from pace_pl.simulator.rewriting.gates import at_point, basic_gates
 from pace_pl.simulator.routes import DrawCount, KernelRoute, RunLog, TapePlans
-from pace_pl.simulator.seeding import Seed
+from pace_pl.simulator.seeding import Seed, SeedLike
 from pace_pl.simulator.shifts import FRESH_SHIFTS, KEYED_SHIFTS, from_variances
 from pace_pl.simulator.unsupported import NoSimulatorError, UnsupportedError, cannot_run
 
@@ -76,14 +81,14 @@ class ExactDevice(qml.devices.Device):
 
     def __init__(
         self,
-        wires: Any = None,
+        wires: WiresLike | int | None = None,
         *,
-        seed: Any = None,
+        seed: SeedLike = None,
         method: str = "auto",
         max_memory: float | str | None = None,
         max_seconds: float = Limits.max_seconds,
         max_bond: int = Limits.max_bond,
-        shots: Any = None,
+        shots: ShotsLike = None,
     ) -> None:
         super().__init__(wires=wires, shots=shots)
         if not isinstance(method, str) or method not in METHODS:
@@ -117,7 +122,7 @@ class ExactDevice(qml.devices.Device):
         jax.effects_barrier()
         return self._log.drawn
 
-    def with_seed(self, seed: Any) -> "ExactDevice":
+    def with_seed(self, seed: SeedLike) -> "ExactDevice":
         """A copy with another seed, which shares this device's options, `last_plan` and `drawn`.
 
         Args:
@@ -139,11 +144,13 @@ class ExactDevice(qml.devices.Device):
         twin._seed, twin._log = Seed(seed, pure_key=True), self._log
         return twin
 
-    def plan(self, tape: Any) -> Plan:
+    def plan(self, tape: QuantumScript) -> Plan:
         """How a tape would run. Nothing is simulated; work beyond the limits raises as it would."""
         return self._planned_tape(tape).plan
 
-    def supports_derivatives(self, execution_config: Any = None, circuit: Any = None) -> bool:
+    def supports_derivatives(
+        self, execution_config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
+    ) -> bool:
         """Estimates from shots, and other frameworks, are left to PennyLane's parameter shift."""
         if execution_config is None:
             return True
@@ -153,7 +160,9 @@ class ExactDevice(qml.devices.Device):
 
     supports_vjp = supports_derivatives
 
-    def setup_execution_config(self, config: Any = None, circuit: Any = None) -> Any:
+    def setup_execution_config(
+        self, config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
+    ) -> ExecutionConfig:
         """Under the name "backprop", PennyLane hands over traced values and adds nothing."""
         config = config or qml.devices.ExecutionConfig()
         if config.gradient_method in (None, *_OWN_GRADIENTS) and _can_trace(config, circuit):
@@ -165,10 +174,14 @@ class ExactDevice(qml.devices.Device):
         # A traced key cannot enter the callback in which PennyLane would run the circuits.
         return replace(config, convert_to_numpy=False) if self._seed.pure else config
 
-    def preprocess_transforms(self, execution_config: Any = None) -> Any:
+    def preprocess_transforms(
+        self, execution_config: ExecutionConfig | None = None
+    ) -> qml.CompilePipeline:
         return qml.CompilePipeline(check_tape)
 
-    def execute(self, circuits: Any, execution_config: Any = None) -> tuple[Any, ...]:
+    def execute(
+        self, circuits: QuantumScriptBatch, execution_config: ExecutionConfig | None = None
+    ) -> tuple[Result, ...]:
         tapes = [self._planned_tape(tape, execution_config) for tape in circuits]
         results = tuple(tape.run(self._seed) for tape in tapes)
         config = execution_config
@@ -176,16 +189,18 @@ class ExactDevice(qml.devices.Device):
             return jax.tree.map(_as_jax, results, is_leaf=lambda leaf: isinstance(leaf, dict))
         return results
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """A copy sent to another process has run nothing yet, and plans afresh."""
         return vars(self) | {"_log": RunLog()}
 
-    def _planned_tape(self, tape: Any, config: Any = None) -> "PlannedTape":
+    def _planned_tape(
+        self, tape: QuantumScript, config: ExecutionConfig | None = None
+    ) -> "PlannedTape":
         mcm_config = config.mcm_config if config else None
         return PlannedTape(tape, self.wires, self._options, self._log, mcm_config)
 
 
-def _can_trace(config: Any, tape: Any) -> bool:
+def _can_trace(config: ExecutionConfig, tape: QuantumScript | None) -> bool:
     if tape is not None and tape.shots:
         return config.interface in _TRACEABLE and all(
             isinstance(measurement, SAMPLED) for measurement in tape.measurements
@@ -193,7 +208,7 @@ def _can_trace(config: Any, tape: Any) -> bool:
     return config.interface in _TRACEABLE
 
 
-def _as_jax(result: Any) -> Any:
+def _as_jax(result: Result) -> Result:
     return result if isinstance(result, dict) else jnp.asarray(result)
 
 
@@ -215,11 +230,11 @@ class PlannedTape:
 
     def __init__(
         self,
-        tape: Any,
-        device_wires: Any,
+        tape: QuantumScript,
+        device_wires: Wires | None,
         options: Options,
         log: RunLog,
-        mcm_config: Any,
+        mcm_config: MCMConfig | None,
     ) -> None:
         self._options, self._log, self._mcm_config = options, log, mcm_config
         self._free_wires = device_wires is None
@@ -241,13 +256,13 @@ class PlannedTape:
         """Of one point."""
         return self._points[0].plans.plan
 
-    def run(self, seed: Seed) -> Any:
+    def run(self, seed: Seed) -> Result:
         results = [self._collect(point.run(seed)) for point in self._points]
         if not self._is_batch:
             return results[0]
         return jax.tree.map(_stacked, *results, is_leaf=lambda leaf: isinstance(leaf, dict))
 
-    def _plan_point(self, tape: Any) -> Execution | DefaultQubitExecution:
+    def _plan_point(self, tape: QuantumScript) -> Execution | DefaultQubitExecution:
         wires, options = self._wires, self._options
         try:
             kernels = partial(KernelRoute, wires=wires, options=options)
@@ -276,7 +291,7 @@ class PlannedTape:
 
 
 @qml.transform
-def check_tape(tape: Any) -> tuple[Any, Callable[[Any], Any]]:
+def check_tape(tape: QuantumScript) -> tuple[QuantumScriptBatch, PostprocessingFn]:
     """Refuse what no simulator of pure states could do."""
     for op in tape.operations:
         if isinstance(op, qml.operation.Channel | qml.QubitDensityMatrix):
@@ -286,7 +301,7 @@ def check_tape(tape: Any) -> tuple[Any, Callable[[Any], Any]]:
     return [tape], lambda results: results[0]
 
 
-def _check_kind(measurement: Any, has_shots: bool) -> None:
+def _check_kind(measurement: MeasurementProcess, has_shots: bool) -> None:
     name = type(measurement).__name__
     is_exact = isinstance(measurement, kinds.StateMeasurement | LogLikelihoodMP)
     is_sampled = isinstance(measurement, _FROM_SHOTS)
@@ -301,7 +316,7 @@ def _check_kind(measurement: Any, has_shots: bool) -> None:
     raise NoSimulatorError(f"{'log_likelihood' if name == 'LogLikelihoodMP' else name} {fix}.")
 
 
-def _check(measurement: Any, has_shots: bool, wires: int) -> None:
+def _check(measurement: MeasurementProcess, has_shots: bool, wires: int) -> None:
     _check_kind(measurement, has_shots)
     if isinstance(measurement, LogLikelihoodMP) and np.shape(measurement.bits)[1] != wires:
         raise InputError(
@@ -310,7 +325,9 @@ def _check(measurement: Any, has_shots: bool, wires: int) -> None:
         )
 
 
-def _wire_order(tape: Any, gates: list[Any], device_wires: Any) -> Sequence[Hashable]:
+def _wire_order(
+    tape: QuantumScript, gates: list[Operator], device_wires: Wires | None
+) -> Sequence[Hashable]:
     """The device's wires, or else those of the tape in the order that default.qubit gives them."""
     acted_on = dict.fromkeys(w for op in (*tape.operations, *gates) for w in op.wires.labels)
     measured = dict.fromkeys(w for m in tape.measurements for w in m.wires.labels)
@@ -334,5 +351,5 @@ def _wire_order(tape: Any, gates: list[Any], device_wires: Any) -> Sequence[Hash
     return device_wires
 
 
-def _stacked(*results: Any) -> Any:
+def _stacked(*results: Result) -> Result:
     return list(results) if isinstance(results[0], dict) else qml.math.stack(results)

@@ -4,11 +4,14 @@ import math
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial, reduce
 from operator import add
-from typing import Any
 
 import numpy as np
 import pennylane as qml
 from pennylane import measurements as kinds
+from pennylane.measurements import MeasurementProcess
+from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
+from pennylane.typing import Result, TensorLike
 
 from pace_pl.errors import CapacityError, InputError
 from pace_pl.simulator import observables
@@ -33,7 +36,7 @@ SAMPLED = (kinds.SampleMP, kinds.CountsMP)
 _KNOWN = (kinds.ExpectationMP, kinds.VarianceMP, kinds.ProbabilityMP, LogLikelihoodMP, *SAMPLED)
 _INTO_Z = {"X": partial(qml.RY, -math.pi / 2), "Y": partial(qml.RX, math.pi / 2)}
 
-Deferred = Callable[[], Any]
+Deferred = Callable[[], Result]
 
 
 class Execution:
@@ -41,9 +44,9 @@ class Execution:
 
     def __init__(
         self,
-        tape: Any,
+        tape: QuantumScript,
         wires: Sequence[Hashable],
-        open_route: Callable[[list[Any]], SimulatorRoute],
+        open_route: Callable[[list[Operator]], SimulatorRoute],
         plans: TapePlans,
     ) -> None:
         for measurement in tape.measurements:
@@ -57,10 +60,10 @@ class Execution:
         self._routes: dict[Hashable, SimulatorRoute] = {}
         self._bases: list[Basis] = []  # of the draws, which measurements share where they can
         prepare = self._from_shots if tape.shots else self._analytic
-        self._results: list[Callable[..., Any]] = [prepare(m) for m in tape.measurements]
+        self._results: list[Callable[..., Result]] = [prepare(m) for m in tape.measurements]
         self._draws = [self._draw(basis) for basis in self._bases]
 
-    def run(self, seed: Seed) -> Any:
+    def run(self, seed: Seed) -> Result:
         """The results, nested as PennyLane expects."""
         self.plans.check_memory()
         if not self._shots:
@@ -87,16 +90,16 @@ class Execution:
         query = route.query(kind, *description)
         return QueryEvaluator(query, self.plans.expect(query, _turned(basis)), route.runs)
 
-    def _draw(self, basis: Basis) -> Callable[..., Any]:
+    def _draw(self, basis: Basis) -> Callable[..., TensorLike]:
         route = self._route(basis)
         query = route.query(Sampling, tuple(sorted(basis)), self._shots.total_shots)
         report = self.plans.expect(query, _turned(basis))
         return partial(route.draw, query, report, self.plans.log)
 
-    def _qubits(self, measurement: Any) -> tuple[int, ...]:
+    def _qubits(self, measurement: MeasurementProcess) -> tuple[int, ...]:
         return tuple(self._qubit[wire] for wire in measurement.wires or self._wires)
 
-    def _basis(self, measurement: Any) -> Basis:
+    def _basis(self, measurement: MeasurementProcess) -> Basis:
         """In which to list the outcomes."""
         if measurement.obs is None:
             return dict.fromkeys(self._qubits(measurement), "Z")
@@ -104,13 +107,13 @@ class Execution:
             raise cannot_measure(measurement)
         return self._in_one_basis(measurement).basis
 
-    def _in_one_basis(self, measurement: Any) -> DiagonalTerms:
+    def _in_one_basis(self, measurement: MeasurementProcess) -> DiagonalTerms:
         first, *others = observables.read(measurement.obs, self._qubit)
         if others:
             raise cannot_measure(measurement)
         return first
 
-    def _analytic(self, measurement: Any) -> Deferred:
+    def _analytic(self, measurement: MeasurementProcess) -> Deferred:
         if isinstance(measurement, LogLikelihoodMP):
             return self._likelihood(constant(measurement.bits), real(constant(measurement.weights)))
         if isinstance(measurement, kinds.ProbabilityMP):
@@ -146,7 +149,7 @@ class Execution:
         others = sorted({*range(len(words))} - {*short})
         return [partial(route.weighted_sum, evaluator, chosen), *map(apart, others)]
 
-    def _likelihood(self, bits: Any, weights: Any) -> Deferred:
+    def _likelihood(self, bits: TensorLike, weights: TensorLike) -> Deferred:
         evaluator, route = self._evaluator({}, Likelihoods, len(bits)), self._route({})
         return lambda: route.weighted_sum(evaluator, weights, marked_strings(bits, weights))
 
@@ -154,7 +157,7 @@ class Execution:
         qubits = tuple(sorted({q for word in terms.words for q in word}))
         probabilities = self._probabilities(terms.basis, qubits)
 
-        def variance() -> Any:
+        def variance() -> TensorLike:
             shares, values = probabilities(), terms.on_outcomes(qubits)
             return (shares * (values - (shares * values).sum()) ** 2).sum()
 
@@ -173,7 +176,7 @@ class Execution:
         signs = np.array([observables.signs(word, qubits) for word in words])
         return lambda: (1 + route.values(evaluator) @ signs) / 2 ** len(qubits)
 
-    def _from_shots(self, measurement: Any) -> Callable[[list[Any]], Any]:
+    def _from_shots(self, measurement: MeasurementProcess) -> Callable[[list[TensorLike]], Result]:
         if isinstance(measurement, kinds.ExpectationMP):
             groups = observables.read(measurement.obs, self._qubit)
             placed = [(terms, observables.join(self._bases, terms.basis)) for terms in groups]
@@ -182,7 +185,7 @@ class Execution:
         terms = None if by_outcome else self._in_one_basis(measurement)
         place = observables.join(self._bases, terms.basis if terms else self._basis(measurement))
 
-        def result(draws: list[Any]) -> Any:
+        def result(draws: list[TensorLike]) -> Result:
             bits = draws[place]
             if isinstance(measurement, kinds.CountsMP) and is_traced(bits):
                 raise untraceable_counts()
@@ -192,7 +195,9 @@ class Execution:
 
         return result
 
-    def _statistic(self, measurement: Any, terms: DiagonalTerms, values: Any) -> Any:
+    def _statistic(
+        self, measurement: MeasurementProcess, terms: DiagonalTerms, values: TensorLike
+    ) -> Result:
         if isinstance(measurement, kinds.VarianceMP):
             return values.var()
         if isinstance(measurement, kinds.SampleMP):
@@ -211,7 +216,7 @@ def untraceable_counts() -> InputError:
     )
 
 
-def single_or_tuple(results: Sequence[Any]) -> Any:
+def single_or_tuple(results: Sequence[Result]) -> Result:
     return results[0] if len(results) == 1 else tuple(results)
 
 
@@ -219,7 +224,7 @@ def _turned(basis: Basis) -> tuple[tuple[int, str], ...]:
     return tuple(sorted(item for item in basis.items() if item[1] != "Z"))
 
 
-def _is_sorted_by_eigenvalue(observable: Any) -> bool:
+def _is_sorted_by_eigenvalue(observable: Operator) -> bool:
     """Whether PennyLane finds its eigenvectors from a matrix, which orders them its own way."""
     if isinstance(observable, qml.ops.SProd):
         return _is_sorted_by_eigenvalue(observable.base)

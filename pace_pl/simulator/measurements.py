@@ -1,10 +1,11 @@
 """Measurements of pace.exact alone, which take whole arrays and work at any width."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Hashable, Iterable
 
 import numpy as np
 import pennylane as qml
+from pennylane.measurements import MeasurementProcess
+from pennylane.typing import TensorLike
 
 from pace_pl.errors import InputError
 
@@ -15,7 +16,7 @@ class LogLikelihoodMP(qml.measurements.MeasurementProcess):
     _shortname = "log_likelihood"
     numeric_type = float
 
-    def __init__(self, bits: Any, weights: Any) -> None:
+    def __init__(self, bits: TensorLike, weights: TensorLike) -> None:
         self.bits, self.weights = bits, weights
         super().__init__()
 
@@ -26,15 +27,17 @@ class LogLikelihoodMP(qml.measurements.MeasurementProcess):
     def hash(self) -> int:
         return hash((self._shortname, id(self.bits), id(self.weights)))
 
-    def _flatten(self) -> tuple[Any, Any]:
+    def _flatten(self) -> tuple[tuple[TensorLike, ...], tuple[()]]:
         return (self.bits, self.weights), ()
 
     @classmethod
-    def _unflatten(cls, data: Any, metadata: Any) -> "LogLikelihoodMP":
+    def _unflatten(
+        cls, data: tuple[TensorLike, ...], metadata: tuple[tuple[Hashable, ...], ...]
+    ) -> "LogLikelihoodMP":
         return cls(*data)
 
 
-def log_likelihood(bits: Any, weights: Any) -> LogLikelihoodMP:
+def log_likelihood(bits: TensorLike, weights: TensorLike) -> LogLikelihoodMP:
     """`Σ_s weights[s]·log p(bits[s])`, on pace.exact without shots.
 
     `bits` is (strings, all wires), as `qml.sample()` gives it. Both arguments may be traced, and
@@ -58,7 +61,7 @@ class ZSum(qml.operation.Operator):
     ndim_params = (1,)
     is_verified_hermitian = True
 
-    def __init__(self, coefficients: Any, words: Iterable[Iterable[Any]]) -> None:
+    def __init__(self, coefficients: TensorLike, words: Iterable[Iterable[Hashable]]) -> None:
         terms = tuple(map(tuple, words))
         if isinstance(coefficients, list | tuple):
             coefficients = qml.math.stack(coefficients) if coefficients else np.zeros(0)
@@ -70,18 +73,20 @@ class ZSum(qml.operation.Operator):
         super().__init__(coefficients, wires=list(dict.fromkeys(w for word in terms for w in word)))
         self.hyperparameters["words"] = terms
 
-    def queue(self, context: Any = qml.QueuingManager) -> "ZSum":
+    def queue(self, context: object = qml.QueuingManager) -> "ZSum":
         return self  # it is never a gate
 
-    def _flatten(self) -> tuple[Any, Any]:
+    def _flatten(self) -> tuple[tuple[TensorLike, ...], Hashable]:
         return self.data, self.hyperparameters["words"]
 
     @classmethod
-    def _unflatten(cls, data: Any, metadata: Any) -> "ZSum":
+    def _unflatten(
+        cls, data: tuple[TensorLike, ...], metadata: tuple[tuple[Hashable, ...], ...]
+    ) -> "ZSum":
         return cls(data[0], metadata)
 
 
-def plain_observable(measurement: Any) -> Any:
+def plain_observable(measurement: MeasurementProcess) -> MeasurementProcess:
     """The measurement, with a Hamiltonian in place of the observable of `z_sum`."""
     if not isinstance(observable := measurement.obs, ZSum):
         return measurement
@@ -90,7 +95,7 @@ def plain_observable(measurement: Any) -> Any:
     return qml.expval(qml.Hamiltonian(observable.data[0], terms))
 
 
-def z_sum(words: Iterable[Iterable[Any]], weights: Any) -> Any:
+def z_sum(words: Iterable[Iterable[Hashable]], weights: TensorLike) -> MeasurementProcess:
     """`Σ_t weights[t] · ⟨Π Z⟩` over the wires of `words[t]`, on pace.exact.
 
     `qml.Hamiltonian` takes a traced array apart, so JAX traces several operations for each term.

@@ -2,13 +2,16 @@
 
 import itertools
 import operator
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pennylane as qml
+from pennylane.measurements import MeasurementProcess
+from pennylane.operation import Operator
 from pennylane.pauli import PauliSentence, PauliWord
+from pennylane.typing import TensorLike
 
 from pace_pl.simulator.accumulation import accumulate
 from pace_pl.simulator.measurements import ZSum
@@ -17,7 +20,7 @@ from pace_pl.simulator.unsupported import UnsupportedError
 from pace_pl.tracing import is_traced
 
 Basis = dict[int, str]  # X, Y or Z for each qubit that is measured
-_Group = tuple[Basis, list[Word], list[Any]]  # and the coefficients, as scalars or vectors
+_Group = tuple[Basis, list[Word], list[TensorLike]]  # and the coefficients, as scalars or vectors
 
 
 class DiagonalTerms(NamedTuple):
@@ -25,9 +28,9 @@ class DiagonalTerms(NamedTuple):
 
     basis: Basis
     words: tuple[Word, ...]  # distinct; the empty word holds the constant
-    weights: Any
+    weights: TensorLike
 
-    def on_shots(self, bits: Any) -> Any:
+    def on_shots(self, bits: TensorLike) -> TensorLike:
         """The value on each row of bits."""
         spins = 1.0 - 2.0 * bits
         total = np.zeros(len(bits))
@@ -35,7 +38,7 @@ class DiagonalTerms(NamedTuple):
             total = total + self.weights[at] * spins[:, np.array(word, int)].prod(axis=1)
         return total
 
-    def on_outcomes(self, qubits: Sequence[int]) -> Any:
+    def on_outcomes(self, qubits: Sequence[int]) -> TensorLike:
         """The value on each outcome of some qubits."""
         total = np.zeros(2 ** len(qubits))
         for at, word in enumerate(self.words):
@@ -50,7 +53,7 @@ def signs(word: Word, qubits: Sequence[int]) -> np.ndarray:
 
 
 def read(
-    observable: Any, qubit: Mapping[Hashable, int], *, squared: bool = False
+    observable: Operator, qubit: Mapping[Hashable, int], *, squared: bool = False
 ) -> list[DiagonalTerms]:
     """The observable or its square, in few bases. The first also covers its idle wires."""
     groups: list[_Group]
@@ -78,19 +81,19 @@ def join(bases: list[Basis], basis: Basis) -> int:
     return len(bases) - 1
 
 
-def cannot_measure(what: Any) -> UnsupportedError:
+def cannot_measure(what: Operator | MeasurementProcess) -> UnsupportedError:
     return UnsupportedError(f"measure {' '.join(str(what).split())[:80]}")
 
 
-def _word(wires: Any, qubit: Mapping[Hashable, int]) -> Word:
+def _word(wires: Iterable[Hashable], qubit: Mapping[Hashable, int]) -> Word:
     return tuple(sorted(qubit[wire] for wire in wires))
 
 
-def _grouped(terms: Any, qubit: Mapping[Hashable, int]) -> list[_Group]:
+def _grouped(terms: PauliSentence, qubit: Mapping[Hashable, int]) -> list[_Group]:
     if all(letter == "Z" for word in terms for letter in word.values()):
         return [({}, [_word(word, qubit) for word in terms], list(terms.values()))]
     bases: list[Basis] = []
-    members: dict[int, list[Any]] = {}
+    members: dict[int, list[PauliWord]] = {}
     # Words of one letter go first, so that an Ising model with a field in X takes two bases.
     for word in sorted(terms, key=lambda word: (len({*word.values()}), sorted(word.values())[:1])):
         place = join(bases, {qubit[wire]: letter for wire, letter in word.items()})
@@ -101,7 +104,7 @@ def _grouped(terms: Any, qubit: Mapping[Hashable, int]) -> list[_Group]:
     ]
 
 
-def _terms(basis: Basis, words: list[Word], values: list[Any]) -> DiagonalTerms:
+def _terms(basis: Basis, words: list[Word], values: list[TensorLike]) -> DiagonalTerms:
     column = {word: at for at, word in enumerate(dict.fromkeys(words))}
     targets = np.array([column[word] for word in words], int)
     return DiagonalTerms(basis, tuple(column), accumulate(values, targets, len(column)))
@@ -112,7 +115,7 @@ _WIDEST_PRODUCT = 4  # of matrices: it has up to four times the words for each f
 _ROUNDING = 1e-15
 
 
-def sentence(op: Any) -> Any:
+def sentence(op: Operator) -> PauliSentence | None:
     """The operator's `PauliSentence`, or None if it holds a matrix on more than two wires."""
     if op.pauli_rep is not None:
         return op.pauli_rep
@@ -128,7 +131,7 @@ def sentence(op: Any) -> Any:
     return _of_matrix(op) if op.has_matrix and len(op.wires) <= _WIDEST_MATRIX else None
 
 
-def _of_matrix(op: Any) -> Any:
+def _of_matrix(op: Operator) -> PauliSentence:
     matrix, found = op.matrix(), PauliSentence()
     for letters in itertools.product("IXYZ", repeat=len(op.wires)):
         word = PauliWord(dict(zip(op.wires, letters, strict=True)))

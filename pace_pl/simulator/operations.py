@@ -1,10 +1,13 @@
 """Operations that pace.exact runs natively, and that other devices receive as standard gates."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import pennylane as qml
+from pennylane.operation import Operator
+from pennylane.typing import TensorLike
+from pennylane.wires import WiresLike
 
 from pace_pl.simulator.circuit import Site
 
@@ -21,15 +24,22 @@ class IsingLayer(qml.operation.Operation):
     grad_method = None
 
     def __init__(
-        self, fields: Any, couplings: Any, wires: Any, edges: Sequence[tuple[int, int]]
+        self,
+        fields: TensorLike,
+        couplings: TensorLike,
+        wires: WiresLike,
+        edges: Sequence[tuple[int, int]],
     ) -> None:
         super().__init__(fields, couplings, wires=wires)
         self.hyperparameters["edges"] = tuple(edges)
 
     @staticmethod
     def compute_decomposition(
-        fields: Any, couplings: Any, wires: Any, edges: Sequence[tuple[int, int]]
-    ) -> list[Any]:
+        fields: TensorLike,
+        couplings: TensorLike,
+        wires: WiresLike,
+        edges: Sequence[tuple[int, int]],
+    ) -> list[Operator]:
         return [qml.RZ(fields[q], wire) for q, wire in enumerate(wires)] + [
             qml.IsingZZ(couplings[e], [wires[a], wires[b]]) for e, (a, b) in enumerate(edges)
         ]
@@ -44,12 +54,12 @@ class ValidState(qml.operation.Operation):
     num_params = 0
     grad_method = None
 
-    def __init__(self, wires: Any, allows_empty: bool = True) -> None:
+    def __init__(self, wires: WiresLike, allows_empty: bool = True) -> None:
         super().__init__(wires=wires)
         self.hyperparameters["allows_empty"] = bool(allows_empty)
 
     @staticmethod
-    def compute_decomposition(wires: Any, allows_empty: bool) -> list[Any]:
+    def compute_decomposition(wires: WiresLike, allows_empty: bool) -> list[Operator]:
         return [kind(*rest) for kind, *rest in _preparation_gates(list(wires), allows_empty)]
 
 
@@ -63,12 +73,14 @@ class SiteMixer(qml.operation.Operation):
     ndim_params = (0,)
     grad_method = None
 
-    def __init__(self, angle: Any, wires: Any, allows_empty: bool = True) -> None:
+    def __init__(self, angle: TensorLike, wires: WiresLike, allows_empty: bool = True) -> None:
         super().__init__(angle, wires=wires)
         self.hyperparameters["allows_empty"] = bool(allows_empty)
 
     @staticmethod
-    def compute_decomposition(angle: Any, wires: Any, allows_empty: bool) -> list[Any]:
+    def compute_decomposition(
+        angle: TensorLike, wires: WiresLike, allows_empty: bool
+    ) -> list[Operator]:
         return [kind(*rest) for kind, *rest in _mixer_gates(angle, list(wires), allows_empty)]
 
 
@@ -87,12 +99,14 @@ class MixerLayer(qml.operation.Operation):
     ndim_params = (1,)
     grad_method = None
 
-    def __init__(self, angles: Any, wires: Any, sites: Sequence[Site]) -> None:
+    def __init__(self, angles: TensorLike, wires: WiresLike, sites: Sequence[Site]) -> None:
         super().__init__(angles, wires=wires)
         self.hyperparameters["sites"] = tuple(sites)
 
     @staticmethod
-    def compute_decomposition(angles: Any, wires: Any, sites: Sequence[Site]) -> list[Any]:
+    def compute_decomposition(
+        angles: TensorLike, wires: WiresLike, sites: Sequence[Site]
+    ) -> list[Operator]:
         return [
             qml.RX(angles[s], wires[site.qubits[0]])
             if site == Site(site.qubits[:1])
@@ -104,7 +118,7 @@ class MixerLayer(qml.operation.Operation):
 _GateSpec = tuple[Any, ...]  # its class, its angle if it has one, then its wires
 
 
-def _preparation_gates(wires: Sequence[Any], allows_empty: bool) -> list[_GateSpec]:
+def _preparation_gates(wires: Sequence[Hashable], allows_empty: bool) -> list[_GateSpec]:
     """From all zeros to the uniform state, with 2w - 3 CNOTs on w > 1 wires."""
     if len(wires) == 1:
         return [(qml.Hadamard if allows_empty else qml.X, [wires[0]])]
@@ -118,7 +132,9 @@ def _preparation_gates(wires: Sequence[Any], allows_empty: bool) -> list[_GateSp
     return [*gates, (qml.X, [wires[0]])]
 
 
-def _mixer_gates(angle: Any, wires: Sequence[Any], allows_empty: bool) -> list[_GateSpec]:
+def _mixer_gates(
+    angle: TensorLike, wires: Sequence[Hashable], allows_empty: bool
+) -> list[_GateSpec]:
     """`exp(-i·angle/2·(J - I))`. Every gate's angle is constant or proportional to `angle`."""
     width = len(wires)
     if width + allows_empty == 1:
@@ -144,18 +160,18 @@ def _mixer_gates(angle: Any, wires: Sequence[Any], allows_empty: bool) -> list[_
     return [*turn, *on_zeros, (qml.IsingZZ, quarter, list(wires[:2])), *_inverse(turn)]
 
 
-def _raise(wire: Any, chance: float) -> _GateSpec:
+def _raise(wire: Hashable, chance: float) -> _GateSpec:
     return qml.RY, 2 * math.asin(math.sqrt(chance)), [wire]
 
 
-def _raise_if(control: Any, target: Any, chance: float, sign: int = 1) -> list[_GateSpec]:
+def _raise_if(control: Hashable, target: Hashable, chance: float, sign: int = 1) -> list[_GateSpec]:
     """A controlled `_raise`, which needs only one CNOT when the target starts at 0."""
     angle = math.pi / 2 - sign * math.asin(math.sqrt(chance))
     flip = (qml.CNOT, [control, target])
     return [(qml.RY, angle, [target]), flip, (qml.RY, -angle, [target])] if angle else [flip]
 
 
-def _gather(wires: Sequence[Any]) -> list[_GateSpec]:
+def _gather(wires: Sequence[Hashable]) -> list[_GateSpec]:
     """Givens rotations that move an excitation shared evenly by the wires onto the first."""
     gates: list[_GateSpec] = []
     for gathered in range(1, len(wires)):

@@ -6,9 +6,10 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from pennylane.typing import TensorLike
 
 from pace_pl.errors import CapacityError, InputError
 from pace_pl.simulator import planner
@@ -271,7 +272,7 @@ def _run(
 _NOT_A_BIT, _SKIPPED = 2, 3
 
 
-def marked_strings(bits: Any, weights: Any) -> Any:
+def marked_strings(bits: TensorLike, weights: TensorLike) -> TensorLike:
     """The strings as bytes, which also tell the simulation which of them carry no weight."""
     xp = namespace(bits, weights)
     checked = xp.where((bits == 0) | (bits == 1), bits, _NOT_A_BIT)

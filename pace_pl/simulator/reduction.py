@@ -6,9 +6,10 @@ Each gate goes into the earliest layer that the gates before it allow, and gaps 
 import math
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from pennylane.operation import Operator
+from pennylane.typing import TensorLike
 
 from pace_pl.errors import InputError
 from pace_pl.simulator.accumulation import DROPPED, accumulate
@@ -31,7 +32,7 @@ class Circuit:
     depths: tuple[int, ...]  # for each site, the layers up to its last mixer
 
 
-def reduce(gates: Iterable[Any], wires: Sequence[Hashable]) -> tuple[Circuit, Any]:
+def reduce(gates: Iterable[Operator], wires: Sequence[Hashable]) -> tuple[Circuit, TensorLike]:
     """The circuit of NATIVE gates, and its vector of angles. Qubit q is `wires[q]`."""
     return PlainGates(gates, wires).reduced()
 
@@ -99,7 +100,7 @@ class Layering:
         layers = max(depths, default=1)
         uncoupled = frozenset(range(layers)) - {layer for layer, _ in couplings}
         structure = Structure(tuple(t.site for t in tracks), tuple(edges), layers, uncoupled)
-        columns: list[Any] = [*((q,) for q in qubits), *edges, *tracks]
+        columns: list[Term | _SiteState] = [*((q,) for q in qubits), *edges, *tracks]
         column = {what: c for c, what in enumerate(columns)}
         slots = [p[0] * len(column) + column[p[1]] if p else DROPPED for p in places]
         return Circuit(structure, depths), np.array(slots, int), layers * len(column)
@@ -108,10 +109,10 @@ class Layering:
 class PlainGates:
     """NATIVE gates in layers. Each angle goes into one slot as it is."""
 
-    def __init__(self, gates: Iterable[Any], wires: Sequence[Hashable]) -> None:
+    def __init__(self, gates: Iterable[Operator], wires: Sequence[Hashable]) -> None:
         self._layering = Layering(len(wires))
         self._tracks = self._layering.tracks
-        self._values: list[Any] = []
+        self._values: list[TensorLike] = []
         qubit = {wire: q for q, wire in enumerate(wires)}
         for gate in gates:
             self._add(gate, tuple(qubit[wire] for wire in gate.wires))
@@ -122,11 +123,11 @@ class PlainGates:
         """Whether fusing the one-wire gates might spare the coupled qubits a layer."""
         return any(t.has_spare_mixer and t.couplings_at >= 0 for t in self._tracks.values())
 
-    def reduced(self) -> tuple[Circuit, Any]:
+    def reduced(self) -> tuple[Circuit, TensorLike]:
         circuit, slots, size = self._layering.finish()
         return circuit, accumulate(self._values, slots, size)
 
-    def _add(self, gate: Any, qubits: tuple[int, ...]) -> None:
+    def _add(self, gate: Operator, qubits: tuple[int, ...]) -> None:
         name = gate.name
         if name == "ValidState" or (name == "Hadamard" and qubits[0] not in self._tracks):
             if not self._tracks.keys().isdisjoint(qubits):
@@ -156,26 +157,26 @@ class PlainGates:
                 self._phases(_QUARTER_TURN, [(qubit,)])
                 self._mix(_QUARTER_TURN, [Site((qubit,))])
 
-    def _own_sites(self, gate: Any, qubits: tuple[int, ...]) -> list[Site]:
+    def _own_sites(self, gate: Operator, qubits: tuple[int, ...]) -> list[Site]:
         sites = mixed_sites(gate, qubits)
         if any(self._tracks[site.qubits[0]].site != site for site in sites):
             raise wrong_site(gate)
         return sites
 
-    def _phases(self, value: Any, terms: list[Term]) -> None:
+    def _phases(self, value: TensorLike, terms: list[Term]) -> None:
         self._values.append(value)
         self._layering.phases(terms)
 
-    def _mix(self, value: Any, sites: list[Site]) -> None:
+    def _mix(self, value: TensorLike, sites: list[Site]) -> None:
         self._values.append(value)
         self._layering.mix(sites)
 
 
-def site_of(gate: Any, qubits: tuple[int, ...]) -> Site:
+def site_of(gate: Operator, qubits: tuple[int, ...]) -> Site:
     return Site(tuple(sorted(qubits)), gate.hyperparameters.get("allows_empty", True))
 
 
-def ising_terms(gate: Any, qubits: tuple[int, ...]) -> tuple[list[Term], list[Term]]:
+def ising_terms(gate: Operator, qubits: tuple[int, ...]) -> tuple[list[Term], list[Term]]:
     """The qubits of each field and each coupling of an IsingLayer."""
     edges = gate.hyperparameters["edges"]
     shapes = [np.shape(part) for part in gate.data]
@@ -191,7 +192,7 @@ def ising_terms(gate: Any, qubits: tuple[int, ...]) -> tuple[list[Term], list[Te
     return [(q,) for q in qubits], [(qubits[a], qubits[b]) for a, b in edges]
 
 
-def mixed_sites(gate: Any, qubits: tuple[int, ...]) -> list[Site]:
+def mixed_sites(gate: Operator, qubits: tuple[int, ...]) -> list[Site]:
     """The site of each angle of a MixerLayer, or the one site of another gate."""
     if gate.name != "MixerLayer":
         return [site_of(gate, qubits)]
@@ -204,10 +205,10 @@ def mixed_sites(gate: Any, qubits: tuple[int, ...]) -> list[Site]:
     return [Site(tuple(sorted(qubits[q] for q in s.qubits)), s.allows_empty) for s in sites]
 
 
-def late_start(gate: Any) -> InputError:
+def late_start(gate: Operator) -> InputError:
     return InputError(f"ValidState must be the first operation on wires {gate.wires.tolist()}.")
 
 
-def wrong_site(gate: Any) -> UnsupportedError:
+def wrong_site(gate: Operator) -> UnsupportedError:
     why = "the wires of one ValidState take phases, and a ValidMixer with the same arguments"
     return cannot_run(gate, why)

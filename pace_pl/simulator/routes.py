@@ -9,6 +9,8 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from pennylane.operation import Operator
+from pennylane.typing import TensorLike
 
 from pace_pl.errors import PaceWarning
 from pace_pl.simulator import autodiff
@@ -16,7 +18,7 @@ from pace_pl.simulator.autodiff import NO_BITS, QueryEvaluator
 from pace_pl.simulator.callbacks import staged_draw
 from pace_pl.simulator.plan import Plan
 from pace_pl.simulator.planner import Options
-from pace_pl.simulator.queries import CircuitQuery
+from pace_pl.simulator.queries import CircuitQuery, Sampling
 from pace_pl.simulator.rewriting.euler import RotationRuns
 from pace_pl.simulator.rewriting.native import rewrite
 from pace_pl.simulator.seeding import Stream
@@ -81,24 +83,28 @@ class SimulatorRoute(ABC):
     """Gates whose angles lie in one vector, which may be traced."""
 
     longest_word: ClassVar[float]  # that `Expectations` takes
-    angles: Any
+    angles: TensorLike
     runs: RotationRuns | None = None
 
     @abstractmethod
     def query(self, kind: type[CircuitQuery], *description: Hashable) -> Any:
         """Plan what this kind of query would answer."""
 
-    def values(self, evaluator: QueryEvaluator) -> Any:
+    def values(self, evaluator: QueryEvaluator) -> TensorLike:
         if namespace(self.angles) is jnp:
             return autodiff.jax_values(evaluator, self.angles)
         return autodiff.autograd_values(self.angles, NO_BITS, evaluator=evaluator)
 
-    def weighted_sum(self, evaluator: QueryEvaluator, weights: Any, bits: Any = NO_BITS) -> Any:
+    def weighted_sum(
+        self, evaluator: QueryEvaluator, weights: TensorLike, bits: TensorLike = NO_BITS
+    ) -> TensorLike:
         if namespace(self.angles, weights, bits) is jnp:
             return autodiff.jax_weighted_sum(evaluator, self.angles, weights, bits)
         return (weights * autodiff.autograd_values(self.angles, bits, evaluator=evaluator)).sum()
 
-    def draw(self, query: Any, report: Callable[[Plan], None], log: RunLog, stream: Stream) -> Any:
+    def draw(
+        self, query: Sampling, report: Callable[[Plan], None], log: RunLog, stream: Stream
+    ) -> TensorLike:
         runs, open_stream = self.runs, stream.open
 
         def draw(angles: np.ndarray, keys: np.ndarray) -> np.ndarray:
@@ -124,7 +130,9 @@ class KernelRoute(SimulatorRoute):
 
     longest_word = 2
 
-    def __init__(self, gates: Sequence[Any], wires: Sequence[Hashable], options: Options) -> None:
+    def __init__(
+        self, gates: Sequence[Operator], wires: Sequence[Hashable], options: Options
+    ) -> None:
         self._circuit, self.runs, self.angles = rewrite(gates, wires)
         self._options = options
 

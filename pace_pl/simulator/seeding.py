@@ -9,7 +9,9 @@ import numpy as np
 
 from pace_pl.errors import InputError
 from pace_pl.simulator.autodiff import is_staging
-from pace_pl.tracing import is_traced
+from pace_pl.tracing import Array, is_traced
+
+SeedLike = Any  # whatever `numpy.random.default_rng` takes, or a JAX key
 
 _NO_KEY = np.zeros(0, np.uint32)
 
@@ -17,7 +19,7 @@ _NO_KEY = np.zeros(0, np.uint32)
 class Stream(NamedTuple):
     """The randomness of one draw. `open` takes the key's numbers, once they are known."""
 
-    key: Any
+    key: Array
     open: Callable[[np.ndarray], np.random.Generator]
 
     @property
@@ -32,7 +34,7 @@ class Seed:
     function runs again: a pure stream starts over, and any other moves on.
     """
 
-    def __init__(self, seed: Any, *, pure_key: bool = False) -> None:
+    def __init__(self, seed: SeedLike, *, pure_key: bool = False) -> None:
         is_key = isinstance(seed, jax.Array)
         if is_key and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
             seed = jax.random.key_data(seed)

@@ -6,11 +6,15 @@ know, and assumes that a sum of Pauli words squares to one when it differentiate
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pennylane as qml
 from pennylane import measurements as kinds
+from pennylane.measurements import MeasurementProcess, Shots
+from pennylane.operation import Operator
+from pennylane.tape import QuantumScript, QuantumScriptBatch
+from pennylane.transforms.core import Transform
+from pennylane.typing import Result
 
 from pace_pl.errors import InputError
 from pace_pl.simulator.autodiff import is_staging, refuse_derivative
@@ -22,7 +26,7 @@ from pace_pl.simulator.memory import total_memory
 from pace_pl.simulator.rewriting.gates import LAYERS, basic_gates
 from pace_pl.simulator.rewriting.rotations import ROTATIONS
 
-Collect = Callable[[Any], Any]
+Collect = Callable[[Result], Result]
 
 
 class SecondMomentMP(kinds.ExpectationMP):
@@ -33,7 +37,7 @@ class _ExpandedMark(qml.Identity):
     """Marks a tape as expanded, and keeps the order that its wires had before."""
 
 
-def from_variances(tape: Any) -> tuple[Any, Collect]:
+def from_variances(tape: QuantumScript) -> tuple[QuantumScript, Collect]:
     """A tape with a variance for each second moment, and what turns its results back."""
     places = [at for at, m in enumerate(tape.measurements) if isinstance(m, SecondMomentMP)]
     if not places:
@@ -43,7 +47,7 @@ def from_variances(tape: Any) -> tuple[Any, Collect]:
         for at in places:
             measurements[at] = kinds.VarianceMP(measurements[at].obs)
 
-    def moments(results: Any) -> Any:
+    def moments(results: Result) -> Result:
         return tuple(
             r + results[at + 1] ** 2 if at in places else r for at, r in enumerate(results)
         )
@@ -51,14 +55,16 @@ def from_variances(tape: Any) -> tuple[Any, Collect]:
     return tape.copy(measurements=measurements), partial(_for_each_bin, tape.shots, moments)
 
 
-def _from_moments(measurements: list[Any]) -> tuple[list[Any], Collect]:
+def _from_moments(
+    measurements: list[MeasurementProcess],
+) -> tuple[list[MeasurementProcess], Collect]:
     """Two moments for each variance, and what turns their results back."""
     split = [
         [SecondMomentMP(m.obs), kinds.ExpectationMP(m.obs)] if _is_variance(m) else [m]
         for m in measurements
     ]
 
-    def variances(results: Any) -> Any:
+    def variances(results: Result) -> Result:
         found = iter(results)
         return single_or_tuple(
             [next(found) - next(found) ** 2 if s[1:] else next(found) for s in split]
@@ -67,19 +73,19 @@ def _from_moments(measurements: list[Any]) -> tuple[list[Any], Collect]:
     return [measurement for part in split for measurement in part], variances
 
 
-def _is_variance(measurement: Any) -> bool:
+def _is_variance(measurement: MeasurementProcess) -> bool:
     return isinstance(measurement, kinds.VarianceMP) and measurement.obs is not None
 
 
-def _for_each_bin(shots: Any, collect: Collect, results: Any) -> Any:
+def _for_each_bin(shots: Shots, collect: Collect, results: Result) -> Result:
     return tuple(map(collect, results)) if shots.has_partitioned_shots else collect(results)
 
 
-def _trained(op: Any) -> bool:
+def _trained(op: Operator | None) -> bool:
     return op is not None and any(map(qml.math.requires_grad, op.data))
 
 
-def _shiftable_gates(tape: Any) -> list[Any]:
+def _shiftable_gates(tape: QuantumScript) -> list[Operator]:
     gates = basic_gates(tape.operations, total_memory() // 2)
     for gate in gates:
         has_rule = gate.name in ROTATIONS | LAYERS or getattr(gate, "grad_method", None) == "A"
@@ -93,11 +99,13 @@ def _shiftable_gates(tape: Any) -> list[Any]:
     return [_ExpandedMark(qml.wires.Wires.all_wires([op.wires for op in tape.operations])), *gates]
 
 
-def _is_expanded(tape: Any) -> bool:
+def _is_expanded(tape: QuantumScript) -> bool:
     return bool(tape.operations) and isinstance(tape.operations[0], _ExpandedMark)
 
 
-def _expand(tape: Any, *args: Any, **options: Any) -> tuple[Any, Collect]:
+def _expand(
+    tape: QuantumScript, *args: object, **options: object
+) -> tuple[QuantumScriptBatch, Collect]:
     if _is_expanded(tape):
         return plain_shift_expansion(tape, *args, **options)
     with qml.QueuingManager.stop_recording():
@@ -121,14 +129,16 @@ def _expand(tape: Any, *args: Any, **options: Any) -> tuple[Any, Collect]:
     return tapes, lambda results: _for_each_bin(tape.shots, variances, collect(results))
 
 
-def _expand_afresh(tape: Any, *args: Any, **options: Any) -> tuple[Any, Collect]:
+def _expand_afresh(
+    tape: QuantumScript, *args: object, **options: object
+) -> tuple[QuantumScriptBatch, Collect]:
     tapes, collect = _expand(tape, *args, **options)
     if not tape.shots or not is_staging() or _is_expanded(tape):
         return tapes, collect
     return [_unrepeatable(part) for part in tapes], collect
 
 
-def _unrepeatable(tape: Any) -> Any:
+def _unrepeatable(tape: QuantumScript) -> QuantumScript:
     """The same tape, with an angle that XLA takes for a new one on every run.
 
     PennyLane draws the shots in a callback that it declares pure. For fixed angles, XLA would
@@ -143,7 +153,7 @@ def _unrepeatable(tape: Any) -> Any:
         return tape.bind_new_parameters([tape.get_parameters()[0] + zero], first)
 
 
-def _rule(expand: Callable[..., Any]) -> Any:
+def _rule(expand: Callable[..., tuple[QuantumScriptBatch, Collect]]) -> Transform:
     shift = qml.gradients.param_shift.tape_transform
     return qml.transform(shift, expand_transform=expand, final_transform=True)
 

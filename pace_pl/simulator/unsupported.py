@@ -1,8 +1,7 @@
 """How one way of running a circuit says that it cannot, and which term is at fault."""
 
-from typing import Any
-
 from pennylane.exceptions import DeviceError
+from pennylane.operation import Operator
 
 from pace_pl.errors import InputError
 
@@ -19,7 +18,7 @@ class NoSimulatorError(InputError, DeviceError):
     """No simulator behind pace.exact does this. PennyLane expects a DeviceError for that."""
 
 
-def cannot_run(gate: Any, why: str = "") -> UnsupportedError:
+def cannot_run(gate: Operator, why: str = "") -> UnsupportedError:
     word = gate.hyperparameters.get("pauli_word")
     name = f"{gate.name} {word}" if word else gate.name
     return UnsupportedError(f"run {name} on wires {gate.wires.tolist()}{why and f' ({why})'}")

@@ -31,7 +31,8 @@ def unwrap_errors() -> Iterator[None]:
     try:
         yield
     except (RuntimeError, ValueError) as wrapper:
-        kinds = {kind.__name__: kind for kind in (KeyboardInterrupt, *_family(PaceError))}
+        known: list[type[BaseException]] = [KeyboardInterrupt, *_family(PaceError)]
+        kinds = {kind.__name__: kind for kind in known}
         # A callback's traceback has indented frames, and then the error's name and message.
         found = re.search(rf"(?ms)callback.*?^({'|'.join(kinds)})(?::(.*))?$", str(wrapper))
         if found is None:

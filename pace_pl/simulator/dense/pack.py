@@ -12,6 +12,8 @@ from typing import Any
 from llvmlite import ir
 from numba import njit, types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.core.typing.templates import ConcreteTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
@@ -27,8 +29,12 @@ _LEAN = {"_nrt": False, "no_cfunc_wrapper": True, "error_model": "numpy"}
 inner = njit(no_cpython_wrapper=True, **_LEAN)
 entry = kernel(nogil=True, **_LEAN)
 
+# These exist only inside compiled code, so Python has no class for them.
 Pack = Any
 Pointer = Any
+
+# What Numba expects of an intrinsic: its signature, and the function that emits its code.
+_Intrinsic = tuple[Signature, Callable[..., ir.Value | None]]
 
 
 class _PackType(types.Type):
@@ -46,38 +52,44 @@ register_model(_PointerType)(
 )
 
 
-def _operator(function: Any, signature: Any, emit: Callable[..., Any]) -> None:
+def _operator(
+    function: Callable[..., object], signature: Signature, emit: Callable[..., ir.Value]
+) -> None:
     infer_global(function)(type("PackOperator", (ConcreteTemplate,), {"cases": [signature]}))
     lower_builtin(function, *signature.args)(lambda _, builder, __, args: emit(builder, *args))
 
 
-def _unary(signature: Any, emit: Callable[..., Any]) -> Any:
-    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+def _unary(signature: Signature, emit: Callable[..., ir.Value]) -> Callable[..., Pack]:
+    def generate(
+        context: object, builder: ir.IRBuilder, _: object, args: Sequence[ir.Value]
+    ) -> ir.Value:
         return emit(builder, args[0])
 
     return intrinsic(lambda context, value: (signature, generate))
 
 
-def _shuffle(builder: Any, a: Any, order: Sequence[int], b: Any = None) -> Any:
+def _shuffle(
+    builder: ir.IRBuilder, a: ir.Value, order: Sequence[int], b: ir.Value | None = None
+) -> ir.Value:
     mask = ir.Constant(ir.VectorType(ir.IntType(32), len(order)), list(order))
     return builder.shuffle_vector(a, a if b is None else b, mask)
 
 
-def _flip(builder: Any, a: Any, bit: int) -> Any:
+def _flip(builder: ir.IRBuilder, a: ir.Value, bit: int) -> ir.Value:
     return _shuffle(builder, a, [i ^ bit for i in range(8)])
 
 
-def _negate(builder: Any, a: Any, where: Sequence[int]) -> Any:
+def _negate(builder: ir.IRBuilder, a: ir.Value, where: Sequence[int]) -> ir.Value:
     integers = ir.VectorType(ir.IntType(64), 8)
     signs = ir.Constant(integers, [-(2**63) * (i in where) for i in range(8)])
     return builder.bitcast(builder.xor(builder.bitcast(a, integers), signs), _VECTOR)
 
 
-def _times_i(builder: Any, a: Any) -> Any:
+def _times_i(builder: ir.IRBuilder, a: ir.Value) -> ir.Value:
     return _negate(builder, _flip(builder, a, 1), (0, 2, 4, 6))
 
 
-def _complex_product(builder: Any, a: Any, b: Any) -> Any:
+def _complex_product(builder: ir.IRBuilder, a: ir.Value, b: ir.Value) -> ir.Value:
     real = _shuffle(builder, b, [i & 6 for i in range(8)])
     imaginary = _shuffle(builder, b, [i | 1 for i in range(8)])
     straight = builder.fmul(a, real, flags=_FUSE)
@@ -85,18 +97,18 @@ def _complex_product(builder: Any, a: Any, b: Any) -> Any:
     return builder.fadd(straight, crossed, flags=_FUSE)
 
 
-def _splat(builder: Any, number: Any) -> Any:
+def _splat(builder: ir.IRBuilder, number: ir.Value) -> ir.Value:
     first = builder.insert_element(ir.Constant(_VECTOR, None), number, ir.IntType(32)(0))
     return _shuffle(builder, first, [0] * 8)
 
 
-def _total(builder: Any, a: Any) -> Any:
+def _total(builder: ir.IRBuilder, a: ir.Value) -> ir.Value:
     for bit in (4, 2, 1):
         a = builder.fadd(a, _flip(builder, a, bit))
     return builder.extract_element(a, ir.IntType(32)(0))
 
 
-def _store(builder: Any, pointer: Any, index: Any, value: Any) -> None:
+def _store(builder: ir.IRBuilder, pointer: ir.Value, index: ir.Value, value: ir.Value) -> None:
     builder.store(value, builder.gep(pointer, [index]), align=8)
 
 
@@ -123,16 +135,16 @@ flip_high = _unary(_PACK(_PACK), lambda builder, a: _flip(builder, a, 4))
 
 
 @intrinsic
-def times(context: Any, a: Any, b: Any) -> Any:
+def times(context: object, a: types.Type, b: types.Type) -> _Intrinsic:
     """The complex product, amplitude by amplitude."""
     return _BINARY, lambda _, builder, __, args: _complex_product(builder, *args)
 
 
 @intrinsic
-def prefetch(context: Any, at: Any) -> Any:
+def prefetch(context: object, at: types.Type) -> _Intrinsic:
     """Start bringing a pack into the second-level cache. Any address is safe."""
 
-    def generate(_: Any, builder: Any, __: Any, args: Any) -> None:
+    def generate(_: object, builder: ir.IRBuilder, __: object, args: Sequence[ir.Value]) -> None:
         number, address = ir.IntType(32), builder.bitcast(args[0], ir.IntType(8).as_pointer())
         kind = ir.FunctionType(ir.VoidType(), [address.type, number, number, number])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
@@ -142,10 +154,14 @@ def prefetch(context: Any, at: Any) -> Any:
 
 
 @intrinsic
-def by_lane(context: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+def by_lane(
+    context: object, a: types.Type, b: types.Type, c: types.Type, d: types.Type
+) -> _Intrinsic:
     """A real factor for each of the four amplitudes."""
 
-    def generate(_: Any, builder: Any, __: Any, numbers: Any) -> Any:
+    def generate(
+        _: object, builder: ir.IRBuilder, __: object, numbers: Sequence[ir.Value]
+    ) -> ir.Value:
         pack = ir.Constant(_VECTOR, None)
         for i in range(8):
             pack = builder.insert_element(pack, numbers[i // 2], ir.IntType(32)(i))
@@ -155,10 +171,12 @@ def by_lane(context: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
 
 
 @intrinsic
-def packs(context: Any, array: Any) -> Any:
+def packs(context: object, array: types.Array) -> _Intrinsic | None:
     """A pointer to the packs of a contiguous array, which the caller keeps alive."""
 
-    def generate(target: Any, builder: Any, _: Any, args: Any) -> Any:
+    def generate(
+        target: BaseContext, builder: ir.IRBuilder, _: object, args: Sequence[ir.Value]
+    ) -> ir.Value:
         data = target.make_array(array)(target, builder, args[0]).data
         return builder.bitcast(data, _VECTOR.as_pointer())
 

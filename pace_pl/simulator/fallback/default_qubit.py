@@ -3,14 +3,17 @@
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pennylane as qml
 from pennylane import measurements as kinds
+from pennylane.devices import MCMConfig
 from pennylane.exceptions import DeviceError
+from pennylane.measurements import MeasurementProcess
+from pennylane.tape import QuantumScript
+from pennylane.typing import Result
 
 from pace_pl.errors import InputError
 from pace_pl.simulator import autodiff
@@ -48,14 +51,14 @@ class DefaultQubitExecution:
 
     def __init__(
         self,
-        tape: Any,
+        tape: QuantumScript,
         wires: Sequence[Hashable],
         options: Options,
         plans: TapePlans,
         *,
         reason: str,
         free_wires: bool,
-        mcm_config: Any,
+        mcm_config: MCMConfig | None,
     ) -> None:
         gates = without_layers(tape.operations)
         for gate in gates:
@@ -80,7 +83,7 @@ class DefaultQubitExecution:
             autodiff.refuse_derivative(self._numbers, query.gradient_error)
         self._report = partial(plans.expect(query), query.plan)
 
-    def run(self, seed: Seed) -> Any:
+    def run(self, seed: Seed) -> Result:
         """The results, nested as PennyLane expects."""
         self.plans.check_memory()
         tape = self._tape
@@ -105,7 +108,7 @@ class DefaultQubitExecution:
         listed = [results] if len(self._asked) == 1 else results
         return single_or_tuple([_finished(*pair) for pair in zip(self._asked, listed, strict=True)])
 
-    def _seed(self, seed: Seed) -> tuple[Any, bool]:
+    def _seed(self, seed: Seed) -> tuple[np.random.Generator | jax.Array, bool]:
         """Return default.qubit's seed, and whether the shots are drawn inside a trace.
 
         The seed is a JAX key if they are, or if they must equal shots that are. Inside a trace,
@@ -114,7 +117,7 @@ class DefaultQubitExecution:
         stream = seed.next_stream()
         traced = namespace(*self._numbers, stream.key) is jnp or autodiff.is_staging()
         if not traced and not stream.pure:
-            return stream.open(stream.key), False
+            return stream.open(np.asarray(stream.key)), False
         is_counted = any(isinstance(m, kinds.CountsMP) for m in self._asked)
         if traced and is_counted:
             raise untraceable_counts()
@@ -141,13 +144,13 @@ def _when_run(report: Callable[[], None]) -> None:
         report()
 
 
-def _plain(measurement: Any, wires: Sequence[Hashable]) -> Any:
+def _plain(measurement: MeasurementProcess, wires: Sequence[Hashable]) -> MeasurementProcess:
     if isinstance(measurement, LogLikelihoodMP):
         return qml.probs(wires=wires)
     return plain_observable(measurement)
 
 
-def _finished(measurement: Any, result: Any) -> Any:
+def _finished(measurement: MeasurementProcess, result: Result) -> Result:
     if not isinstance(measurement, LogLikelihoodMP):
         return result
     bits, weights = constant(measurement.bits), constant(measurement.weights)
@@ -159,7 +162,7 @@ def _finished(measurement: Any, result: Any) -> Any:
     return xp.sum(weights * xp.log(xp.where(weights == 0, 1.0, shares)))
 
 
-def _estimate(tape: Any, qubits: int, reason: str) -> ComponentPlan:
+def _estimate(tape: QuantumScript, qubits: int, reason: str) -> ComponentPlan:
     gates, size = tape.operations, estimate.amplitudes(qubits)
     gate_wires = [len(gate.wires) for gate in gates if gate.name not in _WITHOUT_MATRIX]
     widest = max([0, *(_matrix_wires(m) for m in tape.measurements)])
@@ -180,7 +183,7 @@ def _estimate(tape: Any, qubits: int, reason: str) -> ComponentPlan:
     )
 
 
-def _matrix_wires(measurement: Any) -> int:
+def _matrix_wires(measurement: MeasurementProcess) -> int:
     """The width of the matrix that default.qubit builds for a measurement."""
     observable = measurement.obs
     if observable is None:

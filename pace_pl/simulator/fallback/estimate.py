@@ -3,7 +3,8 @@
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
-from typing import Any
+
+from pennylane.operation import Operator
 
 from pace_pl.errors import CapacityError
 from pace_pl.simulator.memory import format_size
@@ -19,7 +20,7 @@ def amplitudes(qubits: int) -> int:
     return 2 ** min(qubits, _WIDEST)
 
 
-def depth(gates: Sequence[Any]) -> int:
+def depth(gates: Sequence[Operator]) -> int:
     """The longest chain of gates."""
     reached: dict[Hashable, int] = defaultdict(int)
     for gate in gates:

@@ -13,6 +13,10 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
+from pennylane.measurements import MeasurementProcess
+from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
+from pennylane.typing import TensorLike
 from scipy import sparse
 
 from pace_pl.kernels import kernel
@@ -51,7 +55,7 @@ _GRADIENT_BYTES = 224  # a diagonal observable is copied several times on its wa
 class LightningCircuit:
     """Gates on numbered qubits, without their angles, so that it holds no traced value."""
 
-    def __init__(self, gates: list[Any], turning: list[int], moving: list[bool]) -> None:
+    def __init__(self, gates: list[Operator], turning: list[int], moving: list[bool]) -> None:
         self.gates, self._turning, self._moving = gates, turning, np.array(moving, bool)
         # PennyLane counts all parameters, and a matrix is one.
         self._trainable = np.cumsum([0, *(len(g.data) for g in gates)])[turning][self._moving]
@@ -60,14 +64,14 @@ class LightningCircuit:
     def probabilities(self, angles: np.ndarray, qubits: Word, asked: Word) -> np.ndarray:
         return qml.device(NAME, wires=qubits).execute(self._tape(angles, qml.probs(wires=asked)))
 
-    def gradient(self, angles: np.ndarray, qubits: Word, observable: Any) -> np.ndarray:
+    def gradient(self, angles: np.ndarray, qubits: Word, observable: Operator) -> np.ndarray:
         gradient = np.zeros_like(angles)
         if self._moving.any():
             tape = self._tape(angles, qml.expval(observable))
             gradient[self._moving] = qml.device(NAME, wires=qubits).compute_derivatives(tape)
         return gradient
 
-    def _tape(self, angles: np.ndarray, measurement: Any) -> Any:
+    def _tape(self, angles: np.ndarray, measurement: MeasurementProcess) -> QuantumScript:
         gates = list(self.gates)
         for at, angle in zip(self._turning, angles.tolist(), strict=True):
             gates[at] = copy.copy(gates[at])
@@ -81,12 +85,12 @@ class LightningRoute(SimulatorRoute):
     longest_word = math.inf
 
     def __init__(
-        self, gates: Sequence[Any], wires: Sequence[Hashable], options: Options, reason: str
+        self, gates: Sequence[Operator], wires: Sequence[Hashable], options: Options, reason: str
     ) -> None:
         self.options, self.reason, self.width = options, reason, len(wires)
         qubit = {wire: q for q, wire in enumerate(wires)}
-        blanks: list[Any] = []
-        values: dict[int, Any] = {}
+        blanks: list[Operator] = []
+        values: dict[int, TensorLike] = {}
         with qml.QueuingManager.stop_recording():
             for gate in (part for whole in without_layers(gates) for part in _parts(whole)):
                 qubits = [qubit[wire] for wire in gate.wires]
@@ -102,20 +106,20 @@ class LightningRoute(SimulatorRoute):
         return _QUERIES[kind](self, *description)
 
 
-def _parts(gate: Any) -> list[Any]:
+def _parts(gate: Operator) -> list[Operator]:
     """Lightning has no derivative for PauliRot, and nothing here depends on a global phase."""
     if gate.name != "PauliRot":
         return [] if gate.name == "GlobalPhase" else [gate]
     ((letters, _),) = generator(gate)
 
-    def turns(sign: int) -> list[Any]:
+    def turns(sign: int) -> list[Operator]:
         kinds = {"X": (qml.RY, -sign * math.pi / 2), "Y": (qml.RX, sign * math.pi / 2)}
         return [kinds[x][0](kinds[x][1], [wire]) for wire, x in letters.items() if x != "Z"]
 
     return [*turns(1), qml.MultiRZ(gate.data[0], list(letters)), *turns(-1)]
 
 
-def _constant(gate: Any, qubits: list[int], first: bool) -> Any:
+def _constant(gate: Operator, qubits: list[int], first: bool) -> Operator:
     if gate.name in FIXED:
         return type(gate)(wires=qubits)
     if gate.name == "MultiControlledX":

@@ -2,14 +2,18 @@
 
 import itertools
 from collections import defaultdict
+from collections.abc import Hashable
 from functools import reduce
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pennylane as qml
 from autograd.tracer import getval
+from pennylane.operation import Operator
+from pennylane.pauli import PauliSentence, PauliWord
+from pennylane.typing import TensorLike
+from pennylane.wires import WiresLike
 from scipy.cluster.hierarchy import DisjointSet
 
 from pace_pl.errors import CapacityError, InputError
@@ -30,7 +34,7 @@ _ROUNDING = 1e-12
 _SKEW = 1e-6  # how far a traced matrix may be from Hermitian, which allows for single precision
 
 
-def evolution_gates(op: Any, power: Any, max_memory: int) -> list[Any] | None:
+def evolution_gates(op: Operator, power: TensorLike, max_memory: int) -> list[Operator] | None:
     """The gates of a power of `qml.evolve` or `qml.exp`, or None unless it is unitary."""
     time = op.param if isinstance(op, qml.ops.Evolution) else 1j * op.coeff
     time = time if isinstance(power, int) and power == 1 else time * power
@@ -54,9 +58,9 @@ def evolution_gates(op: Any, power: Any, max_memory: int) -> list[Any] | None:
     return gates
 
 
-def _noncommuting_sets(terms: Any) -> list[list[Any]]:
+def _noncommuting_sets(terms: PauliSentence) -> list[list[PauliWord]]:
     """The smallest sets of words such that words of different sets commute."""
-    by_wire: dict[Any, dict[str, list[Any]]] = defaultdict(lambda: defaultdict(list))
+    by_wire: dict[Hashable, dict[str, list[PauliWord]]] = defaultdict(lambda: defaultdict(list))
     for word in terms:
         for wire, letter in word.items():
             by_wire[wire][letter].append(word)
@@ -72,7 +76,7 @@ def _noncommuting_sets(terms: Any) -> list[list[Any]]:
     return list(sets.values())
 
 
-def _by_matrix(matrix: Any, time: Any, wires: Any) -> list[Any] | None:
+def _by_matrix(matrix: TensorLike, time: TensorLike, wires: WiresLike) -> list[Operator] | None:
     matrix = matrix if is_traced(matrix) else np.asarray(matrix)
     if not is_traced(matrix) and not np.allclose(matrix, np.conj(matrix).T):
         matrix, time = 1j * matrix, -1j * time  # as in exp(1j * H)
@@ -81,7 +85,7 @@ def _by_matrix(matrix: Any, time: Any, wires: Any) -> list[Any] | None:
     if is_traced(matrix):
         xp = namespace(matrix, time)
         generator = xp.reshape(time, (*np.shape(time), 1, 1)) * matrix
-        value = constant(generator)
+        value: TensorLike = constant(generator)
         stray = abs(value - value.conj().swapaxes(-1, -2)).max() > _SKEW * (1 + abs(value).max())
         if qml.math.is_abstract(stray):
             generator = generator + _zero_unless(stray)
@@ -97,14 +101,14 @@ def _by_matrix(matrix: Any, time: Any, wires: Any) -> list[Any] | None:
     return [into, *_diagonal(values, time, wires), back]
 
 
-def _diagonal(values: np.ndarray, time: Any, wires: Any) -> list[Any]:
+def _diagonal(values: np.ndarray, time: TensorLike, wires: WiresLike) -> list[Operator]:
     if len(wires) <= WIDEST_DIAGONAL:
         return diagonal_gates(values, wires, time)
     times = qml.math.reshape(time, (*np.shape(time), 1))
     return [qml.DiagonalQubitUnitary(qml.math.exp(-1j * times * values), wires)]
 
 
-def _exponential(matrix: Any) -> Any:
+def _exponential(matrix: TensorLike) -> TensorLike:
     """By scaling and squaring, which Autograd can follow too. `exp - 1` keeps the precision."""
     xp, identity = namespace(matrix), np.eye(matrix.shape[-1])
     small = matrix / 2**_SQUARINGS
@@ -114,12 +118,12 @@ def _exponential(matrix: Any) -> Any:
     return identity + excess
 
 
-def _plain(coefficient: Any) -> Any:
+def _plain(coefficient: TensorLike) -> TensorLike:
     is_real = isinstance(coefficient, complex) and not coefficient.imag
     return coefficient.real if is_real else coefficient
 
 
-def _real(value: Any) -> Any:
+def _real(value: TensorLike) -> TensorLike | None:
     """Return the real part, or None if the value is known to have an imaginary part."""
     if not _is_complex(value):
         return value
@@ -128,12 +132,12 @@ def _real(value: Any) -> Any:
     return None if qml.math.any(abs(qml.math.imag(value)) > _ROUNDING) else qml.math.real(value)
 
 
-def _is_complex(value: Any) -> bool:
+def _is_complex(value: TensorLike) -> bool:
     plain = getval(value)
     return "complex" in str(getattr(plain, "dtype", type(plain)))
 
 
-def _checked(time: Any, coefficients: list[Any]) -> Any:
+def _checked(time: TensorLike, coefficients: list[TensorLike]) -> TensorLike:
     """Return the time, tied to one check in the run that all the angles hidden by JAX are real."""
     angles = [2 * c * time for c in coefficients if _is_complex(c) or _is_complex(time)]
     strays = [(abs(a.imag) > _ROUNDING).any() for a in angles if qml.math.is_abstract(a)]
@@ -155,7 +159,7 @@ def _zero_unless(stray: jax.Array) -> jax.Array:
     return host_callback(check, jax.ShapeDtypeStruct((), float), stray, pure=True)
 
 
-def _check_memory(wires: Any, max_memory: int) -> None:
+def _check_memory(wires: WiresLike, max_memory: int) -> None:
     if (size := _MATRIX_COPIES * 16 * 4 ** len(wires)) > max_memory:
         raise CapacityError(
             f"The exact evolution of terms that do not commute, on {len(wires)} wires, takes "

@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from pennylane.typing import TensorLike
 
 from pace_pl.simulator.accumulation import accumulate
 from pace_pl.simulator.circuit import Site
@@ -39,7 +40,7 @@ class Fusion:
     """Takes gates on numbered qubits. How it fuses them never depends on a gate's angle."""
 
     def __init__(self, qubits: int) -> None:
-        self._values: list[Any] = [1.0]
+        self._values: list[TensorLike] = [1.0]
         self._traced = [False]  # for each number
         self._waiting: list[list[_Turn | np.ndarray]] = [[] for _ in range(qubits)]
         self._steps: list[_PhaseOrMixer] = []
@@ -48,7 +49,7 @@ class Fusion:
         self._coupled: set[int] = set()
         self.sites: dict[int, Site] = {}  # of the qubits that have left |0⟩
 
-    def hold(self, value: Any, size: int = 1) -> range:
+    def hold(self, value: TensorLike, size: int = 1) -> range:
         """Keep a scalar or a vector, and return the places of its numbers."""
         self._values.append(value)
         self._traced += [is_traced(value)] * size
@@ -110,7 +111,7 @@ class Fusion:
         self._steps += [_PhaseOrMixer((qubit,), share) for share in after]
         return bool(turns)
 
-    def finish(self, names: Sequence[int]) -> tuple[Circuit, RotationRuns | None, Any]:
+    def finish(self, names: Sequence[int]) -> tuple[Circuit, RotationRuns | None, TensorLike]:
         """The circuit with qubit q called `names[q]`, its runs, and its vector of angles."""
         for qubit in range(len(names)):
             self._close(qubit)

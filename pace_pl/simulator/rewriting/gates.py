@@ -9,10 +9,12 @@ import itertools
 import math
 import numbers
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pennylane as qml
+from pennylane.operation import Operator
+from pennylane.typing import TensorLike
+from pennylane.wires import WiresLike
 
 from pace_pl.errors import InputError
 from pace_pl.simulator.rewriting.evolution import evolution_gates
@@ -38,9 +40,9 @@ _MAX_NESTING = 30  # some decompositions go round in circles
 _MOST_CONTROLS = 4  # each doubles the rotations
 
 
-def basic_gates(operations: Iterable[Any], max_memory: int) -> list[Any]:
+def basic_gates(operations: Iterable[Operator], max_memory: int) -> list[Operator]:
     """The basic gates of a whole circuit. A batch shows in the angles of these."""
-    gates: list[Any] = []
+    gates: list[Operator] = []
     with qml.QueuingManager.stop_recording():
         for op in operations:
             if op.name in _BASIC:
@@ -52,14 +54,14 @@ def basic_gates(operations: Iterable[Any], max_memory: int) -> list[Any]:
     return gates
 
 
-def without_layers(gates: Iterable[Any]) -> list[Any]:
+def without_layers(gates: Iterable[Operator]) -> list[Operator]:
     """Basic gates, with the operations that only pace.exact has written out."""
     with qml.QueuingManager.stop_recording():
         parts = (without_layers(g.decomposition()) if g.name in LAYERS else [g] for g in gates)
         return [gate for part in parts for gate in part]
 
 
-def at_point(gate: Any, point: int) -> Any:
+def at_point(gate: Operator, point: int) -> Operator:
     """A basic gate at one point of the batch."""
     if gate.batch_size is None:
         return gate
@@ -73,7 +75,7 @@ def at_point(gate: Any, point: int) -> Any:
         return qml.ops.functions.bind_new_parameters(gate, data)
 
 
-def _prepared(op: Any, earlier: list[Any], max_memory: int) -> list[Any]:
+def _prepared(op: Operator, earlier: list[Operator], max_memory: int) -> list[Operator]:
     one_wire = len(op.wires) == 1 and not op.is_sparse
     if one_wire and not any(op.wires[0] in gate.wires for gate in earlier):
         return state_gates(op.data[0], op.wires)
@@ -84,7 +86,7 @@ class _Expansion:
     def __init__(self, max_memory: int, nesting: int = _MAX_NESTING) -> None:
         self._max_memory, self._nesting = max_memory, nesting
 
-    def of(self, op: Any) -> list[Any]:
+    def of(self, op: Operator) -> list[Operator]:
         if op.name in _BASIC or isinstance(op, qml.ops.Conditional) or not self._nesting:
             return [op]
         if isinstance(op, qml.Identity | qml.Barrier | qml.WireCut):
@@ -111,18 +113,18 @@ class _Expansion:
             return _diagonal(op)
         return self._decomposed(op)
 
-    def _all(self, ops: Iterable[Any]) -> list[Any]:
+    def _all(self, ops: Iterable[Operator]) -> list[Operator]:
         inner = _Expansion(self._max_memory, self._nesting - 1)
         return [gate for op in ops for gate in inner.of(op)]
 
-    def _decomposed(self, op: Any) -> list[Any]:
+    def _decomposed(self, op: Operator) -> list[Operator]:
         return self._all(op.decomposition()) if op.has_decomposition else [op]
 
-    def _evolution(self, op: Any, exponential: Any, power: Any) -> list[Any]:
+    def _evolution(self, op: Operator, exponential: Operator, power: TensorLike) -> list[Operator]:
         gates = evolution_gates(exponential, power, self._max_memory)
         return [op] if gates is None else gates
 
-    def _power(self, op: Any) -> list[Any]:
+    def _power(self, op: Operator) -> list[Operator]:
         base = op.base
         if isinstance(base, qml.ops.Exp):
             return self._evolution(op, base, op.z)
@@ -134,20 +136,20 @@ class _Expansion:
             return (gates if int(op.z) >= 0 else _inverse(gates)) * abs(int(op.z))
         return self._decomposed(op)
 
-    def _controlled(self, op: Any) -> list[Any]:
+    def _controlled(self, op: Operator) -> list[Operator]:
         controls = op.control_wires
         flips = [qml.X(w) for w, on in zip(controls, op.control_values, strict=True) if not on]
         gates = without_layers(self._all([op.base]))
         return [*flips, *(part for gate in gates for part in _control(gate, controls)), *flips]
 
 
-def _with_angle(gate: Any, angle: Any) -> Any:
+def _with_angle(gate: Operator, angle: TensorLike) -> Operator:
     if gate.name in NAMED:
         return type(gate)(angle, wires=gate.wires)
     return rotation(angle, generator(gate)[0][0])
 
 
-def _inverse(gates: list[Any]) -> list[Any]:
+def _inverse(gates: list[Operator]) -> list[Operator]:
     return [
         _with_angle(gate, -gate.data[0])
         if gate.name in ROTATIONS
@@ -156,7 +158,7 @@ def _inverse(gates: list[Any]) -> list[Any]:
     ]
 
 
-def _control(gate: Any, controls: Any) -> list[Any]:
+def _control(gate: Operator, controls: WiresLike) -> list[Operator]:
     """The gate where all controls are 1, whose projector is the product of their (1 - Z)/2."""
     whole = qml.ctrl(gate, controls)
     if gate.name not in ROTATIONS or whole.name in NAMED or len(controls) > _MOST_CONTROLS:
@@ -172,7 +174,7 @@ def _control(gate: Any, controls: Any) -> list[Any]:
     ]
 
 
-def _diagonal(op: Any) -> list[Any]:
+def _diagonal(op: Operator) -> list[Operator]:
     (entries,) = op.data
     if not is_traced(entries) and not np.allclose(np.abs(entries), 1):
         raise InputError(f"The DiagonalQubitUnitary on wires {op.wires.tolist()} is not unitary.")
@@ -181,7 +183,7 @@ def _diagonal(op: Any) -> list[Any]:
     return diagonal_gates(namespace(entries).angle(entries), op.wires, -1.0)
 
 
-def _basis_state(op: Any) -> list[Any]:
+def _basis_state(op: Operator) -> list[Operator]:
     bits = op.data[0] if is_traced(op.data[0]) else np.asarray(op.data[0])
     if not is_traced(bits) and np.ndim(bits) == 1:
         return [qml.X(wire) for wire, bit in zip(op.wires, bits, strict=True) if bit]

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pennylane as qml
+from pennylane.operation import Operator
+from pennylane.typing import TensorLike
 
 from pace_pl.simulator import reduction
 from pace_pl.simulator.circuit import Site
@@ -22,10 +24,10 @@ _ROUNDING = 1e-14
 class Rewritten(NamedTuple):
     circuit: reduction.Circuit
     runs: RotationRuns | None
-    angles: Any
+    angles: TensorLike
 
 
-def rewrite(gates: Sequence[Any], wires: Sequence[Hashable]) -> Rewritten:
+def rewrite(gates: Sequence[Operator], wires: Sequence[Hashable]) -> Rewritten:
     """Qubit q is `wires[q]`. Raises UnsupportedError at the first gate that has no such form."""
     gates = [gate for gate in gates if gate.name != "GlobalPhase"]
     if all(gate.name in reduction.NATIVE for gate in gates):
@@ -39,7 +41,7 @@ def rewrite(gates: Sequence[Any], wires: Sequence[Hashable]) -> Rewritten:
     return rewriter.finish()
 
 
-def constant_matrix(gate: Any, widest: int) -> np.ndarray | None:
+def constant_matrix(gate: Operator, widest: int) -> np.ndarray | None:
     """The gate's matrix, if it is unitary, on few enough wires, and known before the run."""
     if len(gate.wires) > widest or not gate.has_matrix or isinstance(gate, qml.ops.Conditional):
         return None
@@ -55,10 +57,10 @@ class _Rewriter:
         self._place = {wire: place for place, wire in enumerate(wires)}
         self._fusion = Fusion(len(wires))
         self._parities = Parities(len(wires), self._apply_cnot)
-        self._gate: Any = None  # the latest, to be named in a refusal
-        self._flip: Any = None  # and the latest that was put off
+        self._gate: Operator = None  # the latest, to be named in a refusal
+        self._flip: Operator = None  # and the latest that was put off
 
-    def add(self, gate: Any) -> None:
+    def add(self, gate: Operator) -> None:
         self._gate, name = gate, gate.name
         places = tuple(self._place[wire] for wire in gate.wires)
         if name in ROTATIONS:
@@ -87,7 +89,7 @@ class _Rewriter:
         qubits = [self._qubit(place) for place in self._place.values()]
         return Rewritten(*self._fusion.finish(np.argsort(qubits).tolist()))
 
-    def _rotation(self, gate: Any) -> None:
+    def _rotation(self, gate: Operator) -> None:
         (number,) = self._fusion.hold(gate.data[0])
         for letters, scale in generator(gate):
             places, word = [self._place[wire] for wire in letters], "".join(letters.values())
@@ -98,7 +100,7 @@ class _Rewriter:
             elif word:
                 raise cannot_run(gate)
 
-    def _put_off(self, gate: Any, places: tuple[int, ...]) -> None:
+    def _put_off(self, gate: Operator, places: tuple[int, ...]) -> None:
         self._flip = gate
         if gate.name == "PauliX":
             self._parities.x(*places)
@@ -106,7 +108,7 @@ class _Rewriter:
         for pair in [places] if gate.name == "CNOT" else [places, places[::-1], places]:
             self._parities.cnot(*pair)
 
-    def _matrix(self, gate: Any, places: tuple[int, ...]) -> None:
+    def _matrix(self, gate: Operator, places: tuple[int, ...]) -> None:
         matrix = constant_matrix(gate, widest=2)
         if matrix is None or not places:
             raise cannot_run(gate)
@@ -149,7 +151,7 @@ class _Rewriter:
     def _plain_qubit(self, place: int) -> int:
         return self._plain(self._qubit(place), self._gate)
 
-    def _plain(self, qubit: int, gate: Any) -> int:
+    def _plain(self, qubit: int, gate: Operator) -> int:
         site = self._fusion.sites.get(qubit)
         if site is not None and (site.qubits[1:] or not site.allows_empty):
             raise reduction.wrong_site(gate)

@@ -2,10 +2,12 @@
 
 import itertools
 from collections.abc import Hashable, Mapping
-from typing import Any
 
 import numpy as np
 import pennylane as qml
+from pennylane.operation import Operator
+from pennylane.typing import TensorLike
+from pennylane.wires import WiresLike
 from scipy.linalg import hadamard
 
 from pace_pl.tracing import constant, is_traced, namespace
@@ -40,7 +42,7 @@ _BY_WORD = {
 }
 
 
-def generator(gate: Any) -> list[tuple[Letters, float]]:
+def generator(gate: Operator) -> list[tuple[Letters, float]]:
     """The words of one of the ROTATIONS, each with its scale."""
     words = _GENERATORS.get(gate.name) or {
         gate.hyperparameters.get("pauli_word", "Z" * len(gate.wires)): 1
@@ -51,7 +53,7 @@ def generator(gate: Any) -> list[tuple[Letters, float]]:
     ]
 
 
-def rotation(angle: Any, letters: Letters) -> Any:
+def rotation(angle: TensorLike, letters: Letters) -> Operator:
     """`exp(-i·angle/2·word)` under its simplest name."""
     word, wires = "".join(letters.values()), list(letters)
     if word in _BY_WORD:
@@ -65,7 +67,7 @@ WIDEST_DIAGONAL = 5  # wires, up to which a diagonal is written as products of Z
 _ROUNDING = 1e-14
 
 
-def euler_angles(matrix: Any) -> tuple[Any, Any, Any, Any]:
+def euler_angles(matrix: TensorLike) -> tuple[TensorLike, TensorLike, TensorLike, TensorLike]:
     """The angles of RZ, RX, RZ and GlobalPhase, in the order that they act."""
     xp = namespace(matrix)
     phase, w, x, y, z = _quaternion(matrix)
@@ -74,7 +76,7 @@ def euler_angles(matrix: Any) -> tuple[Any, Any, Any, Any]:
     return total - difference, tilt, total + difference, -phase
 
 
-def unitary_gates(matrix: Any, wires: Any) -> list[Any]:
+def unitary_gates(matrix: TensorLike, wires: WiresLike) -> list[Operator]:
     """Gates that equal a 2 by 2 unitary, and have its derivatives along other unitaries."""
     if not is_traced(matrix) and np.ndim(matrix) == 2:
         return [qml.QubitUnitary(np.asarray(matrix), wires)]
@@ -96,7 +98,7 @@ def unitary_gates(matrix: Any, wires: Any) -> list[Any]:
     ]
 
 
-def state_gates(state: Any, wires: Any) -> list[Any]:
+def state_gates(state: TensorLike, wires: WiresLike) -> list[Operator]:
     """Gates that take |0⟩ to a state of one wire."""
     xp, state = namespace(state), state if is_traced(state) else np.asarray(state)
     a, b = state[..., 0] + 0j, state[..., 1] + 0j
@@ -104,7 +106,9 @@ def state_gates(state: Any, wires: Any) -> list[Any]:
     return unitary_gates(xp.stack(rows, axis=-2), wires)
 
 
-def diagonal_gates(angles: Any, wires: Any, factor: Any = 1.0) -> list[Any]:
+def diagonal_gates(
+    angles: TensorLike, wires: WiresLike, factor: TensorLike = 1.0
+) -> list[Operator]:
     """`exp(-i·factor·diag(angles))`, as a rotation for each product of Z that has a weight."""
     weights = namespace(angles).dot(angles, hadamard(2 ** len(wires)) * 2.0 ** (1 - len(wires)))
     words = itertools.product((False, True), repeat=len(wires))
@@ -115,7 +119,7 @@ def diagonal_gates(angles: Any, wires: Any, factor: Any = 1.0) -> list[Any]:
     ]
 
 
-def _quaternion(matrix: Any) -> tuple[Any, ...]:
+def _quaternion(matrix: TensorLike) -> tuple[TensorLike, ...]:
     """φ, w, x, y and z of `exp(iφ)·(w - i·(xX + yY + zZ))`."""
     xp = namespace(matrix)
     a, b, c, d = (matrix[..., row, column] + 0j for row in (0, 1) for column in (0, 1))

@@ -5,11 +5,13 @@ Numba's own vectoriser keeps such short accumulators in memory. LLVM lowers the 
 here to whatever width the processor has.
 """
 
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.extending import intrinsic, models, register_model
 
 LANES = 8
@@ -20,6 +22,9 @@ _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _PAIR = ir.LiteralStructType([_VECTOR, _VECTOR])
 _FUSED = ("contract",)
 
+# What Numba expects of an intrinsic: its signature, and the function that emits its code.
+_Intrinsic = tuple[Signature, Callable[..., ir.Value | None]]
+
 
 class _LanesType(types.Type):
     def __init__(self) -> None:
@@ -28,7 +33,7 @@ class _LanesType(types.Type):
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
+    def __init__(self, manager: object, kind: types.Type) -> None:
         super().__init__(manager, kind, _PAIR)
 
 
@@ -42,24 +47,28 @@ def workspace(slots: int) -> np.ndarray:
     return raw[skip : skip + slots * SLOT_BYTES].view(np.float64).reshape(slots, 2, LANES)
 
 
-def _addresses(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
+def _addresses(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+) -> list[ir.Value]:
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
     slot = builder.gep(builder.bitcast(data, _PAIR.as_pointer()), [args[1]])
     return [builder.gep(slot, [ir.IntType(32)(0), ir.IntType(32)(part)]) for part in range(2)]
 
 
-def _join(builder: Any, real: Any, imaginary: Any) -> Any:
+def _join(builder: ir.IRBuilder, real: ir.Value, imaginary: ir.Value) -> ir.Value:
     return builder.insert_value(builder.insert_value(_PAIR(ir.Undefined), real, 0), imaginary, 1)
 
 
 @intrinsic
-def zeros(_typing: Any) -> Any:
+def zeros(_typing: object) -> _Intrinsic:
     return _LANES(), lambda *_: _PAIR(None)
 
 
 @intrinsic
-def load(_typing: Any, work: Any, slot: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def load(_typing: object, work: types.Type, slot: types.Type) -> _Intrinsic:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         parts = _addresses(context, builder, signature, args)
         return _join(builder, *(builder.load(part, align=8) for part in parts))
 
@@ -67,8 +76,10 @@ def load(_typing: Any, work: Any, slot: Any) -> Any:
 
 
 @intrinsic
-def store(_typing: Any, work: Any, slot: Any, value: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+def store(_typing: object, work: types.Type, slot: types.Type, value: types.Type) -> _Intrinsic:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> None:
         for part, address in enumerate(_addresses(context, builder, signature, args)):
             builder.store(builder.extract_value(args[2], part), address, align=8)
 
@@ -76,10 +87,14 @@ def store(_typing: Any, work: Any, slot: Any, value: Any) -> Any:
 
 
 @intrinsic
-def add_product(_typing: Any, total: Any, left: Any, right: Any) -> Any:
+def add_product(
+    _typing: object, total: types.Type, left: types.Type, right: types.Type
+) -> _Intrinsic:
     """`total + left * right` in every lane."""
 
-    def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+    def emit(
+        _context: object, builder: ir.IRBuilder, _signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         (tr, ti), (ar, ai), (br, bi) = (
             [builder.extract_value(value, part) for part in range(2)] for value in args
         )
