@@ -1,4 +1,8 @@
-"""How many threads the compiled kernels may use."""
+"""Share the work of compiled kernels among the cores that this process may use.
+
+Numba's own `parallel=True` is avoided: with some threading layers it aborts the process when it is
+called from two threads at once, or after a fork.
+"""
 
 import os
 from collections.abc import Callable
@@ -7,7 +11,7 @@ from functools import cache
 
 
 def thread_count() -> int:
-    """The usable cores, lowered by NUMBA_NUM_THREADS or OMP_NUM_THREADS.
+    """Return the number of usable cores, lowered by NUMBA_NUM_THREADS or OMP_NUM_THREADS.
 
     Numba's own setting is not read, because importing the Braket SDK overwrites it.
     """
@@ -18,7 +22,7 @@ def thread_count() -> int:
 
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
-    """One for each process, since threads do not survive a fork."""
+    """Return the pool of this process. Threads do not survive a fork."""
     return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="pace")
 
 

@@ -1,1 +1,1 @@
-"""The pace.exact device. It knows circuits, and nothing of grids."""
+"""The simulator pace.exact, a PennyLane device that knows nothing of grids."""

@@ -18,7 +18,7 @@ _FUSED = 32  # scalars in one compiled loop
 
 
 def real(value: TensorLike) -> TensorLike:
-    """A traced value's real part, or a checked NumPy array."""
+    """Return the real part of a traced value, or a NumPy array that is checked to be real."""
     if is_traced(value):
         return namespace(value).real(value) if np.iscomplexobj(getval(value)) else value
     array = np.asarray(value)
@@ -65,14 +65,17 @@ def accumulate(
 
 
 def _shape(value: TensorLike) -> tuple[int, ...]:
-    """Autograd also follows Python's own floats, which have none of an array's attributes."""
+    """Return the shape, also of a Python float that Autograd traces."""
     return np.shape(getval(value))
 
 
 def _pooled(
     traced: list[tuple[TensorLike, list[int]]], count: int
 ) -> tuple[TensorLike, np.ndarray]:
-    """One vector of the traced values and a final zero, and where in it each use finds its own."""
+    """Return one vector of the traced values, and the position in it of each use.
+
+    The vector ends with a zero.
+    """
     traced.sort(key=lambda item: len(_shape(item[0])))
     sources, at = np.full(count, DROPPED), 0
     for value, uses in traced:
@@ -90,7 +93,7 @@ def _pooled(
 
 @jax.custom_jvp
 def _stack_many(scalars: list[jax.Array]) -> jax.Array:
-    """`jnp.stack`, for which XLA would compile a kernel for each scalar. Selections it fuses."""
+    """Stack scalars by selections, which XLA fuses. `jnp.stack` compiles a kernel for each."""
     parts = []
     for first in range(0, len(scalars), _FUSED):
         some = scalars[first : first + _FUSED]
@@ -113,7 +116,7 @@ def _stack_many_jvp(
 
 
 def _rows(sources: np.ndarray, targets: np.ndarray, size: int, zero: float) -> np.ndarray:
-    """For each target a row of its sources, filled up with `zero`."""
+    """Return a row of sources for each target, padded with `zero`."""
     order = np.argsort(targets, kind="stable")
     targets = targets[order]
     columns = np.arange(len(targets)) - np.searchsorted(targets, targets)

@@ -1,7 +1,12 @@
-"""Derivatives of `S(point) = weights @ values(angles)`, where a point is angles then weights.
+"""Let JAX and Autograd differentiate a simulation that runs outside them.
 
-The gradient is exact. Higher derivatives are sixth-order central differences of it. The values
-are trigonometric in the angles, with a known highest frequency, and the step follows from that.
+Everything is a derivative of `S(point) = weights @ values(angles)`, where a point is the angles
+followed by the weights. The gradient is exact. Higher derivatives are sixth-order central
+differences of it. The values are trigonometric in the angles, and their highest frequency sets the
+step.
+
+A JAX callback with a custom rule could be differentiated only once. So one primitive stands for all
+the derivatives of S. They are symmetric, so each is its own transpose.
 """
 
 import math
@@ -34,7 +39,7 @@ NO_BITS = np.zeros((0, 0), np.uint8)
 
 @dataclass(frozen=True, eq=False)
 class QueryEvaluator:
-    """A query, and whom to tell when it has run. Arguments may share leading axes."""
+    """Evaluate a query and report the plan that ran. Arguments may share leading axes."""
 
     query: Differentiable
     report: Callable[[Plan], None]
@@ -47,7 +52,7 @@ class QueryEvaluator:
     def derivative(
         self, point: np.ndarray, bits: np.ndarray, *directions: np.ndarray
     ) -> np.ndarray:
-        """The gradient of S, differentiated once more along each direction."""
+        """Return the gradient of S, differentiated once more along each direction."""
         count = point.shape[-1] - self.query.size
         if not directions:
             values, gradient = self._evaluate(point[..., :count], point[..., count:], bits)
@@ -94,19 +99,19 @@ _derivative_p = Primitive("pace_derivative")  # (point, bits, *directions)
 
 
 def jax_values(evaluator: QueryEvaluator, angles: TensorLike) -> jax.Array:
-    """The vector of values."""
+    """Return the query's values, in a form that JAX can trace and differentiate."""
     return _values_p.bind(jnp.asarray(angles), jnp.asarray(NO_BITS), evaluator=evaluator)
 
 
 def jax_weighted_sum(
     evaluator: QueryEvaluator, angles: TensorLike, weights: TensorLike, bits: TensorLike
 ) -> jax.Array:
-    """`weights @ values`, whose value and gradient come from a single simulation."""
+    """Return `weights @ values`, whose value and gradient come from a single simulation."""
     return _weighted_sum(evaluator, jnp.concatenate([angles, weights]), jnp.asarray(bits))
 
 
 def is_staging() -> bool:
-    """Whether this code is being recorded for later, as by `jax.jit`, even with no traced input."""
+    """Return whether JAX is recording this code, as in `jax.jit`, even with no traced input."""
     return isinstance(jax.lax.neg(1), jax.core.Tracer)
 
 
@@ -220,7 +225,7 @@ ad.primitive_transposes[_derivative_p] = _derivative_transpose
 def autograd_values(
     angles: TensorLike, bits: np.ndarray, *, evaluator: QueryEvaluator
 ) -> TensorLike:
-    """The vector of values."""
+    """Return the query's values, in a form that `qml.grad` can differentiate."""
     return evaluator.values(np.asarray(angles), bits)
 
 

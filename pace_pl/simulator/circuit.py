@@ -16,21 +16,21 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Site:
-    """Qubits of which at most one is set, or exactly one where `allows_empty` is false."""
+    """A site is a group of qubits with one bit set, or with none if it `allows_empty`."""
 
     qubits: tuple[int, ...]
     allows_empty: bool = True
 
     @property
     def states(self) -> np.ndarray:
-        """The bits of each state, (d, len(qubits)), with the empty state first."""
+        """Return the bits of each state, (d, len(qubits)), with the empty state first."""
         width = len(self.qubits)
         return np.eye(width + 1, width, k=-1, dtype=np.uint8)[0 if self.allows_empty else 1 :]
 
 
 @dataclass(frozen=True)
 class Structure:
-    """All of a circuit but its angles. It is hashable, so plans are cached on it."""
+    """Describe a circuit without its angles. It is hashable, so plans are cached on it."""
 
     sites: tuple[Site, ...]  # they partition qubits 0 … n - 1
     edges: tuple[tuple[int, int], ...]  # qubit pairs, a < b, each once
@@ -44,7 +44,7 @@ class Structure:
 
 
 class Angles(NamedTuple):
-    """Gate angles, which may have a leading axis of points."""
+    """Hold the gate angles, which may have a leading axis of points."""
 
     fields: np.ndarray  # (layers, qubits)
     couplings: np.ndarray  # (layers, edges)

@@ -18,7 +18,7 @@ class Component:
     slots: np.ndarray  # (layers, own angles): their places in the whole circuit's vector
 
     def angles(self, vector: np.ndarray) -> Angles:
-        """This component's angles. The vector may have leading axes."""
+        """Return this component's angles from the whole vector, which may have leading axes."""
         own = vector.take(self.slots, axis=-1)
         qubits, sites = len(self.local), len(self.structure.sites)
         parts = own[..., :qubits], own[..., qubits:-sites], own[..., -sites:]
@@ -34,7 +34,7 @@ class Component:
 
 @lru_cache(maxsize=64)
 def split(circuit: Circuit) -> tuple[Component, ...]:
-    """The connected components, each with no more layers than it uses."""
+    """Return the connected components, each with only as many layers as it uses."""
     whole = circuit.structure
     site_of = {q: s for s, site in enumerate(whole.sites) for q in site.qubits}
     joined = DisjointSet(range(len(whole.sites)))

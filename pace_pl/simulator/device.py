@@ -99,23 +99,23 @@ class ExactDevice(qml.devices.Device):
 
     @property
     def method(self) -> str:
-        """The method that was asked for. `last_plan` says what ran."""
+        """Return the method that was asked for. `last_plan` says what ran."""
         return self._options.method
 
     @property
     def limits(self) -> Limits:
-        """The `max_memory`, `max_seconds` and `max_bond` in force."""
+        """Return the `max_memory`, `max_seconds` and `max_bond` that apply."""
         return self._options.limits
 
     @property
     def last_plan(self) -> Plan | None:
-        """The plan of the latest simulation, with its fidelity. None before the first."""
+        """Return the plan of the latest simulation, with its fidelity, or None before the first."""
         jax.effects_barrier()
         return self._log.latest.plan if self._log.latest else None
 
     @property
     def drawn(self) -> DrawCount:
-        """The `shots` and sampled circuits (`jobs`) of this device and its `with_seed` copies.
+        """Count the `shots` and sampled circuits (`jobs`) of this device and its seeded copies.
 
         A draw counts each time that it runs, also inside `jit`, and never when it is only traced.
         """
@@ -123,7 +123,7 @@ class ExactDevice(qml.devices.Device):
         return self._log.drawn
 
     def with_seed(self, seed: SeedLike) -> "ExactDevice":
-        """A copy with another seed, which shares this device's options, `last_plan` and `drawn`.
+        """Return a copy with another seed. It shares the options, `last_plan` and `drawn`.
 
         Args:
             seed: as for the device. With a JAX key, which may be traced, the copy's first draw is
@@ -145,13 +145,13 @@ class ExactDevice(qml.devices.Device):
         return twin
 
     def plan(self, tape: QuantumScript) -> Plan:
-        """How a tape would run. Nothing is simulated; work beyond the limits raises as it would."""
+        """Return how a tape would run, without running it. Work beyond the limits is refused."""
         return self._planned_tape(tape).plan
 
     def supports_derivatives(
         self, execution_config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
     ) -> bool:
-        """Estimates from shots, and other frameworks, are left to PennyLane's parameter shift."""
+        """Leave estimates from shots, and other frameworks, to PennyLane's parameter shift."""
         if execution_config is None:
             return True
         return execution_config.gradient_method in _OWN_GRADIENTS and _can_trace(
@@ -163,7 +163,7 @@ class ExactDevice(qml.devices.Device):
     def setup_execution_config(
         self, config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
     ) -> ExecutionConfig:
-        """Under the name "backprop", PennyLane hands over traced values and adds nothing."""
+        """Choose the gradient method. With "backprop", PennyLane passes traced values through."""
         config = config or qml.devices.ExecutionConfig()
         if config.gradient_method in (None, *_OWN_GRADIENTS) and _can_trace(config, circuit):
             return replace(config, gradient_method="backprop", use_device_gradient=True)
@@ -190,7 +190,7 @@ class ExactDevice(qml.devices.Device):
         return results
 
     def __getstate__(self) -> dict[str, object]:
-        """A copy sent to another process has run nothing yet, and plans afresh."""
+        """Leave out the log, so that a copy in another process starts with no runs."""
         return vars(self) | {"_log": RunLog()}
 
     def _planned_tape(
@@ -226,7 +226,10 @@ _FROM_SHOTS = (kinds.SampleMeasurement, kinds.ClassicalShadowMP, kinds.ShadowExp
 
 
 class PlannedTape:
-    """Building one plans every point of the tape's batch. Nothing is simulated before `run`."""
+    """Expand a tape's gates, split its batch, and choose a simulator for each point.
+
+    Nothing is simulated before `run`.
+    """
 
     def __init__(
         self,
@@ -253,7 +256,7 @@ class PlannedTape:
 
     @property
     def plan(self) -> Plan:
-        """Of one point."""
+        """Return the plan of one point of the batch."""
         return self._points[0].plans.plan
 
     def run(self, seed: Seed) -> Result:
@@ -328,7 +331,7 @@ def _check(measurement: MeasurementProcess, has_shots: bool, wires: int) -> None
 def _wire_order(
     tape: QuantumScript, gates: list[Operator], device_wires: Wires | None
 ) -> Sequence[Hashable]:
-    """The device's wires, or else those of the tape in the order that default.qubit gives them."""
+    """Return the device's wires, or else the tape's in the order that default.qubit gives."""
     acted_on = dict.fromkeys(w for op in (*tape.operations, *gates) for w in op.wires.labels)
     measured = dict.fromkeys(w for m in tape.measurements for w in m.wires.labels)
     idle = [wire for wire in measured if wire not in acted_on]

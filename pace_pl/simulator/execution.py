@@ -1,4 +1,4 @@
-"""The measurements of one tape: plan them all, and only then run them."""
+"""Plan all the measurements of one tape, and only then run them."""
 
 import math
 from collections.abc import Callable, Hashable, Sequence
@@ -40,7 +40,7 @@ Deferred = Callable[[], Result]
 
 
 class Execution:
-    """Building one plans the work, or raises UnsupportedError. Nothing runs before `run`."""
+    """Plan a tape's measurements, or raise UnsupportedError. Nothing runs before `run`."""
 
     def __init__(
         self,
@@ -64,7 +64,7 @@ class Execution:
         self._draws = [self._draw(basis) for basis in self._bases]
 
     def run(self, seed: Seed) -> Result:
-        """The results, nested as PennyLane expects."""
+        """Return the results, nested as PennyLane expects."""
         self.plans.check_memory()
         if not self._shots:
             return single_or_tuple([result() for result in self._results])
@@ -75,7 +75,7 @@ class Execution:
         )
 
     def _route(self, basis: Basis) -> SimulatorRoute:
-        """The circuit, followed by the gates that turn the basis into Z."""
+        """Return the circuit, followed by the gates that turn the basis into Z."""
         turned = _turned(basis)
         if turned not in self._routes:
             with qml.QueuingManager.stop_recording():
@@ -100,7 +100,7 @@ class Execution:
         return tuple(self._qubit[wire] for wire in measurement.wires or self._wires)
 
     def _basis(self, measurement: MeasurementProcess) -> Basis:
-        """In which to list the outcomes."""
+        """Return the basis in which the measurement lists its outcomes."""
         if measurement.obs is None:
             return dict.fromkeys(self._qubits(measurement), "Z")
         if _is_sorted_by_eigenvalue(measurement.obs):
@@ -225,7 +225,7 @@ def _turned(basis: Basis) -> tuple[tuple[int, str], ...]:
 
 
 def _is_sorted_by_eigenvalue(observable: Operator) -> bool:
-    """Whether PennyLane finds its eigenvectors from a matrix, which orders them its own way."""
+    """Return whether PennyLane diagonalises it as a matrix, which reorders the outcomes."""
     if isinstance(observable, qml.ops.SProd):
         return _is_sorted_by_eigenvalue(observable.base)
     if isinstance(observable, qml.ops.Sum | qml.ops.Prod):

@@ -1,4 +1,4 @@
-"""Measurements of pace.exact alone, which take whole arrays and work at any width."""
+"""Measurements that only pace.exact has. They take whole arrays and work at any width."""
 
 from collections.abc import Hashable, Iterable
 
@@ -11,7 +11,7 @@ from pace_pl.errors import InputError
 
 
 class LogLikelihoodMP(qml.measurements.MeasurementProcess):
-    """What `log_likelihood` returns."""
+    """This is the measurement that `log_likelihood` returns."""
 
     _shortname = "log_likelihood"
     numeric_type = float
@@ -38,7 +38,7 @@ class LogLikelihoodMP(qml.measurements.MeasurementProcess):
 
 
 def log_likelihood(bits: TensorLike, weights: TensorLike) -> LogLikelihoodMP:
-    """`Σ_s weights[s]·log p(bits[s])`, on pace.exact without shots.
+    """Measure `Σ_s weights[s]·log p(bits[s])`, on pace.exact without shots.
 
     `bits` is (strings, all wires), as `qml.sample()` gives it. Both arguments may be traced, and
     count as constants in a derivative. Strings whose weight is zero are skipped at no cost.
@@ -55,7 +55,7 @@ def log_likelihood(bits: TensorLike, weights: TensorLike) -> LogLikelihoodMP:
 
 
 class ZSum(qml.operation.Operator):
-    """The observable of `z_sum`."""
+    """This is the observable that `z_sum` measures."""
 
     num_params = 1
     ndim_params = (1,)
@@ -87,7 +87,7 @@ class ZSum(qml.operation.Operator):
 
 
 def plain_observable(measurement: MeasurementProcess) -> MeasurementProcess:
-    """The measurement, with a Hamiltonian in place of the observable of `z_sum`."""
+    """Return the measurement, with a Hamiltonian in place of the observable of `z_sum`."""
     if not isinstance(observable := measurement.obs, ZSum):
         return measurement
     words = observable.hyperparameters["words"]
@@ -96,7 +96,7 @@ def plain_observable(measurement: MeasurementProcess) -> MeasurementProcess:
 
 
 def z_sum(words: Iterable[Iterable[Hashable]], weights: TensorLike) -> MeasurementProcess:
-    """`Σ_t weights[t] · ⟨Π Z⟩` over the wires of `words[t]`, on pace.exact.
+    """Measure `Σ_t weights[t] · ⟨Π Z⟩` over the wires of `words[t]`, on pace.exact.
 
     `qml.Hamiltonian` takes a traced array apart, so JAX traces several operations for each term.
     This keeps the array whole. One simulation gives the gradient in angles and weights.

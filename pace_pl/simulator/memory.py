@@ -1,4 +1,4 @@
-"""How much memory this process may use, and sizes as people write them."""
+"""Find how much memory this process may use, and read and write sizes such as "4GiB"."""
 
 import math
 import numbers
@@ -22,7 +22,7 @@ _FILES = {
 
 
 def parse_size(size: float | str) -> int:
-    """Bytes, from a number or from text such as "4GiB" or "500 MB"."""
+    """Return the bytes in a number, or in text such as "4GiB" or "500 MB"."""
     amount = 0.0
     if isinstance(size, str) and (match := _SIZE.fullmatch(size)):
         power = _PREFIXES.index(match[2].upper()) + 1 if match[2] else 0
@@ -45,18 +45,18 @@ def format_size(size: float) -> str:
 
 
 def total_memory() -> int:
-    """The machine's memory, or the limit of a container or batch job if that is lower."""
+    """Return the machine's memory, or the limit of a container or batch job if that is lower."""
     return min([psutil.virtual_memory().total, *(limit for limit, _ in _control_groups())])
 
 
 def free_memory() -> int:
-    """What could be allocated now."""
+    """Return the bytes that could be allocated now."""
     room = (max(limit - used, 0) for limit, used in _control_groups())
     return min([psutil.virtual_memory().available, *room])
 
 
 def _control_groups() -> Iterator[tuple[int, int]]:
-    """The limit and the use of each Linux control group around this process."""
+    """Yield the limit and the use of each Linux control group that holds this process."""
     for line in _read(_MEMBERSHIP).splitlines():
         _, controller, path = line.split(":", 2)
         if controller not in _FILES:

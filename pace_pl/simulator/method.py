@@ -1,4 +1,4 @@
-"""What every simulation method offers on one connected component. NumPy in, NumPy out."""
+"""The interface of a simulation method, which takes and returns NumPy arrays."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ REFERENCE_CORES = 2
 
 @dataclass(frozen=True)
 class Limits:
-    """What a method may spend."""
+    """Hold the memory, time and bond dimension that a method may use."""
 
     max_memory: int  # bytes
     max_seconds: float = 300.0
@@ -26,10 +26,10 @@ class Limits:
 
 @dataclass(frozen=True)
 class SimulationTask:
-    """One piece of work, described without its numbers so that it can be costed."""
+    """Describe a piece of work without its angles, so that its cost can be estimated."""
 
     kind: Literal["expectation", "sample", "likelihood", "probabilities"]
-    pairs: Pairs = ()  # of an expectation
+    pairs: Pairs = ()  # the qubits of each ZZ term of an expectation
     shots: int = 0  # strings to draw, or to score
 
 
@@ -37,7 +37,7 @@ Task = SimulationTask  # the name that pace_pl.devices imports
 
 
 class SimulationCost(NamedTuple):
-    """Estimated time and peak memory of one run, with its gradient where there is one."""
+    """Hold the estimated time and peak memory of one run, with its gradient if it has one."""
 
     seconds: float  # on `REFERENCE_CORES`
     bytes: int
@@ -45,26 +45,26 @@ class SimulationCost(NamedTuple):
     most_threads: int = 1
 
     def seconds_on(self, cores: int) -> float:
-        """The time on so many cores."""
+        """Return the time on this many cores."""
         here, there = (min(count, self.most_threads) for count in (cores, REFERENCE_CORES))
         return self.seconds + self.shared * (1 / here - 1 / there)
 
 
 class MethodResult(NamedTuple):
-    """Values, and the gradient in the angles of `weights @ values` where weights were given."""
+    """Hold the values and, if weights were given, the gradient of `weights @ values`."""
 
     values: np.ndarray
     gradient: Angles | None = None
     fidelity: float = 1.0
 
     def point(self, index: int | None) -> "MethodResult":
-        """One point of a batch, or with None this point as a batch of one."""
+        """Return one point of a batch. With None, return this point as a batch of one."""
         gradient = self.gradient and Angles(*(part[index] for part in self.gradient))
         return MethodResult(self.values[index], gradient, self.fidelity)
 
     @staticmethod
     def joined(batches: "list[MethodResult]") -> "MethodResult":
-        """Several batches as one, with the lowest of their fidelities."""
+        """Join several batches into one, with the lowest of their fidelities."""
         if len(batches) == 1:
             return batches[0]
         values, gradients, fidelities = zip(*batches, strict=True)
@@ -73,10 +73,10 @@ class MethodResult(NamedTuple):
 
 
 class Method(ABC):
-    """A way to simulate one structure. Instances are reused, so they keep their own plans.
+    """A method simulates one connected structure. Instances are reused, and keep their plans.
 
-    Building one is cheap. Several threads may call it at once. Only tasks that `cost` accepts
-    are run. An approximate method is asked for gradients only where the user named it.
+    It is cheap to build, and several threads may call it at once. It is given only tasks that
+    `cost` accepts. An approximate method is asked for gradients only if the user chose it by name.
     """
 
     name: ClassVar[str]
@@ -91,20 +91,20 @@ class Method(ABC):
 
     @abstractmethod
     def cost(self, task: SimulationTask) -> SimulationCost | None:
-        """The estimate, even if beyond the limits, or None if this method cannot do the task."""
+        """Return the estimate, even beyond the limits, or None if the method cannot do the task."""
 
     def bid(self, task: SimulationTask, to_beat: float) -> SimulationCost | None:
-        """`cost`, or None as soon as that is sure to exceed `to_beat` seconds."""
+        """Return `cost`, or None as soon as that is sure to exceed `to_beat` seconds."""
         return self.cost(task)
 
     def expectation(self, angles: Angles, pairs: Pairs, weights: np.ndarray | None) -> MethodResult:
-        """Values are ⟨Z_q⟩ for every qubit, then ⟨Z_a·Z_b⟩ for each pair (a < b, each once)."""
+        """Return ⟨Z_q⟩ for every qubit, then ⟨Z_a·Z_b⟩ for each pair (a < b, each once)."""
         raise NotImplementedError
 
     def expectations(
         self, angles: Angles, pairs: Pairs, weights: np.ndarray | None
     ) -> MethodResult:
-        """`expectation` along a leading axis of points. Override it to beat this loop."""
+        """Run `expectation` along a leading axis of points. A subclass may have a faster way."""
         outcomes = []
         for index, point in enumerate(zip(*angles, strict=True)):
             chosen = None if weights is None else weights[index]
@@ -114,15 +114,15 @@ class Method(ABC):
     def likelihood(
         self, angles: Angles, bits: np.ndarray, weights: np.ndarray | None
     ) -> MethodResult:
-        """Values are log p(bits[s]) for each row of `bits`, (strings, qubits) uint8."""
+        """Return log p(bits[s]) for each row of `bits`, (strings, qubits) uint8."""
         raise NotImplementedError
 
     def probabilities(
         self, angles: Angles, qubits: tuple[int, ...], weights: np.ndarray | None
     ) -> MethodResult:
-        """Values are the marginal distribution of `qubits`, the first as the highest bit."""
+        """Return the marginal distribution of `qubits`, with the first as the highest bit."""
         raise NotImplementedError
 
     def sample(self, angles: Angles, shots: int, rng: np.random.Generator) -> MethodResult:
-        """Values are independent shots in random order, (shots, qubits) uint8."""
+        """Return independent shots in random order, (shots, qubits) uint8."""
         raise NotImplementedError

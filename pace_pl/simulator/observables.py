@@ -1,4 +1,4 @@
-"""Read an observable as sums of products of Z, each in a basis of its own."""
+"""Read an operator as Pauli words, and group them into sums that one basis can measure."""
 
 import itertools
 import operator
@@ -24,14 +24,14 @@ _Group = tuple[Basis, list[Word], list[TensorLike]]  # and the coefficients, as 
 
 
 class DiagonalTerms(NamedTuple):
-    """`Σ weights[t] · Π Z` over the qubits of `words[t]`, once these are turned into the basis."""
+    """Hold `Σ weights[t] · Π Z` over the qubits of `words[t]`, after a change to `basis`."""
 
     basis: Basis
     words: tuple[Word, ...]  # distinct; the empty word holds the constant
     weights: TensorLike
 
     def on_shots(self, bits: TensorLike) -> TensorLike:
-        """The value on each row of bits."""
+        """Return the value on each row of bits."""
         spins = 1.0 - 2.0 * bits
         total = np.zeros(len(bits))
         for at, word in enumerate(self.words):
@@ -39,7 +39,7 @@ class DiagonalTerms(NamedTuple):
         return total
 
     def on_outcomes(self, qubits: Sequence[int]) -> TensorLike:
-        """The value on each outcome of some qubits."""
+        """Return the value on each outcome of these qubits."""
         total = np.zeros(2 ** len(qubits))
         for at, word in enumerate(self.words):
             total = total + self.weights[at] * signs(word, qubits)
@@ -47,7 +47,7 @@ class DiagonalTerms(NamedTuple):
 
 
 def signs(word: Word, qubits: Sequence[int]) -> np.ndarray:
-    """A product of Z on each outcome of some qubits, the first being the highest bit."""
+    """Return a product of Z on each outcome of these qubits, with the first as the highest bit."""
     mask = sum(1 << (len(qubits) - 1 - qubits.index(q)) for q in word)
     return 1.0 - 2.0 * (np.bitwise_count(np.arange(2 ** len(qubits)) & mask) & 1)
 
@@ -55,7 +55,7 @@ def signs(word: Word, qubits: Sequence[int]) -> np.ndarray:
 def read(
     observable: Operator, qubit: Mapping[Hashable, int], *, squared: bool = False
 ) -> list[DiagonalTerms]:
-    """The observable or its square, in few bases. The first also covers its idle wires."""
+    """Split the observable, or its square, into a few bases. The first also has the idle wires."""
     groups: list[_Group]
     if isinstance(observable, ZSum):
         words = [_word(word, qubit) for word in observable.hyperparameters["words"]]
@@ -72,7 +72,7 @@ def read(
 
 
 def join(bases: list[Basis], basis: Basis) -> int:
-    """Add a basis to the first in the list that agrees with it, or to the end. Return its place."""
+    """Merge a basis into the first that agrees with it, or append it. Return its position."""
     for place, other in enumerate(bases):
         if all(other.get(q, letter) == letter for q, letter in basis.items()):
             other.update(basis)
@@ -116,7 +116,7 @@ _ROUNDING = 1e-15
 
 
 def sentence(op: Operator) -> PauliSentence | None:
-    """The operator's `PauliSentence`, or None if it holds a matrix on more than two wires."""
+    """Return the operator's Pauli words, or None if it holds a matrix on more than two wires."""
     if op.pauli_rep is not None:
         return op.pauli_rep
     if isinstance(op, qml.ops.SProd):

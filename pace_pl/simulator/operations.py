@@ -13,7 +13,7 @@ from pace_pl.simulator.circuit import Site
 
 
 class IsingLayer(qml.operation.Operation):
-    """`RZ(fields[q])` on each wire, then `IsingZZ(couplings[e])` on each pair in `edges`.
+    """Apply `RZ(fields[q])` to each wire, then `IsingZZ(couplings[e])` to each pair in `edges`.
 
     `edges` holds positions in `wires`. Other devices receive the plain gates, in that order.
     As one operation, a layer lets JAX trace two arrays and not every gate.
@@ -46,7 +46,7 @@ class IsingLayer(qml.operation.Operation):
 
 
 class ValidState(qml.operation.Operation):
-    """From all zeros, the uniform superposition of the strings with exactly one wire set.
+    """Prepare, from all zeros, the uniform superposition of the strings with one wire set.
 
     With `allows_empty`, the all-zero string is among them. It must be the wires' first operation.
     """
@@ -64,7 +64,7 @@ class ValidState(qml.operation.Operation):
 
 
 class SiteMixer(qml.operation.Operation):
-    """`exp(-i·angle/2·(J - I))` on the strings of a `ValidState`, J being their matrix of ones.
+    """Apply `exp(-i·angle/2·(J - I))` to the strings of a `ValidState`. J is a matrix of ones.
 
     It never leaves those strings. On one wire that may be empty it is `RX(angle)`.
     """
@@ -90,7 +90,7 @@ ValidMixer = SiteMixer
 
 
 class MixerLayer(qml.operation.Operation):
-    """The mixer of each site, with its own angle: `RX` on a plain qubit, else `ValidMixer`.
+    """Mix each site by its own angle: with `RX` on a plain qubit, and otherwise `SiteMixer`.
 
     The qubits of `sites` are positions in `wires`. Like `IsingLayer`, it keeps a trace short.
     """
@@ -119,15 +119,15 @@ _GateSpec = tuple[Any, ...]  # its class, its angle if it has one, then its wire
 
 
 def _preparation_gates(wires: Sequence[Hashable], allows_empty: bool) -> list[_GateSpec]:
-    """From all zeros to the uniform state, with 2w - 3 CNOTs on w > 1 wires."""
+    """Return gates from all zeros to the uniform state, with 2w - 3 CNOTs on w > 1 wires."""
     if len(wires) == 1:
         return [(qml.Hadamard if allows_empty else qml.X, [wires[0]])]
     states, last = len(wires) + allows_empty, len(wires) - 1
     # Each wire but the last first records that no wire up to it is the chosen one.
-    gates = [_raise(wires[0], 1 - 1 / states)]
+    gates = [_set_bit(wires[0], 1 - 1 / states)]
     for k in range(1, last):
-        gates += _raise_if(wires[k - 1], wires[k], 1 - 1 / (states - k))
-    gates += _raise_if(wires[-2], wires[-1], 1 / (states - last))
+        gates += _set_if(wires[k - 1], wires[k], 1 - 1 / (states - k))
+    gates += _set_if(wires[-2], wires[-1], 1 / (states - last))
     gates += [(qml.CNOT, [wires[k - 1], wires[k]]) for k in range(last - 1, 0, -1)]
     return [*gates, (qml.X, [wires[0]])]
 
@@ -135,7 +135,12 @@ def _preparation_gates(wires: Sequence[Hashable], allows_empty: bool) -> list[_G
 def _mixer_gates(
     angle: TensorLike, wires: Sequence[Hashable], allows_empty: bool
 ) -> list[_GateSpec]:
-    """`exp(-i·angle/2·(J - I))`. Every gate's angle is constant or proportional to `angle`."""
+    """Return gates that equal the mixer on a site's states, up to a global phase.
+
+    With u the uniform state of the d states, the mixer is the phase `exp(-iθd/2)` on u alone. So
+    the gates turn u into a basis state, apply that phase there, and turn it back. Every gate's
+    angle is constant or proportional to `angle`.
+    """
     width = len(wires)
     if width + allows_empty == 1:
         return []
@@ -147,11 +152,11 @@ def _mixer_gates(
     # What is orthogonal to the gathered state must also end up orthogonal to u on the first pair.
     turn = _gather(wires[1:])
     for wire in wires[2:]:
-        turn += _raise_if(wire, wires[1], 1 / width, sign=-1)
+        turn += _set_if(wire, wires[1], 1 / width, sign=-1)
     turn += _inverse(
         [
-            _raise(wires[0], width / (width + 1)),
-            *_raise_if(wires[0], wires[1], 1 - 1 / width),
+            _set_bit(wires[0], width / (width + 1)),
+            *_set_if(wires[0], wires[1], 1 - 1 / width),
             (qml.X, [wires[0]]),
         ]
     )
@@ -160,19 +165,20 @@ def _mixer_gates(
     return [*turn, *on_zeros, (qml.IsingZZ, quarter, list(wires[:2])), *_inverse(turn)]
 
 
-def _raise(wire: Hashable, chance: float) -> _GateSpec:
+def _set_bit(wire: Hashable, chance: float) -> _GateSpec:
+    """Return the rotation that takes the wire from 0 to 1 with this probability."""
     return qml.RY, 2 * math.asin(math.sqrt(chance)), [wire]
 
 
-def _raise_if(control: Hashable, target: Hashable, chance: float, sign: int = 1) -> list[_GateSpec]:
-    """A controlled `_raise`, which needs only one CNOT when the target starts at 0."""
+def _set_if(control: Hashable, target: Hashable, chance: float, sign: int = 1) -> list[_GateSpec]:
+    """Return a controlled `_set_bit`, which needs only one CNOT when the target starts at 0."""
     angle = math.pi / 2 - sign * math.asin(math.sqrt(chance))
     flip = (qml.CNOT, [control, target])
     return [(qml.RY, angle, [target]), flip, (qml.RY, -angle, [target])] if angle else [flip]
 
 
 def _gather(wires: Sequence[Hashable]) -> list[_GateSpec]:
-    """Givens rotations that move an excitation shared evenly by the wires onto the first."""
+    """Return Givens rotations that move an evenly shared excitation onto the first wire."""
     gates: list[_GateSpec] = []
     for gathered in range(1, len(wires)):
         a, b = wires[-gathered - 1], wires[-gathered]

@@ -1,4 +1,4 @@
-"""What the device chose to do, and what it expects that to cost."""
+"""The record of which methods the device chose, and of their estimated costs."""
 
 import math
 from collections import Counter
@@ -10,7 +10,7 @@ from pace_pl.simulator.memory import format_size
 
 @dataclass(frozen=True)
 class ComponentPlan:
-    """One task on one connected component."""
+    """Describe how one task runs on one connected component."""
 
     task: str
     qubits: int
@@ -27,7 +27,7 @@ class ComponentPlan:
 
 @dataclass(frozen=True)
 class Plan:
-    """How a circuit is simulated, from `device.plan(tape)` or `device.last_plan`.
+    """Describe how a circuit is simulated. It comes from `device.plan(tape)` or `last_plan`.
 
     `seconds` and `bytes` are estimates, and include the gradient where the task has one.
 
@@ -40,37 +40,37 @@ class Plan:
 
     @property
     def method(self) -> str:
-        """The methods used, such as "dense" or "dense+light-cone"."""
+        """Return the methods used, such as "dense" or "dense+light-cone"."""
         return "+".join(sorted({part.method for part in self.components})) or "none"
 
     @property
     def exact(self) -> bool:
-        """Whether every component's method is exact."""
+        """Return whether every component's method is exact."""
         return all(part.exact for part in self.components)
 
     @property
     def fidelity(self) -> float | None:
-        """The product over the components, or None until an approximate plan has run."""
+        """Return the product over the components, or None until an approximate plan has run."""
         known = [part.fidelity for part in self.components if part.fidelity is not None]
         return math.prod(known, start=1.0) if len(known) == len(self.components) else None
 
     @property
     def seconds(self) -> float:
-        """The estimated time on this machine."""
+        """Return the estimated time on this machine."""
         return math.fsum(part.seconds for part in self.components)
 
     @property
     def reference_seconds(self) -> float:
-        """The time on two cores. Choose by this, and a seed gives the same run on any machine."""
+        """Return the time on two cores. A choice that uses it is the same on every machine."""
         return math.fsum(part.reference_seconds or part.seconds for part in self.components)
 
     @property
     def bytes(self) -> int:
-        """The peak: components run one after another."""
+        """Return the peak memory. Components run one after another."""
         return max((part.bytes for part in self.components), default=0)
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values, ready for JSON."""
+        """Return the plan as plain values, ready for JSON."""
         names = ("method", "exact", "fidelity", "seconds", "bytes")
         summary = {name: getattr(self, name) for name in names}
         parts = [asdict(part) for part in self.components]

@@ -17,7 +17,7 @@ from pace_pl.simulator.tensor.amplitudes import Amplitudes
 from pace_pl.simulator.tensor.closed_form import ClosedForm
 from pace_pl.simulator.tensor.light_cone import LightCone
 
-# In the order of asking: the later ones must search for a contraction before they can answer.
+# They are asked in this order, because the later ones must search for a contraction first.
 _ALL: tuple[type[Method], ...] = (ClosedForm, Dense, LightCone, Amplitudes, MatrixProduct)
 METHODS: dict[str, tuple[type[Method], ...]] = {
     "auto": _ALL,
@@ -29,7 +29,7 @@ _QUICK_ENOUGH = 3e-3  # seconds, below which looking for a better method costs m
 
 @dataclass(frozen=True)
 class Options:
-    """What the user allows."""
+    """Hold the methods and the limits that the user allows."""
 
     method: str
     limits: Limits
@@ -42,16 +42,16 @@ class Choice(NamedTuple):
 
 @lru_cache(maxsize=512)
 def _instance(kind: type[Method], structure: Structure, limits: Limits) -> Method:
-    """Shared between devices, so that each structure is planned once."""
+    """Return a method that all devices share, so that each structure is planned once."""
     return kind(structure, limits)
 
 
 def choose(structure: Structure, task: SimulationTask, options: Options) -> Choice:
-    """The quickest exact method within the limits, or failing that an approximate one.
+    """Return the fastest exact method within the limits, or else an approximate one.
 
-    Methods are compared, and first held to the time limit, as on the reference cores. So every
-    machine draws the same shots. More cores than those only save work from a refusal, or a value
-    from being approximate.
+    Methods are compared, and first checked against the time limit, by their time on the reference
+    cores. So every machine draws the same shots. Extra cores only let work run that would be
+    refused, or make a value exact that would be approximate.
     """
     fitting: list[tuple[SimulationCost, Method]] = []
     slow: list[tuple[SimulationCost, Method]] = []
@@ -64,7 +64,7 @@ def choose(structure: Structure, task: SimulationTask, options: Options) -> Choi
         cost = method.bid(task, min((offer.seconds for offer, _ in fitting), default=math.inf))
         if cost is not None and cost.bytes <= options.limits.max_memory:
             (fitting if _fits(cost, options.limits) else slow).append((cost, method))
-            if fitting and kind is ClosedForm:  # nothing beats it
+            if fitting and kind is ClosedForm:  # the others gain little, and are slow to plan
                 break
     if not (fitting or (slow and _in_time(slow, options.limits))):
         raise refusal(structure, task, options)
@@ -85,7 +85,7 @@ def choose(structure: Structure, task: SimulationTask, options: Options) -> Choi
 
 
 def _allowed(options: Options, *, exact: bool) -> tuple[type[Method], ...]:
-    """With `exact`, an approximate method is allowed only where it was asked for by name."""
+    """Return the methods to try. With `exact`, an approximate one must be chosen by name."""
     kinds = METHODS[options.method]
     return tuple(kind for kind in kinds if kind.exact or not exact or kind.name == options.method)
 
@@ -95,7 +95,7 @@ def _fits(cost: SimulationCost, limits: Limits) -> bool:
 
 
 def _in_time(offers: list[tuple[SimulationCost, Method]], limits: Limits) -> bool:
-    """Whether this machine's cores bring the best of some offers within the time limit."""
+    """Return whether this machine's cores bring the fastest offer within the time limit."""
     return min(cost for cost, _ in offers).seconds_on(thread_count()) <= limits.max_seconds
 
 
@@ -109,7 +109,7 @@ def _offers(
 def refusal(
     structure: Structure, task: SimulationTask, options: Options, *, gradient: bool = False
 ) -> CapacityError:
-    """The error for work that no allowed method can do, with what would fit instead."""
+    """Return the error for work that no allowed method can do. It says what would fit."""
     limits = options.limits
     allowed = _allowed(options, exact=gradient or task.kind == "likelihood")
     offers = _offers(_ALL, structure, task, limits)
@@ -148,7 +148,7 @@ def _need(cost: SimulationCost) -> str:
 def _deepest(
     kinds: tuple[type[Method], ...], structure: Structure, task: SimulationTask, limits: Limits
 ) -> int:
-    """The greatest lower depth at which one of these methods fits, or 0."""
+    """Return the greatest lower depth at which one of these methods fits, or 0."""
     for layers in range(1, structure.layers):
         offers = _offers(kinds, replace(structure, layers=layers), task, limits)
         if not any(_fits(cost, limits) for cost in offers.values()):

@@ -1,4 +1,7 @@
-"""Questions about a whole circuit, answered from its components. NumPy in, NumPy out."""
+"""Compute the shots, probabilities, expectations and likelihoods of a whole circuit.
+
+Each query combines the results of the circuit's components, and takes and returns NumPy arrays.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -34,7 +37,7 @@ class Answer(NamedTuple):
 
 
 class CircuitQuery:
-    """Some components, each with its task and the method chosen for it."""
+    """Hold the components that a result needs, each with its task and its chosen method."""
 
     def __init__(self, tasks: dict[Component, SimulationTask], options: Options) -> None:
         self._tasks, self._options = tasks, options
@@ -44,7 +47,7 @@ class CircuitQuery:
         self._exact, self._bytes = self.plan.exact, self.plan.bytes
 
     def check_gradient(self) -> None:
-        """A gradient is exact or refused, unless the approximate method was asked for by name."""
+        """Refuse an approximate gradient, unless the approximate method was chosen by name."""
         if self._options.method == "mps":
             return
         for component, method in self._methods.items():
@@ -53,7 +56,7 @@ class CircuitQuery:
                 raise planner.refusal(component.structure, task, self._options, gradient=True)
 
     def check_memory(self) -> None:
-        """The plan follows the cap, which is fixed; other programs may have taken the memory."""
+        """Refuse to run if other programs have taken the memory that the plan needs."""
         if self._bytes > _WORTH_CHECKING and self._bytes > (free := free_memory()):
             raise CapacityError(
                 f"The simulation needs {format_size(self._bytes)} of memory, but only "
@@ -68,7 +71,7 @@ class CircuitQuery:
 
 
 class Sampling(CircuitQuery):
-    """Shots of the components that hold some qubits. The other columns stay zero."""
+    """Draw shots of the components that hold the given qubits. The other columns stay zero."""
 
     def __init__(self, circuit: Circuit, options: Options, qubits: Word, shots: int) -> None:
         check_shots(shots, circuit.structure.qubits, options)
@@ -86,23 +89,23 @@ class Sampling(CircuitQuery):
 
 
 class Differentiable(CircuitQuery, ABC):
-    """A vector of `size` values that depend smoothly on the angles."""
+    """This is a query for a vector of `size` values that depend smoothly on the angles."""
 
     size: int
 
     @abstractmethod
     def evaluate(self, angles: np.ndarray, weights: np.ndarray | None, bits: np.ndarray) -> Answer:
-        """The values, and the gradient of `weights @ values`, along a leading axis of points."""
+        """Return the values and the gradient of `weights @ values`, for a batch of points."""
 
     @property
     def top_frequency(self) -> float:
-        """The fastest that the values can oscillate in any one angle."""
+        """Return the highest frequency at which the values oscillate in any one angle."""
         sites = (site for component in self._tasks for site in component.structure.sites)
         return max([2, *(len(site.qubits) + site.allows_empty for site in sites)]) / 2
 
 
 class PointByPoint(Differentiable):
-    """For work that is too heavy to gain from batching."""
+    """Evaluate one point at a time, for work that is too heavy to gain from batching."""
 
     @abstractmethod
     def _point(
@@ -120,7 +123,7 @@ class PointByPoint(Differentiable):
 
 
 class Probabilities(PointByPoint):
-    """The distribution of some qubits, the first being the highest bit."""
+    """Compute the distribution of the given qubits, with the first as the highest bit."""
 
     def __init__(self, circuit: Circuit, options: Options, qubits: tuple[int, ...]) -> None:
         self.size = 2 ** len(qubits)
@@ -160,7 +163,7 @@ def _fidelity(plan: Plan) -> float:
 
 
 def components_with(circuit: Circuit, qubits: Sequence[int]) -> list[Component]:
-    """The components that hold any of the qubits."""
+    """Return the components that hold any of the qubits."""
     wanted = set(qubits)
     return [component for component in split(circuit) if not wanted.isdisjoint(component.local)]
 
@@ -183,7 +186,7 @@ def _check_result(size: int, result: str, unit: str, options: Options) -> None:
 
 
 class _Batch(NamedTuple):
-    """Components that differ only in their angles. Many are tiny, so they share one call."""
+    """Hold components that differ only in their angles. Many are tiny, so they share one call."""
 
     members: list[Component]
     stacked: Component  # with a leading axis of members on its slots
@@ -193,7 +196,7 @@ class _Batch(NamedTuple):
 
 
 class Expectations(Differentiable):
-    """The expectation of each word of one or two qubits."""
+    """Compute each ⟨Z⟩ or ⟨ZZ⟩, as a product of at most two values from the components."""
 
     def __init__(self, circuit: Circuit, options: Options, words: tuple[Word, ...]) -> None:
         components = components_with(circuit, [q for word in words for q in word])
@@ -246,7 +249,7 @@ class Expectations(Differentiable):
         return Answer(values, gradient, self._finished([outcomes[c] for c in self._methods]))
 
     def _share(self, angles: np.ndarray, weights: np.ndarray, local: np.ndarray) -> np.ndarray:
-        """The weight on each component's own values, by the product rule."""
+        """Return the weight on each component's own values, by the product rule."""
         shares = np.zeros_like(local)
         if not self._spans_components:
             shares[:, self._first] = weights
@@ -273,14 +276,14 @@ _NOT_A_BIT, _SKIPPED = 2, 3
 
 
 def marked_strings(bits: TensorLike, weights: TensorLike) -> TensorLike:
-    """The strings as bytes, which also tell the simulation which of them carry no weight."""
+    """Return the strings as bytes, with a mark on each that has no weight."""
     xp = namespace(bits, weights)
     checked = xp.where((bits == 0) | (bits == 1), bits, _NOT_A_BIT)
     return xp.where(weights[:, None] == 0, _SKIPPED, checked).astype(np.uint8)
 
 
 def counted_rows(bits: np.ndarray) -> np.ndarray:
-    """Which of the `marked_strings` strings carry weight."""
+    """Return the rows of `marked_strings` that have a weight."""
     rows = np.flatnonzero((bits[:, :1] != _SKIPPED).any(axis=1))
     if (bits[rows] > 1).any():
         raise InputError("The bits given to log_likelihood must all be 0 or 1.")
@@ -288,7 +291,7 @@ def counted_rows(bits: np.ndarray) -> np.ndarray:
 
 
 class Likelihoods(PointByPoint):
-    """log p of each `marked_strings` string, or 0 for one that is skipped."""
+    """Compute log p of each marked string as a sum over the components, or 0 if it is skipped."""
 
     def __init__(self, circuit: Circuit, options: Options, strings: int) -> None:
         super().__init__(
@@ -329,7 +332,7 @@ class Likelihoods(PointByPoint):
 
 
 def _distinct(bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`np.unique(bits, axis=0, return_inverse=True)`, made quick by sorting packed keys."""
+    """Return `np.unique(bits, axis=0, return_inverse=True)`, faster by sorting packed keys."""
     packed = np.ascontiguousarray(np.packbits(bits, axis=1))
     width = packed.shape[1]
     keys = packed @ 256 ** np.arange(width) if width < 8 else packed.view(f"V{width}").ravel()

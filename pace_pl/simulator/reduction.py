@@ -26,20 +26,20 @@ Term = tuple[int, ...]  # the one or two qubits of a phase
 
 @dataclass(frozen=True)
 class Circuit:
-    """A structure whose angles lie in one vector: for each layer, fields, couplings and mixers."""
+    """Hold a structure whose angles lie in one vector: each layer's fields, couplings, mixers."""
 
     structure: Structure
     depths: tuple[int, ...]  # for each site, the layers up to its last mixer
 
 
 def reduce(gates: Iterable[Operator], wires: Sequence[Hashable]) -> tuple[Circuit, TensorLike]:
-    """The circuit of NATIVE gates, and its vector of angles. Qubit q is `wires[q]`."""
+    """Return the circuit of NATIVE gates, and its vector of angles. Qubit q is `wires[q]`."""
     return PlainGates(gates, wires).reduced()
 
 
 @dataclass(eq=False)
 class _SiteState:
-    """How far one site has come."""
+    """Record how many layers one site has used so far."""
 
     site: Site
     layer: int = 0  # the earliest that its next phase may take
@@ -50,7 +50,7 @@ class _SiteState:
 
 
 class Layering:
-    """Finds the layer of each phase and mixer. It never sees an angle."""
+    """Find the layer of each phase and mixer, without looking at any angle."""
 
     def __init__(self, qubits: int, first_coupling: int = 0) -> None:
         self._qubits, self._first_coupling = qubits, first_coupling
@@ -80,13 +80,13 @@ class Layering:
             self._places.append((track.depth - 1, track))
 
     def _matters(self, layer: int, what: Term | _SiteState) -> bool:
-        """A phase that no mixer follows changes no probability."""
+        """Return False for a phase that no mixer follows, since it changes no probability."""
         if isinstance(what, _SiteState):
             return True
         return layer < self.tracks[what[0]].depth or layer < self.tracks[what[-1]].depth
 
     def finish(self) -> tuple[Circuit, np.ndarray, int]:
-        """The circuit, the slot of each angle in its vector, and the size of that vector."""
+        """Return the circuit, the slot of each angle in its vector, and that vector's size."""
         qubits = range(self._qubits)
         tracks = list(dict.fromkeys(self.tracks[q] for q in qubits))
         places = [place if self._matters(*place) else None for place in self._places]
@@ -107,7 +107,7 @@ class Layering:
 
 
 class PlainGates:
-    """NATIVE gates in layers. Each angle goes into one slot as it is."""
+    """Put NATIVE gates into layers. Each angle goes unchanged into one slot."""
 
     def __init__(self, gates: Iterable[Operator], wires: Sequence[Hashable]) -> None:
         self._layering = Layering(len(wires))
@@ -120,7 +120,7 @@ class PlainGates:
 
     @property
     def has_spare_mixers(self) -> bool:
-        """Whether fusing the one-wire gates might spare the coupled qubits a layer."""
+        """Return whether fusing the one-wire gates might save a layer on coupled qubits."""
         return any(t.has_spare_mixer and t.couplings_at >= 0 for t in self._tracks.values())
 
     def reduced(self) -> tuple[Circuit, TensorLike]:
@@ -150,7 +150,7 @@ class PlainGates:
         return None
 
     def _start_at_zero(self, qubits: Iterable[int]) -> None:
-        """A qubit that no Hadamard has started is first turned from |+⟩ back to |0⟩."""
+        """Turn each qubit that no Hadamard has started from |+⟩ back to |0⟩."""
         for qubit in qubits:
             if qubit not in self._tracks:
                 self._layering.start(Site((qubit,)))
@@ -177,7 +177,7 @@ def site_of(gate: Operator, qubits: tuple[int, ...]) -> Site:
 
 
 def ising_terms(gate: Operator, qubits: tuple[int, ...]) -> tuple[list[Term], list[Term]]:
-    """The qubits of each field and each coupling of an IsingLayer."""
+    """Return the qubits of each field and each coupling of an IsingLayer."""
     edges = gate.hyperparameters["edges"]
     shapes = [np.shape(part) for part in gate.data]
     positions = range(len(qubits))
@@ -193,7 +193,7 @@ def ising_terms(gate: Operator, qubits: tuple[int, ...]) -> tuple[list[Term], li
 
 
 def mixed_sites(gate: Operator, qubits: tuple[int, ...]) -> list[Site]:
-    """The site of each angle of a MixerLayer, or the one site of another gate."""
+    """Return the site of each angle of a MixerLayer, or the one site of another gate."""
     if gate.name != "MixerLayer":
         return [site_of(gate, qubits)]
     sites, shape = gate.hyperparameters["sites"], np.shape(gate.data[0])

@@ -1,4 +1,4 @@
-"""A circuit made ready for one simulator, and the questions that can be put to it."""
+"""Prepare a circuit for one simulator, run queries on it, and record what ran."""
 
 import threading
 import warnings
@@ -29,7 +29,7 @@ _COUNTING = threading.Lock()
 
 
 class DrawCount(NamedTuple):
-    """A number of shots, and of the circuits (`jobs`) that they were drawn from."""
+    """Hold a number of shots, and the number of circuits (`jobs`) that they came from."""
 
     shots: int = 0
     jobs: int = 0
@@ -48,7 +48,7 @@ class RunLog:
 
 
 class TapePlans:
-    """The plans of one tape's queries. Compiled functions keep this alive, and not the tape."""
+    """Hold the plans of one tape's queries. Compiled functions keep this alive, not the tape."""
 
     def __init__(self, log: RunLog) -> None:
         self._plans: dict[tuple[CircuitQuery, Hashable], Plan] = {}
@@ -80,15 +80,15 @@ class TapePlans:
 
 
 class SimulatorRoute(ABC):
-    """Gates whose angles lie in one vector, which may be traced."""
+    """Hold a circuit in one simulator's form. Its vector of angles may be traced."""
 
-    longest_word: ClassVar[float]  # that `Expectations` takes
+    longest_word: ClassVar[float]  # the most qubits in a word that its `Expectations` takes
     angles: TensorLike
     runs: RotationRuns | None = None
 
     @abstractmethod
     def query(self, kind: type[CircuitQuery], *description: Hashable) -> Any:
-        """Plan what this kind of query would answer."""
+        """Return a planned query of this kind, or this simulator's equivalent of it."""
 
     def values(self, evaluator: QueryEvaluator) -> TensorLike:
         if namespace(self.angles) is jnp:
@@ -126,7 +126,7 @@ class SimulatorRoute(ABC):
 
 
 class KernelRoute(SimulatorRoute):
-    """To the methods of the planner."""
+    """Send queries to the kernels, by the methods that the planner chooses."""
 
     longest_word = 2
 

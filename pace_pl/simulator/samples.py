@@ -1,4 +1,4 @@
-"""Measured bit strings, each distinct one held once."""
+"""Hold measured bit strings compactly."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,9 +8,10 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """Distinct bit strings and how often each was seen. Column q is wire q.
+    """Hold distinct bit strings and how often each was seen. Column q is wire q.
 
-    `counts` are whole numbers unless error mitigation has reweighted them.
+    `counts` are whole numbers unless error mitigation has reweighted them. `bits` is unsigned, so
+    convert it before arithmetic such as `1 - 2 * bits`.
     """
 
     bits: np.ndarray  # (distinct, qubits) uint8
@@ -18,18 +19,18 @@ class Samples:
 
     @classmethod
     def from_shots(cls, shots: np.ndarray) -> "Samples":
-        """From a (shots, qubits) array."""
+        """Count the rows of a (shots, qubits) array."""
         bits, counts = np.unique(np.asarray(shots, dtype=np.uint8), axis=0, return_counts=True)
         return cls(bits, counts)
 
     @classmethod
     def from_counts(cls, counts: Mapping[str, float]) -> "Samples":
-        """From `qml.counts()`, where wire 0 is the leftmost bit."""
+        """Read the result of `qml.counts()`, where wire 0 is the leftmost bit."""
         seen = sorted(text for text in counts if counts[text] > 0)
         bits = np.array([[int(bit) for bit in text] for text in seen], dtype=np.uint8)
         return cls(bits, np.array([counts[text] for text in seen]))
 
     @property
     def shares(self) -> np.ndarray:
-        """Each string's share of the shots."""
+        """Return each string's share of the shots."""
         return self.counts / self.counts.sum()

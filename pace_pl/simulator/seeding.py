@@ -1,4 +1,4 @@
-"""Where the randomness of each draw comes from: a generator that moves on, or a JAX key."""
+"""Give each draw its random numbers, from a running generator or from a JAX key."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,7 +17,7 @@ _NO_KEY = np.zeros(0, np.uint32)
 
 
 class Stream(NamedTuple):
-    """The randomness of one draw. `open` takes the key's numbers, once they are known."""
+    """Hold the randomness of one draw. `open` takes the key's numbers, once they are known."""
 
     key: Array
     open: Callable[[np.ndarray], np.random.Generator]
@@ -28,10 +28,10 @@ class Stream(NamedTuple):
 
 
 class Seed:
-    """Hands each draw its own stream, so that the order in which XLA runs draws cannot matter.
+    """Give each draw its own stream, so that the order in which XLA runs draws does not matter.
 
     A key gives the same streams whether or not it is `pure`. The difference shows when a compiled
-    function runs again: a pure stream starts over, and any other moves on.
+    function runs again: a pure stream repeats its numbers, and any other gives new ones.
     """
 
     def __init__(self, seed: SeedLike, *, pure_key: bool = False) -> None:

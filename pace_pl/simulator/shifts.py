@@ -1,7 +1,7 @@
-"""PennyLane's parameter-shift rule, on a tape for which it is right.
+"""Rewrite a tape so that PennyLane's parameter-shift rule is correct for it.
 
-As it comes, it takes finite differences of shots through a template whose frequencies it does not
-know, and assumes that a sum of Pauli words squares to one when it differentiates a variance.
+Otherwise the rule takes finite differences of shots through a template whose frequencies it does
+not know. For a variance, it also assumes that a sum of Pauli words squares to one.
 """
 
 from collections.abc import Callable
@@ -30,15 +30,15 @@ Collect = Callable[[Result], Result]
 
 
 class SecondMomentMP(kinds.ExpectationMP):
-    """⟨O²⟩, which unlike a variance is linear in the state. ⟨O⟩ is always the next measurement."""
+    """Measure ⟨O²⟩, which unlike a variance is linear in the state. ⟨O⟩ must come next."""
 
 
 class _ExpandedMark(qml.Identity):
-    """Marks a tape as expanded, and keeps the order that its wires had before."""
+    """Mark a tape as expanded, and keep the order that its wires had before."""
 
 
 def from_variances(tape: QuantumScript) -> tuple[QuantumScript, Collect]:
-    """A tape with a variance for each second moment, and what turns its results back."""
+    """Replace each second moment by a variance. Also return a function that converts back."""
     places = [at for at, m in enumerate(tape.measurements) if isinstance(m, SecondMomentMP)]
     if not places:
         return tape, lambda results: results
@@ -58,7 +58,7 @@ def from_variances(tape: QuantumScript) -> tuple[QuantumScript, Collect]:
 def _from_moments(
     measurements: list[MeasurementProcess],
 ) -> tuple[list[MeasurementProcess], Collect]:
-    """Two moments for each variance, and what turns their results back."""
+    """Replace each variance by two moments. Also return a function that converts back."""
     split = [
         [SecondMomentMP(m.obs), kinds.ExpectationMP(m.obs)] if _is_variance(m) else [m]
         for m in measurements
@@ -139,7 +139,7 @@ def _expand_afresh(
 
 
 def _unrepeatable(tape: QuantumScript) -> QuantumScript:
-    """The same tape, with an angle that XLA takes for a new one on every run.
+    """Return the same tape, with an angle that XLA treats as new on every run.
 
     PennyLane draws the shots in a callback that it declares pure. For fixed angles, XLA would
     draw once for a whole loop, or for two calls.

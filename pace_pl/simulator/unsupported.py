@@ -1,4 +1,4 @@
-"""How one way of running a circuit says that it cannot, and which term is at fault."""
+"""The errors for a gate or measurement that a simulator cannot run."""
 
 from pennylane.exceptions import DeviceError
 from pennylane.operation import Operator
@@ -7,7 +7,7 @@ from pace_pl.errors import InputError
 
 
 class UnsupportedError(InputError):
-    """`what` completes the sentence "pace.exact cannot …"."""
+    """One simulator cannot do this. `what` completes the sentence "pace.exact cannot …"."""
 
     def __init__(self, what: str) -> None:
         super().__init__(f"pace.exact cannot {what}.")
@@ -15,7 +15,7 @@ class UnsupportedError(InputError):
 
 
 class NoSimulatorError(InputError, DeviceError):
-    """No simulator behind pace.exact does this. PennyLane expects a DeviceError for that."""
+    """No simulator behind pace.exact can do this. PennyLane expects a DeviceError here."""
 
 
 def cannot_run(gate: Operator, why: str = "") -> UnsupportedError:

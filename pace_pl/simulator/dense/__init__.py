@@ -1,1 +1,1 @@
-"""The whole state vector, on threaded SIMD kernels, with an adjoint gradient."""
+"""The dense method: a whole state vector on threaded SIMD kernels, with an adjoint gradient."""

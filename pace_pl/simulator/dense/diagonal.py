@@ -1,4 +1,4 @@
-"""Kernels for whatever is diagonal: phases, observables and their gradients.
+"""Kernels for diagonal operators: phases, observables and their gradients.
 
 A feature is the indicator of one state of one site, other than its first; feature 0 is the
 constant 1. An Ising energy is a quadratic form in the features, stored as one pack for each pair.

@@ -1,4 +1,8 @@
-"""The one compiled loop: bring each tile into cache, and run a list of steps on it there."""
+"""The compiled loop that evolves the state, and the kernels that read the final state.
+
+The loop brings each tile into cache and runs a list of steps on it there. Reading needs no second
+array of the state's size.
+"""
 
 import numpy as np
 
@@ -114,7 +118,7 @@ def _probability(amplitude: complex) -> float:
 
 @entry
 def locate(state: np.ndarray, quantiles: np.ndarray, indices: np.ndarray) -> None:
-    """Find the amplitude at each of some ascending quantiles of the distribution."""
+    """Find the index of the amplitude at each ascending quantile of the distribution."""
     shot, last, below = 0, 0, 0.0
     for i in range(len(state)):
         probability = _probability(state[i])

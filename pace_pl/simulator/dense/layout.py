@@ -1,4 +1,4 @@
-"""Where each amplitude lives, and how the state is cut into tiles that fit in cache.
+"""Place each amplitude in memory, and cut the state into tiles that fit in cache.
 
 The four lanes of a pack hold two qubits, or one site of three or four states. The other sites
 number the packs, smallest site first. They fall into groups, each mixed in one pass over memory.
@@ -23,7 +23,7 @@ SPARE = -1  # the site whose mixer angle is always zero
 
 
 class Group(NamedTuple):
-    """The tiles in which some sites are mixed. The fields are arguments of the kernel."""
+    """Describe the tiles in which some sites are mixed. The fields are arguments of the kernel."""
 
     bases: np.ndarray  # first pack of each tile
     offsets: np.ndarray  # of each pack in a tile, from its base
@@ -33,7 +33,7 @@ class Group(NamedTuple):
 
 
 def outer_sum(parts: Sequence[np.ndarray]) -> np.ndarray:
-    """Every sum of one entry from each part. The first part varies fastest."""
+    """Return every sum of one entry from each part. The first part varies fastest."""
     sums = np.zeros(1, np.int64)
     for part in parts:
         sums = np.add.outer(part, sums).ravel()
@@ -41,12 +41,12 @@ def outer_sum(parts: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def _fitting(sizes: Sequence[int], limit: float) -> int:
-    """How many of the leading sizes have a product within the limit."""
+    """Return how many of the leading sizes have a product within the limit."""
     return int(np.searchsorted(np.cumprod(sizes, dtype=float), limit, side="right"))
 
 
 class StateLayout:
-    """The arrangement of one structure's state. Tables are built only when first used."""
+    """Arrange the state of one structure in memory. Tables are built when first used."""
 
     def __init__(self, structure: Structure) -> None:
         self.structure = structure
@@ -65,7 +65,7 @@ class StateLayout:
 
     @cached_property
     def places(self) -> np.ndarray:
-        """For each site, the step in the amplitude's index from one state to the next."""
+        """Return, for each site, the step in the amplitude's index between two of its states."""
         places = np.zeros(len(self.states), np.int64)
         places[self.lane_sites] = [1, 2][: len(self.lane_sites)]
         places[self.row_sites] = LANES * np.cumprod(self.sizes) // self.sizes
@@ -73,14 +73,14 @@ class StateLayout:
 
     @cached_property
     def bit_places(self) -> np.ndarray:
-        """The index of a valid string's amplitude is `bits @ bit_places`."""
+        """Return the vector for which `bits @ bit_places` is the index of a valid string."""
         places = np.zeros(self.structure.qubits, np.int64)
         for site, place in zip(self.structure.sites, self.places, strict=True):
             places[list(site.qubits)] = place * (np.arange(len(site.qubits)) + site.allows_empty)
         return places
 
     def bits(self, indices: np.ndarray) -> np.ndarray:
-        """The string of each amplitude, (len(indices), qubits)."""
+        """Return the string of each amplitude, (len(indices), qubits)."""
         bits = np.empty((len(indices), self.structure.qubits), np.uint8)
         for s, site in enumerate(self.structure.sites):
             digits = indices % LANES if s in self.lane_sites else indices
@@ -89,7 +89,7 @@ class StateLayout:
 
     @cached_property
     def spins(self) -> np.ndarray:
-        """Each Z as a linear function of the features, (qubits, features, lanes)."""
+        """Return each Z as a linear function of the features, (qubits, features, lanes)."""
         raised = [self.places[s] * k for s in self.row_sites for k in range(1, self.states[s])]
         indices = np.add.outer([0, *raised], np.arange(LANES))
         spins = 1.0 - 2 * self.bits(indices.ravel()).T.reshape(-1, *indices.shape)
@@ -98,7 +98,7 @@ class StateLayout:
 
     @cached_property
     def groups(self) -> list[Group]:
-        """The first takes all the low sites that fit a tile. The others share the rest evenly."""
+        """Group the sites: first all the low ones that fit a tile, then the rest evenly."""
         sizes = self.sizes.tolist()
         cuts = [0, _fitting(sizes, TILE)]
         while cuts[-1] < len(sizes):
@@ -162,7 +162,7 @@ class StateLayout:
 
     @cached_property
     def start(self) -> np.ndarray:
-        """The uniform state as a product form, with the S gate on each site mixed as a qubit."""
+        """Return the uniform state as a product form, with an S gate on each two-state site."""
         form = np.ones((self.entries, LANES), complex)
         lanes = [self.states[s] for s in self.lane_sites]
         form[0] = (np.arange(LANES) < math.prod(lanes)) / math.sqrt(math.prod(lanes) * self.rows)
@@ -178,7 +178,10 @@ class StateLayout:
 
 
 class TermForms:
-    """Z on every qubit, then ZZ on each pair."""
+    """Convert between Z and ZZ terms and the quadratic forms that the kernels use.
+
+    The terms are Z on every qubit, then ZZ on each pair.
+    """
 
     def __init__(self, layout: StateLayout, pairs: Pairs) -> None:
         spins = layout.spins
@@ -192,14 +195,14 @@ class TermForms:
         self._count, self._entries = used.shape
 
     def expand(self, coefficients: np.ndarray) -> np.ndarray:
-        """The form of each weighted sum of the terms, (sums, entries, 8)."""
+        """Return the form of each weighted sum of the terms, (sums, entries, 8)."""
         rows = np.array(coefficients, float, order="C").reshape(-1, self._count)
         forms = np.zeros((len(rows), self._entries, 2 * LANES))
         diagonal.expand(rows, self._links, self._values, forms)
         return forms
 
     def contract(self, moments: np.ndarray) -> np.ndarray:
-        """From moments of the features, (..., entries, 8), those of the terms, (..., terms)."""
+        """Turn moments of the features, (..., entries, 8), into those of the terms."""
         rows = np.ascontiguousarray(moments).reshape(-1, self._entries, 2 * LANES)
         terms = np.zeros((len(rows), self._count))
         diagonal.contract(rows, self._links, self._values, terms)
@@ -207,7 +210,7 @@ class TermForms:
 
 
 def _product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """The lower triangle of the product of two linear functions of the features."""
+    """Return the lower triangle of the product of two linear functions of the features."""
     outer = a[:, None] * b
     form = outer + outer.swapaxes(0, 1)
     each = np.arange(len(a))

@@ -28,7 +28,7 @@ _NO_PACKS = np.empty((0, 0, 2 * LANES))
 
 
 class Dense(Method):
-    """Exact for every task. A gradient takes two state vectors, whatever the depth."""
+    """This method is exact for every task. A gradient takes two state vectors at any depth."""
 
     name = "dense"
 
@@ -139,7 +139,7 @@ class Dense(Method):
         return MethodResult(terms.contract(moments), gradient)
 
     def _evolve(self, angles: Angles, *, vectors: int) -> tuple[passes.Inputs, np.ndarray]:
-        """Leave the final state in the first of some vectors, also returned as amplitudes."""
+        """Leave the final state in the first vector, and return all the vectors as amplitudes."""
         memory = passes.aligned(vectors, self._layout.rows)
         inputs = self._inputs(_as_batch(angles), _NO_PACKS, memory)
         self._run(inputs, forward=True, measure=False, back=False)
@@ -153,7 +153,7 @@ class Dense(Method):
         )
 
     def _outcomes(self, qubits: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-        """Two short tables whose outer sum is each amplitude's outcome on some qubits."""
+        """Return two short tables whose outer sum is each amplitude's outcome on these qubits."""
         layout = self._layout
         worth = np.zeros(self.structure.qubits, np.int64)
         worth[list(qubits)] = 2 ** np.arange(len(qubits))[::-1]

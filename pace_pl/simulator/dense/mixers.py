@@ -51,7 +51,7 @@ def _rotate_three(at: Pointer, stride: int, x: Pack, y: Pack, z: Pack, scale: Pa
 
 @inner
 def _slope(state: Pointer, costate: Pointer, flip: int, u: int, v: int) -> Pack:
-    """One qubit's share of the gradient over a cube of eight packs with edges flip, u and v."""
+    """Return one qubit's gradient over a cube of eight packs, whose edges are flip, u and v."""
     one, other = state + flip, costate + flip
     rising = other[0] * state[0] + other[u] * state[u] + other[v] * state[v]
     falling = costate[0] * one[0] + costate[u] * one[u] + costate[v] * one[v]

@@ -136,7 +136,7 @@ flip_high = _unary(_PACK(_PACK), lambda builder, a: _flip(builder, a, 4))
 
 @intrinsic
 def times(context: object, a: types.Type, b: types.Type) -> _Intrinsic:
-    """The complex product, amplitude by amplitude."""
+    """Return the complex product, amplitude by amplitude."""
     return _BINARY, lambda _, builder, __, args: _complex_product(builder, *args)
 
 
@@ -157,7 +157,7 @@ def prefetch(context: object, at: types.Type) -> _Intrinsic:
 def by_lane(
     context: object, a: types.Type, b: types.Type, c: types.Type, d: types.Type
 ) -> _Intrinsic:
-    """A real factor for each of the four amplitudes."""
+    """Return a pack with a real factor for each of the four amplitudes."""
 
     def generate(
         _: object, builder: ir.IRBuilder, __: object, numbers: Sequence[ir.Value]
@@ -172,7 +172,7 @@ def by_lane(
 
 @intrinsic
 def packs(context: object, array: types.Array) -> _Intrinsic | None:
-    """A pointer to the packs of a contiguous array, which the caller keeps alive."""
+    """Return a pointer to the packs of a contiguous array, which the caller keeps alive."""
 
     def generate(
         target: BaseContext, builder: ir.IRBuilder, _: object, args: Sequence[ir.Value]

@@ -27,7 +27,7 @@ class Pass(NamedTuple):
 
 
 class Inputs(NamedTuple):
-    """The numbers of a batch of points, as the kernel takes them."""
+    """Hold the numbers of a batch of points, as the kernel takes them."""
 
     phases: np.ndarray  # (points · layers, entries, 8)
     observables: np.ndarray  # (points, entries, 8)
@@ -36,7 +36,7 @@ class Inputs(NamedTuple):
 
 
 def aligned(*shape: int) -> np.ndarray:
-    """Uninitialised packs that each lie within one cache line."""
+    """Return uninitialised packs that each lie within one cache line."""
     size = int(np.prod(shape)) * 2 * LANES
     raw = np.empty(size + 2 * LANES)
     skip = -raw.ctypes.data % 64 // 8
@@ -45,7 +45,7 @@ def aligned(*shape: int) -> np.ndarray:
 
 @lru_cache(maxsize=256)
 def schedule(groups: int, layers: int, *, forward: bool, measure: bool, back: bool) -> list[Pass]:
-    """Passes that evolve the state, measure it, and sweep back, as far as each is asked for.
+    """Return the passes that evolve the state, measure it and sweep back, as requested.
 
     A forward sweep alone leaves the state in memory; a backward one alone reads both vectors.
     """
@@ -116,7 +116,7 @@ def _run_pass(
 
 
 def _scratch(size: int) -> np.ndarray:
-    """This thread's own tiles, kept so that they stay mapped and warm."""
+    """Return this thread's own tiles, which are kept so that they stay mapped and in cache."""
     if len(getattr(_local, "scratch", ())) < size:
         _local.scratch = aligned(size)
     return _local.scratch

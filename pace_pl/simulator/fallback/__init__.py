@@ -1,1 +1,1 @@
-"""What the kernels cannot run goes to a simulator of PennyLane's own."""
+"""Run on PennyLane's own simulators the circuits that the kernels cannot run."""

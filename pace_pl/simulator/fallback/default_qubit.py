@@ -32,11 +32,11 @@ from pace_pl.simulator.unsupported import NoSimulatorError, cannot_run
 from pace_pl.tracing import constant, namespace
 
 NAME = "default.qubit"
-_STATES = 5  # alive at once, going forward
-_STATES_PER_GATE = 2  # that backpropagation keeps
+_STATES = 5  # state vectors in memory at once, without a gradient
+_STATES_PER_GATE = 2  # state vectors that backpropagation keeps
 _MATRIX_COPIES = 4
 _SECONDS_PER_GATE = 3e-4
-_SECONDS_PER_AMPLITUDE = 1e-8  # and gate
+_SECONDS_PER_AMPLITUDE = 1e-8  # for each gate
 _SECONDS_PER_EIGENVALUE_STEP = 1e-9
 _GRADIENT_SWEEPS = 3
 _WITHOUT_MATRIX = {"StatePrep", "AmplitudeEmbedding", "MultiControlledX", "GlobalPhase"}
@@ -44,7 +44,7 @@ _REDUCED = (kinds.DensityMatrixMP, kinds.VnEntropyMP, kinds.MutualInfoMP, kinds.
 
 
 class DefaultQubitExecution:
-    """Like `Execution`. `reason` is what the kernels could not do.
+    """Plan and run a tape, as `Execution` does. `reason` is what the kernels could not do.
 
     `free_wires` lets default.qubit add the wires that it needs for measurements in mid-circuit.
     """
@@ -84,7 +84,7 @@ class DefaultQubitExecution:
         self._report = partial(plans.expect(query), query.plan)
 
     def run(self, seed: Seed) -> Result:
-        """The results, nested as PennyLane expects."""
+        """Return the results, nested as PennyLane expects."""
         self.plans.check_memory()
         tape = self._tape
         own_seed, is_deferred = self._seed(seed) if tape.shots else (0, False)
@@ -184,7 +184,7 @@ def _estimate(tape: QuantumScript, qubits: int, reason: str) -> ComponentPlan:
 
 
 def _matrix_wires(measurement: MeasurementProcess) -> int:
-    """The width of the matrix that default.qubit builds for a measurement."""
+    """Return the width of the matrix that default.qubit builds for a measurement."""
     observable = measurement.obs
     if observable is None:
         return len(measurement.wires) * isinstance(measurement, _REDUCED)

@@ -1,4 +1,4 @@
-"""The plan of a full state vector on another simulator, held to the same limits as the kernels."""
+"""Check a full state vector on another simulator against the same limits as the kernels."""
 
 import math
 from collections import defaultdict
@@ -21,7 +21,7 @@ def amplitudes(qubits: int) -> int:
 
 
 def depth(gates: Sequence[Operator]) -> int:
-    """The longest chain of gates."""
+    """Return the length of the longest chain of gates."""
     reached: dict[Hashable, int] = defaultdict(int)
     for gate in gates:
         level = 1 + max((reached[wire] for wire in gate.wires), default=0)
@@ -30,7 +30,7 @@ def depth(gates: Sequence[Operator]) -> int:
 
 
 def _over_limits(part: ComponentPlan, limits: Limits, work: str) -> CapacityError | None:
-    """The error for a plan that does not fit, or None."""
+    """Return the error for a plan that does not fit, or None."""
     excess = max(part.bytes / limits.max_memory, part.seconds / limits.max_seconds)
     if excess <= 1:
         return None
@@ -46,7 +46,7 @@ def _over_limits(part: ComponentPlan, limits: Limits, work: str) -> CapacityErro
 
 
 class FallbackQuery(CircuitQuery):
-    """Its plan includes the gradient if that fits. If not, the value alone may still run."""
+    """Plan a query with its gradient if that fits. If not, the value alone may still run."""
 
     def __init__(
         self, forward: ComponentPlan, backward: ComponentPlan | None, options: Options

@@ -1,8 +1,7 @@
-"""The kernels' queries, answered by lightning.qubit.
+"""Answer the kernels' queries with lightning.qubit.
 
-Every gradient that is asked for is that of one diagonal observable, which the adjoint method gives
-in memory that does not grow with depth. So `jit`, `vmap` and higher derivatives work as they do
-on the kernels.
+Every gradient here is that of one diagonal observable. The adjoint method gives it in memory that
+does not grow with depth. So `jit`, `vmap` and higher derivatives work as on the kernels.
 """
 
 import copy
@@ -46,14 +45,14 @@ from pace_pl.tracing import is_traced
 NAME = "lightning.qubit"
 _WIDEST_MATRIX = 8
 _SECONDS_PER_GATE = 6e-5
-_SECONDS_PER_AMPLITUDE = 1.5e-9  # and gate
+_SECONDS_PER_AMPLITUDE = 1.5e-9  # for each gate
 _GRADIENT_SWEEPS = 6
 _BYTES = 72  # for each amplitude
 _GRADIENT_BYTES = 224  # a diagonal observable is copied several times on its way into lightning
 
 
 class LightningCircuit:
-    """Gates on numbered qubits, without their angles, so that it holds no traced value."""
+    """Hold gates on numbered qubits without their angles, so that no traced value is kept."""
 
     def __init__(self, gates: list[Operator], turning: list[int], moving: list[bool]) -> None:
         self.gates, self._turning, self._moving = gates, turning, np.array(moving, bool)
@@ -80,7 +79,7 @@ class LightningCircuit:
 
 
 class LightningRoute(SimulatorRoute):
-    """`reason` is what the kernels could not do."""
+    """Send queries to lightning.qubit. `reason` is what the kernels could not do."""
 
     longest_word = math.inf
 
@@ -107,7 +106,7 @@ class LightningRoute(SimulatorRoute):
 
 
 def _parts(gate: Operator) -> list[Operator]:
-    """Lightning has no derivative for PauliRot, and nothing here depends on a global phase."""
+    """Drop a global phase, and decompose PauliRot, which lightning cannot differentiate."""
     if gate.name != "PauliRot":
         return [] if gate.name == "GlobalPhase" else [gate]
     ((letters, _),) = generator(gate)
@@ -133,7 +132,7 @@ def _constant(gate: Operator, qubits: list[int], first: bool) -> Operator:
 
 
 class _OnLightning(estimate.FallbackQuery):
-    """The state holds the qubits that a gate touches, and those that are `asked` about."""
+    """Simulate only the qubits that a gate touches, and those that are `asked` about."""
 
     def __init__(self, route: LightningRoute, task: str, asked: Iterable[int] = ()) -> None:
         self._program = program = route.program
@@ -161,7 +160,7 @@ class _OnLightning(estimate.FallbackQuery):
         return self._program.probabilities(angles, self._qubits, qubits)
 
     def _slopes(self, angles: np.ndarray, indices: np.ndarray, entries: np.ndarray) -> np.ndarray:
-        """Of the diagonal observable with these entries. Repeated indices add up."""
+        """Return the gradient of the observable with this diagonal. Repeated indices add up."""
         shape = (2 ** len(self._qubits),) * 2
         matrix = sparse.csr_matrix((entries, (indices, indices)), shape)
         observable = qml.SparseHamiltonian(matrix, self._qubits)
@@ -186,7 +185,7 @@ class _Sampling(_OnLightning):
 
 
 class _Expectations(_OnLightning, PointByPoint):
-    """By the Walsh transform. A Hamiltonian would cost lightning two states for each thread."""
+    """Use the Walsh transform. A Hamiltonian would cost lightning two states for each thread."""
 
     def __init__(self, route: LightningRoute, words: tuple[Word, ...]) -> None:
         super().__init__(route, "expectation", (q for word in words for q in word))
@@ -248,7 +247,7 @@ class _Likelihoods(_OnLightning, PointByPoint):
 
 @kernel(nogil=True)
 def _walsh(values: np.ndarray) -> np.ndarray:
-    """In place: entry m becomes the sum over i of `values[i]·(-1)^popcount(i & m)`."""
+    """Replace entry m by the sum over i of `values[i]·(-1)^popcount(i & m)`, in place."""
     step = 1
     while step < len(values):
         for first in range(0, len(values), 2 * step):

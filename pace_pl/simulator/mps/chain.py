@@ -1,4 +1,4 @@
-"""A structure laid out along a line: its sites in order, and its gates as a state takes them."""
+"""Lay out a structure along a line, with its gates in the form that the state takes."""
 
 import math
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from pace_pl.simulator.tensor.gate_table import mixer_entries
 
 
 class Span(NamedTuple):
-    """The couplings from the sites `first` … `first + controls - 1` to all up to `last`."""
+    """Describe the couplings from sites `first` … `first + controls - 1` to all up to `last`."""
 
     first: int
     controls: int
@@ -24,7 +24,7 @@ class Span(NamedTuple):
 
 
 class Chain:
-    """Sites are numbered by their place along the line."""
+    """Hold the sites, numbered by their place along the line."""
 
     def __init__(self, structure: Structure) -> None:
         self.structure = structure
@@ -41,7 +41,7 @@ class Chain:
         self.reach = [max(others) for others in self.partners(structure.edges).values()]
 
     def partners(self, pairs: Pairs) -> dict[int, set[int]]:
-        """For each site, itself and the later sites that it is paired with."""
+        """Return, for each site, itself and the later sites that it is paired with."""
         partners = {at: {at} for at in range(len(self.sites))}
         for a, b in pairs:
             first, second = sorted((self.place[a], self.place[b]))
@@ -49,7 +49,7 @@ class Chain:
         return partners
 
     def spans(self, bond: int) -> list[Span]:
-        """More controls mean fewer sweeps but larger matrices, which pays only at small bonds."""
+        """Group the couplings. More controls need fewer sweeps, which helps only at small bonds."""
         most, count = (8 if bond <= 8 else 4), len(self.states)
         spans, first = [], 0
         while first < count:
@@ -63,7 +63,7 @@ class Chain:
         return spans
 
     def bonds(self, bond: int, layers: int) -> np.ndarray:
-        """An upper bound on the bond after each site: by the cap, the ends and the couplings."""
+        """Bound the bond after each site, by the cap, the chain's ends and the couplings."""
         bits = np.log2(self.states)
         crossing = np.zeros(len(bits))
         for at, reach in enumerate(self.reach):
@@ -74,7 +74,7 @@ class Chain:
         )
 
     def to_states(self, bits: np.ndarray) -> np.ndarray:
-        """From (strings, qubits) to (strings, sites)."""
+        """Convert (strings, qubits) bits to (strings, sites) states."""
         columns = [
             bits[:, site.qubits] @ np.arange(1, len(site.qubits) + 1) - (not site.allows_empty)
             for site in self.sites
@@ -82,7 +82,7 @@ class Chain:
         return np.stack(columns, axis=1, dtype=np.int16)
 
     def gates(self, fields: np.ndarray, mixers: np.ndarray) -> list[np.ndarray]:
-        """For each site, one layer's fields and then its mixer."""
+        """Return a matrix for each site: one layer's fields, and then its mixer."""
         stays, hops = mixer_entries(mixers[self.order], np.array(self.states))
         return [
             (hop + (stay - hop) * np.eye(len(signs)))
@@ -93,7 +93,7 @@ class Chain:
     def gate_gradient(
         self, gates: Sequence[np.ndarray], slopes: Sequence[np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray]:
-        """In the fields and the mixers, from the slopes of the entries of `gates`."""
+        """Return the gradient in the fields and mixers, from the slopes in the gates' entries."""
         fields, mixers = np.empty(len(self.place)), np.empty(len(self.sites))
         for at, (gate, by_entry) in enumerate(zip(gates, slopes, strict=True)):
             turned = (by_entry * gate).sum(axis=0).imag
@@ -104,7 +104,7 @@ class Chain:
 
     @cached_property
     def later_edges(self) -> list[list[tuple[int, int, int]]]:
-        """For each site, (edge, own qubit, other qubit) for the edges that it starts."""
+        """Return, for each site, (edge, own qubit, other qubit) of the edges that it starts."""
         later: list[list[tuple[int, int, int]]] = [[] for _ in self.sites]
         for edge, ends in enumerate(self.structure.edges):
             own, other = sorted(ends, key=self.place.__getitem__)
@@ -113,7 +113,7 @@ class Chain:
 
 
 class CouplingSweep:
-    """A span's couplings as a factor [state of the controls, own state] for each of its sites."""
+    """Write a span's couplings as a factor [state of the controls, own state] for each site."""
 
     def __init__(self, chain: Chain, span: Span) -> None:
         first, states = span.first, chain.states
@@ -140,5 +140,5 @@ class CouplingSweep:
         return [factors[:, part] for part in self._parts]
 
     def gradient(self, products: Sequence[np.ndarray]) -> np.ndarray:
-        """In the couplings `edges`, from each diagonal times its slopes."""
+        """Return the gradient in the couplings `edges`, from each diagonal times its slopes."""
         return 0.5 * np.sum(self._near * (np.hstack(products).imag @ self._far.T), axis=0)

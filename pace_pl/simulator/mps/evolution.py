@@ -20,7 +20,7 @@ class _Step(NamedTuple):
 
 
 class Recording(NamedTuple):
-    """A run in stretches. The last is on record; the others can be run again from their starts."""
+    """Hold a run in stretches. The last is recorded, and the others can be run again."""
 
     angles: Angles
     state: MatrixState
@@ -29,7 +29,7 @@ class Recording(NamedTuple):
 
 
 class Evolution:
-    """The steps of one chain at one bond. A record of them may take `room` bytes."""
+    """Apply the steps of one chain at one bond. A record of them may take `room` bytes."""
 
     def __init__(self, chain: Chain, bond: int, coupled_layers: Sequence[int], room: float) -> None:
         self._chain, self._bond, self._depth, self._room = chain, bond, len(coupled_layers), room
@@ -56,7 +56,7 @@ class Evolution:
         return Recording(angles, state, earlier, record)
 
     def gradient(self, recording: Recording, slopes: Slopes) -> Angles:
-        """In the angles, from the slopes in the final state. It uses the recording up."""
+        """Return the gradient from the slopes in the final state. This consumes the recording."""
         angles, state, earlier, record = recording
         gradient = Angles(*(np.zeros(part.shape) for part in angles))
         slopes.normalise(state.tensors[-1])
@@ -91,7 +91,7 @@ class Evolution:
 
     @cached_property
     def stretches(self) -> list[list[_Step]]:
-        """The steps, in runs whose records fit the room. Only the first may be short."""
+        """Split the steps into runs whose records fit `room`. Only the first may be short."""
         stretches: list[list[_Step]] = [[]]
         held = 0.0
         for step in reversed(self._steps):
@@ -104,7 +104,7 @@ class Evolution:
 
     @cached_property
     def recorded_bytes(self) -> float:
-        """The longest record, the state at the start of each stretch, and the slopes."""
+        """Return the size of the longest record, each stretch's first state, and the slopes."""
         sizes = self._step_bytes
         longest = max(sum(sizes[step.sweep] for step in steps) for steps in self.stretches)
         return longest + len(self.stretches) * sizes[None]
@@ -115,7 +115,7 @@ class Evolution:
 
     @cached_property
     def _step_bytes(self) -> dict[int | None, float]:
-        """What the record of each kind of step holds on to."""
+        """Return the bytes that the record of each kind of step keeps."""
         bonds = self._chain.bonds(self._bond, self._depth)
         rows = np.array(self._chain.states) * np.roll(bonds, 1)
         cuts, tensors = 16 * rows * (rows + 1) + 800, 16 * rows * bonds + 400

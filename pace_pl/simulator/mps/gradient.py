@@ -17,7 +17,7 @@ _SOFT_GAP = 0.3
 
 
 class Slopes:
-    """Of a result f in each tensor A and in some norms N: δf = Re Σ S·δA + ½ Σ T·δN."""
+    """Hold the derivatives of f in each tensor A and some norms N: δf = Re Σ S·δA + ½ Σ T·δN."""
 
     def __init__(self, tensors: Sequence[np.ndarray]) -> None:
         self.tensors = [np.zeros_like(tensor) for tensor in tensors]
@@ -79,7 +79,7 @@ class Slopes:
     def _through_cuts(
         self, swept: Swept, diagonals: Sequence[np.ndarray], overlaps: Sequence[np.ndarray]
     ) -> tuple[list[np.ndarray], list[np.ndarray]]:
-        """The slopes in each tensor times its diagonal, and in the overlaps that each cut read."""
+        """Return the slopes in each tensor times its diagonal, and in each cut's overlaps."""
         branches, width = len(diagonals[0]), len(swept.before[0])
         carries, matrices = [np.repeat(np.eye(width, dtype=complex), branches, axis=0)], []
         for tensor, diagonal, cut in zip(swept.before, diagonals, swept.cuts, strict=False):
@@ -107,7 +107,7 @@ class Slopes:
 def _through_cut(
     cut: Cut, matrix: np.ndarray, overlap: np.ndarray, by_kept: np.ndarray, by_rest: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The slopes in the matrix and the overlap. Turns within the kept space change nothing."""
+    """Return the slopes in the matrix and the overlap. Rotating the kept space has no effect."""
     kept, dropped = cut.tensor.reshape(len(matrix), -1), cut.dropped
     count, bra = dropped.shape[1], matrix.conj()
     by_rest = by_rest / cut.weight**0.5
@@ -125,7 +125,7 @@ def _through_cut(
 def _through_overlap(
     slopes: np.ndarray, kets: np.ndarray, after: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """From the slopes in the overlaps that include a site, those in its kets and in `after`."""
+    """Turn slopes in the overlaps that include a site into those in its kets and in `after`."""
     branches, left, states, right = kets.shape
     half = slopes.reshape(-1, branches, left).swapaxes(0, 1) @ kets.conj().reshape(
         branches, left, -1

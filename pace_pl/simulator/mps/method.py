@@ -26,14 +26,14 @@ _NUDGE = 1e-4  # radians: small, but its square is well above the weights that a
 
 
 class MatrixProduct(Method):
-    """Any width and depth. Exact only while no bond is cut; `MethodResult.fidelity` tells how far."""
+    """This method runs at any width and depth. Once a bond is cut, its `fidelity` is below 1."""
 
     name = "mps"
     exact = False
 
     @cached_property
     def bond(self) -> int:
-        """The largest bond, up to `max_bond`, that fits the limits on time and memory."""
+        """Return the largest bond, up to `max_bond`, that fits the limits on time and memory."""
         bond, limits, depth = self.limits.max_bond, self.limits, len(self.coupled_layers)
         while bond > _LEAST_BOND:
             seconds, memory, *_ = self._layer_cost(bond, depth)
@@ -49,7 +49,7 @@ class MatrixProduct(Method):
         seconds, memory, *_ = self._value_cost(task)
         if task.kind == "sample":
             return SimulationCost(seconds, memory)
-        # A value that fits is not refused for the sake of a gradient that may never be asked for.
+        # A value that fits is not refused because of a gradient that may never be asked for.
         slower = seconds * (_WITH_GRADIENT + (len(self._evolution.stretches) > 1))
         return SimulationCost(
             min(slower, max(seconds, self.limits.max_seconds)),
@@ -97,7 +97,7 @@ class MatrixProduct(Method):
         return self._outcome(angles, values, slopes)
 
     def evolve(self, angles: Angles) -> MatrixState:
-        """The final state, with its sites in the order `chain.order`."""
+        """Return the final state, with its sites in the order `chain.order`."""
         return self._evolution.run(angles)
 
     def _outcome(
@@ -120,7 +120,7 @@ class MatrixProduct(Method):
             return MethodResult(values(state), gradient, state.fidelity)
 
     def _may_lack_rank(self, angles: Angles, fidelity: float) -> bool:
-        """Whether the state may need smaller bonds here than at angles close by.
+        """Return whether the state may need smaller bonds here than at nearby angles.
 
         The cuts then have no room for some derivatives. That happens where a gate does nothing or
         undoes another, and where equal couplings make the state symmetric.
@@ -151,7 +151,7 @@ class MatrixProduct(Method):
 
     @cached_property
     def _gradient_bytes(self) -> int:
-        """Beyond those of a value. The way back holds the slopes of a sweep's overlaps too."""
+        """Return the bytes beyond those of a value, including the slopes of a sweep's overlaps."""
         sweep = self._layer_cost(self.bond, len(self.coupled_layers)).bytes
         return int(self._evolution.recorded_bytes) + 2 * sweep
 
@@ -175,7 +175,7 @@ class MatrixProduct(Method):
         return SimulationCost(float(seconds), int(memory))
 
     def _layer_cost(self, bond: int, depth: int) -> SimulationCost:
-        """Of the layer that brings the state to this depth."""
+        """Return the cost of the layer that brings the state to this depth."""
         bonds, states = self.chain.bonds(bond, depth), np.array(self.chain.states)
         seconds = memory = 0.0
         for first, _, last, branches in self.chain.spans(bond):
@@ -194,7 +194,7 @@ def _one_thread() -> threadpool_limits:
 
 
 def _nudged(angles: Angles) -> Angles:
-    """Angles close by, with no pattern to them. They are the same on every call."""
+    """Return nearby angles that have no symmetry. They are the same on every call."""
     rng = np.random.default_rng(0)
     moves = (rng.uniform(0.5, 1.5, p.shape) * rng.choice([-1, 1], p.shape) for p in angles)
     return Angles(*(part + _NUDGE * move for part, move in zip(angles, moves, strict=True)))

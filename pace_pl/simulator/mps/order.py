@@ -1,4 +1,4 @@
-"""An order of the sites along a line that keeps coupled ones close."""
+"""Order the sites along a line so that coupled ones are close."""
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +12,7 @@ _MOST_SWEEPS = 8
 
 
 def chain_order(blocks: Blocks) -> list[int]:
-    """Sites, with twins side by side and a small total length of the couplings."""
+    """Return the sites, with each block's side by side and a small total length of couplings."""
     count = len(blocks)
     order = np.arange(count)
     if count > 3 and blocks.links:
@@ -27,7 +27,7 @@ def chain_order(blocks: Blocks) -> list[int]:
 
 
 def _spectral_order(graph: sparse.csr_array) -> np.ndarray:
-    """By the Fiedler vector, which minimises the squared lengths."""
+    """Order the blocks by the Fiedler vector, which minimises the squared lengths."""
     start = np.cos(np.arange(graph.shape[0]))  # fixed, so that the order is repeatable
     values, vectors = eigsh(csgraph.laplacian(graph).tocsc(), k=2, sigma=-1e-3, v0=start)
     return np.argsort(vectors[:, values.argmax()].round(9), kind="stable")

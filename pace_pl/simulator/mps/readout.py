@@ -1,4 +1,4 @@
-"""Probabilities in a finished matrix product state, and the slopes of weighted sums of them.
+"""Read probabilities from a final matrix product state, and differentiate sums of them.
 
 All sites but the last must be left isometries.
 """
@@ -18,7 +18,7 @@ Joint = dict[int, dict[int, np.ndarray]]  # [first][k]: [state of first, state o
 def joint_distributions(
     state: MatrixState, first: int, others: Collection[int]
 ) -> dict[int, np.ndarray]:
-    """P[state of `first`, state of k], for `first` itself and each later k in `others`."""
+    """Return P[state of `first`, state of k], for `first` and each later k in `others`."""
     joint = {}
     for site, _, both in _walk(state, first, max(others)):
         if site in others:
@@ -29,8 +29,10 @@ def joint_distributions(
 def _walk(
     state: MatrixState, first: int, last: int
 ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-    """For each site: the overlaps [state of `first`, own state, ket, bra] of all sites up to it,
-    before and after its ket tensor is multiplied in."""
+    """Yield each site with the overlaps [state of `first`, own state, ket, bra] up to it.
+
+    They are given before and after its ket tensor is multiplied in.
+    """
     left, states, _ = state.tensors[first].shape
     opened = np.multiply.outer(np.eye(states), np.eye(left))
     for site in range(first, last + 1):
@@ -42,7 +44,7 @@ def _walk(
 
 
 def joint_slopes(state: MatrixState, weights: Joint) -> Slopes:
-    """Of the sum of `weights` times the joint distributions.
+    """Return the slopes of the sum of `weights` times the joint distributions.
 
     A term is given no slope in sites before its first, since isometries stay isometries.
     """
@@ -65,7 +67,7 @@ def joint_slopes(state: MatrixState, weights: Joint) -> Slopes:
 
 
 def log_probabilities(state: MatrixState, strings: np.ndarray) -> np.ndarray:
-    """Of each row of (strings, sites) states."""
+    """Return the log-probability of each row of (strings, sites) states."""
     values = np.zeros(len(strings))
     for start in range(0, len(strings), STRINGS_AT_ONCE):
         some = slice(start, start + STRINGS_AT_ONCE)
@@ -76,7 +78,7 @@ def log_probabilities(state: MatrixState, strings: np.ndarray) -> np.ndarray:
 
 
 def log_slopes(state: MatrixState, strings: np.ndarray, weights: np.ndarray) -> Slopes:
-    """Of `weights @ log_probabilities`."""
+    """Return the slopes of `weights @ log_probabilities`."""
     slopes = Slopes(state.tensors)
     for start in range(0, len(strings), STRINGS_AT_ONCE):
         some = slice(start, start + STRINGS_AT_ONCE)
@@ -96,7 +98,7 @@ def log_slopes(state: MatrixState, strings: np.ndarray, weights: np.ndarray) -> 
 
 
 def _prefixes(state: MatrixState, strings: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """After each site: every string's product of matrices as a unit vector, and how it shrank."""
+    """Yield, after each site, every string's product as a unit vector, and how much it shrank."""
     left, every = np.ones((len(strings), 1), dtype=complex), np.arange(len(strings))
     for tensor, chosen in zip(state.tensors, strings.T, strict=True):
         left = (left @ tensor.reshape(len(tensor), -1)).reshape(-1, *tensor.shape[1:])[

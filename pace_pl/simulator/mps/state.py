@@ -15,20 +15,20 @@ _NEGLIGIBLE = 1e-14  # a weight that rounding cannot tell from zero
 
 
 class Cut(NamedTuple):
-    """The eigenvectors of one bond's density matrix, split into those kept and the others."""
+    """Hold the eigenvectors of one bond's density matrix, split into kept and dropped ones."""
 
     tensor: np.ndarray  # the kept ones, as the site's new isometry
     dropped: np.ndarray
-    weights: np.ndarray  # of all, ascending
-    weight: float  # of the kept ones together
+    weights: np.ndarray  # all the eigenvalues, ascending
+    weight: float  # the sum of the kept eigenvalues
 
     def rest(self, matrix: np.ndarray) -> np.ndarray:
-        """What the isometry leaves of the matrix, normalised."""
+        """Project the matrix on the kept eigenvectors, and normalise it."""
         return self.tensor.reshape(len(matrix), -1).conj().T @ matrix / self.weight**0.5
 
 
 class Swept(NamedTuple):
-    """What one call of `apply_diagonals` did to the sites from `first`."""
+    """Record what one call of `apply_diagonals` did to the sites from `first`."""
 
     first: int
     before: list[np.ndarray]
@@ -38,7 +38,7 @@ class Swept(NamedTuple):
 
 
 class MatrixState:
-    """Tensors are (left bond, state, right bond). It starts as the uniform superposition."""
+    """Hold tensors (left bond, state, right bond), which start as the uniform superposition."""
 
     def __init__(self, states: Sequence[int], bond: int) -> None:
         self.tensors = [np.full((1, d, 1), d**-0.5, dtype=complex) for d in states]
@@ -47,7 +47,7 @@ class MatrixState:
         self._norms = [np.ones((1, 1), dtype=complex)]  # `norm` of the last bonds, right to left
 
     def copy(self) -> "MatrixState":
-        """Tensors are replaced and never written to, so the two states share them."""
+        """Return a copy that shares the tensors, which are replaced but never written to."""
         twin = copy.copy(self)
         twin.tensors, twin._norms = list(self.tensors), list(self._norms)
         return twin
@@ -84,13 +84,13 @@ class MatrixState:
         return Cut(kept, vectors[:, :dropped].copy(), weights, weight)
 
     def norm(self, site: int) -> np.ndarray:
-        """The overlaps [ket, bra] of the states of all sites from this one on."""
+        """Return the overlaps [ket, bra] of the states of all sites from this one on."""
         while len(self._norms) <= len(self.tensors) - site:
             self._norms.append(norm_from(self.tensors[-len(self._norms)], self._norms[-1]))
         return self._norms[len(self.tensors) - site]
 
     def sample(self, shots: int, rng: np.random.Generator) -> np.ndarray:
-        """(shots, sites) states. All sites but the last must be left isometries."""
+        """Draw (shots, sites) states. All sites but the last must be left isometries."""
         drawn = np.empty((shots, len(self.tensors)), dtype=np.int16)
         rest, every = np.ones((shots, 1), dtype=complex), np.arange(shots)
         for site in reversed(range(len(self.tensors))):
@@ -117,7 +117,7 @@ def norm_from(tensor: np.ndarray, after: np.ndarray) -> np.ndarray:
 def overlaps_from(
     tensors: Sequence[np.ndarray], diagonals: Sequence[np.ndarray], beyond: np.ndarray
 ) -> list[np.ndarray]:
-    """The overlaps of all that follows each site of a sweep, from its last site to its first."""
+    """Return the overlaps of all that follows each site of a sweep, from last site to first."""
     overlaps = [np.tile(beyond, (len(diagonals[0]),) * 2)]
     for tensor, diagonal in zip(tensors[:0:-1], diagonals[:0:-1], strict=True):
         overlaps.append(_overlap(tensor, diagonal, overlaps[-1]))

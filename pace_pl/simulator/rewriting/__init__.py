@@ -1,1 +1,1 @@
-"""From any PennyLane operations to the gates that the kernels have."""
+"""Rewrite any PennyLane operations as the gates that the kernels have."""

@@ -1,4 +1,4 @@
-"""Runs of rotations on one qubit, each of which the kernels apply as RZ, RX and RZ.
+"""Turn each run of rotations on one qubit into its Euler angles: RZ, RX and RZ.
 
 Euler angles have no derivative where the RX angle is 0 or π, so none is taken. The kernels give a
 run's *torque*: the slope of the result for a small turn about each axis, a vector that rotates
@@ -12,13 +12,13 @@ import numpy as np
 from pace_pl.kernels import kernel
 from pace_pl.simulator.queries import Answer, Differentiable
 
-# Below this sine of the RX angle, taking it as 0 errs less than dividing by it.
+# Below this sine of the RX angle, taking it as 0 gives a smaller error than dividing by it.
 _SINGULAR = 2e-8
 
 
 @dataclass(frozen=True, eq=False)
 class RotationRuns:
-    """A vector of angles holds the kernels' angles without the runs, then those of the runs."""
+    """Describe the runs. Their angles follow the kernels' other angles in one vector."""
 
     axes: np.ndarray  # of every rotation, in order: 0, 1 or 2 for X, Y or Z
     starts: np.ndarray  # each run's first rotation, and the end of the last
@@ -26,7 +26,7 @@ class RotationRuns:
     moving: np.ndarray  # (runs,): whether a derivative may be asked of it
 
     def kernel_angles(self, angles: np.ndarray) -> np.ndarray:
-        """For one point."""
+        """Return the kernels' angles for one point, with the Euler angles added."""
         return self._placed(angles[None], self._euler(angles[None]))[0]
 
     def evaluate(
@@ -36,7 +36,7 @@ class RotationRuns:
         weights: np.ndarray | None,
         bits: np.ndarray,
     ) -> Answer:
-        """`query.evaluate`, with the gradient in these angles."""
+        """Return `query.evaluate`, with the gradient in the runs' own angles too."""
         euler = self._euler(angles)
         answer = query.evaluate(self._placed(angles, euler), weights, bits)
         if weights is None:
@@ -47,8 +47,8 @@ class RotationRuns:
         across = (after - cos * before) / np.where(singular, np.inf, sin)
         singular &= self.moving
         if len(points := np.flatnonzero(singular.any(axis=1))):
-            # Both RZ turn about one axis, and tell nothing of Y. But they can be traded against
-            # each other, so that the same circuit has its RX about Y.
+            # Here both RZ rotate about one axis, so they give no slope for Y. Moving a quarter
+            # turn from one to the other gives the same circuit with its RX about Y.
             signs = np.where(singular, np.sign(cos), 0)[points]
             traded = euler[points] + np.pi / 2 * np.stack([-signs, 0 * signs, signs**2], axis=-1)
             again = query.evaluate(
@@ -73,13 +73,13 @@ class RotationRuns:
         return np.ascontiguousarray(placed[:, :-1])
 
     def _slopes(self, gradient: np.ndarray) -> np.ndarray:
-        """(3, points, runs)"""
+        """Return the gradient in each Euler angle, (3, points, runs)."""
         return np.where(self.slots < 0, 0.0, gradient[:, self.slots]).transpose(2, 0, 1)
 
 
 @kernel(nogil=True)
 def _euler_angles(angles: np.ndarray, axes: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """(points, runs, 3), from the product of each run as a quaternion (w, v)."""
+    """Return the angles, (points, runs, 3), from each run's product as a quaternion (w, v)."""
     euler, v = np.empty((len(angles), len(starts) - 1, 3)), np.empty(3)
     for point in range(len(angles)):
         for run in range(len(starts) - 1):
@@ -100,7 +100,7 @@ def _euler_angles(angles: np.ndarray, axes: np.ndarray, starts: np.ndarray) -> n
 def _pull_back(
     angles: np.ndarray, axes: np.ndarray, starts: np.ndarray, euler: np.ndarray, torques: np.ndarray
 ) -> np.ndarray:
-    """The slope in every angle, from each run's torque just before its RX."""
+    """Return the slope in every angle, from each run's torque just before its RX."""
     slopes = np.empty_like(angles)
     for point in range(len(angles)):
         for run in range(len(starts) - 1):

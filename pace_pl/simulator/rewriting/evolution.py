@@ -1,4 +1,4 @@
-"""`exp(-i·time·H)` as basic gates. It is exact: terms that do not commute stay together."""
+"""Write `exp(-i·time·H)` exactly as basic gates. Terms that do not commute stay together."""
 
 import itertools
 from collections import defaultdict
@@ -35,7 +35,7 @@ _SKEW = 1e-6  # how far a traced matrix may be from Hermitian, which allows for 
 
 
 def evolution_gates(op: Operator, power: TensorLike, max_memory: int) -> list[Operator] | None:
-    """The gates of a power of `qml.evolve` or `qml.exp`, or None unless it is unitary."""
+    """Return the gates of a power of `qml.evolve` or `qml.exp`, or None if it is not unitary."""
     time = op.param if isinstance(op, qml.ops.Evolution) else 1j * op.coeff
     time = time if isinstance(power, int) and power == 1 else time * power
     terms = sentence(op.base)
@@ -59,7 +59,7 @@ def evolution_gates(op: Operator, power: TensorLike, max_memory: int) -> list[Op
 
 
 def _noncommuting_sets(terms: PauliSentence) -> list[list[PauliWord]]:
-    """The smallest sets of words such that words of different sets commute."""
+    """Return the smallest sets of words such that words of different sets commute."""
     by_wire: dict[Hashable, dict[str, list[PauliWord]]] = defaultdict(lambda: defaultdict(list))
     for word in terms:
         for wire, letter in word.items():
@@ -109,7 +109,7 @@ def _diagonal(values: np.ndarray, time: TensorLike, wires: WiresLike) -> list[Op
 
 
 def _exponential(matrix: TensorLike) -> TensorLike:
-    """By scaling and squaring, which Autograd can follow too. `exp - 1` keeps the precision."""
+    """Exponentiate by scaling and squaring, which Autograd can trace. `exp - 1` keeps precision."""
     xp, identity = namespace(matrix), np.eye(matrix.shape[-1])
     small = matrix / 2**_SQUARINGS
     excess = small + xp.matmul(xp.matmul(small, small), identity / 2 + small / 6)
@@ -138,7 +138,7 @@ def _is_complex(value: TensorLike) -> bool:
 
 
 def _checked(time: TensorLike, coefficients: list[TensorLike]) -> TensorLike:
-    """Return the time, tied to one check in the run that all the angles hidden by JAX are real."""
+    """Return the time, tied to one check at run time that all the traced angles are real."""
     angles = [2 * c * time for c in coefficients if _is_complex(c) or _is_complex(time)]
     strays = [(abs(a.imag) > _ROUNDING).any() for a in angles if qml.math.is_abstract(a)]
     return time + _zero_unless(reduce(jnp.logical_or, strays)) if strays else time

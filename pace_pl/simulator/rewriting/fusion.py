@@ -1,4 +1,4 @@
-"""Gather all that happens to a qubit between two couplings into at most one mixer."""
+"""Fuse all the gates on a qubit between two couplings into at most one mixer."""
 
 import math
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ _ROUNDING = 1e-14
 
 
 class Share(NamedTuple):
-    """`scale` times one of the numbers that the gates hold. Number 0 is the constant 1."""
+    """Stand for `scale` times one of the gates' numbers. Number 0 is the constant 1."""
 
     number: int
     scale: float
@@ -37,7 +37,7 @@ class _PhaseOrMixer(NamedTuple):
 
 
 class Fusion:
-    """Takes gates on numbered qubits. How it fuses them never depends on a gate's angle."""
+    """Collect gates on numbered qubits. How they are fused never depends on an angle."""
 
     def __init__(self, qubits: int) -> None:
         self._values: list[TensorLike] = [1.0]
@@ -86,7 +86,7 @@ class Fusion:
         self._steps.append(_PhaseOrMixer(site, share))
 
     def _close(self, qubit: int) -> bool:
-        """Turn what waits on a qubit into steps, and say whether there was a mixer among them."""
+        """Turn a qubit's waiting gates into steps, and return whether one of them is a mixer."""
         waiting, site = self._waiting[qubit], Site((qubit,))
         if qubit not in self.sites:
             self.start(site)
@@ -112,7 +112,7 @@ class Fusion:
         return bool(turns)
 
     def finish(self, names: Sequence[int]) -> tuple[Circuit, RotationRuns | None, TensorLike]:
-        """The circuit with qubit q called `names[q]`, its runs, and its vector of angles."""
+        """Return the circuit, in which qubit q is `names[q]`, with its runs and its angles."""
         for qubit in range(len(names)):
             self._close(qubit)
         circuit, slots, size = self._layered(names)
@@ -154,7 +154,7 @@ class Fusion:
 
 
 def _from_plus(gates: list[_Turn | np.ndarray]) -> list[_Turn | np.ndarray]:
-    """Gates that do to |+⟩, where the kernels start, what these do to |0⟩."""
+    """Return gates that do to |+⟩, where the kernels start, what these do to |0⟩."""
     while gates and isinstance(gates[0], _Turn) and gates[0].axis == "Z":
         gates = gates[1:]
     if gates and isinstance(gates[0], np.ndarray):
@@ -169,7 +169,7 @@ def _fixed(axis: str, angle: float) -> _Turn:
 
 
 def _merged(gates: list[_Turn | np.ndarray]) -> list[_Turn]:
-    """Turns, of which no two neighbours share an axis."""
+    """Return the gates as rotations, merging neighbours that share an axis."""
     turns: list[_Turn] = []
     for gate in gates:
         for turn in [gate] if isinstance(gate, _Turn) else _as_turns(gate):

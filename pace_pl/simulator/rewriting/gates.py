@@ -36,12 +36,12 @@ FIXED = frozenset(
     | {"Toffoli", "CSWAP"}
 )
 _BASIC = LAYERS | FIXED | NAMED
-_MAX_NESTING = 30  # some decompositions go round in circles
+_MAX_NESTING = 30  # some decompositions never end
 _MOST_CONTROLS = 4  # each doubles the rotations
 
 
 def basic_gates(operations: Iterable[Operator], max_memory: int) -> list[Operator]:
-    """The basic gates of a whole circuit. A batch shows in the angles of these."""
+    """Return the basic gates of a whole circuit. A batch appears as an axis of their angles."""
     gates: list[Operator] = []
     with qml.QueuingManager.stop_recording():
         for op in operations:
@@ -55,14 +55,14 @@ def basic_gates(operations: Iterable[Operator], max_memory: int) -> list[Operato
 
 
 def without_layers(gates: Iterable[Operator]) -> list[Operator]:
-    """Basic gates, with the operations that only pace.exact has written out."""
+    """Return the gates, with the operations that only pace.exact has decomposed."""
     with qml.QueuingManager.stop_recording():
         parts = (without_layers(g.decomposition()) if g.name in LAYERS else [g] for g in gates)
         return [gate for part in parts for gate in part]
 
 
 def at_point(gate: Operator, point: int) -> Operator:
-    """A basic gate at one point of the batch."""
+    """Return a basic gate at one point of the batch."""
     if gate.batch_size is None:
         return gate
     pairs = zip(gate.data, gate.ndim_params, strict=True)
@@ -159,7 +159,7 @@ def _inverse(gates: list[Operator]) -> list[Operator]:
 
 
 def _control(gate: Operator, controls: WiresLike) -> list[Operator]:
-    """The gate where all controls are 1, whose projector is the product of their (1 - Z)/2."""
+    """Return the controlled gate, by the projector Π (1 - Z)/2 on all controls being 1."""
     whole = qml.ctrl(gate, controls)
     if gate.name not in ROTATIONS or whole.name in NAMED or len(controls) > _MOST_CONTROLS:
         return [whole]

@@ -28,7 +28,7 @@ class Rewritten(NamedTuple):
 
 
 def rewrite(gates: Sequence[Operator], wires: Sequence[Hashable]) -> Rewritten:
-    """Qubit q is `wires[q]`. Raises UnsupportedError at the first gate that has no such form."""
+    """Return the layered circuit, or raise UnsupportedError. Qubit q is `wires[q]`."""
     gates = [gate for gate in gates if gate.name != "GlobalPhase"]
     if all(gate.name in reduction.NATIVE for gate in gates):
         plain = reduction.PlainGates(gates, wires)
@@ -42,7 +42,7 @@ def rewrite(gates: Sequence[Operator], wires: Sequence[Hashable]) -> Rewritten:
 
 
 def constant_matrix(gate: Operator, widest: int) -> np.ndarray | None:
-    """The gate's matrix, if it is unitary, on few enough wires, and known before the run."""
+    """Return the gate's matrix if it is unitary, narrow enough and not traced, or else None."""
     if len(gate.wires) > widest or not gate.has_matrix or isinstance(gate, qml.ops.Conditional):
         return None
     with qml.QueuingManager.stop_recording():
@@ -57,8 +57,8 @@ class _Rewriter:
         self._place = {wire: place for place, wire in enumerate(wires)}
         self._fusion = Fusion(len(wires))
         self._parities = Parities(len(wires), self._apply_cnot)
-        self._gate: Operator = None  # the latest, to be named in a refusal
-        self._flip: Operator = None  # and the latest that was put off
+        self._gate: Operator = None  # the latest gate, which a refusal names
+        self._flip: Operator = None  # the latest CNOT, SWAP or X that was delayed
 
     def add(self, gate: Operator) -> None:
         self._gate, name = gate, gate.name
@@ -66,7 +66,7 @@ class _Rewriter:
         if name in ROTATIONS:
             self._rotation(gate)
         elif name in ("CNOT", "SWAP", "PauliX"):
-            self._put_off(gate, places)
+            self._delay(gate, places)
         elif name == "Hadamard":
             self._fusion.matrix(self._plain_qubit(places[0]), HADAMARD)
         elif name == "IsingLayer":
@@ -100,7 +100,7 @@ class _Rewriter:
             elif word:
                 raise cannot_run(gate)
 
-    def _put_off(self, gate: Operator, places: tuple[int, ...]) -> None:
+    def _delay(self, gate: Operator, places: tuple[int, ...]) -> None:
         self._flip = gate
         if gate.name == "PauliX":
             self._parities.x(*places)
@@ -158,7 +158,7 @@ class _Rewriter:
         return qubit
 
     def _apply_cnot(self, control: int, target: int) -> None:
-        """A CNOT that is not undone in time is CZ between two Hadamards."""
+        """Apply a CNOT that was not undone in time, as CZ between two Hadamards."""
         self._fusion.matrix(self._plain(target, self._flip), HADAMARD)
         for qubits, sign in ((control,), 1), ((target,), 1), ((control, target), -1):
             self._fusion.phase(qubits, Share(0, sign * math.pi / 2))
@@ -166,7 +166,12 @@ class _Rewriter:
 
 
 class Parities:
-    """The waiting gates, as a linear map. Sets of qubits are the bits of an integer."""
+    """Delay CNOT and X gates for as long as possible, since most are undone again.
+
+    While they wait, each wire holds a parity of the qubits, and a phase on the wire is a phase on
+    that parity. So CNOT-RZ-CNOT leaves one ZZ rotation, and a SWAP only renames two qubits. A set
+    of qubits is stored as the bits of an integer.
+    """
 
     def __init__(self, wires: int, apply_cnot: Callable[[int, int], None]) -> None:
         self._reads = [1 << wire for wire in range(wires)]  # Z on a wire is Z on these qubits
@@ -183,7 +188,7 @@ class Parities:
         self._negated[wire] ^= True
 
     def z_word(self, wires: Iterable[int]) -> tuple[tuple[int, ...], int]:
-        """The qubits and the sign of a product of Z on some wires."""
+        """Return the qubits and the sign of a product of Z on these wires."""
         qubits, negated = 0, False
         for wire in wires:
             qubits ^= self._reads[wire]
@@ -191,7 +196,7 @@ class Parities:
         return _members(qubits), -1 if negated else 1
 
     def settle(self, wire: int) -> tuple[int, bool]:
-        """Apply the CNOTs that leave the wire a qubit of its own: which, and whether X is due."""
+        """Apply CNOTs until the wire is one qubit. Return it, and whether it still needs an X."""
         candidates = _members(self._reads[wire] & self._flips[wire])
         qubit = wire if wire in candidates else candidates[0]
         for other in _members(self._reads[wire] ^ 1 << qubit):

@@ -1,4 +1,8 @@
-"""Gates of one angle θ that are `exp(-iθ/2 · Σ scale·word)` for commuting Pauli words."""
+"""Describe rotation gates, and write small matrices as rotations.
+
+A rotation by θ is `exp(-iθ/2 · Σ scale·word)` for commuting Pauli words. The matrices may be traced
+or batched.
+"""
 
 import itertools
 from collections.abc import Hashable, Mapping
@@ -43,7 +47,7 @@ _BY_WORD = {
 
 
 def generator(gate: Operator) -> list[tuple[Letters, float]]:
-    """The words of one of the ROTATIONS, each with its scale."""
+    """Return the words of one of the ROTATIONS, each with its scale."""
     words = _GENERATORS.get(gate.name) or {
         gate.hyperparameters.get("pauli_word", "Z" * len(gate.wires)): 1
     }
@@ -54,7 +58,7 @@ def generator(gate: Operator) -> list[tuple[Letters, float]]:
 
 
 def rotation(angle: TensorLike, letters: Letters) -> Operator:
-    """`exp(-i·angle/2·word)` under its simplest name."""
+    """Return the simplest gate that equals `exp(-i·angle/2·word)`."""
     word, wires = "".join(letters.values()), list(letters)
     if word in _BY_WORD:
         return _BY_WORD[word](angle, wires)
@@ -68,7 +72,7 @@ _ROUNDING = 1e-14
 
 
 def euler_angles(matrix: TensorLike) -> tuple[TensorLike, TensorLike, TensorLike, TensorLike]:
-    """The angles of RZ, RX, RZ and GlobalPhase, in the order that they act."""
+    """Return the angles of RZ, RX, RZ and GlobalPhase, in the order that they act."""
     xp = namespace(matrix)
     phase, w, x, y, z = _quaternion(matrix)
     total, difference = xp.arctan2(z, w), xp.arctan2(y, x)
@@ -77,7 +81,7 @@ def euler_angles(matrix: TensorLike) -> tuple[TensorLike, TensorLike, TensorLike
 
 
 def unitary_gates(matrix: TensorLike, wires: WiresLike) -> list[Operator]:
-    """Gates that equal a 2 by 2 unitary, and have its derivatives along other unitaries."""
+    """Return gates that equal a 2 by 2 unitary, and have its derivatives along unitaries."""
     if not is_traced(matrix) and np.ndim(matrix) == 2:
         return [qml.QubitUnitary(np.asarray(matrix), wires)]
     # Euler angles have no derivative at some matrices. So they take the value alone, and the
@@ -99,7 +103,7 @@ def unitary_gates(matrix: TensorLike, wires: WiresLike) -> list[Operator]:
 
 
 def state_gates(state: TensorLike, wires: WiresLike) -> list[Operator]:
-    """Gates that take |0⟩ to a state of one wire."""
+    """Return gates that take |0⟩ to a state of one wire."""
     xp, state = namespace(state), state if is_traced(state) else np.asarray(state)
     a, b = state[..., 0] + 0j, state[..., 1] + 0j
     rows = [xp.stack([a, -xp.conj(b)], axis=-1), xp.stack([b, xp.conj(a)], axis=-1)]
@@ -109,7 +113,7 @@ def state_gates(state: TensorLike, wires: WiresLike) -> list[Operator]:
 def diagonal_gates(
     angles: TensorLike, wires: WiresLike, factor: TensorLike = 1.0
 ) -> list[Operator]:
-    """`exp(-i·factor·diag(angles))`, as a rotation for each product of Z that has a weight."""
+    """Write `exp(-i·factor·diag(angles))` as a rotation for each product of Z that it has."""
     weights = namespace(angles).dot(angles, hadamard(2 ** len(wires)) * 2.0 ** (1 - len(wires)))
     words = itertools.product((False, True), repeat=len(wires))
     return [
@@ -120,7 +124,7 @@ def diagonal_gates(
 
 
 def _quaternion(matrix: TensorLike) -> tuple[TensorLike, ...]:
-    """φ, w, x, y and z of `exp(iφ)·(w - i·(xX + yY + zZ))`."""
+    """Return φ, w, x, y and z of `exp(iφ)·(w - i·(xX + yY + zZ))`."""
     xp = namespace(matrix)
     a, b, c, d = (matrix[..., row, column] + 0j for row in (0, 1) for column in (0, 1))
     phase = xp.angle(a * d - b * c) / 2

@@ -1,1 +1,1 @@
-"""Methods for circuits too wide for a dense state."""
+"""Exact methods for circuits that are too wide for a dense state."""

@@ -40,12 +40,12 @@ from pace_pl.simulator.tensor.workers import Sharing, share
 
 _PLANNED_SHOTS = 1000  # the search for an order may take as long as this many shots
 _PLANNING_SECONDS = 0.6  # and no longer than this
-_NO_DEEPER = 2**28  # multiplications in one amplitude; past it, a further layer is hopeless
+_NO_DEEPER = 2**28  # multiplications in one amplitude; past it, a further layer is out of reach
 _WORTH_A_HUB = 2**23  # multiplications in one amplitude
 
 
 class _Round(NamedTuple):
-    """The redraws of some blocks."""
+    """Hold the steps that redraw some of the blocks."""
 
     program: ContractionProgram
     steps: np.ndarray
@@ -53,7 +53,7 @@ class _Round(NamedTuple):
 
 
 class _Prefix:
-    """The amplitudes after the first few layers. Leaf v holds the result of block v."""
+    """Compute the amplitudes after the first few layers. Leaf v holds the result of block v."""
 
     def __init__(self, network: TensorNetwork, tree: Tree, gates: GateTable, layers: int) -> None:
         blocks = gates.blocks
@@ -84,7 +84,7 @@ class _Prefix:
 
 
 def _hub(network: TensorNetwork, tree: Tree, blocks: int) -> int | None:
-    """The variable before a last mixer whose fixing saves most of the work, if there is one."""
+    """Return the variable before a last mixer that saves most of the work if fixed, or None."""
     if tree.work() < _WORTH_A_HUB:
         return None
     widest = max(tree.spans, key=int.bit_count)
@@ -100,13 +100,13 @@ def _sampling_seconds(network: TensorNetwork, tree: Tree, blocks: int, shots: in
 
 
 def _links(blocks: Blocks, layers: int) -> list[tuple[int, int, int]]:
-    """(layer, block, block) for the couplings of the first few layers."""
+    """Return (layer, block, block) for the couplings of the first few layers."""
     coupled = (at for at in range(layers) if at not in blocks.structure.uncoupled)
     return [(at, u, v) for at in coupled for u, v in blocks.links]
 
 
 def _network(blocks: Blocks, layers: int) -> TensorNetwork:
-    """Variable l·n + v is the state of block v after l layers."""
+    """Return the network in which variable l·n + v is the state of block v after l layers."""
     n = len(blocks)
     tensors = [((at + 1) * n + v, at * n + v) for at in reversed(range(layers)) for v in range(n)]
     tensors += [(at * n + u, at * n + v) for at, u, v in _links(blocks, layers)]
@@ -115,7 +115,7 @@ def _network(blocks: Blocks, layers: int) -> TensorNetwork:
 
 
 class Amplitudes(Method):
-    """Linear in shots and in width; exponential in depth times the treewidth of the graph."""
+    """Its cost is linear in shots and width, and exponential in depth times the treewidth."""
 
     name = "amplitude"
 
@@ -144,7 +144,7 @@ class Amplitudes(Method):
                 shared += _sampling_seconds(network, tree, len(self._blocks), task.shots)
             elif depth == layers:
                 shared += seconds_needed(tree, task.shots)
-            # On a thin graph no depth is hopeless, and planning them all takes minutes.
+            # On a thin graph every depth is in reach, and planning them all takes minutes.
             if max(shared, seconds_needed(tree, task.shots)) > REFERENCE_CORES * to_beat:
                 return None
             workspace = max(workspace, sharing.threads * bytes_needed(tree))

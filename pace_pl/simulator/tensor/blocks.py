@@ -1,4 +1,4 @@
-"""The coupling graph over blocks: sites merged where they have the same neighbours.
+"""Merge sites that have the same neighbours into blocks, and build their coupling graph.
 
 The bits that encode one node of a grid are such twins. Treating them as one variable turns a
 bundle of couplings into one small matrix, and lets all their terms share one light cone.
@@ -21,13 +21,13 @@ def state_count(site: Site) -> int:
 
 
 def owners(groups: Sequence[Sequence[int]]) -> list[int]:
-    """For groups that partition 0 … n - 1, the group that holds each number."""
+    """Return the group that holds each number, for groups that partition 0 … n - 1."""
     owner = {member: index for index, group in enumerate(groups) for member in group}
     return [owner[member] for member in range(len(owner))]
 
 
 def neighbours(groups: Sequence[Sequence[int]], edges: Sequence[tuple[int, int]]) -> list[set[int]]:
-    """The other groups of qubits to which each group is coupled."""
+    """Return the other groups of qubits to which each group is coupled."""
     owner = owners(groups)
     near: list[set[int]] = [set() for _ in groups]
     for a, b in edges:
@@ -38,7 +38,7 @@ def neighbours(groups: Sequence[Sequence[int]], edges: Sequence[tuple[int, int]]
 
 
 class Blocks:
-    """A block's states are all combinations of its sites' states, the first site slowest."""
+    """Hold the blocks. Their states combine their sites' states, and the first site is slowest."""
 
     def __init__(self, structure: Structure) -> None:
         self.structure = structure
@@ -55,13 +55,13 @@ class Blocks:
 
     @cached_property
     def site_states(self) -> list[np.ndarray]:
-        """For each block, (its sites, its states): the state that each site is in."""
+        """Return each site's state in each state of its block, as (sites, states) by block."""
         shapes = ([state_count(self.structure.sites[s]) for s in block] for block in self.sites)
         return [np.indices(shape).reshape(len(shape), -1) for shape in shapes]
 
     @cached_property
     def bits(self) -> list[np.ndarray]:
-        """For each block, (its states, its qubits)."""
+        """Return the bits of each block's states, as (states, qubits) by block."""
         sites = self.structure.sites
         return [
             np.hstack([sites[s].states[row] for s, row in zip(block, rows, strict=True)])
@@ -70,7 +70,7 @@ class Blocks:
 
     @cached_property
     def spins(self) -> dict[int, np.ndarray]:
-        """For each qubit, its Z in each state of its block."""
+        """Return each qubit's Z in each state of its block."""
         return {
             q: spins
             for qubits, bits in zip(self.qubits, self.bits, strict=True)
@@ -78,7 +78,7 @@ class Blocks:
         }
 
     def term(self, qubits: Sequence[int]) -> tuple[tuple[int, ...], np.ndarray]:
-        """The blocks that a product of one or two Z touches, ascending, and its flat diagonal."""
+        """Return the blocks that one or two Z touch, ascending, and their flat diagonal."""
         if len(qubits) == 1:
             return (self.of_qubit[qubits[0]],), self.spins[qubits[0]]
         a, b = sorted(qubits, key=self.of_qubit.__getitem__)
@@ -88,14 +88,14 @@ class Blocks:
         return (u, v), (self.spins[a][:, None] * self.spins[b]).ravel()
 
     def to_bits(self, states: np.ndarray) -> np.ndarray:
-        """From (shots, blocks) to (shots, qubits)."""
+        """Convert (shots, blocks) states to (shots, qubits) bits."""
         bits = np.empty((len(states), self.structure.qubits), dtype=np.uint8)
         for block, qubits in enumerate(self.qubits):
             bits[:, qubits] = self.bits[block][states[:, block]]
         return bits
 
     def to_states(self, bits: np.ndarray) -> np.ndarray:
-        """From (shots, qubits) to (shots, blocks)."""
+        """Convert (shots, qubits) bits to (shots, blocks) states."""
         order, starts, worth, base = self._place_values
         states = np.add.reduceat(bits[:, order] * worth, starts, axis=1) - base
         return np.ascontiguousarray(states, dtype=np.int16)

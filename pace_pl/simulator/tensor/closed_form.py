@@ -1,4 +1,4 @@
-"""Depth 1 on lone qubits, for any Ising model, as products of cosines.
+"""Compute depth-1 expectations of any Ising model on plain qubits, as products of cosines.
 
 The mixer turns Z_u into cos θ_u·Z_u + sin θ_u·Y_u. With fields f and couplings c, before it:
 
@@ -23,7 +23,7 @@ _SECONDS_PER_FACTOR = 2e-8
 
 
 class ClosedForm(Method):
-    """Each term costs as much as its two qubits have neighbours."""
+    """The cost of each term is proportional to the number of neighbours of its qubits."""
 
     name = "closed-form"
     _latest: tuple[Pairs, np.ndarray | None] = ((), None)
@@ -65,7 +65,7 @@ class ClosedForm(Method):
         return _SECONDS_PER_FACTOR * (qubits + pairs) * (4 + self._neighbours_per_term)
 
     def _terms(self, pairs: Pairs) -> np.ndarray:
-        """(terms, 2), where a lone Z_u is the pair (u, -1). The latest is kept."""
+        """Return the terms, (terms, 2), with a single Z_u as (u, -1). The latest are cached."""
         known, terms = self._latest
         if terms is None or (known is not pairs and known != pairs):
             terms = np.array([*((q, -1) for q in range(self.structure.qubits)), *pairs])
@@ -92,7 +92,7 @@ class ClosedForm(Method):
 
     @cached_property
     def _graph(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Where each qubit's row starts; its neighbours, ascending; the place of each coupling.
+        """Return each qubit's row start, its ascending neighbours and each coupling's place.
 
         Every row ends with the neighbour `qubits`, which stops a merge of two rows.
         """
@@ -159,8 +159,10 @@ def _merge(
     zero: int,
     both: np.ndarray,
 ) -> tuple[int, int]:
-    """List the angles of u and v side by side: their fields, then their couplings to each third
-    qubit. Return how many rows that is, and the place of their own coupling."""
+    """List the angles of u and v side by side: fields, then couplings to each third qubit.
+
+    Return the number of rows, and the place of the coupling between u and v.
+    """
     both[0, 0], both[0, 1] = u, (v if v >= 0 else zero)
     i, j = starts[u], (starts[v] if v >= 0 else len(others) - 1)
     count, joint = 1, zero
@@ -181,7 +183,7 @@ def _merge(
 def _products(
     both: np.ndarray, count: int, cos: np.ndarray, sin: np.ndarray, before: np.ndarray
 ) -> tuple[float, float, float, float]:
-    """Π cos a, Π cos b, Π cos(a - b) and Π cos(a + b), keeping the partial products."""
+    """Return Π cos a, Π cos b, Π cos(a - b) and Π cos(a + b), and keep the partial products."""
     own = other = minus = plus = 1.0
     for k in range(count):
         before[k, 0], before[k, 1], before[k, 2], before[k, 3] = own, other, minus, plus
@@ -201,7 +203,7 @@ def _differentiate(
     outer: tuple[float, float, float, float],
     slopes: np.ndarray,
 ) -> None:
-    """The reverse sweep of `_products`, whose four results are weighed by `outer`."""
+    """Add the gradient of the four results of `_products`, weighted by `outer`."""
     own, other, minus, plus = outer
     for k in range(count - 1, -1, -1):
         a, b = np.uint64(both[k, 0]), np.uint64(both[k, 1])

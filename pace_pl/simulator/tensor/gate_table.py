@@ -1,4 +1,4 @@
-"""Every gate of a circuit as entries of one flat table, and the chain rule back to the angles.
+"""Store every gate of a circuit in one flat table, and differentiate it in the angles.
 
 Each layer holds a *step* per block, the matrix [after, before] of its own phases followed by its
 mixers, and a *link* per coupled pair of blocks, the phase for each pair of states. The steps of
@@ -19,7 +19,7 @@ Source = tuple[int, int, int, int]  # a row of the interpreter's `sources`
 
 
 def mixer_entries(angles: np.ndarray, states: np.ndarray | int) -> tuple[np.ndarray, np.ndarray]:
-    """The diagonal and off-diagonal entry of exp(-i·angle/2·(J - I))."""
+    """Return the diagonal and the off-diagonal entry of exp(-i·angle/2·(J - I))."""
     turn = np.exp(0.5j * angles)
     hop = turn * np.expm1(-0.5j * angles * states) / states
     return turn + hop, hop
@@ -28,7 +28,7 @@ def mixer_entries(angles: np.ndarray, states: np.ndarray | int) -> tuple[np.ndar
 def term_matrix(
     diagonals: Sequence[np.ndarray], starts: Sequence[int], entries: int
 ) -> sparse.csr_array:
-    """(terms, entries), where row t holds `diagonals[t]` from column `starts[t]`."""
+    """Return a (terms, entries) matrix whose row t has `diagonals[t]` from column `starts[t]`."""
     lengths = np.array([len(diagonal) for diagonal in diagonals])
     rows = np.concatenate([[0], np.cumsum(lengths)])
     columns = np.arange(rows[-1]) + np.repeat(starts - rows[:-1], lengths)
@@ -36,7 +36,7 @@ def term_matrix(
 
 
 def table_cost(blocks: Blocks, copies: int) -> SimulationCost:
-    """Of building the table and pulling slopes back, with this many copies of it alive."""
+    """Return the cost of the table and its gradient, with this many copies of it in memory."""
     states = blocks.states
     entries = sum(d * d for d in states) + sum(states[u] * states[v] for u, v in blocks.links)
     signs = max(states) ** 2 * (blocks.structure.qubits + len(blocks.structure.edges))
@@ -47,7 +47,7 @@ def table_cost(blocks: Blocks, copies: int) -> SimulationCost:
 
 
 class GateTable:
-    """The layout of the table for one structure."""
+    """Lay out the table for one structure."""
 
     def __init__(self, blocks: Blocks) -> None:
         self.blocks = blocks
@@ -74,7 +74,7 @@ class GateTable:
         self._mixer_of = self._mixer_factors(blocks)
 
     def _mixer_factors(self, blocks: Blocks) -> np.ndarray:
-        """(sites in a block, step entries): places in [each site's stay, each site's hop, 1]."""
+        """Return places in [each stay, each hop, 1], as (sites in a block, step entries)."""
         sites = len(self._site_states)
         places = np.full((max(map(len, blocks.sites)), self._steps), 2 * sites)
         for v, (members, rows) in enumerate(zip(blocks.sites, blocks.site_states, strict=True)):
@@ -92,7 +92,7 @@ class GateTable:
         return matrix_source(start, u, v, self._states)
 
     def table(self, angles: Angles) -> tuple[np.ndarray, Callable[[np.ndarray], Angles]]:
-        """The table, and the map from `slopes` to the gradient of Re(slopes · table)."""
+        """Return the table, and a map from `slopes` to the gradient of Re(slopes · table)."""
         layers, qubits = angles.fields.shape
         turned = self._signs_by_entry @ np.hstack([angles.fields, angles.couplings]).T
         phases = np.exp(-0.5j * turned.T)
@@ -124,14 +124,14 @@ class GateTable:
 def offsets(
     keys: Sequence[tuple[int, ...]], states: Sequence[int]
 ) -> tuple[dict[tuple[int, ...], int], int]:
-    """Lay tensors over one or two blocks end to end: where each starts, and their total size."""
+    """Lay tensors over one or two blocks end to end. Return their starts and their total size."""
     sizes = (states[key[0]] * (states[key[1]] if key[1:] else 1) for key in keys)
     starts = [0, *accumulate(sizes)]
     return dict(zip(keys, starts, strict=False)), starts[-1]
 
 
 def matrix_source(start: int, u: int, v: int, states: Sequence[int]) -> Source:
-    """A matrix stored with the lower block as its row, read with block u as its row."""
+    """Locate a matrix that has the lower block as its row, to be read with u as its row."""
     return (start, states[v], 1, start) if u < v else (start, 1, states[u], start)
 
 

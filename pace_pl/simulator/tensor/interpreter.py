@@ -1,8 +1,14 @@
-"""Large products, four by two entries at a time, so that each load serves several of them.
+"""The compiled kernel that contracts networks for light cones, likelihoods and the sampler.
 
-A product and its two pulls are one operation with the tensors in other roles: sum the product of
-two of them over the axes that the third, the target, lacks. A row of `axes` holds a length and its
-stride in the left operand, the right operand and the product.
+It runs a `ContractionProgram` for many *jobs*, eight at a time. A job is one network with one row
+of *digits*, the values of its fixed variables: a shot, or a slice of a light cone. Every tensor has
+a place in `values`. The same place in `adjoints` holds the derivative of the result with respect to
+it, which is the contraction of all the other tensors.
+
+Large products are computed in *tiles* of four by two entries, so that each load serves several. A
+product and the adjoints of its two operands (its *pulls*) are one operation with the tensors in
+other roles: sum the product of two of them over the axes that the third, the target, lacks. A row
+of `axes` holds a length, and its stride in the left operand, the right operand and the product.
 """
 
 import numpy as np
@@ -21,7 +27,7 @@ Role = tuple[np.ndarray, int, int]  # a workspace, the tensor's slot in it, its 
 
 @kernel_helper
 def _own_axis(axes: np.ndarray, target: int, mine: int, other: int, multiple: int) -> int:
-    """An axis that the target shares with one source alone, or -1."""
+    """Return an axis that the target shares with only one source, or -1."""
     for axis in range(len(axes)):
         is_own = axes[axis, target] and axes[axis, mine] and not axes[axis, other]
         if is_own and axes[axis, LENGTH] % multiple == 0:
@@ -31,7 +37,7 @@ def _own_axis(axes: np.ndarray, target: int, mine: int, other: int, multiple: in
 
 @kernel_helper
 def _list_terms(axes: np.ndarray, target: int, x: int, y: int, offsets: np.ndarray) -> None:
-    """Both sources' offsets over the axes that are summed."""
+    """List both sources' offsets over the axes that are summed."""
     offsets[0, 0] = offsets[1, 0] = 0
     done = 1
     for axis in range(len(axes)):
@@ -152,7 +158,7 @@ def _pull(
     values: np.ndarray,
     adjoints: np.ndarray,
 ) -> None:
-    """The adjoint of one operand, from that of the product and the other operand."""
+    """Compute the adjoint of one operand, from that of the product and the other operand."""
     slot, size = product[SLOT], product[SIZE]
     target, other = product[LEFT + 2 * side], product[RIGHT - 2 * side]
     mine, theirs = offsets[side], offsets[1 - side]

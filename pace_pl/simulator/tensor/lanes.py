@@ -1,4 +1,4 @@
-"""Eight complex numbers as one Numba value, so that each kernel step is one SIMD operation.
+"""Hold eight complex numbers as one Numba value, so that a kernel step is one SIMD operation.
 
 A workspace is a float array of shape (slots, 2, LANES): real parts, then imaginary parts.
 Numba's own vectoriser keeps such short accumulators in memory. LLVM lowers the explicit vectors
@@ -41,7 +41,7 @@ _LANES = _LanesType()
 
 
 def workspace(slots: int) -> np.ndarray:
-    """Uninitialised slots that start on a cache line."""
+    """Return uninitialised slots that start on a cache line."""
     raw = np.empty(slots * SLOT_BYTES + _CACHE_LINE, dtype=np.uint8)
     skip = -raw.ctypes.data % _CACHE_LINE
     return raw[skip : skip + slots * SLOT_BYTES].view(np.float64).reshape(slots, 2, LANES)
@@ -90,7 +90,7 @@ def store(_typing: object, work: types.Type, slot: types.Type, value: types.Type
 def add_product(
     _typing: object, total: types.Type, left: types.Type, right: types.Type
 ) -> _Intrinsic:
-    """`total + left * right` in every lane."""
+    """Return `total + left * right` in every lane."""
 
     def emit(
         _context: object, builder: ir.IRBuilder, _signature: Signature, args: Sequence[ir.Value]

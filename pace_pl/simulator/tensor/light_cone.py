@@ -1,8 +1,13 @@
-"""The light cone of one or two blocks, and its tensor network.
+"""Compute exact expectations at any depth, each from the gates in its light cone.
 
-A block at distance r from the centre matters only for its first p - r mixers: all later gates on
-it cancel between bra and ket. So it has a ket and a bra variable before each of those mixers, and
-one variable that both share after the last. Layers with no couplings do not widen the cone.
+A block at distance r from the cone's centre matters only for its first p - r mixers: all later
+gates on it cancel between bra and ket. So it has a ket and a bra variable before each of those
+mixers, and one variable that both share after the last. Layers with no couplings do not widen the
+cone.
+
+All the terms on one pair of blocks share a cone. Their weighted sum is one small tensor in its
+network, and the derivative with respect to that tensor is the pair's joint distribution. So one
+contraction and its reverse sweep give every term's value and the whole gradient.
 """
 
 import math
@@ -44,15 +49,15 @@ from pace_pl.simulator.tensor.workers import Sharing, share
 
 
 class Shape(NamedTuple):
-    """A cone without the names of its blocks. Cones of one shape share one plan."""
+    """Describe a cone without the names of its blocks. Cones of one shape share one plan."""
 
     centre: int  # how many blocks are observed; they come first
     states: tuple[int, ...]
-    mixers: tuple[int, ...]  # that count, on each block
+    mixers: tuple[int, ...]  # how many of each block's mixers matter
     links: tuple[tuple[int, int, int], ...]  # layer, block, block
 
     def network(self) -> TensorNetwork:
-        """Tensors in the order of `Cone.sources`: observable, rim, ket, bra."""
+        """Return the tensors in the order of `Cone.sources`: observable, rim, ket, bra."""
         states: list[int] = []
         kets, bras = [], []
         for count, mixers in zip(self.states, self.mixers, strict=True):
@@ -73,7 +78,7 @@ class Cone(NamedTuple):
     shape: Shape
 
     def sources(self, gates: GateTable, observables: dict[tuple[int, ...], int]) -> list[Source]:
-        """Where each tensor lies in a table of: gates, their conjugates, `rim`, observables."""
+        """Locate each tensor in a table of gates, their conjugates, `rim` and observables."""
         members, shape, states = self.members, self.shape, gates.blocks.states
         centre = members[: shape.centre]
         start = 2 * gates.size + len(states) + observables[tuple(sorted(centre))]
@@ -88,7 +93,7 @@ class Cone(NamedTuple):
 
 
 def rim(blocks: Blocks) -> np.ndarray:
-    """The probability of each state of a block that no mixer has touched."""
+    """Return the probability of each state of a block that no mixer has touched."""
     return 1 / np.array(blocks.states)
 
 
@@ -119,7 +124,7 @@ def light_cone(blocks: Blocks, centre: tuple[int, ...]) -> Cone:
 
 _PLANNED_CALLS = 20  # the search for better orders may take as long as this many calls
 _PLANNING_SECONDS = 2.0  # and no longer than this
-_BEST_SAVING = 30  # the factor that this search can be hoped to save
+_BEST_SAVING = 30  # the largest factor that this search is likely to save
 _ALWAYS_PLANNED_SECONDS = 3600  # so that a refusal can say what would be needed
 _MOST_SLICES = 2**16
 _CALL_SECONDS = 1e-5
@@ -130,7 +135,7 @@ Centre = tuple[int, ...]
 
 @dataclass
 class Family:
-    """Cones of one shape. Fixing the variables `sliced` cuts each into jobs that fill the lanes."""
+    """Hold cones of one shape. Fixing the `sliced` variables cuts each into jobs for the lanes."""
 
     network: TensorNetwork
     tree: Tree
@@ -141,13 +146,13 @@ class Family:
         return math.prod([self.network.states[v] for v in (*self.sliced, *more)])
 
     def cost(self, *more: int) -> SimulationCost:
-        """On one thread, if the variables `more` were sliced too."""
+        """Return the cost on one thread, if the variables `more` were sliced too."""
         mask = sum(self.network.masks[v] for v in (*self.sliced, *more))
         seconds = seconds_needed(self.tree, len(self.cones) * self.slices(*more), mask)
         return SimulationCost(seconds + _CALL_SECONDS, bytes_needed(self.tree, mask))
 
     def slice(self, memory: int) -> None:
-        """Fix one variable after another, while that pays or the workspace is too large."""
+        """Fix one variable after another, while that saves time or the workspace is too large."""
         while self.slices() < _MOST_SLICES:
             now = self.cost()
             if now.bytes <= memory and now.seconds < 5 * _CALL_SECONDS:
@@ -167,12 +172,12 @@ class Family:
 
 
 def _weighted_seconds(cost: SimulationCost) -> float:
-    """Time, with a mild preference for workspaces that stay in cache, and out of gigabytes."""
+    """Return the time, with a mild penalty for workspaces beyond the cache, or of gigabytes."""
     return cost.seconds * max(cost.bytes, 2**20) ** 0.1 * (1 + cost.bytes / 2**32)
 
 
 class ConePlan(NamedTuple):
-    """It has no `families` if it is out of reach."""
+    """Hold the cones that some terms need. `families` is empty if they are out of reach."""
 
     cost: SimulationCost
     centres: list[Centre]
@@ -207,7 +212,7 @@ def plan_cones(blocks: Blocks, pairs: Pairs, limits: Limits) -> ConePlan:
 
 
 def _centres(blocks: Blocks, pairs: Pairs) -> list[Centre]:
-    """Each pair of blocks that a term joins, then each block that is in no such pair."""
+    """Return each pair of blocks that a term joins, then each block that is in no such pair."""
     owner = blocks.of_qubit
     joined = {(owner[a], owner[b]) for a, b in pairs if owner[a] != owner[b]}
     centres = sorted({(min(ends), max(ends)) for ends in joined})
@@ -216,11 +221,11 @@ def _centres(blocks: Blocks, pairs: Pairs) -> list[Centre]:
 
 
 def _families(blocks: Blocks, centres: list[Centre], seconds: float) -> list[Family]:
-    """The cones by shape, or none at all as soon as they are known to take over `seconds`."""
+    """Group the cones by shape. Return none as soon as they are known to exceed `seconds`."""
     near = blocks.neighbours
     crowd = [sum(len(near[other]) for other in around) for around in near]
     families: dict[Shape, Family] = {}
-    # The most crowded cones go first, so that a hopeless circuit is known after one or two.
+    # The most crowded cones go first, so that a circuit out of reach is found early.
     for centre in sorted(centres, key=lambda centre: -sum(crowd[v] for v in centre)):
         cone = light_cone(blocks, centre)
         if cone.shape not in families:
@@ -237,7 +242,7 @@ def _families(blocks: Blocks, centres: list[Centre], seconds: float) -> list[Fam
 
 
 def _seconds_per_cone(tree: Tree) -> float:
-    """With all the lanes in use."""
+    """Return the time of one cone when all the lanes are in use."""
     return seconds_needed(tree, LANES) / LANES
 
 
@@ -245,7 +250,7 @@ _KEPT_PLANS = 8  # sets of pairs
 
 
 class _Runner:
-    """A plan compiled for the interpreter."""
+    """Run a plan of cones on the interpreter."""
 
     def __init__(self, blocks: Blocks, pairs: Pairs, plan: ConePlan) -> None:
         assert plan.families, "only tasks of finite cost are run"
@@ -297,7 +302,7 @@ class _Runner:
 def _diagonals(
     blocks: Blocks, pairs: Pairs, observables: dict[tuple[int, ...], int]
 ) -> tuple[list[np.ndarray], list[int]]:
-    """Each term over the centre of its cone. A term on one block joins any cone around it."""
+    """Return each term's diagonal over its cone's centre. A one-block term joins any cone."""
     home = {block: centre for centre in observables for block in centre}
     diagonals, starts = [], []
     for qubits in [*((q,) for q in range(blocks.structure.qubits)), *pairs]:
@@ -313,7 +318,7 @@ def _diagonals(
 
 
 class LightCone(Method):
-    """Linear in the number of terms; exponential only in the tangle within `layers` steps."""
+    """Its cost is linear in the terms, and exponential in the treewidth of their light cones."""
 
     name = "light-cone"
 

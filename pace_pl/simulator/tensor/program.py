@@ -1,4 +1,4 @@
-"""A contraction tree laid out as the integer arrays that the interpreter runs."""
+"""Lay out a contraction tree as the integer arrays that the interpreter runs."""
 
 import math
 from collections.abc import Collection, Sequence
@@ -25,7 +25,7 @@ Step = tuple[int, int]
 
 @dataclass(frozen=True)
 class TensorNetwork:
-    """Tensors of up to two axes, over variables that any number of them may share."""
+    """Hold tensors of up to two axes, over variables that any number of them may share."""
 
     states: Sequence[int]  # of each variable
     tensors: Sequence[Sequence[int]]  # the variable on each axis
@@ -36,18 +36,18 @@ class TensorNetwork:
 
 
 def bytes_needed(tree: Tree, without: int = 0) -> int:
-    """The workspace of one thread: values, adjoints and offsets."""
+    """Return the size of one thread's workspace: values, adjoints and offsets."""
     return (2 * SLOT_BYTES + 16) * tree.entries(without)
 
 
 def seconds_needed(tree: Tree, jobs: int, without: int = 0) -> float:
-    """One thread's time for a contraction and its reverse sweep in each job."""
+    """Return one thread's time for a contraction and its reverse sweep in each job."""
     slowdown = _BEYOND_CACHE if bytes_needed(tree, without) > _CACHE_BYTES else 1
     return 3 * slowdown * _SECONDS_PER_MULTIPLICATION * tree.work(without) * math.ceil(jobs / LANES)
 
 
 class Jobs(NamedTuple):
-    """The arguments of `interpreter.interpret` that say what to run."""
+    """Hold the arguments of `interpreter.interpret` that say what to run."""
 
     steps: np.ndarray
     sources: np.ndarray  # (networks, leaves, 4)
@@ -56,7 +56,7 @@ class Jobs(NamedTuple):
 
 
 class ContractionProgram:
-    """One tree over one network, with the `fixed` variables read from each job's digits."""
+    """Contract one network by one tree. Each job's digits give the `fixed` variables."""
 
     def __init__(self, network: TensorNetwork, tree: Tree, fixed: Sequence[int]) -> None:
         self.tree = tree
@@ -100,7 +100,7 @@ class ContractionProgram:
         )  # fmt: skip
 
     def sweep(self, wanted: Collection[int], *, logarithm: bool = False) -> np.ndarray:
-        """Steps that contract, then collect the derivatives with respect to the leaves `wanted`."""
+        """Return steps that contract, then collect the derivatives in the `wanted` leaves."""
         tree, leaves = self.tree, self.tree.leaves
         rescaled = self._rescaled if logarithm else set()
         needed = self._holding(wanted)
@@ -117,7 +117,7 @@ class ContractionProgram:
         return _integers(steps + [(vm.COLLECT, leaf) for leaf in wanted], 2)
 
     def redraws(self, drawn: Collection[int]) -> np.ndarray:
-        """Steps that walk the tree and redraw each of the leaves `drawn` given all the others.
+        """Return steps that walk the tree and redraw each `drawn` leaf, given all the others.
 
         A product is computed again only on leaving it, so all the redraws together cost about
         as much as one gradient.
@@ -152,7 +152,7 @@ class ContractionProgram:
         return _integers([*steps, (vm.SEED, root - leaves), *walk], 2)
 
     def _holding(self, leaves: Collection[int]) -> list[bool]:
-        """Whether each tensor is, or is made from, one of these leaves."""
+        """Return whether each tensor is one of these leaves, or is made from one."""
         holds = [leaf in leaves for leaf in range(self.tree.leaves)]
         for a, b in self.tree.children:
             holds.append(holds[a] or holds[b])
@@ -174,7 +174,7 @@ def _multiply(row: int, rescaled: set[int]) -> list[Step]:
 
 
 def _layouts(network: TensorNetwork, tree: Tree, fixed: Collection[int]) -> list[list[int]]:
-    """Each tensor's variables, fastest first. Those summed soonest lie closest together."""
+    """Return each tensor's variables, fastest first. Those summed soonest are closest together."""
     layouts = [[v for v in reversed(axes) if v not in fixed] for axes in network.tensors]
     masks, summed_at = network.masks, {}
     for c, (a, b) in enumerate(tree.children, tree.leaves):

@@ -1,4 +1,4 @@
-"""The order in which to multiply the tensors of a network.
+"""Find a good order in which to multiply the tensors of a network.
 
 A set of variables is an integer in which a variable of d states owns ⌈log2 d⌉ bits, so a tensor
 has at most `2 ** bit_count` entries. The search is seeded and counts steps, not seconds: the
@@ -12,8 +12,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
-WIDEST = 34  # bits in one product; past this a network is hopeless and the search stops
-_OVERHEAD = 32  # of a product, in multiplications
+WIDEST = 34  # bits in one product; past this a network is out of reach and the search stops
+_OVERHEAD = 32  # the fixed cost of a product, in multiplications
 _PER_ENTRY = 2  # storing a result, in multiplications
 _PARTNERS = 16  # tried for each product
 _MOST_TRIES = 40
@@ -35,16 +35,16 @@ class Tree:
 
     @cached_property
     def spans(self) -> list[int]:
-        """The variables that each product loops over."""
+        """Return the variables that each product loops over."""
         return [self.variables[a] | self.variables[b] for a, b in self.children]
 
     def work(self, without: int = 0) -> int:
-        """Of one contraction with the variables `without` fixed, in multiplications."""
+        """Return the multiplications in one contraction, with the variables `without` fixed."""
         multiplications, entries = self._total(without)
         return multiplications + _PER_ENTRY * entries + _OVERHEAD * len(self.children)
 
     def entries(self, without: int = 0) -> int:
-        """Entries of all the tensors together."""
+        """Return the number of entries in all the tensors together."""
         return self._total(without)[1]
 
     def _total(self, without: int) -> tuple[int, int]:
@@ -58,7 +58,7 @@ class Tree:
 
 
 def variable_masks(states: Sequence[int]) -> list[int]:
-    """The bits that each variable owns."""
+    """Return the bits that each variable owns."""
     masks, used = [], 0
     for count in states:
         width = max(1, (count - 1).bit_length())
@@ -157,7 +157,7 @@ def _sum_early(tree: Tree) -> None:
 
 
 def improve(tree: Tree, masks: Sequence[int], tensors: Sequence[Sequence[int]], tries: int) -> Tree:
-    """Hill-climb on a bias for each variable's score. It often saves a factor of 4 to 20."""
+    """Search for a better tree by biasing each variable's score. It often saves 4 to 20 times."""
     rng, bias = random.Random(0), [1.0] * len(masks)
     for _ in range(tries):
         changed = [rng.lognormvariate(0, 0.5) if rng.random() < 0.2 else old for old in bias]
@@ -168,7 +168,7 @@ def improve(tree: Tree, masks: Sequence[int], tensors: Sequence[Sequence[int]], 
 
 
 def _anneal(tree: Tree, sweeps: int, rng: random.Random) -> Tree:
-    """Simulated annealing over the rotations (a·b)·c → (a·c)·b. It shrinks the large products."""
+    """Shrink the large products by simulated annealing over the moves (a·b)·c → (a·c)·b."""
     variables, children, leaves = list(tree.variables), list(tree.children), tree.leaves
     best, least = tree, tree.work()
     work, chance = least, rng.random
@@ -213,5 +213,5 @@ def _in_running_order(tree: Tree) -> Tree:
 
 
 def affordable_tries(tree: Tree, seconds: float) -> int:
-    """How many tries of `improve` take about this long, up to the most that still pay."""
+    """Return how many tries of `improve` take about this long, up to the most that help."""
     return int(min(_MOST_TRIES, seconds / (_SECONDS_PER_TENSOR * tree.leaves)))

@@ -1,4 +1,4 @@
-"""Kernels that release the interpreter lock, and the sharing of their work among threads."""
+"""Share the work of the tensor kernels among threads."""
 
 import threading
 from collections.abc import Callable
@@ -20,14 +20,14 @@ kernel_helper = njit(error_model="numpy", no_cpython_wrapper=True, _nrt=False)
 
 
 class Sharing(NamedTuple):
-    """Work cut into portions. They do not depend on the threads, so neither does any sum."""
+    """Cut work into portions. They do not depend on the threads, so neither does any sum."""
 
     portions: int
     most_threads: int
 
     @classmethod
     def of(cls, seconds: float, jobs: int, workspaces: int = _MOST_PORTIONS) -> "Sharing":
-        """For one thread's seconds, where memory holds so many workspaces."""
+        """Share `seconds` of one thread's work, where memory holds this many workspaces."""
         worth = max(1, int(min(seconds / _WORTH_A_THREAD, _MOST_PORTIONS)))
         portions = max(1, min(1 << (worth.bit_length() - 1), jobs))  # powers of two share evenly
         return cls(portions, max(1, min(portions, workspaces)))
@@ -37,12 +37,12 @@ class Sharing(NamedTuple):
         return min(self.most_threads, thread_count())
 
     def cost(self, serial: float, shared: float, memory: int) -> SimulationCost:
-        """From one thread's seconds: those that stay on it, and those that are shared."""
+        """Return the cost, from one thread's `serial` seconds and its `shared` seconds."""
         spread = shared / min(self.most_threads, REFERENCE_CORES)
         return SimulationCost(serial + spread, memory, shared, self.most_threads)
 
     def total(self, work: Callable[[int, np.ndarray], np.ndarray], slots: int = 0) -> np.ndarray:
-        """The sum of `work(portion, workspace)`, taken in order. Each thread has one workspace."""
+        """Return the sum of `work(portion, workspace)`, in order. Each thread has a workspace."""
         waiting, lock = iter(range(self.portions)), threading.Lock()
         early: dict[int, np.ndarray] = {}
         total, added = 0, 0
@@ -62,7 +62,7 @@ class Sharing(NamedTuple):
 
 
 def share(count: int, portion: int, portions: int, unit: int = 1) -> range:
-    """One portion of `range(count)`, cut at multiples of `unit`."""
+    """Return one portion of `range(count)`, cut at multiples of `unit`."""
     units = -(-count // unit)
     first, last = (unit * (units * edge // portions) for edge in (portion, portion + 1))
     return range(first, min(last, count))
