@@ -1,37 +1,45 @@
-"""Read an observable as sums of products of Z, each in a basis of its own."""
+"""Read an operator as Pauli words, and group them into sums that one basis can measure."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, NamedTuple
+import itertools
+import operator
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
+import pennylane as qml
+from pennylane.measurements import MeasurementProcess
+from pennylane.operation import Operator
+from pennylane.pauli import PauliSentence, PauliWord
+from pennylane.typing import TensorLike
 
+from pace_pl.simulator.accumulation import accumulate
 from pace_pl.simulator.measurements import ZSum
-from pace_pl.simulator.paulis import sentence
 from pace_pl.simulator.queries import Word
-from pace_pl.simulator.tracing import accumulate
 from pace_pl.simulator.unsupported import UnsupportedError
+from pace_pl.tracing import is_traced
 
 Basis = dict[int, str]  # X, Y or Z for each qubit that is measured
-_Group = tuple[Basis, list[Word], list[Any]]  # and the coefficients, as scalars or vectors
+_Group = tuple[Basis, list[Word], list[TensorLike]]  # and the coefficients, as scalars or vectors
 
 
-class Terms(NamedTuple):
-    """`Σ weights[t] · Π Z` over the qubits of `words[t]`, once these are turned into the basis."""
+class DiagonalTerms(NamedTuple):
+    """Hold `Σ weights[t] · Π Z` over the qubits of `words[t]`, after a change to `basis`."""
 
     basis: Basis
     words: tuple[Word, ...]  # distinct; the empty word holds the constant
-    weights: Any
+    weights: TensorLike
 
-    def on_shots(self, bits: Any) -> Any:
-        """The value on each row of bits."""
+    def on_shots(self, bits: TensorLike) -> TensorLike:
+        """Return the value on each row of bits."""
         spins = 1.0 - 2.0 * bits
         total = np.zeros(len(bits))
         for at, word in enumerate(self.words):
             total = total + self.weights[at] * spins[:, np.array(word, int)].prod(axis=1)
         return total
 
-    def on_outcomes(self, qubits: Sequence[int]) -> Any:
-        """The value on each outcome of some qubits."""
+    def on_outcomes(self, qubits: Sequence[int]) -> TensorLike:
+        """Return the value on each outcome of these qubits."""
         total = np.zeros(2 ** len(qubits))
         for at, word in enumerate(self.words):
             total = total + self.weights[at] * signs(word, qubits)
@@ -39,13 +47,15 @@ class Terms(NamedTuple):
 
 
 def signs(word: Word, qubits: Sequence[int]) -> np.ndarray:
-    """A product of Z on each outcome of some qubits, the first being the highest bit."""
+    """Return a product of Z on each outcome of these qubits, with the first as the highest bit."""
     mask = sum(1 << (len(qubits) - 1 - qubits.index(q)) for q in word)
     return 1.0 - 2.0 * (np.bitwise_count(np.arange(2 ** len(qubits)) & mask) & 1)
 
 
-def read(observable: Any, qubit: Mapping[Hashable, int], *, squared: bool = False) -> list[Terms]:
-    """The observable or its square, in few bases. The first also covers its idle wires."""
+def read(
+    observable: Operator, qubit: Mapping[Hashable, int], *, squared: bool = False
+) -> list[DiagonalTerms]:
+    """Split the observable, or its square, into a few bases. The first also has the idle wires."""
     groups: list[_Group]
     if isinstance(observable, ZSum):
         words = [_word(word, qubit) for word in observable.hyperparameters["words"]]
@@ -62,7 +72,7 @@ def read(observable: Any, qubit: Mapping[Hashable, int], *, squared: bool = Fals
 
 
 def join(bases: list[Basis], basis: Basis) -> int:
-    """Add a basis to the first in the list that agrees with it, or to the end. Return its place."""
+    """Merge a basis into the first that agrees with it, or append it. Return its position."""
     for place, other in enumerate(bases):
         if all(other.get(q, letter) == letter for q, letter in basis.items()):
             other.update(basis)
@@ -71,19 +81,19 @@ def join(bases: list[Basis], basis: Basis) -> int:
     return len(bases) - 1
 
 
-def cannot_measure(what: Any) -> UnsupportedError:
+def cannot_measure(what: Operator | MeasurementProcess) -> UnsupportedError:
     return UnsupportedError(f"measure {' '.join(str(what).split())[:80]}")
 
 
-def _word(wires: Any, qubit: Mapping[Hashable, int]) -> Word:
+def _word(wires: Iterable[Hashable], qubit: Mapping[Hashable, int]) -> Word:
     return tuple(sorted(qubit[wire] for wire in wires))
 
 
-def _grouped(terms: Any, qubit: Mapping[Hashable, int]) -> list[_Group]:
+def _grouped(terms: PauliSentence, qubit: Mapping[Hashable, int]) -> list[_Group]:
     if all(letter == "Z" for word in terms for letter in word.values()):
         return [({}, [_word(word, qubit) for word in terms], list(terms.values()))]
     bases: list[Basis] = []
-    members: dict[int, list[Any]] = {}
+    members: dict[int, list[PauliWord]] = {}
     # Words of one letter go first, so that an Ising model with a field in X takes two bases.
     for word in sorted(terms, key=lambda word: (len({*word.values()}), sorted(word.values())[:1])):
         place = join(bases, {qubit[wire]: letter for wire, letter in word.items()})
@@ -94,7 +104,38 @@ def _grouped(terms: Any, qubit: Mapping[Hashable, int]) -> list[_Group]:
     ]
 
 
-def _terms(basis: Basis, words: list[Word], values: list[Any]) -> Terms:
+def _terms(basis: Basis, words: list[Word], values: list[TensorLike]) -> DiagonalTerms:
     column = {word: at for at, word in enumerate(dict.fromkeys(words))}
     targets = np.array([column[word] for word in words], int)
-    return Terms(basis, tuple(column), accumulate(values, targets, len(column)))
+    return DiagonalTerms(basis, tuple(column), accumulate(values, targets, len(column)))
+
+
+_WIDEST_MATRIX = 2
+_WIDEST_PRODUCT = 4  # of matrices: it has up to four times the words for each further wire
+_ROUNDING = 1e-15
+
+
+def sentence(op: Operator) -> PauliSentence | None:
+    """Return the operator's Pauli words, or None if it holds a matrix on more than two wires."""
+    if op.pauli_rep is not None:
+        return op.pauli_rep
+    if isinstance(op, qml.ops.SProd):
+        base = sentence(op.base)
+        return base and PauliSentence({word: op.scalar * value for word, value in base.items()})
+    is_sum = isinstance(op, qml.ops.Sum)
+    if is_sum or (isinstance(op, qml.ops.Prod) and len(op.wires) <= _WIDEST_PRODUCT):
+        parts = [sentence(operand) for operand in op.operands]
+        if any(part is None for part in parts):
+            return None
+        return reduce(operator.add if is_sum else operator.matmul, parts)
+    return _of_matrix(op) if op.has_matrix and len(op.wires) <= _WIDEST_MATRIX else None
+
+
+def _of_matrix(op: Operator) -> PauliSentence:
+    matrix, found = op.matrix(), PauliSentence()
+    for letters in itertools.product("IXYZ", repeat=len(op.wires)):
+        word = PauliWord(dict(zip(op.wires, letters, strict=True)))
+        value = qml.math.sum(matrix * word.to_mat(op.wires).conj()) / len(matrix)
+        if is_traced(value) or np.abs(value) > _ROUNDING * np.abs(matrix).max():
+            found[word] = value
+    return found

@@ -1,4 +1,4 @@
-"""Where the randomness of each draw comes from: a generator that moves on, or a JAX key."""
+"""Give each draw its random numbers, from a running generator or from a JAX key."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,15 +9,17 @@ import numpy as np
 
 from pace_pl.errors import InputError
 from pace_pl.simulator.autodiff import is_staging
-from pace_pl.simulator.tracing import is_traced
+from pace_pl.tracing import Array, is_traced
+
+SeedLike = Any  # whatever `numpy.random.default_rng` takes, or a JAX key
 
 _NO_KEY = np.zeros(0, np.uint32)
 
 
 class Stream(NamedTuple):
-    """The randomness of one draw. `open` takes the key's numbers, once they are known."""
+    """Hold the randomness of one draw. `open` takes the key's numbers, once they are known."""
 
-    key: Any
+    key: Array
     open: Callable[[np.ndarray], np.random.Generator]
 
     @property
@@ -26,13 +28,13 @@ class Stream(NamedTuple):
 
 
 class Seed:
-    """Hands each draw its own stream, so that the order in which XLA runs draws cannot matter.
+    """Give each draw its own stream, so that the order in which XLA runs draws does not matter.
 
     A key gives the same streams whether or not it is `pure`. The difference shows when a compiled
-    function runs again: a pure stream starts over, and any other moves on.
+    function runs again: a pure stream repeats its numbers, and any other gives new ones.
     """
 
-    def __init__(self, seed: Any, *, pure_key: bool = False) -> None:
+    def __init__(self, seed: SeedLike, *, pure_key: bool = False) -> None:
         is_key = isinstance(seed, jax.Array)
         if is_key and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
             seed = jax.random.key_data(seed)

@@ -1,28 +1,24 @@
-"""How one way of running a circuit says that it cannot, and which term is at fault."""
-
-from typing import Any
+"""The errors for a gate or measurement that a simulator cannot run."""
 
 from pennylane.exceptions import DeviceError
+from pennylane.operation import Operator
 
 from pace_pl.errors import InputError
 
 
 class UnsupportedError(InputError):
-    """`what` completes the sentence "pace.exact cannot …"."""
+    """One simulator cannot do this. `what` completes the sentence "pace.exact cannot …"."""
 
     def __init__(self, what: str) -> None:
-        super().__init__(what)
+        super().__init__(f"pace.exact cannot {what}.")
         self.what = what
 
-    def __str__(self) -> str:
-        return f"pace.exact cannot {self.what}."
+
+class NoSimulatorError(InputError, DeviceError):
+    """No simulator behind pace.exact can do this. PennyLane expects a DeviceError here."""
 
 
-class BeyondAllError(InputError, DeviceError):
-    """No simulator behind pace.exact does this. PennyLane expects a DeviceError for that."""
-
-
-def cannot_run(gate: Any, why: str = "") -> UnsupportedError:
+def cannot_run(gate: Operator, why: str = "") -> UnsupportedError:
     word = gate.hyperparameters.get("pauli_word")
     name = f"{gate.name} {word}" if word else gate.name
     return UnsupportedError(f"run {name} on wires {gate.wires.tolist()}{why and f' ({why})'}")

@@ -5,11 +5,11 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from pace_pl.simulator import threads
+from pace_pl import cores
 from pace_pl.simulator.circuit import Angles
 from pace_pl.simulator.dense import layout
 from pace_pl.simulator.dense.method import Dense
-from pace_pl.simulator.method import Limits, Task
+from pace_pl.simulator.method import Limits, SimulationTask
 from tests.simulator import brute_force
 
 QUBIT = (1, True)
@@ -88,9 +88,9 @@ def threaded_gradient(_=None):
 
 
 def test_results_are_identical_for_any_threads_and_callers(monkeypatch):
-    monkeypatch.setattr(threads, "thread_count", lambda: 1)
+    monkeypatch.setattr(cores, "thread_count", lambda: 1)
     alone = threaded_gradient()
-    monkeypatch.setattr(threads, "thread_count", lambda: 3)
+    monkeypatch.setattr(cores, "thread_count", lambda: 3)
     with ThreadPoolExecutor(4) as callers:
         assert all((result == alone).all() for result in callers.map(threaded_gradient, range(8)))
 
@@ -112,4 +112,4 @@ def test_a_gradient_takes_two_vectors_at_any_depth_as_estimated(layers):
     method.expectation(angles, edges, weights)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert vectors < peak <= method.cost(Task("expectation", edges)).bytes < 1.1 * vectors
+    assert vectors < peak <= method.cost(SimulationTask("expectation", edges)).bytes < 1.1 * vectors

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pace_pl.cores import share_out
 from pace_pl.simulator.dense import kernel
-from pace_pl.simulator.dense.layout import Group, Layout
+from pace_pl.simulator.dense.layout import Group, StateLayout
 from pace_pl.simulator.dense.pack import LANES
-from pace_pl.simulator.threads import share_out
 
 _THREADED_WORK = 100_000  # packs times steps, below which waking a thread costs more than it saves
 _local = threading.local()
@@ -27,7 +27,7 @@ class Pass(NamedTuple):
 
 
 class Inputs(NamedTuple):
-    """The numbers of a batch of points, as the kernel takes them."""
+    """Hold the numbers of a batch of points, as the kernel takes them."""
 
     phases: np.ndarray  # (points · layers, entries, 8)
     observables: np.ndarray  # (points, entries, 8)
@@ -36,7 +36,7 @@ class Inputs(NamedTuple):
 
 
 def aligned(*shape: int) -> np.ndarray:
-    """Uninitialised packs that each lie within one cache line."""
+    """Return uninitialised packs that each lie within one cache line."""
     size = int(np.prod(shape)) * 2 * LANES
     raw = np.empty(size + 2 * LANES)
     skip = -raw.ctypes.data % 64 // 8
@@ -45,7 +45,7 @@ def aligned(*shape: int) -> np.ndarray:
 
 @lru_cache(maxsize=256)
 def schedule(groups: int, layers: int, *, forward: bool, measure: bool, back: bool) -> list[Pass]:
-    """Passes that evolve the state, measure it, and sweep back, as far as each is asked for.
+    """Return the passes that evolve the state, measure it and sweep back, as requested.
 
     A forward sweep alone leaves the state in memory; a backward one alone reads both vectors.
     """
@@ -77,7 +77,7 @@ def _as_pass(group: int, steps: list[tuple[int, int]]) -> Pass:
     return Pass(group, np.array(table, np.int64), slice(lowest, lowest + len(summed)))
 
 
-def run(layout: Layout, passes: list[Pass], inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
+def run(layout: StateLayout, passes: list[Pass], inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
     """Return the moments of each layer and of the measurement, and the mixers' gradients."""
     points, layers, _ = inputs.mixers.shape
     moments = np.zeros((points, layers + 1, layout.entries, 2 * LANES))
@@ -90,7 +90,7 @@ def run(layout: Layout, passes: list[Pass], inputs: Inputs) -> tuple[np.ndarray,
 
 
 def _run_pass(
-    layout: Layout, group: Group, steps: np.ndarray, slots: int, inputs: Inputs
+    layout: StateLayout, group: Group, steps: np.ndarray, slots: int, inputs: Inputs
 ) -> tuple[np.ndarray, np.ndarray]:
     # The shares do not depend on the threads, so neither does the order of any sum.
     tiles = len(group.bases)
@@ -116,7 +116,7 @@ def _run_pass(
 
 
 def _scratch(size: int) -> np.ndarray:
-    """This thread's own tiles, kept so that they stay mapped and warm."""
+    """Return this thread's own tiles, which are kept so that they stay mapped and in cache."""
     if len(getattr(_local, "scratch", ())) < size:
         _local.scratch = aligned(size)
     return _local.scratch

@@ -1,16 +1,17 @@
-"""The plan of a full state vector on another simulator, held to the same limits as the kernels."""
+"""Check a full state vector on another simulator against the same limits as the kernels."""
 
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
-from typing import Any
+
+from pennylane.operation import Operator
 
 from pace_pl.errors import CapacityError
 from pace_pl.simulator.memory import format_size
 from pace_pl.simulator.method import Limits
 from pace_pl.simulator.plan import ComponentPlan, Plan
 from pace_pl.simulator.planner import Options
-from pace_pl.simulator.queries import Query
+from pace_pl.simulator.queries import CircuitQuery
 
 _WIDEST = 900  # qubits, past which a float cannot count the amplitudes
 
@@ -19,8 +20,8 @@ def amplitudes(qubits: int) -> int:
     return 2 ** min(qubits, _WIDEST)
 
 
-def depth(gates: Sequence[Any]) -> int:
-    """The longest chain of gates."""
+def depth(gates: Sequence[Operator]) -> int:
+    """Return the length of the longest chain of gates."""
     reached: dict[Hashable, int] = defaultdict(int)
     for gate in gates:
         level = 1 + max((reached[wire] for wire in gate.wires), default=0)
@@ -29,7 +30,7 @@ def depth(gates: Sequence[Any]) -> int:
 
 
 def _over_limits(part: ComponentPlan, limits: Limits, work: str) -> CapacityError | None:
-    """The error for a plan that does not fit, or None."""
+    """Return the error for a plan that does not fit, or None."""
     excess = max(part.bytes / limits.max_memory, part.seconds / limits.max_seconds)
     if excess <= 1:
         return None
@@ -44,8 +45,8 @@ def _over_limits(part: ComponentPlan, limits: Limits, work: str) -> CapacityErro
     )
 
 
-class OnPeer(Query):
-    """Its plan includes the gradient if that fits. If not, the value alone may still run."""
+class FallbackQuery(CircuitQuery):
+    """Plan a query with its gradient if that fits. If not, the value alone may still run."""
 
     def __init__(
         self, forward: ComponentPlan, backward: ComponentPlan | None, options: Options

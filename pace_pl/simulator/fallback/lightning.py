@@ -1,8 +1,7 @@
-"""The kernels' queries, answered by lightning.qubit.
+"""Answer the kernels' queries with lightning.qubit.
 
-Every gradient that is asked for is that of one diagonal observable, which the adjoint method gives
-in memory that does not grow with depth. So `jit`, `vmap` and higher derivatives work as they do
-on the kernels.
+Every gradient here is that of one diagonal observable. The adjoint method gives it in memory that
+does not grow with depth. So `jit`, `vmap` and higher derivatives work as on the kernels.
 """
 
 import copy
@@ -13,43 +12,49 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
-from numba import njit
+from pennylane.measurements import MeasurementProcess
+from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
+from pennylane.typing import TensorLike
 from scipy import sparse
 
-from pace_pl.simulator.expectations import Expectations
+from pace_pl.kernels import kernel
+from pace_pl.simulator.accumulation import accumulate
 from pace_pl.simulator.fallback import estimate
-from pace_pl.simulator.likelihood import Likelihoods, counted_rows
 from pace_pl.simulator.plan import ComponentPlan, Plan
 from pace_pl.simulator.planner import Options
 from pace_pl.simulator.queries import (
+    CircuitQuery,
+    Expectations,
+    Likelihoods,
     PointByPoint,
     Probabilities,
-    Query,
     Sampling,
     Word,
     check_angles,
     check_shots,
+    counted_rows,
 )
 from pace_pl.simulator.rewriting.gates import FIXED, without_layers
 from pace_pl.simulator.rewriting.native import constant_matrix
 from pace_pl.simulator.rewriting.rotations import ROTATIONS, generator
-from pace_pl.simulator.routes import Route
-from pace_pl.simulator.tracing import accumulate, is_traced
+from pace_pl.simulator.routes import SimulatorRoute
 from pace_pl.simulator.unsupported import cannot_run
+from pace_pl.tracing import is_traced
 
 NAME = "lightning.qubit"
 _WIDEST_MATRIX = 8
 _SECONDS_PER_GATE = 6e-5
-_SECONDS_PER_AMPLITUDE = 1.5e-9  # and gate
+_SECONDS_PER_AMPLITUDE = 1.5e-9  # for each gate
 _GRADIENT_SWEEPS = 6
 _BYTES = 72  # for each amplitude
 _GRADIENT_BYTES = 224  # a diagonal observable is copied several times on its way into lightning
 
 
-class Program:
-    """Gates on numbered qubits, without their angles, so that it holds no traced value."""
+class LightningCircuit:
+    """Hold gates on numbered qubits without their angles, so that no traced value is kept."""
 
-    def __init__(self, gates: list[Any], turning: list[int], moving: list[bool]) -> None:
+    def __init__(self, gates: list[Operator], turning: list[int], moving: list[bool]) -> None:
         self.gates, self._turning, self._moving = gates, turning, np.array(moving, bool)
         # PennyLane counts all parameters, and a matrix is one.
         self._trainable = np.cumsum([0, *(len(g.data) for g in gates)])[turning][self._moving]
@@ -58,14 +63,14 @@ class Program:
     def probabilities(self, angles: np.ndarray, qubits: Word, asked: Word) -> np.ndarray:
         return qml.device(NAME, wires=qubits).execute(self._tape(angles, qml.probs(wires=asked)))
 
-    def gradient(self, angles: np.ndarray, qubits: Word, observable: Any) -> np.ndarray:
+    def gradient(self, angles: np.ndarray, qubits: Word, observable: Operator) -> np.ndarray:
         gradient = np.zeros_like(angles)
         if self._moving.any():
             tape = self._tape(angles, qml.expval(observable))
             gradient[self._moving] = qml.device(NAME, wires=qubits).compute_derivatives(tape)
         return gradient
 
-    def _tape(self, angles: np.ndarray, measurement: Any) -> Any:
+    def _tape(self, angles: np.ndarray, measurement: MeasurementProcess) -> QuantumScript:
         gates = list(self.gates)
         for at, angle in zip(self._turning, angles.tolist(), strict=True):
             gates[at] = copy.copy(gates[at])
@@ -73,18 +78,18 @@ class Program:
         return qml.tape.QuantumScript(gates, [measurement], None, self._trainable.tolist())
 
 
-class LightningRoute(Route):
-    """`reason` is what the kernels could not do."""
+class LightningRoute(SimulatorRoute):
+    """Send queries to lightning.qubit. `reason` is what the kernels could not do."""
 
     longest_word = math.inf
 
     def __init__(
-        self, gates: Sequence[Any], wires: Sequence[Hashable], options: Options, reason: str
+        self, gates: Sequence[Operator], wires: Sequence[Hashable], options: Options, reason: str
     ) -> None:
         self.options, self.reason, self.width = options, reason, len(wires)
         qubit = {wire: q for q, wire in enumerate(wires)}
-        blanks: list[Any] = []
-        values: dict[int, Any] = {}
+        blanks: list[Operator] = []
+        values: dict[int, TensorLike] = {}
         with qml.QueuingManager.stop_recording():
             for gate in (part for whole in without_layers(gates) for part in _parts(whole)):
                 qubits = [qubit[wire] for wire in gate.wires]
@@ -93,27 +98,27 @@ class LightningRoute(Route):
                     blanks.append(type(gate)(0.0, wires=qubits))
                 else:
                     blanks.append(_constant(gate, qubits, first=not blanks))
-        self.program = Program(blanks, list(values), list(map(is_traced, values.values())))
+        self.program = LightningCircuit(blanks, list(values), list(map(is_traced, values.values())))
         self.angles = accumulate(list(values.values()), np.arange(len(values)), len(values))
 
-    def query(self, kind: type[Query], *description: Hashable) -> Any:
+    def query(self, kind: type[CircuitQuery], *description: Hashable) -> Any:
         return _QUERIES[kind](self, *description)
 
 
-def _parts(gate: Any) -> list[Any]:
-    """Lightning has no derivative for PauliRot, and nothing here depends on a global phase."""
+def _parts(gate: Operator) -> list[Operator]:
+    """Drop a global phase, and decompose PauliRot, which lightning cannot differentiate."""
     if gate.name != "PauliRot":
         return [] if gate.name == "GlobalPhase" else [gate]
     ((letters, _),) = generator(gate)
 
-    def turns(sign: int) -> list[Any]:
+    def turns(sign: int) -> list[Operator]:
         kinds = {"X": (qml.RY, -sign * math.pi / 2), "Y": (qml.RX, sign * math.pi / 2)}
         return [kinds[x][0](kinds[x][1], [wire]) for wire, x in letters.items() if x != "Z"]
 
     return [*turns(1), qml.MultiRZ(gate.data[0], list(letters)), *turns(-1)]
 
 
-def _constant(gate: Any, qubits: list[int], first: bool) -> Any:
+def _constant(gate: Operator, qubits: list[int], first: bool) -> Operator:
     if gate.name in FIXED:
         return type(gate)(wires=qubits)
     if gate.name == "MultiControlledX":
@@ -126,8 +131,8 @@ def _constant(gate: Any, qubits: list[int], first: bool) -> Any:
     return qml.QubitUnitary(matrix, qubits)
 
 
-class _OnLightning(estimate.OnPeer):
-    """The state holds the qubits that a gate touches, and those that are `asked` about."""
+class _OnLightning(estimate.FallbackQuery):
+    """Simulate only the qubits that a gate touches, and those that are `asked` about."""
 
     def __init__(self, route: LightningRoute, task: str, asked: Iterable[int] = ()) -> None:
         self._program = program = route.program
@@ -155,7 +160,7 @@ class _OnLightning(estimate.OnPeer):
         return self._program.probabilities(angles, self._qubits, qubits)
 
     def _slopes(self, angles: np.ndarray, indices: np.ndarray, entries: np.ndarray) -> np.ndarray:
-        """Of the diagonal observable with these entries. Repeated indices add up."""
+        """Return the gradient of the observable with this diagonal. Repeated indices add up."""
         shape = (2 ** len(self._qubits),) * 2
         matrix = sparse.csr_matrix((entries, (indices, indices)), shape)
         observable = qml.SparseHamiltonian(matrix, self._qubits)
@@ -180,7 +185,7 @@ class _Sampling(_OnLightning):
 
 
 class _Expectations(_OnLightning, PointByPoint):
-    """By the Walsh transform. A Hamiltonian would cost lightning two states for each thread."""
+    """Use the Walsh transform. A Hamiltonian would cost lightning two states for each thread."""
 
     def __init__(self, route: LightningRoute, words: tuple[Word, ...]) -> None:
         super().__init__(route, "expectation", (q for word in words for q in word))
@@ -240,9 +245,9 @@ class _Likelihoods(_OnLightning, PointByPoint):
         return values, self.plan
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _walsh(values: np.ndarray) -> np.ndarray:
-    """In place: entry m becomes the sum over i of `values[i]·(-1)^popcount(i & m)`."""
+    """Replace entry m by the sum over i of `values[i]·(-1)^popcount(i & m)`, in place."""
     step = 1
     while step < len(values):
         for first in range(0, len(values), 2 * step):
@@ -255,7 +260,7 @@ def _walsh(values: np.ndarray) -> np.ndarray:
     return values
 
 
-_QUERIES: dict[type[Query], Any] = {
+_QUERIES: dict[type[CircuitQuery], Any] = {
     Sampling: _Sampling,
     Expectations: _Expectations,
     Probabilities: _Probabilities,

@@ -1,16 +1,18 @@
-"""Gather all that happens to a qubit between two couplings into at most one mixer."""
+"""Fuse all the gates on a qubit between two couplings into at most one mixer."""
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from pennylane.typing import TensorLike
 
+from pace_pl.simulator.accumulation import accumulate
 from pace_pl.simulator.circuit import Site
 from pace_pl.simulator.reduction import Circuit, Layering
-from pace_pl.simulator.rewriting.matrices import euler_angles
-from pace_pl.simulator.rewriting.runs import Runs
-from pace_pl.simulator.tracing import accumulate, is_traced
+from pace_pl.simulator.rewriting.euler import RotationRuns
+from pace_pl.simulator.rewriting.rotations import euler_angles
+from pace_pl.tracing import is_traced
 
 HADAMARD = np.array([[1, 1], [1, -1]]) / math.sqrt(2)
 _QUARTER_TURN = math.pi / 2
@@ -18,7 +20,7 @@ _ROUNDING = 1e-14
 
 
 class Share(NamedTuple):
-    """`scale` times one of the numbers that the gates hold. Number 0 is the constant 1."""
+    """Stand for `scale` times one of the gates' numbers. Number 0 is the constant 1."""
 
     number: int
     scale: float
@@ -29,25 +31,25 @@ class _Turn(NamedTuple):
     shares: list[Share]
 
 
-class _Step(NamedTuple):
+class _PhaseOrMixer(NamedTuple):
     where: tuple[int, ...] | Site  # the qubits of a phase, or the site of a mixer
     share: Share | None  # None for an Euler angle
 
 
 class Fusion:
-    """Takes gates on numbered qubits. How it fuses them never depends on a gate's angle."""
+    """Collect gates on numbered qubits. How they are fused never depends on an angle."""
 
     def __init__(self, qubits: int) -> None:
-        self._values: list[Any] = [1.0]
+        self._values: list[TensorLike] = [1.0]
         self._traced = [False]  # for each number
         self._waiting: list[list[_Turn | np.ndarray]] = [[] for _ in range(qubits)]
-        self._steps: list[_Step] = []
+        self._steps: list[_PhaseOrMixer] = []
         self._runs: list[list[_Turn]] = []
         self._prepared: set[int] = set()  # qubits that need a mixer before their first coupling
         self._coupled: set[int] = set()
         self.sites: dict[int, Site] = {}  # of the qubits that have left |0⟩
 
-    def hold(self, value: Any, size: int = 1) -> range:
+    def hold(self, value: TensorLike, size: int = 1) -> range:
         """Keep a scalar or a vector, and return the places of its numbers."""
         self._values.append(value)
         self._traced += [is_traced(value)] * size
@@ -76,15 +78,15 @@ class Fusion:
             if self._close(qubit) and qubit not in self._coupled:
                 self._prepared.add(qubit)
         self._coupled.update(qubits)
-        return self._steps.append(_Step(qubits, share))
+        return self._steps.append(_PhaseOrMixer(qubits, share))
 
     def mix(self, site: Site, share: Share) -> None:
         for qubit in site.qubits:
             self._close(qubit)
-        self._steps.append(_Step(site, share))
+        self._steps.append(_PhaseOrMixer(site, share))
 
     def _close(self, qubit: int) -> bool:
-        """Turn what waits on a qubit into steps, and say whether there was a mixer among them."""
+        """Turn a qubit's waiting gates into steps, and return whether one of them is a mixer."""
         waiting, site = self._waiting[qubit], Site((qubit,))
         if qubit not in self.sites:
             self.start(site)
@@ -95,18 +97,22 @@ class Fusion:
         turns = _merged(waiting)
         before = turns.pop(0).shares if turns and turns[0].axis == "Z" else []
         after = turns.pop().shares if turns and turns[-1].axis == "Z" else []
-        middle = [_Step(site, share) for turn in turns for share in turn.shares]
+        middle = [_PhaseOrMixer(site, share) for turn in turns for share in turn.shares]
         if len(turns) > 1:
             self._runs.append(turns)
-            middle = [_Step((qubit,), None), _Step(site, None), _Step((qubit,), None)]
+            middle = [
+                _PhaseOrMixer((qubit,), None),
+                _PhaseOrMixer(site, None),
+                _PhaseOrMixer((qubit,), None),
+            ]
         elif turns and turns[0].axis == "Y":
             before, after = [*before, Share(0, -_QUARTER_TURN)], [Share(0, _QUARTER_TURN), *after]
-        self._steps += [_Step((qubit,), share) for share in before] + middle
-        self._steps += [_Step((qubit,), share) for share in after]
+        self._steps += [_PhaseOrMixer((qubit,), share) for share in before] + middle
+        self._steps += [_PhaseOrMixer((qubit,), share) for share in after]
         return bool(turns)
 
-    def finish(self, names: Sequence[int]) -> tuple[Circuit, Runs | None, Any]:
-        """The circuit with qubit q called `names[q]`, its runs, and its vector of angles."""
+    def finish(self, names: Sequence[int]) -> tuple[Circuit, RotationRuns | None, TensorLike]:
+        """Return the circuit, in which qubit q is `names[q]`, with its runs and its angles."""
         for qubit in range(len(names)):
             self._close(qubit)
         circuit, slots, size = self._layered(names)
@@ -119,7 +125,7 @@ class Fusion:
         )
         if not turns:
             return circuit, None, angles
-        runs = Runs(
+        runs = RotationRuns(
             axes=np.array(["XYZ".index(turn.axis) for turn in turns]),
             starts=np.cumsum([0, *map(len, self._runs)]),
             slots=slots[[step.share is None for step in self._steps]].reshape(-1, 3),
@@ -148,7 +154,7 @@ class Fusion:
 
 
 def _from_plus(gates: list[_Turn | np.ndarray]) -> list[_Turn | np.ndarray]:
-    """Gates that do to |+⟩, where the kernels start, what these do to |0⟩."""
+    """Return gates that do to |+⟩, where the kernels start, what these do to |0⟩."""
     while gates and isinstance(gates[0], _Turn) and gates[0].axis == "Z":
         gates = gates[1:]
     if gates and isinstance(gates[0], np.ndarray):
@@ -163,7 +169,7 @@ def _fixed(axis: str, angle: float) -> _Turn:
 
 
 def _merged(gates: list[_Turn | np.ndarray]) -> list[_Turn]:
-    """Turns, of which no two neighbours share an axis."""
+    """Return the gates as rotations, merging neighbours that share an axis."""
     turns: list[_Turn] = []
     for gate in gates:
         for turn in [gate] if isinstance(gate, _Turn) else _as_turns(gate):

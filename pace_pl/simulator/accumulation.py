@@ -2,41 +2,23 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from autograd import numpy as anp
-from autograd.tracer import Box, getval
+from autograd.tracer import getval
+from pennylane.typing import TensorLike
 
 from pace_pl.errors import InputError
+from pace_pl.tracing import is_traced, namespace
 
 DROPPED = -1
 _FEW = 8
 _FUSED = 32  # scalars in one compiled loop
 
 
-def is_traced(value: Any) -> bool:
-    return isinstance(value, jax.core.Tracer | Box)
-
-
-def namespace(*values: Any) -> Any:
-    """The array library that can follow these values."""
-    if any(isinstance(value, jax.core.Tracer) for value in values):
-        return jnp
-    return anp if any(isinstance(value, Box) for value in values) else np
-
-
-def constant(value: Any) -> Any:
-    """The value, hidden from differentiation."""
-    if isinstance(value, jax.core.Tracer):
-        return jax.lax.stop_gradient(value)
-    return np.asarray(getval(value))
-
-
-def real(value: Any) -> Any:
-    """A traced value's real part, or a checked NumPy array."""
+def real(value: TensorLike) -> TensorLike:
+    """Return the real part of a traced value, or a NumPy array that is checked to be real."""
     if is_traced(value):
         return namespace(value).real(value) if np.iscomplexobj(getval(value)) else value
     array = np.asarray(value)
@@ -46,12 +28,12 @@ def real(value: Any) -> Any:
 
 
 def accumulate(
-    values: Sequence[Any],
+    values: Sequence[TensorLike],
     targets: np.ndarray,
     size: int,
     numbers: np.ndarray | None = None,
     scales: np.ndarray | None = None,
-) -> Any:
+) -> TensorLike:
     """Add each number in some scalars and vectors to its target, unless that is DROPPED.
 
     With `numbers` and `scales`, target t gains `scales[t]` times number `numbers[t]` instead.
@@ -61,7 +43,7 @@ def accumulate(
     plain = np.zeros(sum(widths))
     if numbers is None and len(plain) != len(targets):
         raise InputError("Only a gate's parameters can be a batch. Use jax.vmap for other batches.")
-    traced: dict[int, tuple[Any, list[int]]] = {}
+    traced: dict[int, tuple[TensorLike, list[int]]] = {}
     at = 0
     for value, width in zip(values, widths, strict=True):
         if is_traced(value):
@@ -82,13 +64,18 @@ def accumulate(
     return total + summands.sum(axis=1)
 
 
-def _shape(value: Any) -> tuple[int, ...]:
-    """Autograd also follows Python's own floats, which have none of an array's attributes."""
+def _shape(value: TensorLike) -> tuple[int, ...]:
+    """Return the shape, also of a Python float that Autograd traces."""
     return np.shape(getval(value))
 
 
-def _pooled(traced: list[tuple[Any, list[int]]], count: int) -> tuple[Any, np.ndarray]:
-    """One vector of the traced values and a final zero, and where in it each use finds its own."""
+def _pooled(
+    traced: list[tuple[TensorLike, list[int]]], count: int
+) -> tuple[TensorLike, np.ndarray]:
+    """Return one vector of the traced values, and the position in it of each use.
+
+    The vector ends with a zero.
+    """
     traced.sort(key=lambda item: len(_shape(item[0])))
     sources, at = np.full(count, DROPPED), 0
     for value, uses in traced:
@@ -105,8 +92,8 @@ def _pooled(traced: list[tuple[Any, list[int]]], count: int) -> tuple[Any, np.nd
 
 
 @jax.custom_jvp
-def _stack_many(scalars: list[Any]) -> Any:
-    """`jnp.stack`, for which XLA would compile a kernel for each scalar. Selections it fuses."""
+def _stack_many(scalars: list[jax.Array]) -> jax.Array:
+    """Stack scalars by selections, which XLA fuses. `jnp.stack` compiles a kernel for each."""
     parts = []
     for first in range(0, len(scalars), _FUSED):
         some = scalars[first : first + _FUSED]
@@ -118,7 +105,9 @@ def _stack_many(scalars: list[Any]) -> Any:
 
 
 @_stack_many.defjvp
-def _stack_many_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _stack_many_jvp(
+    primals: tuple[list[jax.Array]], tangents: tuple[list[jax.Array]]
+) -> tuple[jax.Array, jax.Array]:
     # A gradient needs the transpose, and that of a plain stack does fuse. Outside `jit` it is
     # compiled by itself, which takes minutes unless the stacks are short.
     (moves,) = tangents
@@ -127,7 +116,7 @@ def _stack_many_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
 
 
 def _rows(sources: np.ndarray, targets: np.ndarray, size: int, zero: float) -> np.ndarray:
-    """For each target a row of its sources, filled up with `zero`."""
+    """Return a row of sources for each target, padded with `zero`."""
     order = np.argsort(targets, kind="stable")
     targets = targets[order]
     columns = np.arange(len(targets)) - np.searchsorted(targets, targets)
