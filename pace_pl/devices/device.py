@@ -14,8 +14,8 @@ from pennylane.math import Interface
 
 from pace_pl.devices.backends.protocol import Backend, Shots, shots_of_each
 from pace_pl.devices.backends.remote import RemoteBackend
+from pace_pl.devices.circuits import reveal_batches
 from pace_pl.devices.estimate import Usage
-from pace_pl.devices.gates import reveal_batches
 from pace_pl.devices.jobs.billing import BillingSession
 from pace_pl.devices.jobs.ledger import Ledger
 from pace_pl.devices.measurements import Survey

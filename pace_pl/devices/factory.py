@@ -15,10 +15,10 @@ from pace_pl.devices.backends.protocol import Backend
 from pace_pl.devices.backends.remote import RemoteBackend
 from pace_pl.devices.device import PaceDevice, check_seed
 from pace_pl.devices.estimate import Estimate
-from pace_pl.devices.extras import require
 from pace_pl.devices.jobs.billing import BillingSession
 from pace_pl.devices.jobs.ledger import Ledger
 from pace_pl.devices.names import DeviceString, runs_remotely, unknown_device
+from pace_pl.devices.sdk import require
 from pace_pl.errors import InputError, PaceWarning
 
 DEFAULT = "pace.exact"
@@ -121,10 +121,10 @@ def remote_backend(string: DeviceString, seed: int | None, own: Any = None) -> R
     account: Any
     if string.name.startswith("ibm:"):
         require("ibm", string.name)
-        from pace_pl.devices.ibm.service import IbmAccount as account
+        from pace_pl.devices.ibm.account import IbmAccount as account
     else:
         require("braket", string.name)
-        from pace_pl.devices.braket.service import BraketAccount as account
+        from pace_pl.devices.braket.account import BraketAccount as account
     return RemoteBackend(string, seed, lambda settled, place: account(settled, own, place))
 
 
@@ -136,19 +136,19 @@ def _connected(backend: RemoteBackend) -> Backend:
 def _adopt(device: Any, string: DeviceString, seed: int | None) -> Backend:
     """The user's own device. One that reaches a paid service goes through the ledger too."""
     if string.name == "braket.aws.qubit":
-        from pace_pl.devices.braket import options as aws_options
+        from pace_pl.devices.braket import processor as braket
 
-        options = string.options | aws_options.spell_object(device)
+        options = string.options | braket.spell_object(device)
         string = DeviceString(f"braket:{device._device.arn}", options)
         return _connected(remote_backend(string, seed, device._device))
     if string.name == "qiskit.remote":
         from qiskit_ibm_runtime import IBMBackend
         from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
-        from pace_pl.devices.ibm import options as ibm_options
+        from pace_pl.devices.ibm import processor as ibm
 
         if isinstance(chip := device.backend, IBMBackend | FakeBackendV2):
-            given = ibm_options.spell_object(device, paid=isinstance(chip, IBMBackend))
+            given = ibm.spell_object(device, paid=isinstance(chip, IBMBackend))
             return _open_ibm(DeviceString(f"ibm:{chip.name}", string.options | given), seed, chip)
     return LocalBackend(string, seed, string.name, device)
 

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from pace_pl.devices.circuits import Circuit, Gate, samples_to_counts
-from pace_pl.devices.extras import require
+from pace_pl.devices.sdk import require
 from pace_pl.errors import InputError, PaceWarning
 from pace_pl.simulator.samples import Samples
 

@@ -2,7 +2,6 @@
 
 import json
 import math
-import re
 from collections.abc import Collection, Iterable
 from dataclasses import asdict, dataclass, field
 from importlib.metadata import entry_points
@@ -10,12 +9,10 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from pace_pl.devices.extras import install_command, installed
+from pace_pl.devices.sdk import SECRET_NAME, install_command, installed
 from pace_pl.errors import InputError
 from pace_pl.text import suggest
 
-# The string is stored in results and ledgers, so it may not carry a credential.
-SECRET_NAME = re.compile(r"token|key|secret|password|credential", re.IGNORECASE)
 # The options that change no result, and so may change within a run.
 _CLERICAL = frozenset(
     {"account", "reservation_arn", "s3_destination_folder", "tags", "timeout"}

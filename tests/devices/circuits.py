@@ -3,8 +3,8 @@
 import numpy as np
 import pennylane as qml
 
-from pace_pl.devices.jobs.budget import Allowance
 from pace_pl.devices.jobs.ledger import Ledger
+from pace_pl.devices.jobs.runs import Allowance
 from pace_pl.simulator.operations import IsingLayer
 from tests.devices.braket_devices import SV1
 

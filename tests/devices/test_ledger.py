@@ -3,8 +3,9 @@ import json
 import pytest
 
 from pace_pl.devices.estimate import Estimate, Resources
-from pace_pl.devices.jobs.budget import Allowance, authorise
+from pace_pl.devices.jobs.billing import authorise
 from pace_pl.devices.jobs.ledger import Ledger, runs_folder, unfinished_runs
+from pace_pl.devices.jobs.runs import Allowance
 from pace_pl.errors import InputError, PaceWarning
 
 

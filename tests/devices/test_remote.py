@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from pace_pl.devices.factory import open_backend
-from pace_pl.devices.jobs.budget import authorise
+from pace_pl.devices.jobs.billing import authorise
 from pace_pl.devices.jobs.ledger import Ledger, runs_folder, unfinished_runs
 from pace_pl.errors import InputError, JobError
 from tests.devices.circuits import basis_tape, commonest, new_ledger, qaoa_tape

@@ -7,9 +7,9 @@ from pathlib import Path
 import pennylane as qml
 import pytest
 
-from pace_pl.devices import extras
+from pace_pl.devices import sdk
 from pace_pl.devices.factory import open_backend
-from pace_pl.devices.jobs.budget import authorise
+from pace_pl.devices.jobs.billing import authorise
 from pace_pl.errors import InputError, TooWideError
 from tests.devices.braket_devices import AQT, IONQ, IQM, RIGETTI
 from tests.devices.circuits import basis_tape, commonest, distance, qaoa_tape, sample
@@ -48,7 +48,7 @@ def test_a_bad_vendor_string_names_its_cause(device, message, ibm, braket):
     [("ibm:fake_manila", "ibm"), ("qiskit.aer", "ibm"), ("braket:iqm", "braket")],
 )
 def test_a_missing_extra_gives_the_install_command(device, extra, monkeypatch):
-    monkeypatch.setattr(extras, "find_spec", lambda name: None)
+    monkeypatch.setattr(sdk, "find_spec", lambda name: None)
     with pytest.raises(InputError, match=rf'pip install "pace-pl\[{extra}\]"'):
         open_backend(device)
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import groupby
 from typing import Any, NamedTuple
 
@@ -11,11 +11,9 @@ from numpy.random import Generator
 
 from pace_pl.devices import mitigation
 from pace_pl.devices.backends.protocol import Shots, check_shots, shots_of_each
-from pace_pl.devices.circuits import Circuit, from_tapes
-from pace_pl.devices.compilation.pieces import join, pack
+from pace_pl.devices.circuits import Circuit, Order, from_tapes
 from pace_pl.devices.estimate import Estimate, Resources, total_usd
 from pace_pl.devices.jobs.ledger import Ledger
-from pace_pl.devices.jobs.replay import Order
 from pace_pl.devices.names import DeviceString
 from pace_pl.errors import TooWideError
 from pace_pl.simulator.samples import Samples
@@ -185,3 +183,25 @@ class GateBackend(ABC):
 
 def next_seed(rng: Generator) -> int:
     return int(rng.integers(1, 2**31))  # Qiskit reads 0 as no seed
+
+
+def pack(parts: Sequence[Sequence[int]], capacity: int) -> list[tuple[int, ...]]:
+    """Few groups of at most `capacity` wires, by first fit. A larger part stands alone."""
+    groups: list[list[int]] = []
+    for part in sorted(parts, key=len, reverse=True):
+        roomy = next((group for group in groups if len(group) + len(part) <= capacity), None)
+        if roomy is None:
+            groups.append(list(part))
+        else:
+            roomy.extend(part)
+    return [tuple(sorted(group)) for group in groups]
+
+
+def join(pieces: Mapping[tuple[int, ...], Samples], rng: np.random.Generator) -> Samples:
+    """Pair shots at random. They arrive sorted, and pairing them so would invent correlations."""
+    # A vendor that reports rounded probabilities can come back a shot short.
+    shots = min(int(samples.counts.sum()) for samples in pieces.values())
+    bits = np.empty((shots, sum(map(len, pieces))), dtype=np.uint8)
+    for wires, samples in pieces.items():
+        bits[:, wires] = rng.permutation(np.repeat(samples.bits, samples.counts, axis=0))[:shots]
+    return Samples.from_shots(bits)

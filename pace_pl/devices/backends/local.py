@@ -13,12 +13,11 @@ import pennylane as qml
 from numpy.random import Generator
 
 from pace_pl.devices.backends.gate_level import GateBackend, Measured, next_seed
-from pace_pl.devices.circuits import Circuit, logical_resources
+from pace_pl.devices.circuits import Circuit, Order, logical_resources
 from pace_pl.devices.compilation.stages import coloured_gates
 from pace_pl.devices.estimate import Resources
-from pace_pl.devices.foreign import foreign_errors
-from pace_pl.devices.jobs.replay import Order
 from pace_pl.devices.names import DeviceString
+from pace_pl.devices.sdk import foreign_errors
 from pace_pl.errors import InputError
 from pace_pl.simulator.memory import free_memory
 from pace_pl.simulator.samples import Samples

@@ -11,15 +11,14 @@ from numpy.random import Generator
 from pace_pl.devices import mitigation
 from pace_pl.devices.backends.gate_level import GateBackend, Measured
 from pace_pl.devices.backends.protocol import Shots, check_shots
-from pace_pl.devices.circuits import Circuit, logical_resources
+from pace_pl.devices.circuits import Circuit, Order, logical_resources
 from pace_pl.devices.estimate import Estimate, Resources, total_usd
-from pace_pl.devices.foreign import foreign_errors
 from pace_pl.devices.jobs.ledger import Ledger
-from pace_pl.devices.jobs.records import Job, attempts_of
-from pace_pl.devices.jobs.replay import Order, assign_jobs
-from pace_pl.devices.jobs.submission import Dispatch
+from pace_pl.devices.jobs.runs import Job, attempts_of
+from pace_pl.devices.jobs.submission import Dispatch, assign_jobs
 from pace_pl.devices.jobs.vendor import Account, Place, Processor
 from pace_pl.devices.names import DeviceString
+from pace_pl.devices.sdk import foreign_errors
 from pace_pl.errors import InputError, JobError, PaceWarning
 from pace_pl.simulator.samples import Samples
 

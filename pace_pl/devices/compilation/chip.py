@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import networkx as nx
 import numpy as np
 
-from pace_pl.devices.compilation.walk import EMPTY, Sites
+from pace_pl.devices.compilation.swap_network import EMPTY, Sites
 from pace_pl.errors import TooWideError
 
 # Couplers and qubits worse than this are avoided, unless the circuit needs them.

@@ -1,22 +1,105 @@
-"""From a circuit on wires to CNOTs and rotations on a chip's own qubits."""
+"""One stage of commuting gates, spelt out on sites."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, groupby
 from typing import NamedTuple
 
 import networkx as nx
 import numpy as np
 
 from pace_pl.devices.circuits import Circuit, Gate
-from pace_pl.devices.compilation import walk
+from pace_pl.devices.compilation.annealing import (
+    NO_PAIRS,
+    Goal,
+    place_and_route,
+    route_from,
+    swaps_of,
+)
 from pace_pl.devices.compilation.chip import Chip, padded
-from pace_pl.devices.compilation.layers import NO_ANGLE, Placed, spell, with_rotations
-from pace_pl.devices.compilation.parity import shorten
-from pace_pl.devices.compilation.search import NO_PAIRS, Goal, place_and_route, route_from, swaps_of
-from pace_pl.devices.compilation.stages import Stage, stages
+from pace_pl.devices.compilation.parity_network import shorten
+from pace_pl.devices.compilation.stages import Stage, colour_order, stages
+from pace_pl.devices.compilation.swap_network import (
+    CANCELLED,
+    EMPTY,
+    GATE,
+    GATE_SWAP,
+    INTO_JUNK,
+    INTO_ZERO,
+    LAST_GATE,
+    LAST_GATE_SWAP,
+    SWAP,
+    Terms,
+)
 from pace_pl.errors import TooWideError
+
+NO_ANGLE = -1
+Placed = tuple[Gate, int]  # a gate on sites, and the number of the gate whose angle it takes
+
+# Each step as CNOTs from s to t (">") and back ("<"), and the gate's RZ on site "s" or "t".
+_SPELLING = {
+    GATE: ">t>",
+    LAST_GATE: ">t",
+    SWAP: "><>",
+    GATE_SWAP: ">t<>",
+    INTO_ZERO: "><",
+    INTO_JUNK: "<>",
+    LAST_GATE_SWAP: "<s>",
+}
+
+
+def spell(
+    gates: Sequence[Gate], steps: np.ndarray, layout: np.ndarray, *, native_zz: bool
+) -> Iterator[Placed]:
+    """A walk through `gates` that starts from `layout`."""
+    wire_at = {int(site): wire for wire, site in enumerate(layout)}
+    for kind, s, t, number in _in_rounds(steps):
+        letters = _SPELLING[kind]
+        if number != EMPTY and gates[number].name == "CNOT":
+            own, opposite = "><" if wire_at[s] == gates[number].wires[0] else "<>"
+            letters = opposite + own if kind >= SWAP else own
+        elif kind == GATE and native_zz:
+            letters = "z"
+        for letter in letters:
+            yield _letter_gate(letter, s, t, number)
+        if kind >= SWAP:
+            wire_at[s], wire_at[t] = wire_at.get(t, EMPTY), wire_at[s]
+
+
+def with_rotations(
+    gates: Sequence[Gate], cnots: np.ndarray, layout: np.ndarray
+) -> tuple[list[Placed], list[int]]:
+    """CNOTs with an RZ where each pair's parity first appears, and the sites in use at the end."""
+    held = {int(site): 1 << wire for wire, site in enumerate(layout)}
+    due = {1 << a | 1 << b: number for number, (_, (a, b)) in enumerate(gates)}
+    placed: list[Placed] = []
+    for s, t in cnots.tolist():
+        held[t] = held.get(t, 0) ^ held.get(s, 0)
+        placed.append((Gate("CNOT", (s, t)), NO_ANGLE))
+        if held[t] in due:
+            placed.append((Gate("RZ", (t,)), due.pop(held[t])))
+    assert not due, "the network passes through every pair's parity"
+    return placed, [site for site, parity in held.items() if parity]
+
+
+def _letter_gate(letter: str, s: int, t: int, number: int) -> Placed:
+    if letter in "<>":
+        return Gate("CNOT", (s, t) if letter == ">" else (t, s)), NO_ANGLE
+    if letter == "z":
+        return Gate("IsingZZ", (s, t)), number
+    return Gate("RZ", (s if letter == "s" else t,)), number
+
+
+def _in_rounds(steps: np.ndarray) -> Iterator[list[int]]:
+    """The steps, with the plain gates between two swaps first and in colour order."""
+    live = [step for step in steps.tolist() if step[0] != CANCELLED]
+    for _, group in groupby(live, lambda step: step[0] >= SWAP):
+        run = list(group)
+        plain = [step for step in run if step[0] == GATE]
+        yield from (plain[k] for k in colour_order([(s, t) for _, s, t, _ in plain]))
+        yield from (step for step in run if step[0] != GATE)
+
 
 _MOST_TRIES, _TRIED_GATES = 6, 340
 _ONE_LAYER = Goal(False, 1, NO_PAIRS)
@@ -211,9 +294,9 @@ class _Router:
         positions = [*stage.pairs.values(), NO_ANGLE]
         return [(gate, positions[number]) for gate, number in placed]
 
-    def _terms(self, pairs: Iterable[tuple[int, int]]) -> walk.Terms:
-        numbers = np.full((self._qubits, self._qubits), walk.EMPTY, dtype=np.int64)
+    def _terms(self, pairs: Iterable[tuple[int, int]]) -> Terms:
+        numbers = np.full((self._qubits, self._qubits), EMPTY, dtype=np.int64)
         for number, (a, b) in enumerate(pairs):
             numbers[a, b] = numbers[b, a] = number
-        adjacent = numbers != walk.EMPTY
-        return walk.Terms(padded(adjacent), numbers, adjacent.sum(axis=1, dtype=np.int64))
+        adjacent = numbers != EMPTY
+        return Terms(padded(adjacent), numbers, adjacent.sum(axis=1, dtype=np.int64))

@@ -9,7 +9,8 @@ from typing import Any
 import pennylane as qml
 from pennylane_qiskit.converter import QISKIT_OPERATION_MAP
 from qiskit import QuantumCircuit
-from qiskit.circuit import Measure, ParameterVector
+from qiskit.circuit import CircuitInstruction, Measure, ParameterVector
+from qiskit.circuit.library import CXGate, RZGate
 from qiskit.transpiler import PassManager, Target, TranspilerError, generate_preset_pass_manager
 from qiskit_ibm_runtime.transpiler.passes import FoldRzzAngle
 
@@ -18,7 +19,6 @@ from pace_pl.devices.compilation.chip import Chip
 from pace_pl.devices.compilation.routing import route
 from pace_pl.devices.compilation.stages import coloured_gates
 from pace_pl.devices.estimate import Resources
-from pace_pl.devices.ibm.swaps import merge_swaps
 from pace_pl.devices.names import DeviceString
 from pace_pl.errors import InputError, TooWideError
 
@@ -189,3 +189,43 @@ def _parametric(gates: Sequence[Gate], sources: Sequence[int], readout: Sequence
         circuit.append(QISKIT_OPERATION_MAP[name](*parameters), wires)
     circuit.measure(list(readout), range(len(readout)))
     return circuit
+
+
+def merge_swaps(circuit: Any) -> Any:
+    slots: list[list[Any]] = []  # one for each instruction, emptied or rewritten by a merge
+    since: dict[Any, list[int]] = {}  # a qubit's slots, from its last gate with another qubit
+    for step in circuit.data:
+        slots.append([step])
+        if len(step.qubits) == 2:
+            _merge_with_earlier(slots, [since.get(qubit, []) for qubit in step.qubits])
+        for qubit in step.qubits:
+            earlier = since.get(qubit, []) if len(step.qubits) == 1 else []
+            since[qubit] = [*earlier, len(slots) - 1]
+    merged = circuit.copy_empty_like()
+    for slot in slots:
+        for step in slot:
+            merged.append(step)
+    return merged
+
+
+def _merge_with_earlier(slots: list[list[Any]], histories: list[list[int]]) -> None:
+    """Merge the last slot with the gate before it on the same pair, if one is each kind."""
+    first, second = histories
+    if not (first and second and first[0] == second[0]):
+        return
+    pair = {slots[at][0].name: at for at in (first[0], -1) if len(slots[at]) == 1}
+    if pair.keys() != {"swap", "rzz"}:
+        return
+    (gate,) = slots[pair["rzz"]]
+    a, b = gate.qubits
+    # The SWAP moves to the ZZ gate, so the one-qubit gates between them change sides.
+    for at in first[1:] + second[1:]:
+        (between,) = slots[at]
+        slots[at] = [between.replace(qubits=[b if between.qubits[0] == a else a])]
+    slots[pair["swap"]] = []
+    slots[pair["rzz"]] = [
+        CircuitInstruction(CXGate(), (a, b)),
+        CircuitInstruction(RZGate(gate.params[0]), (b,)),
+        CircuitInstruction(CXGate(), (b, a)),
+        CircuitInstruction(CXGate(), (a, b)),
+    ]

@@ -14,12 +14,11 @@ from qiskit_aer.noise import NoiseModel
 from qiskit_ibm_runtime import fake_provider
 
 from pace_pl.devices.backends.gate_level import GateBackend, Measured, next_seed
-from pace_pl.devices.circuits import Circuit, components
+from pace_pl.devices.circuits import Circuit, Order, components
 from pace_pl.devices.estimate import Resources
 from pace_pl.devices.ibm.calibration import Calibration
 from pace_pl.devices.ibm.compiler import COMPILER_OPTIONS, Compiler, Template
 from pace_pl.devices.ibm.trajectories import Trajectories, UnsuitableError
-from pace_pl.devices.jobs.replay import Order
 from pace_pl.devices.names import DeviceString, unknown_device
 from pace_pl.errors import CapacityError, InputError, PaceWarning
 from pace_pl.simulator.samples import Samples

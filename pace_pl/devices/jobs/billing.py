@@ -16,10 +16,18 @@ from functools import cached_property
 from typing import Any, Protocol
 
 from pace_pl.devices.estimate import Estimate, Usage, dollars, total_usd
-from pace_pl.devices.jobs.budget import Allowance, authorise
 from pace_pl.devices.jobs.ledger import Ledger
-from pace_pl.devices.jobs.records import RUN_FILE, attempts_of, read_run, usage_of
-from pace_pl.devices.jobs.runs import RunSummary, runs_folder, summarise, unfinished_runs
+from pace_pl.devices.jobs.runs import (
+    RUN_FILE,
+    Allowance,
+    RunSummary,
+    attempts_of,
+    read_run,
+    runs_folder,
+    summarise,
+    unfinished_runs,
+    usage_of,
+)
 from pace_pl.devices.names import DeviceString
 from pace_pl.errors import InputError
 
@@ -328,3 +336,41 @@ def _share(granted: Allowance, part: Estimate, total: Estimate) -> Allowance:
     if not granted.is_budget:
         return Allowance(part.cost_usd, part.shots, is_budget=False)
     return Allowance((part.cost_usd or 0.0) / (total.cost_usd or 1.0) * (granted.usd or 0.0))
+
+
+def authorise(
+    estimate: Estimate,
+    *,
+    budget: float | None = None,
+    confirm: Callable[[Estimate], bool] | None = None,
+) -> Allowance:
+    """The allowance for a run, from a budget in US dollars or else a confirmation."""
+    allowance = None if budget is None else Allowance.of_budget(budget)
+    if not estimate.paid:
+        return Allowance(0.0)
+    if allowance is not None:
+        _check_budget(estimate, allowance)
+        _log.info("Within the budget:\n%s", estimate)
+        return allowance
+    if confirm is None:
+        raise InputError(
+            f"This is a paid run, and nothing was sent.\n{estimate}\n"
+            "Confirm it, or give a budget in US dollars."
+        )
+    if not confirm(estimate):
+        raise InputError("The run was not confirmed, and nothing was sent.")
+    return Allowance(estimate.cost_usd, estimate.shots, is_budget=False)
+
+
+def _check_budget(estimate: Estimate, allowance: Allowance) -> None:
+    if estimate.cost_usd is None:
+        raise InputError(
+            f"The cost of this run is unknown, so no budget can be held. Nothing was sent.\n"
+            f"{estimate}\nGive the price, or confirm the run without a budget."
+        )
+    if not allowance.covers(estimate.cost_usd, estimate.shots):
+        raise InputError(
+            f"The run may cost {dollars(estimate.cost_usd)}, over the budget of "
+            f"{dollars(allowance.usd or 0)}. Nothing was sent.\n{estimate}\n"
+            "Use fewer shots or steps, or raise the budget."
+        )

@@ -15,18 +15,22 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from pace_pl.devices.estimate import Estimate, Usage, dollars, total_usd
-from pace_pl.devices.jobs.budget import Allowance
-from pace_pl.devices.jobs.records import (
+from pace_pl.devices.jobs.runs import (
     KIND,
     RUN_FILE,
+    Allowance,
     Job,
+    RunSummary,
     attempts_of,
+    locate,
     read_run,
+    runs_folder,
+    summarise,
+    unfinished_runs,
     usage_of,
     write_header,
     write_job,
 )
-from pace_pl.devices.jobs.runs import RunSummary, locate, runs_folder, summarise, unfinished_runs
 from pace_pl.errors import InputError, JobError
 
 __all__ = [

@@ -1,19 +1,24 @@
 """Taking jobs from wherever they stand to their results, so that none is paid for twice."""
 
+import hashlib
 import logging
 import time
 import uuid
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
 
-from pace_pl.devices.circuits import samples_to_counts
+import numpy as np
+
+from pace_pl.devices.circuits import Circuit, Order, samples_to_counts
 from pace_pl.devices.estimate import Estimate
-from pace_pl.devices.foreign import scrubbed
 from pace_pl.devices.jobs.ledger import Ledger
-from pace_pl.devices.jobs.records import Attempt, Job
-from pace_pl.devices.jobs.replay import Order
+from pace_pl.devices.jobs.runs import Attempt, Job
 from pace_pl.devices.jobs.vendor import Account, Processor, Program, RefusedError
-from pace_pl.errors import JobError
+from pace_pl.devices.sdk import scrubbed
+from pace_pl.errors import JobError, PaceWarning
 
 _log = logging.getLogger(__name__)
 _LONGEST_PAUSE = 10.0
@@ -193,3 +198,60 @@ def _is_due(job: Job, retry: bool) -> bool:
 def _remainder(job: Job, order: Order) -> Order:
     failures = sum(bool(attempt.id and attempt.error) for attempt in job.attempts)
     return Order([order.circuits[index] for index in job.missing], order.shots, failures)
+
+
+def assign_jobs(
+    order: Order, ledger: Ledger, fit: Callable[[Order], int]
+) -> Iterator[tuple[Job, Order]]:
+    """Divide an order among recorded jobs, and new ones for the rest.
+
+    `fit` says how many of an order's first circuits go in one task. Recorded jobs keep their own
+    sizes, so a replay needs no word from the device.
+    """
+    spare, circuits = ledger.unclaimed(), list(order.circuits)
+    while circuits:
+        rest = Order(circuits, order.shots)
+        job = _recorded(rest, spare if ledger.is_script else spare[:1])
+        if job is not None:
+            spare = [other for other in spare if other is not job]
+        elif spare and not ledger.is_script:
+            raise JobError(
+                f"Job {spare[0].number} of run {ledger.id} was for other circuits than those asked "
+                "for now, so nothing was sent. Resume with the release of pace-pl that began the "
+                f"run. Its counts are kept in {ledger.path}."
+            )
+        else:
+            if spare:
+                warnings.warn(
+                    f"Run {ledger.id} holds jobs that the script has not asked for again, and "
+                    "these circuits are new. If it should have replayed, fix its seeds.",
+                    PaceWarning,
+                    stacklevel=2,
+                )
+            size = fit(rest)
+            job = ledger.next_job(_fingerprint(circuits[:size], order.shots), size)
+        yield job, Order(circuits[: len(job.results)], order.shots)
+        circuits = circuits[len(job.results) :]
+
+
+def _recorded(order: Order, jobs: Sequence[Job]) -> Job | None:
+    """The first job that is for the order's first circuits, up to rounding in the angles."""
+    of_first = cache(lambda count: _fingerprint(order.circuits[:count], order.shots))
+    for job in jobs:
+        if len(job.results) <= len(order.circuits):
+            asked, held = of_first(len(job.results)), job.fingerprint
+            if held["gates"] == asked["gates"] and np.allclose(
+                held["angles"], asked["angles"], rtol=1e-7, atol=1e-6
+            ):
+                return job
+    return None
+
+
+def _fingerprint(circuits: Sequence[Circuit], shots: int) -> dict[str, Any]:
+    shape = repr([shots, *((c.qubits, [*map(tuple, c.gates)], c.pinned) for c in circuits)])
+    angles = np.concatenate([circuit.angles for circuit in circuits])
+    weights = np.cos(np.outer([1, np.sqrt(2), np.sqrt(5)], np.arange(len(angles))))
+    return {
+        "gates": hashlib.sha256(shape.encode()).hexdigest(),
+        "angles": (weights @ angles).tolist(),
+    }

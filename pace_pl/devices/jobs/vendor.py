@@ -7,10 +7,9 @@ processor that still exists.
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
-from pace_pl.devices.circuits import Circuit
+from pace_pl.devices.circuits import Circuit, Order
 from pace_pl.devices.estimate import Resources
-from pace_pl.devices.jobs.records import Attempt
-from pace_pl.devices.jobs.replay import Order
+from pace_pl.devices.jobs.runs import Attempt
 from pace_pl.errors import JobError
 from pace_pl.simulator.samples import Samples
 

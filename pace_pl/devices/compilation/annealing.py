@@ -9,7 +9,7 @@ import numpy as np
 from numba import njit
 from numpy.random import Generator
 
-from pace_pl.devices.compilation.walk import EMPTY, SWAP, Sites, Terms, walk
+from pace_pl.devices.compilation.swap_network import EMPTY, SWAP, Sites, Terms, walk
 
 DEPTH_WEIGHT = 0.15  # in gates, for each layer of two-qubit gates
 _TIE_WEIGHT = 4.0  # for each hop: a swap, and a little more since the layer cannot then be reused

@@ -4,9 +4,12 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 
-from pace_pl.devices.names import SECRET_NAME
-from pace_pl.errors import PaceError
+from pace_pl.errors import InputError, PaceError
+
+# The string is stored in results and ledgers, so it may not carry a credential.
+SECRET_NAME = re.compile(r"token|key|secret|password|credential", re.IGNORECASE)
 
 
 @contextmanager
@@ -28,3 +31,23 @@ def scrubbed(text: str) -> str:
             text = text.replace(value, "***")
     text = re.sub(r"(?<=://)[^/\s@]+@", "***@", text)
     return re.sub(r"(?i)(bearer |apikey[ =]|security-token:|credential=)[^\s,']+", r"\1***", text)
+
+
+_MODULES = {
+    "ibm": ("pennylane_qiskit", "qiskit_aer", "qiskit_ibm_runtime"),
+    "braket": ("braket", "braket.pennylane_plugin"),
+    "mitigation": ("mthree",),
+}
+
+
+def installed(extra: str) -> bool:
+    return all(find_spec(module) for module in _MODULES[extra])
+
+
+def install_command(extra: str) -> str:
+    return f'pip install "pace-pl[{extra}]"'
+
+
+def require(extra: str, wanted: str) -> None:
+    if not installed(extra):
+        raise InputError(f"{wanted} needs the {extra} extra. Run: {install_command(extra)}")

@@ -13,8 +13,8 @@ import numpy as np
 from numba import njit
 from numpy.random import Generator
 
-from pace_pl.devices.compilation.search import DEPTH_WEIGHT, beside, pick
-from pace_pl.devices.compilation.walk import EMPTY, Sites
+from pace_pl.devices.compilation.annealing import DEPTH_WEIGHT, beside, pick
+from pace_pl.devices.compilation.swap_network import EMPTY, Sites
 
 _MOVES = np.array([[0, 1], [1, 0], [1, 2], [2, 1]])  # control and target on a path of three sites
 _UNREACHED = 99

@@ -8,9 +8,8 @@ from typing import Any
 from qiskit_ibm_runtime import QiskitRuntimeService
 from qiskit_ibm_runtime.exceptions import RuntimeJobNotFound
 
-from pace_pl.devices.ibm.options import Options
-from pace_pl.devices.ibm.processor import IbmProcessor, asking, use_instance
-from pace_pl.devices.jobs.records import Attempt
+from pace_pl.devices.ibm.processor import IbmProcessor, Options, asking, use_instance
+from pace_pl.devices.jobs.runs import Attempt
 from pace_pl.devices.jobs.vendor import Place, Report
 from pace_pl.devices.names import DeviceString
 from pace_pl.errors import InputError

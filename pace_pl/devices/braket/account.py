@@ -1,22 +1,33 @@
 """An AWS account in one region: its Braket devices and its tasks."""
 
+import json
+import posixpath
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
 from typing import Any
 
+import boto3
+import numpy as np
 from botocore.exceptions import ClientError
-from braket.aws import AwsDevice, AwsQuantumTask
+from braket.aws import AwsDevice, AwsQuantumTask, AwsSession
+from braket.devices import Devices
 
-from pace_pl.devices.braket.naming import asking, find_device, open_session
-from pace_pl.devices.braket.options import Options, surrounding_reservation
-from pace_pl.devices.braket.processor import TAG, BraketProcessor
-from pace_pl.devices.braket.results import TaskFiles
-from pace_pl.devices.jobs.records import Attempt
+from pace_pl.devices.braket.processor import (
+    TAG,
+    BraketProcessor,
+    Options,
+    asking,
+    surrounding_reservation,
+)
+from pace_pl.devices.circuits import whole_counts
+from pace_pl.devices.jobs.runs import Attempt
 from pace_pl.devices.jobs.vendor import Place, Report
-from pace_pl.devices.names import DeviceString
+from pace_pl.devices.names import BRAKET_VENDORS, DeviceString, unknown_device
 from pace_pl.errors import InputError
+from pace_pl.simulator.samples import Samples
 
 
 class BraketAccount:
@@ -130,3 +141,131 @@ class BraketAccount:
         tasks = (task for page in search.paginate(filters=filters) for task in page["quantumTasks"])
         ours = (task for task in tasks if task.get("tags", {}).get(TAG) == attempt.token)
         return next((task["quantumTaskArn"] for task in ours), None)
+
+
+_SIMULATOR_REGION = "us-east-1"
+
+
+def find_device(name: str, region: str | None) -> Any:
+    """The device for `braket:…`. A vendor alone means its first processor that is online."""
+    wanted = name.removeprefix("braket:")
+    vendor, _, model = wanted.partition("/")
+    if wanted.startswith("arn:"):
+        arns = [wanted]
+    elif wanted.lower() in ("sv1", "dm1"):
+        arns = [Devices.Amazon[wanted.upper()].value]
+    elif vendor.lower() in BRAKET_VENDORS:
+        arns = _vendor_arns(vendor.lower(), model)
+    else:
+        raise unknown_device(name)
+    found = []
+    for arn in arns:
+        found += _fetch(arn, region)
+        if found and found[-1].status == "ONLINE":
+            return found[-1]
+    if wanted.lower() in BRAKET_VENDORS:  # processors retire faster than SDKs are upgraded
+        found = _search(wanted.lower(), arns[0]) or found
+    if not found:
+        known = [f"braket:{arn.split('/qpu/')[1]}" for v in BRAKET_VENDORS for arn in _known(v)]
+        raise unknown_device(name, known)
+    return found[0]
+
+
+def _known(vendor: str) -> list[str]:
+    """The vendor's processors that the SDK names, the retired ones too."""
+    return [member.value for member in getattr(Devices, BRAKET_VENDORS[vendor].provider)]
+
+
+def _vendor_arns(vendor: str, model: str) -> list[str]:
+    if not model:
+        members = getattr(Devices, BRAKET_VENDORS[vendor].provider)
+        current = [member.value for member in members if not member.name.startswith("_")]
+        return sorted(current, key=lambda arn: not arn.endswith(BRAKET_VENDORS[vendor].model))
+    matches = [arn for arn in _known(vendor) if arn.lower().endswith(f"/{model.lower()}")]
+    return matches or [f"{_known(vendor)[-1].rpartition('/')[0]}/{model}"]
+
+
+def open_session(arn: str, region: str | None, profile: str | None = None) -> Any:
+    """A session in the device's region, under `profile` if this machine has it."""
+    fields = arn.split(":")
+    if len(fields) != 6 or fields[2] != "braket" or not fields[5].startswith("device/"):
+        raise InputError(
+            f"{arn!r} is not a Braket device ARN, such as "
+            "arn:aws:braket:eu-north-1::device/qpu/iqm/Garnet."
+        )
+    if profile == "default" or (profile and profile not in boto3.Session().available_profiles):
+        profile = None
+    region = fields[3] or region or _SIMULATOR_REGION
+    return AwsSession(boto3.Session(region_name=region, profile_name=profile))
+
+
+def _fetch(arn: str, region: str | None) -> list[Any]:
+    session = open_session(arn, region)
+    try:
+        return [AwsDevice(arn, session)]
+    except ValueError as error:
+        if "not found" in str(error):
+            return []
+        raise
+
+
+def _search(vendor: str, near: str) -> list[Any]:
+    return AwsDevice.get_devices(
+        types=["QPU"],
+        statuses=["ONLINE"],
+        provider_names=[BRAKET_VENDORS[vendor].provider],
+        aws_session=open_session(near, None),
+    )
+
+
+_GONE = ("NoSuchKey", "NoSuchBucket", "404")
+
+
+class TaskFiles:
+    """`document` is the task's `results.json`, or None if there is none."""
+
+    def __init__(self, session: Any, metadata: dict[str, Any]) -> None:
+        self._session, self._metadata = session, metadata
+        self._bucket, self._folder = metadata["outputS3Bucket"], metadata["outputS3Directory"]
+        self.document, _ = self._open("results.json", self._folder)
+
+    def samples(self, readouts: Sequence[Sequence[int]], shots: int) -> list[Samples | None]:
+        """For each circuit, its shots if it has any. `shots` is what each was asked for."""
+        if self.document is None:
+            return []
+        if "programResults" not in self.document:
+            ran = min(self._metadata.get("numSuccessfulShots") or shots, shots)
+            return [_samples(self.document, readouts[0], ran)]
+        self._bucket, folder = self.document.get("s3Location") or (self._bucket, self._folder)
+        found = []
+        for entry, readout in zip(self.document["programResults"], readouts, strict=False):
+            program, own = self._open(entry, folder)
+            executables = (program or {}).get("executableResults") or [None]
+            found.append(_samples(self._open(executables[0], own)[0] or {}, readout, shots))
+        return found
+
+    def _open(self, entry: Any, folder: str) -> tuple[Any, str]:
+        """A part of the result, given in place or as a file's name, and the folder that has it."""
+        if not isinstance(entry, str):
+            return entry, folder
+        key = f"{folder}/{entry}"
+        try:
+            document = json.loads(self._session.retrieve_s3_object_body(self._bucket, key))
+        except ClientError as error:
+            if error.response["Error"]["Code"] not in _GONE:
+                raise
+            document = None
+        return document, posixpath.dirname(key)
+
+
+def _samples(result: dict[str, Any], readout: Sequence[int], shots: int) -> Samples | None:
+    """Columns in wire order. Braket lists them by qubit, with any that routing passed through."""
+    if result.get("measurements"):
+        rows = np.array(result["measurements"])
+    elif result.get("measurementProbabilities"):
+        shares = Samples.from_counts(result["measurementProbabilities"])
+        rows = np.repeat(shares.bits, whole_counts(shares, shots), axis=0)
+    else:
+        return None
+    measured = list(result.get("measuredQubits") or sorted(readout))
+    return Samples.from_shots(rows[:, [measured.index(qubit) for qubit in readout]])
