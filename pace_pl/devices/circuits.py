@@ -26,7 +26,7 @@ class Gate(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Circuit:
+class GateCircuit:
     """Gates on wires 0 … qubits - 1, all of which are then measured."""
 
     qubits: int
@@ -35,8 +35,8 @@ class Circuit:
     pinned: tuple[int, ...] | None = None  # the chip's qubit for each wire, if not left open
 
     @classmethod
-    def from_tape(cls, tape: Any) -> "Circuit":
-        operations = list(spelled_out(tape.operations, lambda op: op.name in _PLAIN))
+    def from_tape(cls, tape: Any) -> "GateCircuit":
+        operations = list(decomposed(tape.operations, lambda op: op.name in _PLAIN))
         for op in operations:
             if op.name not in _PLAIN:
                 raise InputError(f"{op.name} cannot be written in standard gates. Remove it.")
@@ -64,22 +64,22 @@ class Circuit:
                 for (name, wires), angle in zip(self.gates, self.angles.tolist(), strict=True)
             ]
 
-    def select(self, indices: Sequence[int]) -> "Circuit":
+    def select(self, indices: Sequence[int]) -> "GateCircuit":
         """The circuit made of these gates, in this order."""
         gates = tuple(self.gates[index] for index in indices)
-        return Circuit(self.qubits, gates, self.angles[list(indices)], self.pinned)
+        return GateCircuit(self.qubits, gates, self.angles[list(indices)], self.pinned)
 
     def positions(self, wires: Sequence[int]) -> list[int]:
         """Those of the gates on `wires`."""
         chosen = set(wires)
         return [index for index, gate in enumerate(self.gates) if gate.wires[0] in chosen]
 
-    def restrict(self, wires: Sequence[int]) -> "Circuit":
+    def restrict(self, wires: Sequence[int]) -> "GateCircuit":
         """The part on `wires`, which no gate may join to the rest, renumbered from 0."""
         place = {wire: index for index, wire in enumerate(wires)}
         part = self.select(self.positions(wires))
         gates = tuple(Gate(name, tuple(place[w] for w in on)) for name, on in part.gates)
-        return Circuit(len(wires), gates, part.angles)
+        return GateCircuit(len(wires), gates, part.angles)
 
     def components(self) -> list[list[int]]:
         return components(range(self.qubits), (gate.wires for gate in self.gates))
@@ -88,7 +88,7 @@ class Circuit:
 class Order(NamedTuple):
     """Circuits that take the same shots."""
 
-    circuits: Sequence[Circuit]
+    circuits: Sequence[GateCircuit]
     shots: int
     failures: int = 0  # earlier attempts at them that ran and failed
 
@@ -108,7 +108,7 @@ def components(wires: Iterable[int], gates: Iterable[Sequence[int]]) -> list[lis
     return sorted(sorted(part) for part in nx.connected_components(graph))
 
 
-def families(circuits: Sequence[Circuit]) -> list[list[int]]:
+def families(circuits: Sequence[GateCircuit]) -> list[list[int]]:
     """The positions of circuits that differ only in their angles, grouped."""
     groups: dict[Hashable, list[int]] = {}
     for index, circuit in enumerate(circuits):
@@ -116,9 +116,9 @@ def families(circuits: Sequence[Circuit]) -> list[list[int]]:
     return list(groups.values())
 
 
-def from_tapes(tapes: Sequence[Any]) -> list[Circuit]:
+def from_tapes(tapes: Sequence[Any]) -> list[GateCircuit]:
     """Plain circuits, without the rotations that are zero throughout a family."""
-    circuits = [Circuit.from_tape(tape) for tape in tapes]
+    circuits = [GateCircuit.from_tape(tape) for tape in tapes]
     for family in families(circuits):
         turned = np.any([circuits[index].angles for index in family], axis=0)
         gates = circuits[family[0]].gates
@@ -139,7 +139,7 @@ def count_resources(target: str, gates: Iterable[Sequence[int]], wires: Iterable
     return Resources(target, len(reached), max(reached.values()), two_qubit, total)
 
 
-def logical_resources(circuit: Circuit) -> Resources:
+def logical_resources(circuit: GateCircuit) -> Resources:
     gates = (gate.wires for gate in circuit.gates)
     return count_resources("logical gates, no routing", gates, range(circuit.qubits))
 
@@ -163,14 +163,14 @@ _SYMBOLIC = (qml.ops.Exp, qml.ops.Adjoint, qml.ops.Pow, qml.ops.ControlledOp)
 _EVOLUTIONS = (qml.ApproxTimeEvolution, qml.CommutingEvolution, qml.TrotterProduct, qml.ops.Exp)
 
 
-def spelled_out(operations: Iterable[Any], keep: Callable[[Any], bool]) -> Iterator[Any]:
+def decomposed(operations: Iterable[Any], keep: Callable[[Any], bool]) -> Iterator[Any]:
     """The same circuit up to a phase, in operations that pass `keep` or cannot be broken down."""
     for op in operations:
         if isinstance(op, _NO_EFFECT):
             continue
         with qml.QueuingManager.stop_recording():
             parts = None if keep(op) else _parts(op)
-        yield from [op] if parts is None else spelled_out(parts, keep)
+        yield from [op] if parts is None else decomposed(parts, keep)
 
 
 def _parts(op: Any) -> list[Any] | None:
@@ -193,7 +193,7 @@ def _parts(op: Any) -> list[Any] | None:
 def reveal_batches(tape: Any) -> tuple[list[Any], Callable[[Any], Any]]:
     """Write out the evolutions that take an array of times without telling the tape so."""
     if any(map(_hides_a_batch, tape.operations)):
-        operations = spelled_out(tape.operations, lambda op: not _hides_a_batch(op))
+        operations = decomposed(tape.operations, lambda op: not _hides_a_batch(op))
         tape = tape.copy(operations=[qml.Identity(tape.wires), *operations])
     return [tape], lambda results: results[0]
 

@@ -18,7 +18,7 @@ from pace_pl.devices.circuits import reveal_batches
 from pace_pl.devices.estimate import Usage
 from pace_pl.devices.jobs.billing import BillingSession
 from pace_pl.devices.jobs.ledger import Ledger
-from pace_pl.devices.measurements import Survey
+from pace_pl.devices.measurements import MeasurementPlan
 from pace_pl.errors import InputError, TooWideError
 from pace_pl.simulator.autodiff import is_staging
 from pace_pl.simulator.samples import Samples
@@ -151,17 +151,17 @@ class PaceDevice(qml.devices.Device):
 
     def _results(self, circuits: Sequence[Any], config: Any) -> tuple[Any, ...]:
         simulators = [self._simulator_for(tape) for tape in circuits]
-        surveys = {
-            index: Survey(*self._numbered(_deferred(tape)))
+        plans = {
+            index: MeasurementPlan(*self._numbered(_deferred(tape)))
             for index, tape in enumerate(circuits)
             if simulators[index] is None
         }
-        tapes = [tape for survey in surveys.values() for tape in survey.tapes]
-        shots = [circuits[i].shots.total_shots for i in surveys for _ in surveys[i].tapes]
+        tapes = [tape for plan in plans.values() for tape in plan.tapes]
+        shots = [circuits[i].shots.total_shots for i in plans for _ in plans[i].tapes]
         samples = iter(self.draw(tapes, shots))
         return tuple(
-            surveys[index].results([next(samples) for _ in surveys[index].tapes], self.rng)
-            if index in surveys
+            plans[index].results([next(samples) for _ in plans[index].tapes], self.rng)
+            if index in plans
             else self._simulate(tape, simulators[index], config)
             for index, tape in enumerate(circuits)
         )
@@ -190,7 +190,7 @@ class PaceDevice(qml.devices.Device):
             raise TooWideError(message, width, limit)
         if odd:
             raise InputError(
-                f"{self.name} cannot run {_called(odd[0])}. It takes unitary gates, and gives "
+                f"{self.name} cannot run {_name_of(odd[0])}. It takes unitary gates, and gives "
                 "counts, samples, probabilities, expectations and variances."
             )
         raise self._needs_shots()
@@ -239,7 +239,7 @@ def _needs_simulator(op: Any) -> bool:
     return postselects or isinstance(op, qml.operation.Channel)
 
 
-def _called(step: Any) -> str:
+def _name_of(step: Any) -> str:
     if isinstance(step, qml.ops.MidMeasure):
         return "postselection"
     return getattr(step, "name", None) or f"the measurement {step!r}"

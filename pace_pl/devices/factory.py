@@ -25,134 +25,6 @@ DEFAULT = "pace.exact"
 _BRAKET_LOCAL = "braket.local.qubit"
 
 
-def open_backend(
-    device: Any = None, *, seed: int | None = None, chip_aware: bool = False, mitigate: bool = False
-) -> Backend:
-    """Open a device string or a PennyLane device. None means $PACE_DEVICE, else pace.exact.
-
-    `chip_aware` and `mitigate` may also be options in the string, which then has the last word.
-    """
-    if isinstance(device, str | None):
-        return _open_string(device_string(device, chip_aware=chip_aware, mitigate=mitigate), seed)
-    if isinstance(device, PaceDevice):
-        _check_switches(device, chip_aware=chip_aware, mitigate=mitigate)
-        return device.backend
-    if not isinstance(device, qml.devices.Device):
-        raise InputError(f"device must be a device string or a PennyLane device, not {device!r}.")
-    if device.name == DEFAULT:
-        return ExactBackend(DEFAULT, device)
-    name = getattr(device, "short_name", device.name)
-    return _adopt(device, DeviceString(name, _on(chip_aware=chip_aware, mitigate=mitigate)), seed)
-
-
-def device_string(text: str | None, **switches: bool) -> DeviceString:
-    if text is None:
-        text = os.environ.get("PACE_DEVICE", "").strip() or DEFAULT
-    string = DeviceString.parse(text)
-    return replace(string, options=_on(**switches) | string.options)
-
-
-def _check_switches(device: PaceDevice, *, chip_aware: bool, mitigate: bool) -> None:
-    """A `pace.device` is open already, so it is too late to turn one on."""
-    options = DeviceString.parse(device.name).options
-    if mitigate and "mitigate" not in options and not device.simulation["exact"]:
-        raise InputError(f"To mitigate on {device.name}, give mitigate=True to pace.device.")
-    if chip_aware and "chip_aware" not in options and device.name.startswith(("ibm:", "braket:")):
-        message = (
-            f"chip_aware is not used: {device.name} was made without it. Give it to pace.device."
-        )
-        warnings.warn(message, PaceWarning, stacklevel=2)
-
-
-def _on(**switches: bool) -> dict[str, Any]:
-    return {key: True for key, on in switches.items() if on}
-
-
-def reopen_backend(ledger: Ledger, seed: int | None) -> RemoteBackend:
-    """The device of a run. It connects only once the run needs something that its ledger lacks."""
-    backend = remote_backend(DeviceString.parse(ledger.device), seed)
-    backend.attach(ledger)
-    return backend
-
-
-def _open_string(string: DeviceString, seed: int | None) -> Backend:
-    name = string.name
-    if name == DEFAULT:
-        return _open_exact(string, seed)
-    if name.startswith("ibm:") and name != "ibm:":
-        require("ibm", name)
-        return _open_ibm(string, seed)
-    if name.startswith(("braket:", "braket.")):
-        require("braket", name)
-    if name.startswith("qiskit."):
-        require("ibm", name)
-    if name == "braket:local":
-        return LocalBackend(string, seed, _BRAKET_LOCAL)
-    if name.startswith("braket:"):
-        return _connected(remote_backend(string, seed))
-    if runs_remotely(name):
-        raise InputError(
-            f"{name} would send jobs with no budget and no ledger. Name the device as ibm:NAME or "
-            "braket:ARN instead."
-        )
-    if name not in qml.plugin_devices:
-        raise unknown_device(name)
-    return LocalBackend(string, seed, name)
-
-
-def _open_exact(string: DeviceString, seed: int | None) -> Backend:
-    from pace_pl.simulator.device import ExactDevice
-
-    string.allow_only(inspect.signature(ExactDevice).parameters.keys() - {"wires", "shots"})
-    options = {"seed": string.integer("seed", seed, least=0)}
-    return ExactBackend(str(string), ExactDevice(**(string.own_options | options)))
-
-
-def _open_ibm(string: DeviceString, seed: int | None, chip: Any = None) -> Backend:
-    if string.name.startswith("ibm:fake_"):
-        from pace_pl.devices.ibm.noise import NoiseModelBackend
-
-        return NoiseModelBackend(string, seed, chip)
-    return _connected(remote_backend(string, seed, chip))
-
-
-def remote_backend(string: DeviceString, seed: int | None, own: Any = None) -> RemoteBackend:
-    """A paid service, not yet connected. `own` is the SDK's object inside a user's device."""
-    account: Any
-    if string.name.startswith("ibm:"):
-        require("ibm", string.name)
-        from pace_pl.devices.ibm.account import IbmAccount as account
-    else:
-        require("braket", string.name)
-        from pace_pl.devices.braket.account import BraketAccount as account
-    return RemoteBackend(string, seed, lambda settled, place: account(settled, own, place))
-
-
-def _connected(backend: RemoteBackend) -> Backend:
-    backend.connect()
-    return backend
-
-
-def _adopt(device: Any, string: DeviceString, seed: int | None) -> Backend:
-    """The user's own device. One that reaches a paid service goes through the ledger too."""
-    if string.name == "braket.aws.qubit":
-        from pace_pl.devices.braket import processor as braket
-
-        options = string.options | braket.spell_object(device)
-        string = DeviceString(f"braket:{device._device.arn}", options)
-        return _connected(remote_backend(string, seed, device._device))
-    if string.name == "qiskit.remote":
-        from qiskit_ibm_runtime import IBMBackend
-        from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
-
-        from pace_pl.devices.ibm import processor as ibm
-
-        if isinstance(chip := device.backend, IBMBackend | FakeBackendV2):
-            given = ibm.spell_object(device, paid=isinstance(chip, IBMBackend))
-            return _open_ibm(DeviceString(f"ibm:{chip.name}", string.options | given), seed, chip)
-    return LocalBackend(string, seed, string.name, device)
-
-
 def device(
     name: Any = None,
     *,
@@ -208,7 +80,9 @@ def device(
     billing = BillingSession.for_device(budget, confirm, retry_failed=retry_failed, run=run)
     switches = {"chip_aware": chip_aware, "mitigate": mitigate}
     string = device_string(name, **switches) if isinstance(name, str | None) else None
-    backend = _of_begun_run(string, billing, seed) or open_backend(name, seed=seed, **switches)
+    backend = _backend_of_begun_run(string, billing, seed) or open_backend(
+        name, seed=seed, **switches
+    )
     wires = getattr(name, "wires", None) if wires is None else wires
     if backend.remote:
         billing.bind(backend.name, string.name if string else backend.name)
@@ -238,11 +112,141 @@ def pin_device(given: Any, billing: BillingSession) -> tuple[Any, Backend]:
     return billing.pin(given or backend.name, backend.name), backend
 
 
-def _of_begun_run(
+def open_backend(
+    device: Any = None, *, seed: int | None = None, chip_aware: bool = False, mitigate: bool = False
+) -> Backend:
+    """Open a device string or a PennyLane device. None means $PACE_DEVICE, else pace.exact.
+
+    `chip_aware` and `mitigate` may also be options in the string, which then has the last word.
+    """
+    if isinstance(device, str | None):
+        return _open_string(device_string(device, chip_aware=chip_aware, mitigate=mitigate), seed)
+    if isinstance(device, PaceDevice):
+        _check_switches(device, chip_aware=chip_aware, mitigate=mitigate)
+        return device.backend
+    if not isinstance(device, qml.devices.Device):
+        raise InputError(f"device must be a device string or a PennyLane device, not {device!r}.")
+    if device.name == DEFAULT:
+        return ExactBackend(DEFAULT, device)
+    name = getattr(device, "short_name", device.name)
+    return _open_object(
+        device, DeviceString(name, _switched_on(chip_aware=chip_aware, mitigate=mitigate)), seed
+    )
+
+
+def reopen_backend(ledger: Ledger, seed: int | None) -> RemoteBackend:
+    """The device of a run. It connects only once the run needs something that its ledger lacks."""
+    backend = _remote_backend(DeviceString.parse(ledger.device), seed)
+    backend.attach(ledger)
+    return backend
+
+
+def device_string(text: str | None, **switches: bool) -> DeviceString:
+    if text is None:
+        text = os.environ.get("PACE_DEVICE", "").strip() or DEFAULT
+    string = DeviceString.parse(text)
+    return replace(string, options=_switched_on(**switches) | string.options)
+
+
+def _switched_on(**switches: bool) -> dict[str, Any]:
+    return {key: True for key, on in switches.items() if on}
+
+
+def _check_switches(device: PaceDevice, *, chip_aware: bool, mitigate: bool) -> None:
+    """A `pace.device` is open already, so it is too late to turn one on."""
+    options = DeviceString.parse(device.name).options
+    if mitigate and "mitigate" not in options and not device.simulation["exact"]:
+        raise InputError(f"To mitigate on {device.name}, give mitigate=True to pace.device.")
+    if chip_aware and "chip_aware" not in options and device.name.startswith(("ibm:", "braket:")):
+        message = (
+            f"chip_aware is not used: {device.name} was made without it. Give it to pace.device."
+        )
+        warnings.warn(message, PaceWarning, stacklevel=2)
+
+
+def _backend_of_begun_run(
     string: DeviceString | None, billing: BillingSession, seed: int | None
 ) -> Backend | None:
     """The device that the run settled on. It connects only for what the ledger lacks."""
     begun = billing.begun_run()
     if string is None or begun is None or begun.request.get("script") != string.name:
         return None
-    return remote_backend(replace(string, name=DeviceString.parse(begun.device).name), seed)
+    return _remote_backend(replace(string, name=DeviceString.parse(begun.device).name), seed)
+
+
+def _open_string(string: DeviceString, seed: int | None) -> Backend:
+    name = string.name
+    if name == DEFAULT:
+        return _open_exact(string, seed)
+    if name.startswith("ibm:") and name != "ibm:":
+        require("ibm", name)
+        return _open_ibm(string, seed)
+    if name.startswith(("braket:", "braket.")):
+        require("braket", name)
+    if name.startswith("qiskit."):
+        require("ibm", name)
+    if name == "braket:local":
+        return LocalBackend(string, seed, _BRAKET_LOCAL)
+    if name.startswith("braket:"):
+        return _connected(_remote_backend(string, seed))
+    if runs_remotely(name):
+        raise InputError(
+            f"{name} would send jobs with no budget and no ledger. Name the device as ibm:NAME or "
+            "braket:ARN instead."
+        )
+    if name not in qml.plugin_devices:
+        raise unknown_device(name)
+    return LocalBackend(string, seed, name)
+
+
+def _open_exact(string: DeviceString, seed: int | None) -> Backend:
+    from pace_pl.simulator.device import ExactDevice
+
+    string.allow_only(inspect.signature(ExactDevice).parameters.keys() - {"wires", "shots"})
+    options = {"seed": string.integer("seed", seed, least=0)}
+    return ExactBackend(str(string), ExactDevice(**(string.own_options | options)))
+
+
+def _open_ibm(string: DeviceString, seed: int | None, chip: Any = None) -> Backend:
+    if string.name.startswith("ibm:fake_"):
+        from pace_pl.devices.ibm.noise import NoiseModelBackend
+
+        return NoiseModelBackend(string, seed, chip)
+    return _connected(_remote_backend(string, seed, chip))
+
+
+def _open_object(device: Any, string: DeviceString, seed: int | None) -> Backend:
+    """The user's own device. One that reaches a paid service goes through the ledger too."""
+    if string.name == "braket.aws.qubit":
+        from pace_pl.devices.braket import processor as braket
+
+        options = string.options | braket.string_options(device)
+        string = DeviceString(f"braket:{device._device.arn}", options)
+        return _connected(_remote_backend(string, seed, device._device))
+    if string.name == "qiskit.remote":
+        from qiskit_ibm_runtime import IBMBackend
+        from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
+
+        from pace_pl.devices.ibm import processor as ibm
+
+        if isinstance(chip := device.backend, IBMBackend | FakeBackendV2):
+            given = ibm.string_options(device, paid=isinstance(chip, IBMBackend))
+            return _open_ibm(DeviceString(f"ibm:{chip.name}", string.options | given), seed, chip)
+    return LocalBackend(string, seed, string.name, device)
+
+
+def _remote_backend(string: DeviceString, seed: int | None, own: Any = None) -> RemoteBackend:
+    """A paid service, not yet connected. `own` is the SDK's object inside a user's device."""
+    account: Any
+    if string.name.startswith("ibm:"):
+        require("ibm", string.name)
+        from pace_pl.devices.ibm.account import IbmAccount as account
+    else:
+        require("braket", string.name)
+        from pace_pl.devices.braket.account import BraketAccount as account
+    return RemoteBackend(string, seed, lambda settled, place: account(settled, own, place))
+
+
+def _connected(backend: RemoteBackend) -> Backend:
+    backend.connect()
+    return backend

@@ -14,10 +14,10 @@ from pace_pl.simulator.samples import Samples
 
 _MATRIX_WIRES, _LISTED_WIRES = 10, 26  # the most for a matrix, and for a list of every outcome
 Basis = Mapping[int, Hashable]  # for each wire a Pauli letter, or the hash of another observable
-Reading = Callable[[Sequence["Draw"]], Any]
+Reading = Callable[[Sequence["CircuitShots"]], Any]
 
 
-class Draw:
+class CircuitShots:
     """The shots of one circuit. Means use the weights, which mitigation may have made uneven."""
 
     def __init__(self, samples: Samples, rng: np.random.Generator) -> None:
@@ -29,14 +29,14 @@ class Draw:
         counts = whole_counts(self.samples, round(self.samples.counts.sum()))
         return self._rng.permutation(np.repeat(np.arange(len(counts)), counts))
 
-    def split(self, sizes: Sequence[int]) -> list["Draw"]:
+    def split(self, sizes: Sequence[int]) -> list["CircuitShots"]:
         """The parts of a shot vector. Where shots are missing, each part loses its share."""
         ends = np.cumsum(sizes)[:-1] * len(self.rows) // sum(sizes)
         parts = np.split(self.bits[self.rows], ends)
-        return [Draw(Samples.from_shots(part), self._rng) for part in parts]
+        return [CircuitShots(Samples.from_shots(part), self._rng) for part in parts]
 
 
-class Survey:
+class MeasurementPlan:
     """The circuits that a tape on wires 0 … `qubits` - 1 needs, and its results from their shots.
 
     Terms and measurements share a circuit wherever they agree on the basis of every wire.
@@ -50,19 +50,19 @@ class Survey:
             self._readings = [self._reading(measurement) for measurement in tape.measurements]
             every_wire = [qml.sample(wires=range(qubits))]
             self.tapes = [
-                qml.tape.QuantumScript([*tape.operations, *self._turns(basis)], every_wire)
+                qml.tape.QuantumScript([*tape.operations, *self._rotations(basis)], every_wire)
                 for basis in self._bases
             ]
 
     def results(self, samples: Sequence[Samples], rng: np.random.Generator) -> Any:
-        draws = [Draw(own, rng) for own in samples]
+        draws = [CircuitShots(own, rng) for own in samples]
         if not self._tape.shots.has_partitioned_shots:
             return self._read(draws)
         sizes = list(self._tape.shots)
         parts = [draw.split(sizes) for draw in draws]
         return tuple(self._read([own[index] for own in parts]) for index in range(len(sizes)))
 
-    def _read(self, draws: Sequence[Draw]) -> Any:
+    def _read(self, draws: Sequence[CircuitShots]) -> Any:
         values = tuple(reading(draws) for reading in self._readings)
         return values[0] if len(values) == 1 else values
 
@@ -74,7 +74,7 @@ class Survey:
         self._bases.append(dict(basis))
         return len(self._bases) - 1
 
-    def _turns(self, basis: Basis) -> Iterator[Any]:
+    def _rotations(self, basis: Basis) -> Iterator[Any]:
         for wire, letter in sorted(basis.items()):
             if letter in ("X", "Y"):
                 yield qml.Hadamard(wire) if letter == "X" else qml.RX(np.pi / 2, wire)
@@ -109,12 +109,16 @@ class Survey:
         if isinstance(measurement, ExpectationMP):
             return self._mean(observable)
         terms = observable.pauli_rep
-        if isinstance(measurement, VarianceMP) and terms is not None and _shared(terms) is None:
+        if (
+            isinstance(measurement, VarianceMP)
+            and terms is not None
+            and _shared_basis(terms) is None
+        ):
             square, mean = self._pauli_mean(terms @ terms), self._pauli_mean(terms)
             return lambda draws: square(draws) - mean(draws) ** 2
         at, values_of = self._values(observable)
 
-        def read(draws: Sequence[Draw]) -> Any:
+        def read(draws: Sequence[CircuitShots]) -> Any:
             values, shares = values_of(draws[at].bits), draws[at].shares
             if isinstance(measurement, VarianceMP):
                 return shares @ (values - shares @ values) ** 2
@@ -154,7 +158,7 @@ class Survey:
     def _values(self, observable: Any) -> tuple[int, Callable[[np.ndarray], np.ndarray]]:
         """One circuit that measures the whole observable, and the eigenvalue of each string."""
         terms = observable.pauli_rep
-        if terms is not None and (basis := _shared(terms)) is not None:
+        if terms is not None and (basis := _shared_basis(terms)) is not None:
             return self._circuit_for(basis), lambda bits: _pauli_values(terms, bits)
         at, wires = self._circuit_for(self._own_basis(observable)), list(observable.wires)
         eigenvalues = np.real(observable.eigvals())
@@ -166,7 +170,7 @@ class Survey:
         return dict.fromkeys(observable.wires, observable.hash)
 
 
-def _shared(terms: Mapping[Any, Any]) -> Basis | None:
+def _shared_basis(terms: Mapping[Any, Any]) -> Basis | None:
     """The one basis in which every Pauli word is diagonal, if there is one."""
     letters = {pair for word in terms for pair in word.items()}
     return dict(letters) if len(dict(letters)) == len(letters) else None

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from pace_pl.devices.circuits import Circuit, Gate, samples_to_counts
+from pace_pl.devices.circuits import Gate, GateCircuit, samples_to_counts
 from pace_pl.devices.sdk import require
 from pace_pl.errors import InputError, PaceWarning
 from pace_pl.simulator.samples import Samples
@@ -21,17 +21,17 @@ def require_library() -> None:
     require("mitigation", "Readout mitigation")
 
 
-def calibration_circuits(qubits: Iterable[int]) -> list[Circuit]:
+def calibration_circuits(qubits: Iterable[int]) -> list[GateCircuit]:
     """All zeros and all ones, on these qubits of the device."""
     pinned = tuple(qubits)
     gates = tuple(Gate("PauliX", (wire,)) for wire in range(len(pinned)))
     return [
-        Circuit(len(pinned), (), np.zeros(0), pinned),
-        Circuit(len(pinned), gates, np.zeros(len(gates)), pinned),
+        GateCircuit(len(pinned), (), np.zeros(0), pinned),
+        GateCircuit(len(pinned), gates, np.zeros(len(gates)), pinned),
     ]
 
 
-def outline(circuits: Iterable[Circuit]) -> list[Circuit]:
+def calibration_to_price(circuits: Iterable[GateCircuit]) -> list[GateCircuit]:
     """The calibration that will follow these circuits, for pricing it before they have run."""
     require_library()
     return calibration_circuits(range(max(circuit.qubits for circuit in circuits)))

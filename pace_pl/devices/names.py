@@ -14,7 +14,7 @@ from pace_pl.errors import InputError
 from pace_pl.text import suggest
 
 # The options that change no result, and so may change within a run.
-_CLERICAL = frozenset(
+_ADMINISTRATIVE = frozenset(
     {"account", "reservation_arn", "s3_destination_folder", "tags", "timeout"}
     | {"usd_per_minute", "usd_per_shot", "usd_per_task"}
 )
@@ -59,7 +59,7 @@ class DeviceString:
     @property
     def essence(self) -> "DeviceString":
         """Equal for strings whose results may stand for each other."""
-        kept = {key: value for key, value in self.options.items() if key not in _CLERICAL}
+        kept = {key: value for key, value in self.options.items() if key not in _ADMINISTRATIVE}
         return DeviceString(self.name, kept)
 
     def allow_only(self, known: Collection[str]) -> None:
@@ -101,15 +101,6 @@ class DeviceString:
         return default if value is None else value
 
 
-def refuse_options(plugin: str, names: Collection[str]) -> None:
-    """Options of a user's device object that we cannot honour are never dropped in silence."""
-    if names:
-        raise InputError(
-            f"pace-pl compiles and sends the circuits of this {plugin} device itself, and cannot "
-            f"honour its {', '.join(names)}. Make the device without that."
-        )
-
-
 def _literal(text: str) -> Any:
     try:
         value = json.loads(text.lower())
@@ -132,7 +123,7 @@ BRAKET_VENDORS = {
 
 
 @dataclass(frozen=True)
-class Entry:
+class CatalogueEntry:
     device: str
     kind: str
     description: str
@@ -152,22 +143,30 @@ class Entry:
 
 
 ENTRIES = (
-    Entry("pace.exact", "simulator", "the default: exact, and made for these circuits"),
-    Entry("default.qubit", "simulator", "PennyLane's state vector"),
-    Entry("lightning.qubit", "simulator", "PennyLane's compiled state vector"),
-    Entry("qiskit.aer", "simulator", "Qiskit's simulator", "ibm"),
-    Entry("braket:local", "simulator", "Braket's state vector", "braket"),
-    Entry("ibm:fake_marrakesh", "noise model", "a 156-qubit chip's recorded calibration", "ibm"),
-    Entry("ibm:fake_manila", "noise model", "a 5-qubit chip's recorded calibration", "ibm"),
-    Entry("ibm:ibm_marrakesh", "hardware", "or any processor in your IBM account", "ibm"),
-    Entry("ibm:least_busy", "hardware", "the IBM processor with the shortest queue", "ibm"),
-    Entry("braket:sv1", "cloud simulator", "Amazon's state vector", "braket"),
+    CatalogueEntry("pace.exact", "simulator", "the default: exact, and made for these circuits"),
+    CatalogueEntry("default.qubit", "simulator", "PennyLane's state vector"),
+    CatalogueEntry("lightning.qubit", "simulator", "PennyLane's compiled state vector"),
+    CatalogueEntry("qiskit.aer", "simulator", "Qiskit's simulator", "ibm"),
+    CatalogueEntry("braket:local", "simulator", "Braket's state vector", "braket"),
+    CatalogueEntry(
+        "ibm:fake_marrakesh", "noise model", "a 156-qubit chip's recorded calibration", "ibm"
+    ),
+    CatalogueEntry(
+        "ibm:fake_manila", "noise model", "a 5-qubit chip's recorded calibration", "ibm"
+    ),
+    CatalogueEntry("ibm:ibm_marrakesh", "hardware", "or any processor in your IBM account", "ibm"),
+    CatalogueEntry(
+        "ibm:least_busy", "hardware", "the IBM processor with the shortest queue", "ibm"
+    ),
+    CatalogueEntry("braket:sv1", "cloud simulator", "Amazon's state vector", "braket"),
     *(
-        Entry(f"braket:{name}", "hardware", f"{provider} {model}, or another online", "braket")
+        CatalogueEntry(
+            f"braket:{name}", "hardware", f"{provider} {model}, or another online", "braket"
+        )
         for name, (provider, model) in BRAKET_VENDORS.items()
     ),
-    Entry("braket:VENDOR/NAME", "hardware", "such as braket:iqm/Emerald", "braket"),
-    Entry("braket:arn:...", "hardware", "any gate device on Braket, by its ARN", "braket"),
+    CatalogueEntry("braket:VENDOR/NAME", "hardware", "such as braket:iqm/Emerald", "braket"),
+    CatalogueEntry("braket:arn:...", "hardware", "any gate device on Braket, by its ARN", "braket"),
 )
 
 

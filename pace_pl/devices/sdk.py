@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
 
@@ -10,27 +10,6 @@ from pace_pl.errors import InputError, PaceError
 
 # The string is stored in results and ledgers, so it may not carry a credential.
 SECRET_NAME = re.compile(r"token|key|secret|password|credential", re.IGNORECASE)
-
-
-@contextmanager
-def foreign_errors(kind: type[PaceError], doing: str, advice: str) -> Iterator[None]:
-    """Turn whatever an SDK raises into one of our errors, with no credential in its text."""
-    try:
-        yield
-    except PaceError:
-        raise
-    except Exception as error:  # the SDKs' errors share no base class
-        cause = scrubbed(f"{type(error).__name__}: {error}").rstrip(". ")
-        raise kind(f"{doing} ({cause}). {advice}") from None
-
-
-def scrubbed(text: str) -> str:
-    """Text from a vendor, without credentials that it may have echoed."""
-    for name, value in os.environ.items():
-        if SECRET_NAME.search(name) and len(value) >= 8:
-            text = text.replace(value, "***")
-    text = re.sub(r"(?<=://)[^/\s@]+@", "***@", text)
-    return re.sub(r"(?i)(bearer |apikey[ =]|security-token:|credential=)[^\s,']+", r"\1***", text)
 
 
 _MODULES = {
@@ -51,3 +30,33 @@ def install_command(extra: str) -> str:
 def require(extra: str, wanted: str) -> None:
     if not installed(extra):
         raise InputError(f"{wanted} needs the {extra} extra. Run: {install_command(extra)}")
+
+
+@contextmanager
+def sdk_errors(kind: type[PaceError], doing: str, advice: str) -> Iterator[None]:
+    """Turn whatever an SDK raises into one of our errors, with no credential in its text."""
+    try:
+        yield
+    except PaceError:
+        raise
+    except Exception as error:  # the SDKs' errors share no base class
+        cause = without_credentials(f"{type(error).__name__}: {error}").rstrip(". ")
+        raise kind(f"{doing} ({cause}). {advice}") from None
+
+
+def without_credentials(text: str) -> str:
+    """Text from a vendor, without credentials that it may have echoed."""
+    for name, value in os.environ.items():
+        if SECRET_NAME.search(name) and len(value) >= 8:
+            text = text.replace(value, "***")
+    text = re.sub(r"(?<=://)[^/\s@]+@", "***@", text)
+    return re.sub(r"(?i)(bearer |apikey[ =]|security-token:|credential=)[^\s,']+", r"\1***", text)
+
+
+def refuse_options(plugin: str, names: Collection[str]) -> None:
+    """Options of a user's device object that we cannot honour are never dropped in silence."""
+    if names:
+        raise InputError(
+            f"pace-pl compiles and sends the circuits of this {plugin} device itself, and cannot "
+            f"honour its {', '.join(names)}. Make the device without that."
+        )

@@ -151,7 +151,7 @@ def test_each_new_batch_is_confirmed(ibm):
         (IBM, {"budget": 100, "run": "../up"}, "run's name"),
     ],
 )
-def test_nothing_is_sent_without_leave(ibm, name, options, message):
+def test_nothing_is_sent_without_approval(ibm, name, options, message):
     with pytest.raises(InputError, match=message):
         energy(open_device(name, **options))(1.0)
     assert not ibm.jobs

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pace_pl.devices.circuits import Circuit, from_tapes, logical_resources
+from pace_pl.devices.circuits import GateCircuit, from_tapes, logical_resources
 from pace_pl.devices.compilation.chip import Chip
 from pace_pl.devices.compilation.routing import route
 from pace_pl.devices.compilation.stages import coloured_gates
@@ -34,7 +34,7 @@ def assert_routes_faithfully(tape, chip):
     (circuit,) = from_tapes([tape])
     routed = route(circuit, chip)
     assert all(chip.graph().has_edge(*pair) for pair in two_qubit_gates(routed))
-    operations = Circuit(0, routed.gates, routed.angles(circuit)).operations()
+    operations = GateCircuit(0, routed.gates, routed.angles(circuit)).operations()
     placed = qml.tape.QuantumScript(operations, [qml.probs(wires=routed.readout)])
     (found,) = qml.execute([placed], qml.device("default.qubit"))
     np.testing.assert_allclose(found, probabilities(tape), atol=1e-12)

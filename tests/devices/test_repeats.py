@@ -102,8 +102,8 @@ def test_a_short_task_is_reported_with_its_true_shots(problem, braket):
 
 
 def test_a_solve_and_a_study_spend_from_the_device_that_they_are_given(problem, braket):
-    def script(**leave):
-        device = pace.device("braket:iqm", run="both", **leave)
+    def script(**approval):
+        device = pace.device("braket:iqm", run="both", **approval)
         result = pace.solve(problem, device=device, seed=1, train="spsa", **QUICK | {"steps": 1})
         pace.studies.landscape(problem, device=device, points=2, seed=1, steps=0, shots=50)
         return result, device.usage

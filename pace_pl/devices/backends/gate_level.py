@@ -11,7 +11,7 @@ from numpy.random import Generator
 
 from pace_pl.devices import mitigation
 from pace_pl.devices.backends.protocol import Shots, check_shots, shots_of_each
-from pace_pl.devices.circuits import Circuit, Order, from_tapes
+from pace_pl.devices.circuits import GateCircuit, Order, from_tapes
 from pace_pl.devices.estimate import Estimate, Resources, total_usd
 from pace_pl.devices.jobs.ledger import Ledger
 from pace_pl.devices.names import DeviceString
@@ -46,7 +46,7 @@ class GateBackend(ABC):
         """How the samples are made."""
 
     @abstractmethod
-    def _resources(self, circuit: Circuit) -> Resources:
+    def _resources(self, circuit: GateCircuit) -> Resources:
         """Compile a circuit, check its gates and count them."""
 
     @abstractmethod
@@ -59,7 +59,7 @@ class GateBackend(ABC):
         """The most that each task would cost."""
         return [0.0] * len(order.circuits)
 
-    def _preflight(self, circuits: Sequence[Circuit], shots: int) -> list[str]:
+    def _preflight(self, circuits: Sequence[GateCircuit], shots: int) -> list[str]:
         """Raise if the circuits cannot run now. Returns notes for the estimate."""
         return []
 
@@ -86,9 +86,9 @@ class GateBackend(ABC):
             check_shots(self._label, shots, *self.shot_range)
         pieces = list(self._pieces(from_tapes([tape])[0]).values())
         notes = self._preflight(pieces, max((shots for _, shots in batches), default=1))
-        calibration: Sequence[Circuit] = []
+        calibration: Sequence[GateCircuit] = []
         if self._mitigates:
-            calibration = mitigation.outline(pieces)
+            calibration = mitigation.calibration_to_price(pieces)
             notes.append(f"Each batch includes {len(calibration)} readout calibration circuits.")
         prices: list[float | None] = []
         circuits = total = 0
@@ -139,7 +139,7 @@ class GateBackend(ABC):
     def _mitigates(self) -> bool:
         return self._mitigate and not self.reads_perfectly
 
-    def _pieces(self, circuit: Circuit) -> dict[tuple[int, ...], Circuit]:
+    def _pieces(self, circuit: GateCircuit) -> dict[tuple[int, ...], GateCircuit]:
         """The circuits to send, by their wires: the whole, or groups of its components."""
         limit = self.max_qubits or circuit.qubits
         parts = circuit.components()

@@ -13,11 +13,11 @@ import pennylane as qml
 from numpy.random import Generator
 
 from pace_pl.devices.backends.gate_level import GateBackend, Measured, next_seed
-from pace_pl.devices.circuits import Circuit, Order, logical_resources
+from pace_pl.devices.circuits import GateCircuit, Order, logical_resources
 from pace_pl.devices.compilation.stages import coloured_gates
 from pace_pl.devices.estimate import Resources
 from pace_pl.devices.names import DeviceString
-from pace_pl.devices.sdk import foreign_errors
+from pace_pl.devices.sdk import sdk_errors
 from pace_pl.errors import InputError
 from pace_pl.simulator.memory import free_memory
 from pace_pl.simulator.samples import Samples
@@ -35,7 +35,7 @@ _KNOWN_LOCAL = ("default.", "lightning.", "qiskit.", "braket.local.", "reference
 _EXACT = ("state-vector", "density-matrix")
 _AER_OPTIONS = ("optimization_level", "seed_transpiler", "seed_simulator", "precision")
 _PIECE_QUBITS = 12  # a simulator gains from every split until its states are this small
-_OURS_TO_SET = frozenset({"self", "wires", "shots"})
+_SET_BY_US = frozenset({"self", "wires", "shots"})
 
 
 class LocalBackend(GateBackend):
@@ -66,7 +66,7 @@ class LocalBackend(GateBackend):
             return None
         return self._device(wires)
 
-    def _resources(self, circuit: Circuit) -> Resources:
+    def _resources(self, circuit: GateCircuit) -> Resources:
         return logical_resources(self._ordered(circuit))
 
     def _measure(self, orders: Sequence[Order], ledger: Any, rng: Generator) -> list[Measured]:
@@ -74,7 +74,7 @@ class LocalBackend(GateBackend):
             measured for order in orders for measured in self._run(order.circuits, order.shots, rng)
         ]
 
-    def _run(self, circuits: Sequence[Circuit], shots: int, rng: Generator) -> list[Measured]:
+    def _run(self, circuits: Sequence[GateCircuit], shots: int, rng: Generator) -> list[Measured]:
         results: dict[int, Measured] = {}
         for qubits in sorted({circuit.qubits for circuit in circuits}):
             chosen = [index for index, circuit in enumerate(circuits) if circuit.qubits == qubits]
@@ -83,16 +83,16 @@ class LocalBackend(GateBackend):
                 results[index] = Measured(Samples.from_counts(seen), tuple(range(qubits)))
         return [results[index] for index in range(len(circuits))]
 
-    def _preflight(self, circuits: Sequence[Circuit], shots: int) -> list[str]:
+    def _preflight(self, circuits: Sequence[GateCircuit], shots: int) -> list[str]:
         for circuit in circuits:
             device = self._device(circuit.qubits)
             with self._refusals():
-                device.preprocess_transforms()([_counting(circuit, device, shots)])
+                device.preprocess_transforms()([_counts_tape(circuit, device, shots)])
         if self._plugin.startswith(_KNOWN_LOCAL):
             return []
         return [f"{self._plugin} is taken to be local. If it bills, no budget or ledger guards it."]
 
-    def _execute(self, circuits: Sequence[Circuit], shots: int, rng: Generator) -> Any:
+    def _execute(self, circuits: Sequence[GateCircuit], shots: int, rng: Generator) -> Any:
         if rng is self._rng:  # the batch has no seed of its own
             device = self._device(circuits[0].qubits)
         elif self._plugin.startswith("qiskit.") and len(circuits) > 1:
@@ -100,7 +100,7 @@ class LocalBackend(GateBackend):
             return [self._execute([circuit], shots, rng)[0] for circuit in circuits]
         else:
             device = self._seeded_device(circuits[0].qubits, rng)
-        tapes = [_counting(circuit, device, shots) for circuit in circuits]
+        tapes = [_counts_tape(circuit, device, shots) for circuit in circuits]
         start = time.perf_counter()
         with self._refusals():
             results = qml.execute(tapes, device, diff_method=None)
@@ -108,12 +108,12 @@ class LocalBackend(GateBackend):
         # qiskit.remote wraps a lone measurement in a tuple.
         return [result[0] if isinstance(result, tuple) else result for result in results]
 
-    def _ordered(self, circuit: Circuit) -> Circuit:
+    def _ordered(self, circuit: GateCircuit) -> GateCircuit:
         return circuit.select(coloured_gates(circuit.gates)) if self._chip_aware else circuit
 
     def _refusals(self) -> AbstractContextManager[None]:
         doing = f"{self._label} cannot sample this circuit"
-        return foreign_errors(InputError, doing, "Choose another device.")
+        return sdk_errors(InputError, doing, "Choose another device.")
 
     def _device(self, wires: int) -> Any:
         if self._given is not None:
@@ -132,7 +132,7 @@ class LocalBackend(GateBackend):
         return {name: seed for name, seed in seeds.items() if name in self._parameters}
 
     def _open(self, wires: int, options: dict[str, Any]) -> Any:
-        with foreign_errors(InputError, f"Cannot open {self.name}", "Check its options."):
+        with sdk_errors(InputError, f"Cannot open {self.name}", "Check its options."):
             return qml.device(self._plugin, wires=wires, **options)
 
 
@@ -160,7 +160,7 @@ def _reseeded(device: Any, rng: Generator) -> Any:
     return device
 
 
-def _counting(circuit: Circuit, device: Any, shots: int) -> Any:
+def _counts_tape(circuit: GateCircuit, device: Any, shots: int) -> Any:
     """The circuit as a tape on the device's first wires, whatever their labels."""
     labels = list(device.wires or range(circuit.qubits))[: circuit.qubits]
     operations = circuit.operations()
@@ -171,14 +171,14 @@ def _counting(circuit: Circuit, device: Any, shots: int) -> Any:
 
 def _parameters(plugin: str) -> set[str]:
     """The options of a plugin. Those that it would swallow unread are not among them."""
-    with foreign_errors(InputError, f"Cannot load {plugin}", "Install its plugin again."):
+    with sdk_errors(InputError, f"Cannot load {plugin}", "Install its plugin again."):
         signature = inspect.signature(qml.plugin_devices[plugin].load().__init__)
     named = {
         name
         for name, parameter in signature.parameters.items()
         if parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
     }
-    return (named | set(_AER_OPTIONS if plugin == "qiskit.aer" else ())) - _OURS_TO_SET
+    return (named | set(_AER_OPTIONS if plugin == "qiskit.aer" else ())) - _SET_BY_US
 
 
 def _method(plugin: str, device: Any) -> str:

@@ -11,14 +11,14 @@ from numpy.random import Generator
 from pace_pl.devices import mitigation
 from pace_pl.devices.backends.gate_level import GateBackend, Measured
 from pace_pl.devices.backends.protocol import Shots, check_shots
-from pace_pl.devices.circuits import Circuit, Order, logical_resources
+from pace_pl.devices.circuits import GateCircuit, Order, logical_resources
 from pace_pl.devices.estimate import Estimate, Resources, total_usd
 from pace_pl.devices.jobs.ledger import Ledger
 from pace_pl.devices.jobs.runs import Job, attempts_of
-from pace_pl.devices.jobs.submission import Dispatch, assign_jobs
+from pace_pl.devices.jobs.submission import Submitter, assign_jobs
 from pace_pl.devices.jobs.vendor import Account, Place, Processor
 from pace_pl.devices.names import DeviceString
-from pace_pl.devices.sdk import foreign_errors
+from pace_pl.devices.sdk import sdk_errors
 from pace_pl.errors import InputError, JobError, PaceWarning
 from pace_pl.simulator.samples import Samples
 
@@ -38,7 +38,7 @@ class RemoteBackend(GateBackend):
         self._place: Place | None = None
         self._account: Account | None = None
         self._processor: Processor | None = None
-        self._sent_as: dict[str, dict[str, Any]] = {}
+        self._sent_resources: dict[str, dict[str, Any]] = {}
 
     @property
     def reads_perfectly(self) -> bool:  # type: ignore[override]
@@ -98,16 +98,16 @@ class RemoteBackend(GateBackend):
         exact = self.reads_perfectly
         return {"method": simulator if exact else "hardware", "exact": exact}
 
-    def _resources(self, circuit: Circuit) -> Resources:
-        if circuit.digest in self._sent_as:
-            return Resources(**self._sent_as[circuit.digest])
+    def _resources(self, circuit: GateCircuit) -> Resources:
+        if circuit.digest in self._sent_resources:
+            return Resources(**self._sent_resources[circuit.digest])
         try:
             processor = self.connect()
         except InputError:  # a run of format 1, finished from its files
             return logical_resources(circuit)
         return processor.resources(circuit)
 
-    def _preflight(self, circuits: Sequence[Circuit], shots: int) -> list[str]:
+    def _preflight(self, circuits: Sequence[GateCircuit], shots: int) -> list[str]:
         return self.connect().check(Order(circuits, shots))
 
     def _prices(self, order: Order) -> list[float | None]:
@@ -128,22 +128,22 @@ class RemoteBackend(GateBackend):
 
     def _measure(self, orders: Sequence[Order], ledger: Any, rng: Generator) -> list[Measured]:
         advice = f"Nothing is lost or sent again. To carry on, {ledger.advice()}."
-        with foreign_errors(JobError, f"A request to {self._label} failed", advice):
+        with sdk_errors(JobError, f"A request to {self._label} failed", advice):
             work = [pair for order in orders for pair in assign_jobs(order, ledger, self._fit)]
-            Dispatch(
+            Submitter(
                 ledger, self.account, self.connect, self._quote, LISTING_DELAY, self._timeout
             ).complete(work)
         jobs = [job for job, _ in work]
         ledger.claim(jobs)
         self.device_seconds += sum(attempt.seconds for attempt in attempts_of(jobs))
         for job in jobs:
-            self._sent_as |= job.compiled
+            self._sent_resources |= job.compiled
         return [measured for job, order in work for measured in _results(job, order.shots)]
 
     def _quote(self, orders: Sequence[Order]) -> Estimate:
         """Check and price what is about to be sent, with the calibration that must follow it."""
         processor = self.connect()
-        kinds: dict[int, dict[str, Circuit]] = {}
+        kinds: dict[int, dict[str, GateCircuit]] = {}
         for order in orders:
             kinds.setdefault(order.shots, {}).update((c.digest, c) for c in order.circuits)
         circuits = [circuit for kind in kinds.values() for circuit in kind.values()]
@@ -151,7 +151,7 @@ class RemoteBackend(GateBackend):
             n for s, kind in kinds.items() for n in processor.check(Order([*kind.values()], s))
         ]
         if self._mitigates and circuits[0].pinned is None:
-            orders = [*orders, Order(mitigation.outline(circuits), max(kinds))]
+            orders = [*orders, Order(mitigation.calibration_to_price(circuits), max(kinds))]
         tasks = [task for order in orders for task in self._tasks(order)]
         return Estimate(
             self.name,

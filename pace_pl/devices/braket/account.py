@@ -17,14 +17,14 @@ from braket.devices import Devices
 
 from pace_pl.devices.braket.processor import (
     TAG,
+    BraketOptions,
     BraketProcessor,
-    Options,
-    asking,
+    braket_errors,
     surrounding_reservation,
 )
 from pace_pl.devices.circuits import whole_counts
 from pace_pl.devices.jobs.runs import Attempt
-from pace_pl.devices.jobs.vendor import Place, Report
+from pace_pl.devices.jobs.vendor import Place, TaskReport
 from pace_pl.devices.names import BRAKET_VENDORS, DeviceString, unknown_device
 from pace_pl.errors import InputError
 from pace_pl.simulator.samples import Samples
@@ -34,7 +34,7 @@ class BraketAccount:
     """Tasks and their tokens belong to one account and one region."""
 
     def __init__(self, string: DeviceString, device: Any, place: Place | None) -> None:
-        self._string, self._options, self._wanted = string, Options.of(string), place or {}
+        self._string, self._options, self._wanted = string, BraketOptions.of(string), place or {}
         self._region = self._wanted.get("region") or string.text("region")
         self._device = device  # the user's own, with their credentials, or None
         self._sessions: dict[str, Any] = {}
@@ -46,7 +46,7 @@ class BraketAccount:
             return self._wanted
         boto = self._session.boto_session
         from_profile = boto.get_credentials().method not in ("env", "explicit")
-        with asking():
+        with braket_errors():
             return {
                 "account": self._session.account_id,
                 "region": self._session.region,
@@ -56,7 +56,7 @@ class BraketAccount:
 
     def processor(self) -> BraketProcessor:
         if self._processor is None:
-            with asking():
+            with braket_errors():
                 if self._device is None and not self._wanted:
                     self._device = find_device(self._string.name, self._region)
                 elif self._device is None or self._device.aws_session is not self._session:
@@ -74,14 +74,14 @@ class BraketAccount:
                     found = found or self._search(self._session_in(region), attempt)
         return found
 
-    def poll(self, attempt: Attempt) -> Report | None:
+    def poll(self, attempt: Attempt) -> TaskReport | None:
         session = self._session_in(str(attempt.id).split(":")[3])
         try:
             task = session.get_quantum_task(attempt.id)
         except ClientError as error:
             if error.response["Error"]["Code"] != "ResourceNotFoundException":
                 raise
-            return Report([], "is unknown to Braket: it has expired, or is in another account")
+            return TaskReport([], "is unknown to Braket: it has expired, or is in another account")
         if (status := task["status"]) not in AwsQuantumTask.TERMINAL_STATES:
             return None
         failure = {
@@ -90,7 +90,7 @@ class BraketAccount:
         }.get(status)
         # A program set that was cut short may hold the results of some circuits.
         if failure and not (len(attempt.circuits) > 1 and task.get("numSuccessfulShots")):
-            return Report([], failure)
+            return TaskReport([], failure)
         files = TaskFiles(session, task)
         samples = files.samples(attempt.readouts, attempt.shots // len(attempt.circuits))
         folder = f"s3://{task['outputS3Bucket']}/{task['outputS3Directory']}"
@@ -100,9 +100,11 @@ class BraketAccount:
         )
         if simulator:
             seconds = simulator["executionDuration"] / 1000
-            return Report(samples, failure, seconds, self.processor().time_price(seconds))
+            return TaskReport(samples, failure, seconds, self.processor().time_price(seconds))
         ended = task.get("endedAt")
-        return Report(samples, failure, (ended - task["createdAt"]).total_seconds() if ended else 0)
+        return TaskReport(
+            samples, failure, (ended - task["createdAt"]).total_seconds() if ended else 0
+        )
 
     @property
     def _arn(self) -> str:
@@ -110,7 +112,7 @@ class BraketAccount:
 
     @cached_property
     def _session(self) -> Any:
-        with asking():
+        with braket_errors():
             if self._device is None:
                 session = open_session(self._arn, self._region, self._wanted.get("profile"))
             else:

@@ -13,19 +13,19 @@ from braket.circuits import Circuit as BraketCircuit
 from braket.circuits.serialization import IRType
 from braket.device_schema import DeviceActionType
 
-from pace_pl.devices.circuits import ROTATIONS, Circuit, Gate, count_resources
+from pace_pl.devices.circuits import ROTATIONS, Gate, GateCircuit, count_resources
 from pace_pl.devices.compilation.chip import Chip
 from pace_pl.devices.compilation.routing import Routed, route
 from pace_pl.devices.compilation.stages import coloured_gates
 from pace_pl.devices.estimate import Resources
-from pace_pl.devices.jobs.vendor import Program
+from pace_pl.devices.jobs.vendor import VendorProgram
 from pace_pl.errors import InputError
 
 _LONGEST_NUMBER = "-1.2345678901234567e-10"
 _WRAPPING_BYTES = 300  # the JSON around one program
 
 
-class Translator:
+class BraketCompiler:
     """With `place`, a chip with fixed couplers gets our own layout and routing, verbatim.
 
     With `colour`, commuting gates are put in few rounds first.
@@ -42,12 +42,12 @@ class Translator:
         self._bytes: dict[str, int] = {}
         self._plugin: Any = None
 
-    def program(self, circuit: Circuit) -> Program:
+    def program(self, circuit: GateCircuit) -> VendorProgram:
         gates, readout = self._translate(circuit)
         whole = BraketCircuit().add_verbatim_box(gates) if self.chip else gates
-        return Program(whole.to_ir(IRType.OPENQASM).source, readout)
+        return VendorProgram(whole.to_ir(IRType.OPENQASM).source, readout)
 
-    def most_bytes(self, circuit: Circuit) -> int:
+    def most_bytes(self, circuit: GateCircuit) -> int:
         """Its size at any angles, so that an estimate splits a batch just as the run does."""
         if circuit.digest not in self._bytes:
             # At special angles some native gates vanish.
@@ -57,13 +57,13 @@ class Translator:
             self._bytes[circuit.digest] = len(json.dumps(json.dumps(widest))) + _WRAPPING_BYTES
         return self._bytes[circuit.digest]
 
-    def resources(self, circuit: Circuit) -> Resources:
+    def resources(self, circuit: GateCircuit) -> Resources:
         gates, readout = self._translate(circuit)
         how = "chip-aware, native gates" if self.chip else "as sent, before the vendor compiles it"
         targets = ([*map(int, step.target)] for step in gates.instructions)
         return count_resources(f"{self._device.name}, {how}", targets, readout)
 
-    def _translate(self, circuit: Circuit) -> tuple[Any, tuple[int, ...]]:
+    def _translate(self, circuit: GateCircuit) -> tuple[Any, tuple[int, ...]]:
         if self._colour:
             circuit = circuit.select(coloured_gates(circuit.gates))
         if self.chip is None:
@@ -73,7 +73,7 @@ class Translator:
         routed = self._routes[circuit.structure]
         return native_circuit(routed, circuit, self._device), routed.readout
 
-    def _through_plugin(self, circuit: Circuit) -> Any:
+    def _through_plugin(self, circuit: GateCircuit) -> Any:
         if self._plugin is None:
             self._plugin = qml.device(
                 "braket.aws.qubit",
@@ -95,11 +95,11 @@ class Translator:
         return translated
 
 
-def _with_every_wire(circuit: Circuit) -> Circuit:
+def _with_every_wire(circuit: GateCircuit) -> GateCircuit:
     """Only a wire with a gate is measured, and the plugin's filler `i` is not on IonQ's list."""
     idle = sorted(set(range(circuit.qubits)).difference(*(gate.wires for gate in circuit.gates)))
     gates = circuit.gates + tuple(Gate("RZ", (wire,)) for wire in idle)
-    return Circuit(circuit.qubits, gates, np.append(circuit.angles, np.zeros(len(idle))))
+    return GateCircuit(circuit.qubits, gates, np.append(circuit.angles, np.zeros(len(idle))))
 
 
 _HADAMARD = qml.Hadamard.compute_matrix()
@@ -138,7 +138,7 @@ def native_gates(device: Any) -> set[str]:
     return {name.lower() for name in getattr(device.properties.paradigm, "nativeGateSet", ())}
 
 
-def native_circuit(routed: Routed, circuit: Circuit, device: Any) -> Any:
+def native_circuit(routed: Routed, circuit: GateCircuit, device: Any) -> Any:
     """CZ gates, with all the one-qubit gates between two of them merged into the fewest pulses."""
     native, phased = BraketCircuit(), "prx" in native_gates(device)
     pending: dict[int, np.ndarray] = defaultdict(lambda: np.eye(2))

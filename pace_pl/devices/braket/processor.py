@@ -13,12 +13,12 @@ from braket.device_schema import DeviceActionType
 from braket.error_mitigation import Debias
 from braket.ir import openqasm
 
-from pace_pl.devices.braket.compiler import Translator
-from pace_pl.devices.circuits import Circuit, Order
+from pace_pl.devices.braket.compiler import BraketCompiler
+from pace_pl.devices.circuits import GateCircuit, Order
 from pace_pl.devices.estimate import Resources, dollars
-from pace_pl.devices.jobs.vendor import Program, RefusedError
-from pace_pl.devices.names import DeviceString, refuse_options
-from pace_pl.devices.sdk import foreign_errors
+from pace_pl.devices.jobs.vendor import RefusedError, VendorProgram
+from pace_pl.devices.names import DeviceString
+from pace_pl.devices.sdk import refuse_options, sdk_errors
 from pace_pl.errors import CapacityError, InputError
 
 _NAMES = (
@@ -30,7 +30,7 @@ _PREFIX = "tasks"
 
 
 @dataclass(frozen=True)
-class Options:
+class BraketOptions:
     usd_per_task: float
     usd_per_shot: float | None
     folder: tuple[str, str] | None  # in S3: a bucket and a prefix
@@ -39,7 +39,7 @@ class Options:
     debias: bool
 
     @classmethod
-    def of(cls, string: DeviceString) -> "Options":
+    def of(cls, string: DeviceString) -> "BraketOptions":
         string.allow_only(_NAMES)
         fee, reservation = string.number("usd_per_task"), string.text("reservation_arn")
         if reservation and not (reservation.startswith("arn:") and ":reservation/" in reservation):
@@ -57,7 +57,7 @@ class Options:
         )
 
 
-def spell_object(device: Any) -> dict[str, Any]:
+def string_options(device: Any) -> dict[str, Any]:
     """The string's options for a `braket.aws.qubit` device. Any without a spelling is refused."""
     given, session = dict(device._run_kwargs), device._device.aws_session
     parameters = dict(given.pop("device_parameters", None) or {})
@@ -122,14 +122,14 @@ _CREDENTIALS = (
 )
 
 
-def asking() -> AbstractContextManager[None]:
-    return foreign_errors(InputError, "Cannot use Amazon Braket", _CREDENTIALS)
+def braket_errors() -> AbstractContextManager[None]:
+    return sdk_errors(InputError, "Cannot use Amazon Braket", _CREDENTIALS)
 
 
 class BraketProcessor:
     drops_repeats = True
 
-    def __init__(self, device: Any, string: DeviceString, options: Options) -> None:
+    def __init__(self, device: Any, string: DeviceString, options: BraketOptions) -> None:
         self._device, self._options = device, options
         self.name, self.label = f"braket:{device.arn}", f"{device.name} on Braket"
         self._properties = properties = device.properties
@@ -147,12 +147,12 @@ class BraketProcessor:
         self.shot_range = (max(1, least, self._debias_shots() if options.debias else 1), most)
         # Mitigation must know which qubits were read, so it needs our placement too.
         chip_aware = string.switch("chip_aware")
-        self._translator = Translator(
+        self._translator = BraketCompiler(
             device, self.label, place=chip_aware or self._mitigates, colour=chip_aware
         )
 
     def check(self, order: Order) -> list[str]:
-        with asking():
+        with braket_errors():
             self._device.refresh_metadata()
         self._check_status()
         if self._mitigates and not (
@@ -174,11 +174,11 @@ class BraketProcessor:
         price = f"{dollars(self._options.usd_per_task)} a task and ${self._shot_price():g} a shot"
         return [*notes, f"The price is {price}, before storage and tax."]
 
-    def resources(self, circuit: Circuit) -> Resources:
-        with asking():
+    def resources(self, circuit: GateCircuit) -> Resources:
+        with braket_errors():
             return self._translator.resources(circuit)
 
-    def program(self, circuit: Circuit) -> Program:
+    def program(self, circuit: GateCircuit) -> VendorProgram:
         return self._translator.program(circuit)
 
     def fit(self, order: Order) -> int:
@@ -206,7 +206,7 @@ class BraketProcessor:
         each = self._listed_price("minute")
         return None if each is None else each * max(seconds, _LEAST_BILLED) / 60
 
-    def submit(self, order: Order, programs: Sequence[Program], token: str) -> str:
+    def submit(self, order: Order, programs: Sequence[VendorProgram], token: str) -> str:
         sources = [openqasm.Program(source=program.payload, inputs={}) for program in programs]
         options = self._options
 
@@ -245,7 +245,7 @@ class BraketProcessor:
                 "a vendor's name alone, as in braket:ionq, picks one that is online."
             )
 
-    def _check_size(self, circuit: Circuit, shots: int) -> None:
+    def _check_size(self, circuit: GateCircuit, shots: int) -> None:
         gates = self.resources(circuit).gates
         if (size := self._translator.most_bytes(circuit)) > ACTION_BYTES:
             raise CapacityError(

@@ -9,7 +9,7 @@ import numpy as np
 from numba import njit
 from numpy.random import Generator
 
-from pace_pl.devices.compilation.swap_network import EMPTY, SWAP, Sites, Terms, walk
+from pace_pl.devices.compilation.swap_network import EMPTY, SWAP, InteractionGraph, Sites, walk
 
 DEPTH_WEIGHT = 0.15  # in gates, for each layer of two-qubit gates
 _TIE_WEIGHT = 4.0  # for each hop: a swap, and a little more since the layer cannot then be reused
@@ -17,14 +17,14 @@ _STARTS = 12
 NO_PAIRS = np.empty((0, 2), np.int64)
 
 
-class Route(NamedTuple):
+class SwapRoute(NamedTuple):
     score: float
     layout: np.ndarray
     steps: np.ndarray
     end: np.ndarray
 
 
-class Goal(NamedTuple):
+class RouteGoal(NamedTuple):
     """What a route is for: an opening layer or not, and this many whole layers after it."""
 
     opening: bool
@@ -32,21 +32,23 @@ class Goal(NamedTuple):
     ties: np.ndarray  # rows of two qubits that other gates join just before and after a layer
 
 
-def place_and_route(sites: Sites, terms: Terms, joined: Terms, goal: Goal, rng: Generator) -> Route:
+def place_and_route(
+    sites: Sites, graph: InteractionGraph, joined: InteractionGraph, goal: RouteGoal, rng: Generator
+) -> SwapRoute:
     """The best route from any layout. Several starts race, and the better half goes on.
 
     The starts put close together the qubits that are `joined` by any gate of the circuit.
     """
-    trials = _trials(terms, 1.0)
+    trials = _trials(graph, 1.0)
     routes = [
-        _anneal(sites, terms, _place(sites, joined, rng), NO_PAIRS, goal, True, trials // 48, rng)
+        _anneal(sites, graph, _place(sites, joined, rng), NO_PAIRS, goal, True, trials // 48, rng)
         for _ in range(_STARTS)
     ]
     while len(routes) > 1:
         leaders = sorted(routes, key=lambda route: route.score)[: len(routes) // 2]
         share = trials // (4 * len(leaders))
         routes = [
-            _anneal(sites, terms, route.layout, swaps_of(route.steps), goal, True, share, rng)
+            _anneal(sites, graph, route.layout, swaps_of(route.steps), goal, True, share, rng)
             for route in leaders
         ]
     return routes[0]
@@ -54,45 +56,45 @@ def place_and_route(sites: Sites, terms: Terms, joined: Terms, goal: Goal, rng: 
 
 def route_from(
     sites: Sites,
-    terms: Terms,
+    graph: InteractionGraph,
     layout: np.ndarray,
     guide: np.ndarray,
-    goal: Goal,
+    goal: RouteGoal,
     effort: float,
     rng: Generator,
-) -> Route:
+) -> SwapRoute:
     """The best route from a layout that is fixed, starting from the swaps in `guide`."""
-    return _anneal(sites, terms, layout, guide, goal, False, _trials(terms, effort) // 4, rng)
+    return _anneal(sites, graph, layout, guide, goal, False, _trials(graph, effort) // 4, rng)
 
 
-def _trials(terms: Terms, effort: float) -> int:
-    gates = int(terms.degree.sum()) // 2
+def _trials(graph: InteractionGraph, effort: float) -> int:
+    gates = int(graph.degree.sum()) // 2
     return int(effort * min(30 * gates**2, 2e6 / gates, 2e8 / gates**2))
 
 
-def _place(sites: Sites, terms: Terms, rng: Generator) -> np.ndarray:
+def _place(sites: Sites, graph: InteractionGraph, rng: Generator) -> np.ndarray:
     """A layout around a random centre, in which partners are close."""
     around = np.argsort(sites.distance[rng.integers(len(sites.distance))], kind="stable")
-    layout = rng.permutation(around[: len(terms.degree)])
-    _tighten(sites, terms, layout, rng)
+    layout = rng.permutation(around[: len(graph.degree)])
+    _tighten(sites, graph, layout, rng)
     return layout
 
 
 @njit(cache=True)
-def _tighten(sites: Sites, terms: Terms, layout: np.ndarray, rng: Generator) -> None:
+def _tighten(sites: Sites, graph: InteractionGraph, layout: np.ndarray, rng: Generator) -> None:
     """Anneal the total distance between partners, in place."""
     qubit = np.full(len(sites.distance), EMPTY)
     for q in range(len(layout)):
         qubit[layout[q]] = q
     trials = 150 * len(layout) ** 2
-    hottest = terms.degree.sum() / len(layout)
+    hottest = graph.degree.sum() / len(layout)
     for trial in range(trials):
         a = pick(len(layout), rng)
         s, t = layout[a], beside(sites, layout[pick(len(layout), rng)], rng)
         b, rise = qubit[t], 0.0
         for mover, source, target in ((a, s, t), (b, t, s)):
-            for k in range(0 if mover == EMPTY else terms.degree[mover]):
-                there = layout[terms.partners[mover, k]]
+            for k in range(0 if mover == EMPTY else graph.degree[mover]):
+                there = layout[graph.partners[mover, k]]
                 if there != target:
                     rise += sites.distance[target, there] - sites.distance[source, there]
         if rise <= -hottest * (1.05 - trial / trials) * np.log(rng.random()):
@@ -104,19 +106,19 @@ def _tighten(sites: Sites, terms: Terms, layout: np.ndarray, rng: Generator) -> 
 @njit(cache=True)
 def _anneal(
     sites: Sites,
-    terms: Terms,
+    graph: InteractionGraph,
     layout: np.ndarray,
     swaps: np.ndarray,
-    goal: Goal,
+    goal: RouteGoal,
     free: bool,
     trials: int,
     rng: Generator,
-) -> Route:
-    best = current = _evaluate(sites, terms, layout, swaps, goal, rng)
+) -> SwapRoute:
+    best = current = _evaluate(sites, graph, layout, swaps, goal, rng)
     hottest = 1.5 * (goal.opening + goal.repeats)
     for trial in range(trials):
-        layout, swaps = _vary(sites, terms, current, free, rng)
-        route = _evaluate(sites, terms, layout, swaps, goal, rng)
+        layout, swaps = _vary(sites, graph, current, free, rng)
+        route = _evaluate(sites, graph, layout, swaps, goal, rng)
         if route.score - current.score <= -hottest * (1 - trial / trials) * np.log(rng.random()):
             current = route
             if route.score < best.score:
@@ -126,9 +128,14 @@ def _anneal(
 
 @njit(cache=True)
 def _evaluate(
-    sites: Sites, terms: Terms, layout: np.ndarray, swaps: np.ndarray, goal: Goal, rng: Generator
-) -> Route:
-    steps, end = walk(sites, terms, layout, swaps, goal.repeats == 0, rng)
+    sites: Sites,
+    graph: InteractionGraph,
+    layout: np.ndarray,
+    swaps: np.ndarray,
+    goal: RouteGoal,
+    rng: Generator,
+) -> SwapRoute:
+    steps, end = walk(sites, graph, layout, swaps, goal.repeats == 0, rng)
     score = _score(sites, steps)
     for row in range(len(goal.ties)):
         a, b = goal.ties[row, 0], goal.ties[row, 1]
@@ -136,13 +143,13 @@ def _evaluate(
         score += _TIE_WEIGHT * hops
     score *= max(goal.repeats, 1)
     if goal.opening and goal.repeats > 0:
-        score += _score(sites, walk(sites, terms, layout, swaps_of(steps), goal.opening, rng)[0])
-    return Route(score, layout, steps, end)
+        score += _score(sites, walk(sites, graph, layout, swaps_of(steps), goal.opening, rng)[0])
+    return SwapRoute(score, layout, steps, end)
 
 
 @njit(cache=True)
 def _vary(
-    sites: Sites, terms: Terms, route: Route, free: bool, rng: Generator
+    sites: Sites, graph: InteractionGraph, route: SwapRoute, free: bool, rng: Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """A neighbouring plan. Whatever it leaves undone, the walk finishes greedily."""
     swaps, layout = swaps_of(route.steps), route.layout
@@ -156,7 +163,7 @@ def _vary(
     if choice == 3:
         return layout, np.concatenate((swaps[:cut], np.array([[s, t]]), swaps[cut:]))
     if choice == 4:  # a route serves backwards too, which lets its beginning be replanned
-        steps, start = walk(sites, terms, route.end, swaps[cut:][::-1].copy(), not free, rng)
+        steps, start = walk(sites, graph, route.end, swaps[cut:][::-1].copy(), not free, rng)
         return start, swaps_of(steps)[::-1].copy()
     if choice == 5 and cut < len(swaps):  # start with one swap already made
         s, t = swaps[cut, 0], swaps[cut, 1]

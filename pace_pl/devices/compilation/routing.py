@@ -9,10 +9,10 @@ from typing import NamedTuple
 import networkx as nx
 import numpy as np
 
-from pace_pl.devices.circuits import Circuit, Gate
+from pace_pl.devices.circuits import Gate, GateCircuit
 from pace_pl.devices.compilation.annealing import (
     NO_PAIRS,
-    Goal,
+    RouteGoal,
     place_and_route,
     route_from,
     swaps_of,
@@ -30,7 +30,7 @@ from pace_pl.devices.compilation.swap_network import (
     LAST_GATE,
     LAST_GATE_SWAP,
     SWAP,
-    Terms,
+    InteractionGraph,
 )
 from pace_pl.errors import TooWideError
 
@@ -102,7 +102,7 @@ def _in_rounds(steps: np.ndarray) -> Iterator[list[int]]:
 
 
 _MOST_TRIES, _TRIED_GATES = 6, 340
-_ONE_LAYER = Goal(False, 1, NO_PAIRS)
+_ONE_LAYER = RouteGoal(False, 1, NO_PAIRS)
 
 
 @dataclass(frozen=True)
@@ -113,12 +113,12 @@ class Routed:
     sources: tuple[int, ...]  # for each gate, the original gate that gives its angle, or NO_ANGLE
     readout: tuple[int, ...]  # where each wire ends
 
-    def angles(self, circuit: Circuit) -> np.ndarray:
+    def angles(self, circuit: GateCircuit) -> np.ndarray:
         """One for each gate, from a circuit with the gates that were routed."""
         return np.append(circuit.angles, 0.0)[list(self.sources)]
 
 
-def route(circuit: Circuit, chip: Chip) -> Routed:
+def route(circuit: GateCircuit, chip: Chip) -> Routed:
     """Lay out and route for the fewest two-qubit gates. The angles play no part."""
     if circuit.pinned is not None:
         return _with_lone_wires(circuit, [], {}, circuit.pinned)
@@ -137,7 +137,7 @@ def route(circuit: Circuit, chip: Chip) -> Routed:
 
 
 def _route_parts(
-    circuit: Circuit, parts: Sequence[list[int]], chip: Chip
+    circuit: GateCircuit, parts: Sequence[list[int]], chip: Chip
 ) -> tuple[list[Placed], dict[int, int]]:
     """Route each set of wires on what the earlier ones left. Also gives where each wire ends."""
     placed: list[Placed] = []
@@ -152,7 +152,7 @@ def _route_parts(
 
 
 def _with_lone_wires(
-    circuit: Circuit, placed: list[Placed], ends: dict[int, int], spare: Sequence[int]
+    circuit: GateCircuit, placed: list[Placed], ends: dict[int, int], spare: Sequence[int]
 ) -> Routed:
     lone = dict(zip((w for w in range(circuit.qubits) if w not in ends), spare, strict=False))
     placed = placed + [
@@ -197,7 +197,7 @@ class _Layer(NamedTuple):
 class _Router:
     """Routes a circuit whose every wire has a two-qubit gate, stage by stage."""
 
-    def __init__(self, circuit: Circuit, chip: Chip) -> None:
+    def __init__(self, circuit: GateCircuit, chip: Chip) -> None:
         self._gates = circuit.gates
         self._qubits = circuit.qubits
         self._stages = stages(circuit.gates)
@@ -221,9 +221,9 @@ class _Router:
         others = [stage for stage in self._stages if self._shape(stage) != self._shape(main)]
         ties = np.array(sorted({pair for stage in others for pair in stage.pairs}), dtype=np.int64)
         leads = opening and main is self._stages[0]
-        goal = Goal(leads, len(self._stages) - len(others) - leads, ties.reshape(-1, 2))
-        joined = self._terms(sorted({pair for stage in self._stages for pair in stage.pairs}))
-        plan = place_and_route(self._sites, self._terms(main.pairs), joined, goal, self._rng)
+        goal = RouteGoal(leads, len(self._stages) - len(others) - leads, ties.reshape(-1, 2))
+        joined = self._graph(sorted({pair for stage in self._stages for pair in stage.pairs}))
+        plan = place_and_route(self._sites, self._graph(main.pairs), joined, goal, self._rng)
         layout, guide, layer = plan.layout, swaps_of(plan.steps), None
         placed = self._opening(layout, guide if leads else NO_PAIRS) if opening else []
         for stage in self._stages[opening:]:
@@ -236,7 +236,7 @@ class _Router:
                 found, layer = layer, layer.mirrored()
             else:
                 effort = 1.0 if layer is None else 1 / goal.repeats
-                once = Goal(False, 1, goal.ties)
+                once = RouteGoal(False, 1, goal.ties)
                 found = self._layer(stage, layout, layer.swaps if layer else guide, once, effort)
                 layer = found.mirrored()
             placed += self._sourced(stage, found.placed)
@@ -245,10 +245,10 @@ class _Router:
         return labelled, [self._labels[site] for site in layout]
 
     def _layer(
-        self, stage: Stage, layout: np.ndarray, guide: np.ndarray, goal: Goal, effort: float
+        self, stage: Stage, layout: np.ndarray, guide: np.ndarray, goal: RouteGoal, effort: float
     ) -> _Layer:
         found = route_from(
-            self._sites, self._terms(stage.pairs), layout, guide, goal, effort, self._rng
+            self._sites, self._graph(stage.pairs), layout, guide, goal, effort, self._rng
         )
         gates = [self._gates[k] for k in stage.pairs.values()]
         placed = list(spell(gates, found.steps, layout, native_zz=self._native_zz))
@@ -263,7 +263,7 @@ class _Router:
     def _opening(self, layout: np.ndarray, guide: np.ndarray) -> list[Placed]:
         """The first stage, planned backwards from `layout`."""
         stage = self._stages[0]
-        layer = self._layer(stage, layout, guide, Goal(True, 0, NO_PAIRS), 1.0)
+        layer = self._layer(stage, layout, guide, RouteGoal(True, 0, NO_PAIRS), 1.0)
         return [
             *((Gate("Hadamard", (site,)), NO_ANGLE) for site in layer.occupied),
             *self._sourced(stage, layer.placed[::-1]),
@@ -294,9 +294,9 @@ class _Router:
         positions = [*stage.pairs.values(), NO_ANGLE]
         return [(gate, positions[number]) for gate, number in placed]
 
-    def _terms(self, pairs: Iterable[tuple[int, int]]) -> Terms:
+    def _graph(self, pairs: Iterable[tuple[int, int]]) -> InteractionGraph:
         numbers = np.full((self._qubits, self._qubits), EMPTY, dtype=np.int64)
         for number, (a, b) in enumerate(pairs):
             numbers[a, b] = numbers[b, a] = number
         adjacent = numbers != EMPTY
-        return Terms(padded(adjacent), numbers, adjacent.sum(axis=1, dtype=np.int64))
+        return InteractionGraph(padded(adjacent), numbers, adjacent.sum(axis=1, dtype=np.int64))

@@ -19,7 +19,7 @@ CANCELLED, GATE, LAST_GATE, SWAP, GATE_SWAP, INTO_ZERO, INTO_JUNK, LAST_GATE_SWA
 EMPTY = -1
 _PENDING, _SPENT = -1, -2
 # These allocate nothing, and counting references to their arrays would take most of their time.
-_borrowing = njit(cache=True, _nrt=False)
+_njit_no_refcount = njit(cache=True, _nrt=False)
 
 
 class Sites(NamedTuple):
@@ -32,7 +32,7 @@ class Sites(NamedTuple):
     cost: np.ndarray  # two-qubit gates in each kind of step
 
 
-class Terms(NamedTuple):
+class InteractionGraph(NamedTuple):
     """The gates to run, as a graph on qubits 0 … n - 1."""
 
     partners: np.ndarray  # (n, degree), padded with EMPTY
@@ -52,15 +52,20 @@ class _State(NamedTuple):
 
 @njit(cache=True)
 def walk(
-    sites: Sites, terms: Terms, layout: np.ndarray, guide: np.ndarray, opening: bool, rng: Generator
+    sites: Sites,
+    graph: InteractionGraph,
+    layout: np.ndarray,
+    guide: np.ndarray,
+    opening: bool,
+    rng: Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Follow the swaps in `guide`, then finish greedily. Returns the steps and the end layout."""
-    gates, size = terms.degree.sum() // 2, len(sites.neighbours)
+    gates, size = graph.degree.sum() // 2, len(sites.neighbours)
     room = 2 * gates + len(guide) + 64
     state = _State(
         layout.copy(),
         np.full(size, EMPTY),
-        terms.degree.copy(),
+        graph.degree.copy(),
         np.full(gates, _PENDING),
         np.full(len(layout), _SPENT),
         np.empty((room, 4), np.int64),
@@ -68,7 +73,7 @@ def walk(
     )
     for q in range(len(layout)):
         state.qubit[layout[q]] = q
-    _run_ready(sites, terms, state, np.arange(len(layout)), opening)
+    _run_ready(sites, graph, state, np.arange(len(layout)), opening)
     followed, stuck_at, moved = 0, EMPTY, np.empty(2, np.int64)
     while state.tally[1] > 0:
         if state.tally[0] + state.tally[1] + 1 >= len(state.steps):
@@ -80,16 +85,16 @@ def walk(
         else:
             s, t = EMPTY, EMPTY
             if stuck_at != state.tally[1]:
-                s, t = _best_swap(sites, terms, state, opening, rng)
+                s, t = _best_swap(sites, graph, state, opening, rng)
             if s == EMPTY:  # no swap helps on balance: insist on one gate until it has run
                 stuck_at = state.tally[1]
-                s, t = _step_to_nearest(sites, terms, state)
+                s, t = _step_to_nearest(sites, graph, state)
         if state.qubit[s] == EMPTY or state.left[state.qubit[s]] == 0:
             s, t = t, s
         if state.qubit[s] != EMPTY and state.left[state.qubit[s]] > 0:
-            _swap(terms, state, s, t, opening)
+            _swap(graph, state, s, t, opening)
             moved[0], moved[1] = state.qubit[t], state.qubit[s]
-            _run_ready(sites, terms, state, moved, opening)
+            _run_ready(sites, graph, state, moved, opening)
     return state.steps[: state.tally[0]], state.site
 
 
@@ -102,9 +107,9 @@ def _record(state: _State, kind: int, s: int, t: int, gate: int) -> int:
     return row
 
 
-@_borrowing
+@_njit_no_refcount
 def _run_ready(
-    sites: Sites, terms: Terms, state: _State, qubits: np.ndarray, opening: bool
+    sites: Sites, graph: InteractionGraph, state: _State, qubits: np.ndarray, opening: bool
 ) -> None:
     """Run every gate of `qubits` whose partner is next door, those nearest to finishing first."""
     while True:
@@ -114,17 +119,17 @@ def _run_ready(
                 continue
             for t in sites.neighbours[state.site[a]]:
                 b = EMPTY if t == EMPTY else state.qubit[t]
-                if b == EMPTY or terms.gate[a, b] == EMPTY:
+                if b == EMPTY or graph.gate[a, b] == EMPTY:
                     continue
                 least = min(state.left[a], state.left[b])
-                if state.ran[terms.gate[a, b]] == _PENDING and least < fewest:
+                if state.ran[graph.gate[a, b]] == _PENDING and least < fewest:
                     fewest = least
                     keeper, other = (a, b) if state.left[b] == least else (b, a)
             if keeper != EMPTY and (fewest == 1 or not opening):
                 break
         if keeper == EMPTY:
             return
-        gate, finishes = terms.gate[keeper, other], opening and fewest == 1
+        gate, finishes = graph.gate[keeper, other], opening and fewest == 1
         kind = LAST_GATE if finishes else GATE
         row = _record(state, kind, state.site[keeper], state.site[other], gate)
         state.ran[gate] = _SPENT if finishes else row
@@ -135,11 +140,13 @@ def _run_ready(
 
 
 @njit(cache=True, inline="always")
-def _swap_kind(terms: Terms, state: _State, a: int, b: int, opening: bool) -> tuple[int, int]:
+def _swap_kind(
+    graph: InteractionGraph, state: _State, a: int, b: int, opening: bool
+) -> tuple[int, int]:
     """How busy qubit `a` would trade places with `b`, and the earlier step that this absorbs."""
     if b == EMPTY:
         return INTO_ZERO, EMPTY
-    gate = terms.gate[a, b]
+    gate = graph.gate[a, b]
     if opening and state.left[b] == 0:
         if state.last[b] >= 0 and state.steps[state.last[b], 3] == gate:
             return LAST_GATE_SWAP, state.last[b]
@@ -149,10 +156,10 @@ def _swap_kind(terms: Terms, state: _State, a: int, b: int, opening: bool) -> tu
     return SWAP, EMPTY
 
 
-@_borrowing
-def _swap(terms: Terms, state: _State, s: int, t: int, opening: bool) -> None:
+@_njit_no_refcount
+def _swap(graph: InteractionGraph, state: _State, s: int, t: int, opening: bool) -> None:
     a, b = state.qubit[s], state.qubit[t]
-    kind, absorbed = _swap_kind(terms, state, a, b, opening)
+    kind, absorbed = _swap_kind(graph, state, a, b, opening)
     gate = EMPTY
     if absorbed != EMPTY:
         gate = state.steps[absorbed, 3]
@@ -164,19 +171,19 @@ def _swap(terms: Terms, state: _State, s: int, t: int, opening: bool) -> None:
 
 
 @njit(cache=True, inline="always")
-def _gain(sites: Sites, terms: Terms, state: _State, a: int, s: int, t: int) -> float:
+def _gain(sites: Sites, graph: InteractionGraph, state: _State, a: int, s: int, t: int) -> float:
     """How much nearer its pending partners `a` comes by moving from s to t."""
     gain = 0.0
-    for k in range(terms.degree[a]):
-        partner = terms.partners[a, k]
-        if state.ran[terms.gate[a, partner]] == _PENDING:
+    for k in range(graph.degree[a]):
+        partner = graph.partners[a, k]
+        if state.ran[graph.gate[a, partner]] == _PENDING:
             gain += sites.pull[s, state.site[partner]] - sites.pull[t, state.site[partner]]
     return gain
 
 
-@_borrowing
+@_njit_no_refcount
 def _best_swap(
-    sites: Sites, terms: Terms, state: _State, opening: bool, rng: Generator
+    sites: Sites, graph: InteractionGraph, state: _State, opening: bool, rng: Generator
 ) -> tuple[int, int]:
     """The swap with the most gain for its gates, with some noise. EMPTY if none gains."""
     best, choice = 1e-9, (EMPTY, EMPTY)
@@ -188,10 +195,10 @@ def _best_swap(
             busy = b != EMPTY and state.left[b] > 0
             if t == EMPTY or (busy and b < a):
                 continue
-            gain = _gain(sites, terms, state, a, s, t)
-            gain += _gain(sites, terms, state, b, t, s) if busy else 0.0
+            gain = _gain(sites, graph, state, a, s, t)
+            gain += _gain(sites, graph, state, b, t, s) if busy else 0.0
             if gain > 1e-9:
-                kind, absorbed = _swap_kind(terms, state, a, b, opening)
+                kind, absorbed = _swap_kind(graph, state, a, b, opening)
                 saved = 0.0 if absorbed == EMPTY else sites.cost[state.steps[absorbed, 0]]
                 score = gain / (sites.cost[kind] - saved) * (1 + 0.5 * rng.random())
                 if score > best:
@@ -199,15 +206,15 @@ def _best_swap(
     return choice
 
 
-@_borrowing
-def _step_to_nearest(sites: Sites, terms: Terms, state: _State) -> tuple[int, int]:
+@_njit_no_refcount
+def _step_to_nearest(sites: Sites, graph: InteractionGraph, state: _State) -> tuple[int, int]:
     """The first hop of a shortest path between the closest pair that still has a gate."""
     shortest, start, goal = len(sites.distance), EMPTY, EMPTY
     for a in range(len(state.site)):
-        for k in range(terms.degree[a]):
-            b = terms.partners[a, k]
+        for k in range(graph.degree[a]):
+            b = graph.partners[a, k]
             hops = sites.distance[state.site[a], state.site[b]]
-            if state.ran[terms.gate[a, b]] == _PENDING and hops < shortest:
+            if state.ran[graph.gate[a, b]] == _PENDING and hops < shortest:
                 shortest, start, goal = hops, state.site[a], state.site[b]
     k = 0
     while sites.distance[sites.neighbours[start, k], goal] >= shortest:

@@ -8,9 +8,9 @@ from typing import Any
 from qiskit_ibm_runtime import QiskitRuntimeService
 from qiskit_ibm_runtime.exceptions import RuntimeJobNotFound
 
-from pace_pl.devices.ibm.processor import IbmProcessor, Options, asking, use_instance
+from pace_pl.devices.ibm.processor import IbmOptions, IbmProcessor, ibm_errors, use_instance
 from pace_pl.devices.jobs.runs import Attempt
-from pace_pl.devices.jobs.vendor import Place, Report
+from pace_pl.devices.jobs.vendor import Place, TaskReport
 from pace_pl.devices.names import DeviceString
 from pace_pl.errors import InputError
 from pace_pl.simulator.samples import Samples
@@ -21,7 +21,7 @@ class IbmAccount:
     """Jobs and their tags belong to one instance."""
 
     def __init__(self, string: DeviceString, chip: Any, place: Place | None) -> None:
-        self._string, self._options, self._wanted = string, Options.of(string), place or {}
+        self._string, self._options, self._wanted = string, IbmOptions.of(string), place or {}
         self._given = chip  # the user's own, with their credentials, or None
         own = chip is not None and self._wanted.get("instance", chip._instance) == chip._instance
         self._chip: Any = chip if own else None
@@ -36,7 +36,7 @@ class IbmAccount:
         }
 
     def processor(self) -> IbmProcessor:
-        with asking():
+        with ibm_errors():
             self._chip = self._chip or self._find_chip()
             instance = self._chip._instance
             return IbmProcessor(
@@ -49,9 +49,9 @@ class IbmAccount:
                 return job.job_id()
         return None
 
-    def poll(self, attempt: Attempt) -> Report | None:
+    def poll(self, attempt: Attempt) -> TaskReport | None:
         if (found := self._job(str(attempt.id))) is None:
-            return Report([], "is unknown to IBM: it was deleted, or is in another account")
+            return TaskReport([], "is unknown to IBM: it was deleted, or is in another account")
         job, instance = found
         status = job.status()
         if status not in job.JOB_FINAL_STATES:
@@ -60,14 +60,14 @@ class IbmAccount:
         seconds = job.usage() or 0.0
         # Usage can lag behind the result. Until it is known, the job counts at its limit.
         usd = self._cost(seconds, instance) if seconds else None
-        return Report(samples, _failure(job, status), seconds, usd)
+        return TaskReport(samples, _failure(job, status), seconds, usd)
 
     @cached_property
     def _service(self) -> Any:
         if self._given is not None:
             return self._given.service
         instance = self._wanted.get("instance") or self._string.text("instance")
-        with asking():
+        with ibm_errors():
             return QiskitRuntimeService(name=self._string.text("account"), instance=instance)
 
     @property

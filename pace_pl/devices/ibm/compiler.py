@@ -14,7 +14,7 @@ from qiskit.circuit.library import CXGate, RZGate
 from qiskit.transpiler import PassManager, Target, TranspilerError, generate_preset_pass_manager
 from qiskit_ibm_runtime.transpiler.passes import FoldRzzAngle
 
-from pace_pl.devices.circuits import ROTATIONS, Circuit, Gate, count_resources
+from pace_pl.devices.circuits import ROTATIONS, Gate, GateCircuit, count_resources
 from pace_pl.devices.compilation.chip import Chip
 from pace_pl.devices.compilation.routing import route
 from pace_pl.devices.compilation.stages import coloured_gates
@@ -23,7 +23,7 @@ from pace_pl.devices.names import DeviceString
 from pace_pl.errors import InputError, TooWideError
 
 COMPILER_OPTIONS = ("optimization_level", "seed_transpiler")
-_RIVAL_SEEDS = 6
+_QISKIT_SEEDS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,7 @@ class Template:
         }
         return tuple(read[wire] for wire in sorted(read))
 
-    def bind(self, circuit: Circuit) -> Any:
+    def bind(self, circuit: GateCircuit) -> Any:
         angles = [circuit.angles[parameter.index] for parameter in self.circuit.parameters]
         bound = self.circuit.assign_parameters(angles)
         if "rzz" not in bound.count_ops():
@@ -67,7 +67,7 @@ class Template:
         return count_resources(target, (on for _, on in self.operations), self.readout)
 
 
-class Compiler:
+class IbmCompiler:
     def __init__(self, backend: Any, string: DeviceString) -> None:
         self._backend = backend
         self._level = string.integer("optimization_level", 2, least=0, most=3)
@@ -75,16 +75,16 @@ class Compiler:
         self._chip_aware = string.switch("chip_aware")
         self._templates: dict[Hashable, Template] = {}
 
-    def resources(self, circuit: Circuit) -> Resources:
+    def resources(self, circuit: GateCircuit) -> Resources:
         how = "chip-aware" if self._chip_aware else f"Qiskit level {self._level}"
         return self.template(circuit).resources(f"{self._backend.name}, {how}")
 
-    def template(self, circuit: Circuit) -> Template:
+    def template(self, circuit: GateCircuit) -> Template:
         if circuit.structure not in self._templates:
             self._templates[circuit.structure] = self._compile(circuit)
         return self._templates[circuit.structure]
 
-    def _compile(self, circuit: Circuit) -> Template:
+    def _compile(self, circuit: GateCircuit) -> Template:
         order = range(len(circuit.gates))
         try:
             if circuit.pinned is not None or self._chip_aware:
@@ -97,7 +97,7 @@ class Compiler:
                 "Choose another device."
             ) from error
 
-    def _candidates(self, circuit: Circuit) -> Iterator[Template]:
+    def _candidates(self, circuit: GateCircuit) -> Iterator[Template]:
         """Our own route, and Qiskit's best, which can win where few gates commute."""
         with suppress(TooWideError):  # the components may yet fit on separate parts of the chip
             routed = route(circuit, self._chip)
@@ -105,12 +105,14 @@ class Compiler:
                 _parametric(routed.gates, routed.sources, routed.readout), 1
             )
         if circuit.pinned is None:
-            for offset in range(_RIVAL_SEEDS if _has_cnot(circuit) else 1):
+            for offset in range(_QISKIT_SEEDS if _has_cnot(circuit) else 1):
                 yield self._by_qiskit(
                     circuit, coloured_gates(circuit.gates), 3, self._seed + offset
                 )
 
-    def _by_qiskit(self, circuit: Circuit, order: Sequence[int], level: int, seed: int) -> Template:
+    def _by_qiskit(
+        self, circuit: GateCircuit, order: Sequence[int], level: int, seed: int
+    ) -> Template:
         gates = [circuit.gates[k] for k in order]
         passes = generate_preset_pass_manager(level, target=self._target, seed_transpiler=seed)
         passes.translation = passes.optimization = passes.scheduling = None
@@ -170,7 +172,7 @@ def _error(properties: Any) -> float:
     return getattr(properties, "error", None) or 0.0
 
 
-def _has_cnot(circuit: Circuit) -> bool:
+def _has_cnot(circuit: GateCircuit) -> bool:
     return any(gate.name == "CNOT" for gate in circuit.gates)
 
 

@@ -14,10 +14,10 @@ from qiskit_aer.noise import NoiseModel
 from qiskit_ibm_runtime import fake_provider
 
 from pace_pl.devices.backends.gate_level import GateBackend, Measured, next_seed
-from pace_pl.devices.circuits import Circuit, Order, components
+from pace_pl.devices.circuits import GateCircuit, Order, components
 from pace_pl.devices.estimate import Resources
 from pace_pl.devices.ibm.calibration import Calibration
-from pace_pl.devices.ibm.compiler import COMPILER_OPTIONS, Compiler, Template
+from pace_pl.devices.ibm.compiler import COMPILER_OPTIONS, IbmCompiler, Template
 from pace_pl.devices.ibm.trajectories import Trajectories, UnsuitableError
 from pace_pl.devices.names import DeviceString, unknown_device
 from pace_pl.errors import CapacityError, InputError, PaceWarning
@@ -40,7 +40,7 @@ class NoiseModelBackend(GateBackend):
         self._max_seconds = string.number("max_seconds", least=1) or 1800.0
         chip = chip or _snapshot(string.name)
         self.max_qubits = chip.num_qubits
-        self._compiler = Compiler(chip, string)
+        self._compiler = IbmCompiler(chip, string)
         self._calibration = Calibration(chip)
         self._plans: dict[Hashable, Trajectories | None] = {}
         self._used: set[str] = set()
@@ -49,10 +49,10 @@ class NoiseModelBackend(GateBackend):
         engines = sorted(self._used)
         return {"method": "noise model", "exact": False, "engines": engines, "note": _NOTE}
 
-    def _resources(self, circuit: Circuit) -> Resources:
+    def _resources(self, circuit: GateCircuit) -> Resources:
         return self._compiler.resources(circuit)
 
-    def _preflight(self, circuits: Sequence[Circuit], shots: int) -> list[str]:
+    def _preflight(self, circuits: Sequence[GateCircuit], shots: int) -> list[str]:
         for circuit in circuits:
             if trajectories := self._plan(circuit):
                 trajectories.methods(shots, self._max_seconds)
@@ -75,12 +75,12 @@ class NoiseModelBackend(GateBackend):
             self.device_seconds += time.perf_counter() - start
         return results
 
-    def _plan(self, circuit: Circuit) -> Trajectories | None:
+    def _plan(self, circuit: GateCircuit) -> Trajectories | None:
         if circuit.structure not in self._plans:
             self._plans[circuit.structure] = self._choose_engine(circuit)
         return self._plans[circuit.structure]
 
-    def _choose_engine(self, circuit: Circuit) -> Trajectories | None:
+    def _choose_engine(self, circuit: GateCircuit) -> Trajectories | None:
         """Trajectories where they serve and a density matrix would be too big. None means Aer."""
         template = self._compiler.template(circuit)
         widest = max(map(len, _parts(template)))
@@ -98,7 +98,7 @@ class NoiseModelBackend(GateBackend):
         return None
 
     def _by_aer(
-        self, template: Template, circuit: Circuit, shots: int, rng: Generator
+        self, template: Template, circuit: GateCircuit, shots: int, rng: Generator
     ) -> np.ndarray:
         """Bits before readout error, from one simulation for each connected set of qubits."""
         operations = Template(template.bind(circuit)).operations

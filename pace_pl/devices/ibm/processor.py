@@ -14,12 +14,12 @@ from qiskit_ibm_runtime.options import SamplerOptions
 from qiskit_ibm_runtime.options.utils import UnsetType
 from requests.adapters import HTTPAdapter, Retry
 
-from pace_pl.devices.circuits import Circuit, Order
+from pace_pl.devices.circuits import GateCircuit, Order
 from pace_pl.devices.estimate import Resources
-from pace_pl.devices.ibm.compiler import COMPILER_OPTIONS, Compiler
-from pace_pl.devices.jobs.vendor import Program, RefusedError
-from pace_pl.devices.names import DeviceString, refuse_options
-from pace_pl.devices.sdk import foreign_errors
+from pace_pl.devices.ibm.compiler import COMPILER_OPTIONS, IbmCompiler
+from pace_pl.devices.jobs.vendor import RefusedError, VendorProgram
+from pace_pl.devices.names import DeviceString
+from pace_pl.devices.sdk import refuse_options, sdk_errors
 from pace_pl.errors import InputError
 
 _OWN = ("account", "instance", "fractional", "timeout", "usd_per_minute", "tags")
@@ -40,14 +40,14 @@ _SWITCHED_ON = {"dynamical_decoupling": ("enable",), "twirling": ("enable_gates"
 
 
 @dataclass(frozen=True)
-class Options:
+class IbmOptions:
     usd_per_minute: float | None
     fractional: bool
     tags: list[str]
     sampler: dict[str, dict[str, Any]]
 
     @classmethod
-    def of(cls, string: DeviceString) -> "Options":
+    def of(cls, string: DeviceString) -> "IbmOptions":
         string.allow_only((*COMPILER_OPTIONS, *_OWN, *_SWITCHED_ON, *_DOTTED))
         sampler: dict[str, dict[str, Any]] = {group: {} for group in _SAMPLER}
         for group, names in _SWITCHED_ON.items():
@@ -55,7 +55,7 @@ class Options:
         for key in string.options.keys() & _DOTTED:
             group, _, name = key.partition(".")
             sampler[group][name] = string.options[key]
-        with foreign_errors(InputError, f"Cannot open {string.name}", "Check its options."):
+        with sdk_errors(InputError, f"Cannot open {string.name}", "Check its options."):
             SamplerOptions(**sampler)
         twirls = bool(sampler["twirling"].get("enable_gates"))
         fractional = string.switch("fractional", default=string.switch("chip_aware") and not twirls)
@@ -65,7 +65,7 @@ class Options:
         return cls(string.number("usd_per_minute"), fractional, tags, sampler)
 
 
-def spell_object(device: Any, *, paid: bool) -> dict[str, Any]:
+def string_options(device: Any, *, paid: bool) -> dict[str, Any]:
     """The string's options for a `qiskit.remote` device. Any without a spelling is refused."""
     options = {key: value for key, value in device._transpile_args.items() if value is not None}
     given = dict(_flattened(device._kwargs))
@@ -106,8 +106,8 @@ _CREDENTIALS = (
 )
 
 
-def asking() -> AbstractContextManager[None]:
-    return foreign_errors(InputError, "Cannot use IBM Quantum", _CREDENTIALS)
+def ibm_errors() -> AbstractContextManager[None]:
+    return sdk_errors(InputError, "Cannot use IBM Quantum", _CREDENTIALS)
 
 
 def use_instance(service: Any, instance: str) -> Any:
@@ -126,19 +126,19 @@ class IbmProcessor:
         self,
         chip: Any,
         string: DeviceString,
-        options: Options,
+        options: IbmOptions,
         cost: Callable[[float], float | None],
     ) -> None:
         self._chip, self._options, self._cost = chip, options, cost
         self.name = self.label = f"ibm:{chip.name}"
         self.max_qubits = chip.num_qubits
-        self._compiler = Compiler(chip, string)
+        self._compiler = IbmCompiler(chip, string)
         self._delay = options.sampler["execution"].get("rep_delay") or getattr(
             chip.configuration(), "default_rep_delay", _USUAL_DELAY
         )
 
     def check(self, order: Order) -> list[str]:
-        with asking():
+        with ibm_errors():
             notes = [*self._check_status(), *self._check_quota()]
             price = self._cost(60)
         if price is None:
@@ -153,13 +153,13 @@ class IbmProcessor:
             )
         return notes
 
-    def resources(self, circuit: Circuit) -> Resources:
-        with asking():
+    def resources(self, circuit: GateCircuit) -> Resources:
+        with ibm_errors():
             return self._compiler.resources(circuit)
 
-    def program(self, circuit: Circuit) -> Program:
+    def program(self, circuit: GateCircuit) -> VendorProgram:
         template = self._compiler.template(circuit)
-        return Program(template.bind(circuit), template.readout)
+        return VendorProgram(template.bind(circuit), template.readout)
 
     def fit(self, order: Order) -> int:
         return min(len(order.circuits), _CIRCUITS_PER_JOB, _EXECUTIONS_PER_JOB // order.shots)
@@ -167,7 +167,7 @@ class IbmProcessor:
     def price(self, order: Order) -> float | None:
         return self._cost(self._time_limit(order))
 
-    def submit(self, order: Order, programs: Sequence[Program], token: str) -> str:
+    def submit(self, order: Order, programs: Sequence[VendorProgram], token: str) -> str:
         _never_repeat_a_post(self._service())
         options = self._options.sampler | {
             "max_execution_time": self._time_limit(order),

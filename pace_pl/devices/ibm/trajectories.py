@@ -14,7 +14,7 @@ from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Clifford
 
-from pace_pl.devices.circuits import Circuit
+from pace_pl.devices.circuits import GateCircuit
 from pace_pl.devices.ibm.calibration import Calibration
 from pace_pl.devices.ibm.compiler import Template
 from pace_pl.errors import InputError
@@ -33,7 +33,7 @@ class UnsuitableError(InputError):
 
 
 class Trajectories:
-    def __init__(self, circuit: Circuit, template: Template) -> None:
+    def __init__(self, circuit: GateCircuit, template: Template) -> None:
         self._template = template
         self._gates = len(circuit.gates)
         for operation, _ in template.operations:
@@ -62,7 +62,7 @@ class Trajectories:
 
     def sample(
         self,
-        circuit: Circuit,
+        circuit: GateCircuit,
         calibration: Calibration,
         methods: list[Method],
         shots: int,

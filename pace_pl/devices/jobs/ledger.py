@@ -36,10 +36,8 @@ from pace_pl.errors import InputError, JobError
 __all__ = [
     "BusyError",
     "Ledger",
-    "RunSummary",
     "give_up",
     "runs_folder",
-    "total_usd",
     "unfinished_runs",
 ]
 
@@ -68,7 +66,7 @@ class Ledger:
         self.ask: Callable[[Estimate, Usage], Allowance] | None = None
         self._lock = FileLock(path / "lock", thread_local=False)
         self._claimed: set[int | None] = set()
-        self._files_as_left: Any = None
+        self._stamps_at_close: Any = None
         self._acquire()
 
     @classmethod
@@ -219,7 +217,7 @@ class Ledger:
 
     def close(self) -> None:
         if self._lock.is_locked:
-            self._files_as_left = self._files()
+            self._stamps_at_close = self._file_stamps()
             self._lock.release()
 
     def __enter__(self) -> "Ledger":
@@ -233,7 +231,7 @@ class Ledger:
         if error is None:
             return
         # The caller got none of this block's results, and what we hold may not have been saved.
-        self._claimed, self._files_as_left = self._claimed_before, None
+        self._claimed, self._stamps_at_close = self._claimed_before, None
         if not isinstance(error, JobError) and self._run["jobs"]:
             error.add_note(f"The jobs that were sent are kept. To use them, {self.advice()}.")
 
@@ -245,13 +243,13 @@ class Ledger:
         except OSError as error:
             raise InputError(f"Cannot lock the {KIND} {self.path}: {error.strerror}.") from error
         try:
-            if self._files() != self._files_as_left:
+            if self._file_stamps() != self._stamps_at_close:
                 self._run, self.jobs = read_run(self.path)
         except BaseException:
             self._lock.release()
             raise
 
-    def _files(self) -> Any:
+    def _file_stamps(self) -> Any:
         """It changes with every write, since a file is always replaced."""
         stats = {path.name: path.stat() for path in self.path.glob("*.json")}
         return {name: (stat.st_ino, stat.st_mtime_ns, stat.st_size) for name, stat in stats.items()}

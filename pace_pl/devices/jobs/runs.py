@@ -82,7 +82,7 @@ class Job:
     fingerprint: dict[str, Any]
     results: list[dict[str, Any] | None]
     attempts: list[Attempt] = field(default_factory=list)
-    compiled: dict[str, dict[str, Any]] = field(default_factory=dict)  # by `Circuit.digest`
+    compiled: dict[str, dict[str, Any]] = field(default_factory=dict)  # by `GateCircuit.digest`
 
     @property
     def missing(self) -> list[int]:

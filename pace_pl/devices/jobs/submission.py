@@ -12,17 +12,17 @@ from typing import Any
 
 import numpy as np
 
-from pace_pl.devices.circuits import Circuit, Order, samples_to_counts
+from pace_pl.devices.circuits import GateCircuit, Order, samples_to_counts
 from pace_pl.devices.estimate import Estimate
 from pace_pl.devices.jobs.ledger import Ledger
 from pace_pl.devices.jobs.runs import Attempt, Job
-from pace_pl.devices.jobs.vendor import Account, Processor, Program, RefusedError
-from pace_pl.devices.sdk import scrubbed
+from pace_pl.devices.jobs.vendor import Account, Processor, RefusedError, VendorProgram
+from pace_pl.devices.sdk import without_credentials
 from pace_pl.errors import JobError, PaceWarning
 
 _log = logging.getLogger(__name__)
 _LONGEST_PAUSE = 10.0
-_IN_DOUBT = (
+_CANNOT_REPEAT = (
     "is not in the service's listing, and the chip has been recalibrated since it was sent, so a "
     "repeat could not be told from the original"
 )
@@ -30,7 +30,7 @@ Work = Sequence[tuple[Job, Order]]
 
 
 @dataclass(frozen=True)
-class Dispatch:
+class Submitter:
     """`account` and `processor` connect when called, so that finished jobs need neither."""
 
     ledger: Ledger
@@ -107,7 +107,7 @@ class Dispatch:
 
     def _prepare(
         self, job: Job, order: Order, earlier: Attempt | None
-    ) -> tuple[Attempt, Order, list[Program]]:
+    ) -> tuple[Attempt, Order, list[VendorProgram]]:
         processor = self.processor()
         order = order._replace(circuits=order.circuits[: processor.fit(order)])
         if earlier and earlier.programs:
@@ -115,12 +115,12 @@ class Dispatch:
             return (
                 earlier,
                 order,
-                list(map(Program, earlier.programs, map(tuple, earlier.readouts))),
+                list(map(VendorProgram, earlier.programs, map(tuple, earlier.readouts))),
             )
         programs = [processor.program(circuit) for circuit in order.circuits]
         readouts = [list(program.readout) for program in programs]
         if earlier and processor.drops_repeats and earlier.readouts[: len(programs)] != readouts:
-            return replace(earlier, ended=True, error=_IN_DOUBT), order, programs
+            return replace(earlier, ended=True, error=_CANNOT_REPEAT), order, programs
         for digest, circuit in {circuit.digest: circuit for circuit in order.circuits}.items():
             job.compiled[digest] = processor.resources(circuit).to_dict()
         attempt = Attempt(
@@ -134,7 +134,9 @@ class Dispatch:
         )
         return attempt, order, programs
 
-    def _submit(self, job: Job, attempt: Attempt, order: Order, programs: list[Program]) -> None:
+    def _submit(
+        self, job: Job, attempt: Attempt, order: Order, programs: list[VendorProgram]
+    ) -> None:
         processor = self.processor()
         attempt.created = time.time()
         self.ledger.save(job)
@@ -143,7 +145,7 @@ class Dispatch:
             _log.info("Sent job %s to %s.", attempt.id, processor.label)
         except RefusedError as refusal:
             attempt.ended = True
-            attempt.error = scrubbed(
+            attempt.error = without_credentials(
                 f"was refused by {processor.label}: {str(refusal).rstrip('. ')}. The error is "
                 "permanent, and the job cost nothing"
             )
@@ -176,7 +178,9 @@ class Dispatch:
         attempt.ended, attempt.seconds = True, report.seconds or attempt.seconds
         attempt.usd = attempt.usd if report.usd is None else report.usd
         lost = set(attempt.circuits) & set(job.missing)
-        attempt.error = scrubbed(report.error or "ended without results") if lost else None
+        attempt.error = (
+            without_credentials(report.error or "ended without results") if lost else None
+        )
         self.ledger.save(job)
         return True
 
@@ -247,7 +251,7 @@ def _recorded(order: Order, jobs: Sequence[Job]) -> Job | None:
     return None
 
 
-def _fingerprint(circuits: Sequence[Circuit], shots: int) -> dict[str, Any]:
+def _fingerprint(circuits: Sequence[GateCircuit], shots: int) -> dict[str, Any]:
     shape = repr([shots, *((c.qubits, [*map(tuple, c.gates)], c.pinned) for c in circuits)])
     angles = np.concatenate([circuit.angles for circuit in circuits])
     weights = np.cos(np.outer([1, np.sqrt(2), np.sqrt(5)], np.arange(len(angles))))

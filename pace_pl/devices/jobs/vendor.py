@@ -7,7 +7,7 @@ processor that still exists.
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
-from pace_pl.devices.circuits import Circuit, Order
+from pace_pl.devices.circuits import GateCircuit, Order
 from pace_pl.devices.estimate import Resources
 from pace_pl.devices.jobs.runs import Attempt
 from pace_pl.errors import JobError
@@ -20,14 +20,14 @@ class RefusedError(JobError):
     """The service made no task of a request, and would answer the same to a repeat."""
 
 
-class Program(NamedTuple):
+class VendorProgram(NamedTuple):
     """A circuit as the vendor's SDK takes it."""
 
     payload: Any
     readout: tuple[int, ...]
 
 
-class Report(NamedTuple):
+class TaskReport(NamedTuple):
     """How a task ended. A task that failed may still hold some of its samples."""
 
     samples: Sequence[Samples | None]
@@ -49,10 +49,10 @@ class Processor(Protocol):
     def check(self, order: Order) -> list[str]:
         """Raise InputError if the circuits cannot be sent now. Returns notes for the estimate."""
 
-    def resources(self, circuit: Circuit) -> Resources:
+    def resources(self, circuit: GateCircuit) -> Resources:
         """Compile a circuit, check its gates and count them."""
 
-    def program(self, circuit: Circuit) -> Program:
+    def program(self, circuit: GateCircuit) -> VendorProgram:
         """The circuit, compiled."""
 
     def fit(self, order: Order) -> int:
@@ -61,7 +61,7 @@ class Processor(Protocol):
     def price(self, order: Order) -> float | None:
         """The most that one task can cost, or None if that is unknown."""
 
-    def submit(self, order: Order, programs: Sequence[Program], token: str) -> str:
+    def submit(self, order: Order, programs: Sequence[VendorProgram], token: str) -> str:
         """Send one task, tagged with `token`, and return its id. It may raise RefusedError."""
 
 
@@ -78,5 +78,5 @@ class Account(Protocol):
     def find(self, attempt: Attempt, *, everywhere: bool) -> str | None:
         """The id of the task that carries the attempt's token, here or in any other place."""
 
-    def poll(self, attempt: Attempt) -> Report | None:
+    def poll(self, attempt: Attempt) -> TaskReport | None:
         """None while the task is queued or running."""
