@@ -1,1 +1,1 @@
-"""One string becomes a back end that samples circuits."""
+"""Devices that sample circuits, from simulators to paid processors, each named by one string."""

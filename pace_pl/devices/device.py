@@ -1,6 +1,6 @@
-"""Any back end as a PennyLane device, for any QNode."""
+"""The PennyLane device that runs any QNode on any back end."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from numbers import Integral
@@ -8,9 +8,13 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
+from pennylane.devices import Device, ExecutionConfig
 from pennylane.devices.modifiers import simulator_tracking, single_tape_support
 from pennylane.devices.preprocess import validate_device_wires
 from pennylane.math import Interface
+from pennylane.measurements import MeasurementProcess
+from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
 
 from pace_pl.devices.backends.protocol import Backend, Shots, shots_of_each
 from pace_pl.devices.backends.remote import RemoteBackend
@@ -18,7 +22,7 @@ from pace_pl.devices.circuits import reveal_batches
 from pace_pl.devices.estimate import Usage
 from pace_pl.devices.jobs.billing import BillingSession
 from pace_pl.devices.jobs.ledger import Ledger
-from pace_pl.devices.measurements import MeasurementPlan
+from pace_pl.devices.measurements import MeasurementPlan, TapeResult
 from pace_pl.errors import InputError, TooWideError
 from pace_pl.simulator.autodiff import is_staging
 from pace_pl.simulator.samples import Samples
@@ -30,12 +34,14 @@ _ONLY_FROM_SHOTS = (qml.measurements.SampleMP, qml.measurements.CountsMP)
 _UNBATCHED = qml.CompilePipeline(reveal_batches, qml.transforms.broadcast_expand)
 
 
-def _expand(tape: Any, *arguments: Any, **options: Any) -> Any:
-    """Unbatch first, because the shift rule cannot differentiate an angle that is broadcast."""
+def _expand(
+    tape: QuantumScript, *arguments: Any, **options: Any
+) -> tuple[list[QuantumScript], Callable[[Sequence[TapeResult]], TapeResult]]:
+    """Split a broadcast tape first, because the shift rule cannot take a broadcast angle."""
     points, stack = _UNBATCHED([tape])
     parts = [FRESH_SHIFTS.expand_transform(point, *arguments, **options) for point in points]
 
-    def collect(results: Any) -> Any:
+    def collect(results: Sequence[TapeResult]) -> TapeResult:
         found = iter(results)
         return stack([gather([next(found) for _ in tapes]) for tapes, gather in parts])[0]
 
@@ -50,13 +56,13 @@ _PARAMETER_SHIFT = qml.transform(
 @simulator_tracking
 @single_tape_support
 class PaceDevice(qml.devices.Device):
-    """What `pace.device` returns.
+    """The PennyLane device that `pace.device` returns.
 
-    With shots, a batch of circuits is checked, compiled and sampled as one. Without, a simulator
-    computes the exact result and its own gradient.
+    With shots, a batch of circuits is checked, compiled and sampled as one. Without shots, a
+    simulator computes the exact result and its own gradient.
 
     Attributes:
-        name: the device string, with a name such as `ibm:least_busy` settled.
+        name: the device string, with a name such as `ibm:least_busy` resolved.
         usage: the `shots`, `jobs` and `usd` used so far.
     """
 
@@ -65,7 +71,7 @@ class PaceDevice(qml.devices.Device):
         backend: Backend,
         billing: BillingSession | None = None,
         *,
-        wires: Any = None,
+        wires: int | Iterable[Hashable] | None = None,
         seed: int | None = None,
     ) -> None:
         super().__init__(wires=wires)
@@ -77,19 +83,19 @@ class PaceDevice(qml.devices.Device):
 
     @property
     def name(self) -> str:
-        """The device string, with a name such as `ibm:least_busy` settled."""
+        """The device string, with a name such as `ibm:least_busy` resolved."""
         return self.backend.name
 
     @property
     def usage(self) -> Usage:
-        """The shots, jobs and dollars used. Under a run's name, earlier sessions count too."""
+        """The shots, jobs and dollars used. With a run's name, its earlier jobs count too."""
         if self.billing is not None:
             return self.billing.usage
         return replace(self._counted, seconds=self.backend.device_seconds)
 
     @property
     def simulation(self) -> dict[str, Any]:
-        """How the samples are made: at least `method` and `exact`."""
+        """A description of how the samples are made, with at least `method` and `exact`."""
         return self.backend.simulation
 
     def attach(self, ledger: Ledger) -> None:
@@ -99,7 +105,7 @@ class PaceDevice(qml.devices.Device):
 
     def draw(
         self,
-        tapes: Sequence[Any],
+        tapes: Sequence[QuantumScript],
         shots: Shots,
         ledger: Ledger | None = None,
         seed: int | None = None,
@@ -119,15 +125,19 @@ class PaceDevice(qml.devices.Device):
         self._count(sum(shots_of_each(shots, len(tapes))))
         return samples
 
-    def supports_derivatives(self, execution_config: Any = None, circuit: Any = None) -> bool:
-        """Only an exact result has a gradient of its own. Shots take parameter shift."""
+    def supports_derivatives(
+        self, execution_config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
+    ) -> bool:
+        """Only an exact result has its own gradient. Results from shots use parameter shift."""
         exact = circuit is not None and not circuit.shots
         return exact and getattr(execution_config, "gradient_method", "best") in _OWN_GRADIENTS
 
     supports_vjp = supports_derivatives
 
-    def setup_execution_config(self, config: Any = None, circuit: Any = None) -> Any:
-        """Under the name "backprop", PennyLane hands over traced values and adds nothing."""
+    def setup_execution_config(
+        self, config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
+    ) -> ExecutionConfig:
+        """Ask for "backprop" where we differentiate, so PennyLane passes traced values through."""
         config = config or qml.devices.ExecutionConfig()
         if circuit is not None:
             self._simulator_for(circuit)  # so that under `jit` a refusal comes while tracing
@@ -135,21 +145,27 @@ class PaceDevice(qml.devices.Device):
             return replace(config, gradient_method="backprop", use_device_gradient=True)
         if config.gradient_method is qml.gradients.param_shift:
             if config.interface is Interface.NUMPY and is_staging():
-                # Or a circuit with fixed angles would be sampled once, while it is traced.
+                # Otherwise a circuit with fixed angles would be sampled only once, during tracing.
                 config = replace(config, interface=Interface.JAX_JIT)
             return replace(config, gradient_method=_PARAMETER_SHIFT)
         return config
 
-    def preprocess_transforms(self, execution_config: Any = None) -> Any:
+    def preprocess_transforms(
+        self, execution_config: ExecutionConfig | None = None
+    ) -> qml.CompilePipeline:
         return _UNBATCHED + validate_device_wires(wires=self.wires, name=self.name)
 
-    def execute(self, circuits: Any, execution_config: Any = None) -> tuple[Any, ...]:
+    def execute(
+        self, circuits: Sequence[QuantumScript], execution_config: ExecutionConfig | None = None
+    ) -> tuple[TapeResult, ...]:
         plain = [from_variances(tape) for tape in circuits]
         config = execution_config or qml.devices.ExecutionConfig()
         results = self._results([tape for tape, _ in plain], config)
         return tuple(collect(result) for (_, collect), result in zip(plain, results, strict=True))
 
-    def _results(self, circuits: Sequence[Any], config: Any) -> tuple[Any, ...]:
+    def _results(
+        self, circuits: Sequence[QuantumScript], config: ExecutionConfig
+    ) -> tuple[TapeResult, ...]:
         simulators = [self._simulator_for(tape) for tape in circuits]
         plans = {
             index: MeasurementPlan(*self._numbered(_deferred(tape)))
@@ -166,8 +182,8 @@ class PaceDevice(qml.devices.Device):
             for index, tape in enumerate(circuits)
         )
 
-    def _simulator_for(self, tape: Any) -> Any:
-        """None where plain gates and shots serve, or else the simulator that takes the tape."""
+    def _simulator_for(self, tape: QuantumScript) -> Device | None:
+        """Return the simulator that must take the whole tape, or None if sampling is enough."""
         if self.wires and (unknown := [wire for wire in tape.wires if wire not in self.wires]):
             raise InputError(
                 f"The circuit uses wires {unknown}, which the device lacks. Add them to its "
@@ -200,7 +216,9 @@ class PaceDevice(qml.devices.Device):
             f"{self.name} needs shots. Set them on the QNode, as in qml.qnode(device, shots=1000)."
         )
 
-    def _simulate(self, tape: Any, simulator: Any, config: Any) -> Any:
+    def _simulate(
+        self, tape: QuantumScript, simulator: Device, config: ExecutionConfig
+    ) -> TapeResult:
         if simulator.wires and simulator.wires != self.wires:
             tape = _relabelled(tape, dict(zip(self._order(tape), simulator.wires, strict=False)))
         if tape.shots:
@@ -212,8 +230,8 @@ class PaceDevice(qml.devices.Device):
         except qml.exceptions.DeviceError as error:
             raise InputError(f"{str(error).rstrip('.')}. Choose another device.") from error
 
-    def _order(self, tape: Any) -> list[Any]:
-        """The tape's wires in the order of a measurement that names none, as on default.qubit."""
+    def _order(self, tape: QuantumScript) -> list[Hashable]:
+        """Return the wires in the order that default.qubit gives a measurement that names none."""
         if self.wires:
             wireless = any(not measurement.wires for measurement in tape.measurements)
             known = [wire for wire in self.wires if wireless or wire in tape.wires]
@@ -221,7 +239,7 @@ class PaceDevice(qml.devices.Device):
         numbered = set(tape.wires) == set(range(len(tape.wires)))
         return sorted(tape.wires) if numbered else list(tape.wires)
 
-    def _numbered(self, tape: Any) -> tuple[Any, int]:
+    def _numbered(self, tape: QuantumScript) -> tuple[QuantumScript, int]:
         order = self._order(tape)
         return _relabelled(tape, {wire: at for at, wire in enumerate(order)}), len(order)
 
@@ -234,25 +252,25 @@ def check_seed(seed: object) -> None:
         raise InputError(f"seed must be None or a whole number from 0, but is {seed!r}.")
 
 
-def _needs_simulator(op: Any) -> bool:
+def _needs_simulator(op: Operator) -> bool:
     postselects = isinstance(op, qml.ops.MidMeasure) and op.postselect is not None
     return postselects or isinstance(op, qml.operation.Channel)
 
 
-def _name_of(step: Any) -> str:
+def _name_of(step: Operator | MeasurementProcess) -> str:
     if isinstance(step, qml.ops.MidMeasure):
         return "postselection"
     return getattr(step, "name", None) or f"the measurement {step!r}"
 
 
-def _deferred(tape: Any) -> Any:
-    """The tape with each mid-circuit measurement as controlled gates, and a wire to hold it."""
+def _deferred(tape: QuantumScript) -> QuantumScript:
+    """Replace each mid-circuit measurement by controlled gates and a wire that holds it."""
     if not any(isinstance(op, qml.ops.MidMeasure) for op in tape.operations):
         return tape
     return qml.defer_measurements(tape)[0][0]
 
 
-def _relabelled(tape: Any, labels: dict[Any, Any]) -> Any:
+def _relabelled(tape: QuantumScript, labels: dict[Hashable, Hashable]) -> QuantumScript:
     if all(old == new for old, new in labels.items()):
         return tape
     return qml.map_wires(tape, labels)[0][0]

@@ -1,4 +1,4 @@
-"""What a back end reports of its work: a circuit's size, a run's cost, and what it has used."""
+"""The size of a compiled circuit, the estimated cost of a run, and what a device has used."""
 
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 class Resources:
     """The size of one circuit in the gates of `target`, without its measurements.
 
-    Where it is sent as several `circuits`, gates and qubits add up and depth is the greatest.
+    If it is sent as several `circuits`, gates and qubits add up and depth is the greatest.
     """
 
     target: str
@@ -82,11 +82,11 @@ class Usage:
 
 
 def total_usd(amounts: list[float | None]) -> float | None:
-    """The sum, or None if any amount is unknown."""
+    """Return the sum, or None if any amount is unknown."""
     return None if None in amounts else float(sum(filter(None, amounts)))
 
 
 def dollars(amount: float) -> str:
-    """An amount in cents, or finer where cents would round it."""
+    """Format an amount to the cent, or to four decimals if it has fractions of a cent."""
     text = f"{amount:,.4f}"
     return f"${text[:-2]}{text[-2:].rstrip('0')}"

@@ -1,11 +1,14 @@
-"""One string, or a PennyLane device, to a back end. A vendor's SDK loads only when it is named."""
+"""`pace.device`, and opening the back end that a string or a PennyLane device stands for.
+
+A vendor's SDK is imported only when one of its devices is named.
+"""
 
 import inspect
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import pennylane as qml
 
@@ -17,18 +20,26 @@ from pace_pl.devices.device import PaceDevice, check_seed
 from pace_pl.devices.estimate import Estimate
 from pace_pl.devices.jobs.billing import BillingSession
 from pace_pl.devices.jobs.ledger import Ledger
+from pace_pl.devices.jobs.vendor import Account
 from pace_pl.devices.names import DeviceString, runs_remotely, unknown_device
 from pace_pl.devices.sdk import require
 from pace_pl.errors import InputError, PaceWarning
+
+if TYPE_CHECKING:
+    from braket.aws import AwsDevice
+    from qiskit.providers import BackendV2
+
+# What a `device=` argument takes. None means $PACE_DEVICE, or else `DEFAULT`.
+DeviceLike: TypeAlias = str | qml.devices.Device | None
 
 DEFAULT = "pace.exact"
 _BRAKET_LOCAL = "braket.local.qubit"
 
 
 def device(
-    name: Any = None,
+    name: DeviceLike = None,
     *,
-    wires: Any = None,
+    wires: int | Iterable[Hashable] | None = None,
     seed: int | None = None,
     chip_aware: bool = False,
     mitigate: bool = False,
@@ -37,12 +48,12 @@ def device(
     run: str | None = None,
     retry_failed: bool = False,
 ) -> PaceDevice:
-    """A PennyLane device for any QNode, from a simulator to a paid processor.
+    """Return a PennyLane device for any QNode, from a simulator to a paid processor.
 
     With shots it gives counts, samples, probabilities, expectations and variances, and gradients
     by parameter shift. A batch of circuits is one job where the service allows. A simulator also
-    runs without shots. The arguments about money change nothing on a device that is free, so a
-    script moves by its string alone.
+    runs without shots. The arguments about money change nothing on a free device, so only
+    the string needs to change to move a script to another device.
 
     Args:
         name: a device string, such as "ibm:fake_marrakesh" or "braket:iqm", or a PennyLane
@@ -51,8 +62,8 @@ def device(
         seed: makes the shots of a simulator repeatable.
         chip_aware: compile with the chip's coupling map in view.
         mitigate: correct readout errors, with two calibration circuits after each batch.
-        budget: the most US dollars to spend in the device's whole life, and under `run` in all
-            its sessions. A batch that would pass it is refused.
+        budget: the most US dollars that the device may spend. With `run`, what earlier runs of
+            the script spent counts too. A batch that would exceed it is refused.
         confirm: in place of a budget, a function that is shown the estimate of each new batch
             and returns True to send it. A paid device with neither sends nothing.
         run: a name for the ledger. A script that runs again under it gets the results of the
@@ -92,14 +103,16 @@ def device(
 
 
 def as_device(
-    given: Any, *, seed: int | None = None, chip_aware: bool = False, mitigate: bool = False
+    given: DeviceLike, *, seed: int | None = None, chip_aware: bool = False, mitigate: bool = False
 ) -> PaceDevice:
-    """What a `device=` argument means. A paid device that is made here has no budget or ledger."""
+    """Return a `device=` argument as a PaceDevice. One made here has no budget or ledger."""
     backend = open_backend(given, seed=seed, chip_aware=chip_aware, mitigate=mitigate)
     return given if isinstance(given, PaceDevice) else PaceDevice(backend, seed=seed)
 
 
-def pin_device(given: Any, billing: BillingSession) -> tuple[Any, Backend]:
+def pin_device(
+    given: DeviceLike, billing: BillingSession
+) -> tuple[str | qml.devices.Device, Backend]:
     """Return the device for every part of a study, and a back end that shows what kind it is.
 
     A name such as `ibm:least_busy` is resolved once, and keeps its meaning after an interruption.
@@ -113,11 +126,15 @@ def pin_device(given: Any, billing: BillingSession) -> tuple[Any, Backend]:
 
 
 def open_backend(
-    device: Any = None, *, seed: int | None = None, chip_aware: bool = False, mitigate: bool = False
+    device: DeviceLike = None,
+    *,
+    seed: int | None = None,
+    chip_aware: bool = False,
+    mitigate: bool = False,
 ) -> Backend:
-    """Open a device string or a PennyLane device. None means $PACE_DEVICE, else pace.exact.
+    """Open a device string or a PennyLane device. None means $PACE_DEVICE, or else pace.exact.
 
-    `chip_aware` and `mitigate` may also be options in the string, which then has the last word.
+    `chip_aware` and `mitigate` may also be options in the string, which then take precedence.
     """
     if isinstance(device, str | None):
         return _open_string(device_string(device, chip_aware=chip_aware, mitigate=mitigate), seed)
@@ -135,25 +152,26 @@ def open_backend(
 
 
 def reopen_backend(ledger: Ledger, seed: int | None) -> RemoteBackend:
-    """The device of a run. It connects only once the run needs something that its ledger lacks."""
+    """Open the device of a run. It connects only when the run needs what its ledger lacks."""
     backend = _remote_backend(DeviceString.parse(ledger.device), seed)
     backend.attach(ledger)
     return backend
 
 
 def device_string(text: str | None, **switches: bool) -> DeviceString:
+    """Parse a device string, or the default one, and add the switches that are on."""
     if text is None:
         text = os.environ.get("PACE_DEVICE", "").strip() or DEFAULT
     string = DeviceString.parse(text)
     return replace(string, options=_switched_on(**switches) | string.options)
 
 
-def _switched_on(**switches: bool) -> dict[str, Any]:
+def _switched_on(**switches: bool) -> dict[str, bool]:
     return {key: True for key, on in switches.items() if on}
 
 
 def _check_switches(device: PaceDevice, *, chip_aware: bool, mitigate: bool) -> None:
-    """A `pace.device` is open already, so it is too late to turn one on."""
+    """Raise or warn for a switch that the `pace.device` was made without."""
     options = DeviceString.parse(device.name).options
     if mitigate and "mitigate" not in options and not device.simulation["exact"]:
         raise InputError(f"To mitigate on {device.name}, give mitigate=True to pace.device.")
@@ -167,7 +185,7 @@ def _check_switches(device: PaceDevice, *, chip_aware: bool, mitigate: bool) -> 
 def _backend_of_begun_run(
     string: DeviceString | None, billing: BillingSession, seed: int | None
 ) -> Backend | None:
-    """The device that the run settled on. It connects only for what the ledger lacks."""
+    """Return the back end that a begun run uses, if the script names the device as before."""
     begun = billing.begun_run()
     if string is None or begun is None or begun.request.get("script") != string.name:
         return None
@@ -203,11 +221,11 @@ def _open_exact(string: DeviceString, seed: int | None) -> Backend:
     from pace_pl.simulator.device import ExactDevice
 
     string.allow_only(inspect.signature(ExactDevice).parameters.keys() - {"wires", "shots"})
-    options = {"seed": string.integer("seed", seed, least=0)}
+    options: dict[str, Any] = {"seed": string.integer("seed", seed, least=0)}
     return ExactBackend(str(string), ExactDevice(**(string.own_options | options)))
 
 
-def _open_ibm(string: DeviceString, seed: int | None, chip: Any = None) -> Backend:
+def _open_ibm(string: DeviceString, seed: int | None, chip: "BackendV2 | None" = None) -> Backend:
     if string.name.startswith("ibm:fake_"):
         from pace_pl.devices.ibm.noise import NoiseModelBackend
 
@@ -215,8 +233,8 @@ def _open_ibm(string: DeviceString, seed: int | None, chip: Any = None) -> Backe
     return _connected(_remote_backend(string, seed, chip))
 
 
-def _open_object(device: Any, string: DeviceString, seed: int | None) -> Backend:
-    """The user's own device. One that reaches a paid service goes through the ledger too."""
+def _open_object(device: qml.devices.Device, string: DeviceString, seed: int | None) -> Backend:
+    """Open the user's own device. If it uses a paid service, its jobs need a ledger too."""
     if string.name == "braket.aws.qubit":
         from pace_pl.devices.braket import processor as braket
 
@@ -235,9 +253,11 @@ def _open_object(device: Any, string: DeviceString, seed: int | None) -> Backend
     return LocalBackend(string, seed, string.name, device)
 
 
-def _remote_backend(string: DeviceString, seed: int | None, own: Any = None) -> RemoteBackend:
-    """A paid service, not yet connected. `own` is the SDK's object inside a user's device."""
-    account: Any
+def _remote_backend(
+    string: DeviceString, seed: int | None, own: "BackendV2 | AwsDevice | None" = None
+) -> RemoteBackend:
+    """Return a paid service, not yet connected. `own` is the SDK's object in a user's device."""
+    account: Callable[..., Account]
     if string.name.startswith("ibm:"):
         require("ibm", string.name)
         from pace_pl.devices.ibm.account import IbmAccount as account

@@ -1,20 +1,33 @@
-"""A tape's measurements, from the shots of a few circuits that each measure every wire."""
+"""Computing a tape's measurements from the shots of a few circuits that measure every wire."""
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pennylane as qml
-from pennylane.measurements import CountsMP, ExpectationMP, ProbabilityMP, SampleMP, VarianceMP
+from pennylane.measurements import (
+    CountsMP,
+    ExpectationMP,
+    MeasurementProcess,
+    ProbabilityMP,
+    SampleMP,
+    VarianceMP,
+)
+from pennylane.operation import Operator
+from pennylane.pauli import PauliWord
+from pennylane.tape import QuantumScript
 
 from pace_pl.devices.circuits import samples_to_counts, whole_counts
 from pace_pl.errors import CapacityError
 from pace_pl.simulator.samples import Samples
 
-_MATRIX_WIRES, _LISTED_WIRES = 10, 26  # the most for a matrix, and for a list of every outcome
+_MATRIX_WIRES = 10  # the most wires of an observable that is diagonalised as a matrix
+_LISTED_WIRES = 26  # the most wires for which every outcome is listed
 Basis = Mapping[int, Hashable]  # for each wire a Pauli letter, or the hash of another observable
-Reading = Callable[[Sequence["CircuitShots"]], Any]
+PauliTerms: TypeAlias = Mapping[PauliWord, complex]
+TapeResult: TypeAlias = Any  # a number, an array, a dict of counts, or nested tuples of those
+Reading = Callable[[Sequence["CircuitShots"]], TapeResult]  # computes one measurement
 
 
 class CircuitShots:
@@ -25,27 +38,28 @@ class CircuitShots:
 
     @cached_property
     def rows(self) -> np.ndarray:
-        """For each shot in random order, its row of `bits`."""
+        """The row of `bits` that each shot gave, with the shots in random order."""
         counts = whole_counts(self.samples, round(self.samples.counts.sum()))
         return self._rng.permutation(np.repeat(np.arange(len(counts)), counts))
 
     def split(self, sizes: Sequence[int]) -> list["CircuitShots"]:
-        """The parts of a shot vector. Where shots are missing, each part loses its share."""
+        """Split the shots into the parts of a shot vector. If some are missing, all shrink."""
         ends = np.cumsum(sizes)[:-1] * len(self.rows) // sum(sizes)
         parts = np.split(self.bits[self.rows], ends)
         return [CircuitShots(Samples.from_shots(part), self._rng) for part in parts]
 
 
 class MeasurementPlan:
-    """The circuits that a tape on wires 0 … `qubits` - 1 needs, and its results from their shots.
+    """The circuits that a tape's measurements need, and how to read results from their shots.
 
-    Terms and measurements share a circuit wherever they agree on the basis of every wire.
+    The tape is on wires 0 … `qubits` - 1. Terms and measurements share a circuit wherever they
+    agree on the basis of every wire.
     """
 
-    def __init__(self, tape: Any, qubits: int) -> None:
+    def __init__(self, tape: QuantumScript, qubits: int) -> None:
         self._tape, self._qubits = tape, qubits
         self._bases: list[dict[int, Hashable]] = []
-        self._others: dict[Hashable, Any] = {}
+        self._others: dict[Hashable, Operator] = {}
         with qml.QueuingManager.stop_recording():
             self._readings = [self._reading(measurement) for measurement in tape.measurements]
             every_wire = [qml.sample(wires=range(qubits))]
@@ -54,7 +68,7 @@ class MeasurementPlan:
                 for basis in self._bases
             ]
 
-    def results(self, samples: Sequence[Samples], rng: np.random.Generator) -> Any:
+    def results(self, samples: Sequence[Samples], rng: np.random.Generator) -> TapeResult:
         draws = [CircuitShots(own, rng) for own in samples]
         if not self._tape.shots.has_partitioned_shots:
             return self._read(draws)
@@ -62,11 +76,12 @@ class MeasurementPlan:
         parts = [draw.split(sizes) for draw in draws]
         return tuple(self._read([own[index] for own in parts]) for index in range(len(sizes)))
 
-    def _read(self, draws: Sequence[CircuitShots]) -> Any:
+    def _read(self, draws: Sequence[CircuitShots]) -> TapeResult:
         values = tuple(reading(draws) for reading in self._readings)
         return values[0] if len(values) == 1 else values
 
     def _circuit_for(self, basis: Basis) -> int:
+        """Return the number of a circuit that measures in this basis, adding one if needed."""
         for index, known in enumerate(self._bases):
             if all(known.get(wire, letter) == letter for wire, letter in basis.items()):
                 known.update(basis)
@@ -74,14 +89,14 @@ class MeasurementPlan:
         self._bases.append(dict(basis))
         return len(self._bases) - 1
 
-    def _rotations(self, basis: Basis) -> Iterator[Any]:
+    def _rotations(self, basis: Basis) -> Iterator[Operator]:
         for wire, letter in sorted(basis.items()):
             if letter in ("X", "Y"):
                 yield qml.Hadamard(wire) if letter == "X" else qml.RX(np.pi / 2, wire)
         for key in dict.fromkeys(basis.values()):
             yield from self._others[key].diagonalizing_gates() if key in self._others else ()
 
-    def _reading(self, measurement: Any) -> Reading:
+    def _reading(self, measurement: MeasurementProcess) -> Reading:
         observable, wires = measurement.obs, list(measurement.wires or range(self._qubits))
         if observable is not None and not isinstance(measurement, ProbabilityMP):
             return self._of_observable(measurement)
@@ -104,7 +119,7 @@ class MeasurementPlan:
             draws[at].bits[draws[at].rows].astype(int), order
         )
 
-    def _of_observable(self, measurement: Any) -> Reading:
+    def _of_observable(self, measurement: MeasurementProcess) -> Reading:
         observable = measurement.obs
         if isinstance(measurement, ExpectationMP):
             return self._mean(observable)
@@ -118,7 +133,7 @@ class MeasurementPlan:
             return lambda draws: square(draws) - mean(draws) ** 2
         at, values_of = self._values(observable)
 
-        def read(draws: Sequence[CircuitShots]) -> Any:
+        def read(draws: Sequence[CircuitShots]) -> TapeResult:
             values, shares = values_of(draws[at].bits), draws[at].shares
             if isinstance(measurement, VarianceMP):
                 return shares @ (values - shares @ values) ** 2
@@ -132,7 +147,7 @@ class MeasurementPlan:
 
         return read
 
-    def _mean(self, observable: Any) -> Reading:
+    def _mean(self, observable: Operator) -> Reading:
         if observable.pauli_rep is not None:
             return self._pauli_mean(observable.pauli_rep)
         if isinstance(observable, qml.ops.Sum):
@@ -141,8 +156,8 @@ class MeasurementPlan:
         at, values_of = self._values(observable)
         return lambda draws: draws[at].shares @ values_of(draws[at].bits)
 
-    def _pauli_mean(self, terms: Mapping[Any, Any]) -> Reading:
-        groups: dict[int, dict[Any, Any]] = {}
+    def _pauli_mean(self, terms: PauliTerms) -> Reading:
+        groups: dict[int, dict[PauliWord, complex]] = {}
         constant = np.float64(sum(np.real(weight) for word, weight in terms.items() if not word))
         for word in sorted(terms, key=len, reverse=True):  # long words first pack best
             if word and np.real(terms[word]):
@@ -155,8 +170,8 @@ class MeasurementPlan:
             constant,
         )
 
-    def _values(self, observable: Any) -> tuple[int, Callable[[np.ndarray], np.ndarray]]:
-        """One circuit that measures the whole observable, and the eigenvalue of each string."""
+    def _values(self, observable: Operator) -> tuple[int, Callable[[np.ndarray], np.ndarray]]:
+        """Return one circuit that measures the whole observable, and each string's eigenvalue."""
         terms = observable.pauli_rep
         if terms is not None and (basis := _shared_basis(terms)) is not None:
             return self._circuit_for(basis), lambda bits: _pauli_values(terms, bits)
@@ -164,19 +179,19 @@ class MeasurementPlan:
         eigenvalues = np.real(observable.eigvals())
         return at, lambda bits: eigenvalues[_numbered(bits[:, wires])]
 
-    def _own_basis(self, observable: Any) -> Basis:
+    def _own_basis(self, observable: Operator) -> Basis:
         _check_wires(observable, _MATRIX_WIRES, "is too wide to diagonalise", len(observable.wires))
         self._others[observable.hash] = observable
         return dict.fromkeys(observable.wires, observable.hash)
 
 
-def _shared_basis(terms: Mapping[Any, Any]) -> Basis | None:
-    """The one basis in which every Pauli word is diagonal, if there is one."""
+def _shared_basis(terms: PauliTerms) -> Basis | None:
+    """Return the one basis in which every Pauli word is diagonal, if there is one."""
     letters = {pair for word in terms for pair in word.items()}
     return dict(letters) if len(dict(letters)) == len(letters) else None
 
 
-def _pauli_values(terms: Mapping[Any, Any], bits: np.ndarray) -> np.ndarray:
+def _pauli_values(terms: PauliTerms, bits: np.ndarray) -> np.ndarray:
     in_word = np.zeros((bits.shape[1], len(terms)), dtype=np.float32)
     for column, word in enumerate(terms):
         in_word[list(word), column] = 1
@@ -187,9 +202,9 @@ def _numbered(bits: np.ndarray) -> np.ndarray:
     return bits @ (1 << np.arange(bits.shape[1])[::-1])
 
 
-def _check_wires(what: Any, most: int, trouble: str, wires: int) -> None:
+def _check_wires(what: Operator | MeasurementProcess, most: int, reason: str, wires: int) -> None:
     if wires > most:
         raise CapacityError(
-            f"{type(what).__name__} on {wires} wires {trouble}: the most is {most}. Measure fewer "
+            f"{type(what).__name__} on {wires} wires {reason}: the limit is {most}. Measure fewer "
             "wires, counts, or the mean of a sum of Pauli words."
         )

@@ -22,7 +22,7 @@ def require_library() -> None:
 
 
 def calibration_circuits(qubits: Iterable[int]) -> list[GateCircuit]:
-    """All zeros and all ones, on these qubits of the device."""
+    """Return the circuits that prepare all zeros and all ones on these qubits of the device."""
     pinned = tuple(qubits)
     gates = tuple(Gate("PauliX", (wire,)) for wire in range(len(pinned)))
     return [
@@ -32,19 +32,19 @@ def calibration_circuits(qubits: Iterable[int]) -> list[GateCircuit]:
 
 
 def calibration_to_price(circuits: Iterable[GateCircuit]) -> list[GateCircuit]:
-    """The calibration that will follow these circuits, for pricing it before they have run."""
+    """Return calibration circuits as large as those that will follow these circuits."""
     require_library()
     return calibration_circuits(range(max(circuit.qubits for circuit in circuits)))
 
 
 def flip_rates(zeros: Samples, ones: Samples) -> np.ndarray:
-    """P(read 1 | 0) and P(read 0 | 1) for each qubit, from the two calibration circuits."""
+    """Return P(read 1 | 0) and P(read 0 | 1) for each qubit, from the calibration's shots."""
     rates = np.column_stack([zeros.shares @ zeros.bits, ones.shares @ (1 - ones.bits)])
     return rates.clip(0, 1)
 
 
 def correct_readout(samples: Samples, flips: np.ndarray) -> Samples:
-    """The nearest true distribution to M3's, scaled to the same number of shots.
+    """Return the probability distribution nearest to M3's, scaled to the same number of shots.
 
     `flips` is (qubits, 2): P(read 1 | 0) and P(read 0 | 1).
     """

@@ -1,4 +1,7 @@
-"""Device strings: a name, then options as in a URL, such as `ibm:fake_fez?optimization_level=3`."""
+"""Device strings, and the catalogue of the devices that they name.
+
+A device string is a name, then options as in a URL: `ibm:fake_fez?optimization_level=3`.
+"""
 
 import json
 import math
@@ -7,22 +10,25 @@ from dataclasses import asdict, dataclass, field
 from importlib.metadata import entry_points
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from pace_pl.devices.sdk import SECRET_NAME, install_command, installed
 from pace_pl.errors import InputError
 from pace_pl.text import suggest
 
-# The options that change no result, and so may change within a run.
+# These options change no result, so they may differ when a run is continued.
 _ADMINISTRATIVE = frozenset(
     {"account", "reservation_arn", "s3_destination_folder", "tags", "timeout"}
     | {"usd_per_minute", "usd_per_shot", "usd_per_task"}
 )
+_Default = TypeVar("_Default", bound=int | None)
 _SWITCHES = ("chip_aware", "mitigate")
 
 
 @dataclass(frozen=True)
 class DeviceString:
+    """A device's name and its options, with methods that read and check each kind of option."""
+
     name: str
     options: dict[str, Any] = field(default_factory=dict)
 
@@ -53,16 +59,17 @@ class DeviceString:
 
     @property
     def own_options(self) -> dict[str, Any]:
-        """The options other than the switches that every device takes."""
+        """The options without `chip_aware` and `mitigate`, which every device takes."""
         return {key: value for key, value in self.options.items() if key not in _SWITCHES}
 
     @property
     def essence(self) -> "DeviceString":
-        """Equal for strings whose results may stand for each other."""
+        """The string without the options that cannot change a result, such as a price."""
         kept = {key: value for key, value in self.options.items() if key not in _ADMINISTRATIVE}
         return DeviceString(self.name, kept)
 
     def allow_only(self, known: Collection[str]) -> None:
+        """Raise for any option that is neither in `known` nor taken by every device."""
         allowed = sorted({*known, *_SWITCHES})
         for key in self.options:
             if key in _SWITCHES:
@@ -84,7 +91,7 @@ class DeviceString:
         return value if value is None or isinstance(value, str) else json.dumps(value)
 
     def items(self, key: str) -> list[str]:
-        """A list with commas between its items."""
+        """Return the items of an option that is a list with commas."""
         return [item.strip() for item in (self.text(key) or "").split(",") if item.strip()]
 
     def number(self, key: str, *, least: float = 0, most: float = math.inf) -> float | None:
@@ -94,14 +101,17 @@ class DeviceString:
             raise InputError(f"The device option {key} must be a number {limits}, not {value!r}.")
         return value
 
-    def integer(self, key: str, default: Any, *, least: int, most: float = math.inf) -> Any:
+    def integer(
+        self, key: str, default: _Default, *, least: int, most: float = math.inf
+    ) -> int | _Default:
         value = self.number(key, least=least, most=most)
         if isinstance(value, float):
             raise InputError(f"The device option {key} must be a whole number, not {value!r}.")
-        return default if value is None else value
+        return default if value is None else int(value)
 
 
-def _literal(text: str) -> Any:
+def _literal(text: str) -> bool | float | str:
+    """Return the number or the boolean that the text spells, or else the text."""
     try:
         value = json.loads(text.lower())
     except ValueError:
@@ -110,8 +120,8 @@ def _literal(text: str) -> Any:
 
 
 class Vendor(NamedTuple):
-    provider: str  # as Braket spells it
-    model: str  # the first to try
+    provider: str  # the vendor's name on Braket
+    model: str  # the processor to try first
 
 
 BRAKET_VENDORS = {
@@ -124,6 +134,8 @@ BRAKET_VENDORS = {
 
 @dataclass(frozen=True)
 class CatalogueEntry:
+    """One row of `pace-pl devices`."""
+
     device: str
     kind: str
     description: str
@@ -135,7 +147,7 @@ class CatalogueEntry:
 
     @property
     def install(self) -> str | None:
-        """The command that makes it usable, if it is not yet."""
+        """The command that installs what the device needs, or None if that is installed."""
         return install_command(self.extra) if self.extra and not installed(self.extra) else None
 
     def to_dict(self) -> dict[str, Any]:
@@ -171,17 +183,17 @@ ENTRIES = (
 
 
 def plugin_names() -> list[str]:
-    """Every installed PennyLane device."""
+    """Return the name of every installed PennyLane device."""
     return sorted(entry_points(group="pennylane.plugins").names)
 
 
 def runs_remotely(plugin: str) -> bool:
-    """Whether a plugin is one that reaches IBM or Braket, and so would bypass the ledger."""
+    """Return whether a plugin sends jobs to IBM or Braket, and so would bypass the ledger."""
     return plugin == "qiskit.remote" or plugin.startswith("braket.aws.")
 
 
 def noise_models() -> list[str]:
-    """The calibration snapshots that come with the IBM SDK."""
+    """Return the device strings of the recorded calibrations that come with IBM's SDK."""
     spec = find_spec("qiskit_ibm_runtime")
     if spec is None or spec.origin is None:
         return []
@@ -190,6 +202,7 @@ def noise_models() -> list[str]:
 
 
 def unknown_device(name: str, also: Iterable[str] = ()) -> InputError:
+    """Return the error for a name that is no device. It suggests the nearest known name."""
     known = [entry.device for entry in ENTRIES] + plugin_names() + noise_models() + list(also)
     nearest = suggest(name.lower(), (candidate for candidate in known if candidate != name))
     half = name.lower().strip(":")  # a prefix alone, or what follows one

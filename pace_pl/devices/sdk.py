@@ -1,4 +1,4 @@
-"""Errors and text that come from a plugin or a vendor's SDK."""
+"""Vendors' SDKs and plugins: whether they are installed, and their errors and options."""
 
 import os
 import re
@@ -8,7 +8,7 @@ from importlib.util import find_spec
 
 from pace_pl.errors import InputError, PaceError
 
-# The string is stored in results and ledgers, so it may not carry a credential.
+# It matches the name of a device option or an environment variable that holds a credential.
 SECRET_NAME = re.compile(r"token|key|secret|password|credential", re.IGNORECASE)
 
 
@@ -20,6 +20,7 @@ _MODULES = {
 
 
 def installed(extra: str) -> bool:
+    """Return whether the packages of an extra, such as `ibm`, are installed."""
     return all(find_spec(module) for module in _MODULES[extra])
 
 
@@ -28,6 +29,7 @@ def install_command(extra: str) -> str:
 
 
 def require(extra: str, wanted: str) -> None:
+    """Raise unless the extra is installed. `wanted` names what needs it."""
     if not installed(extra):
         raise InputError(f"{wanted} needs the {extra} extra. Run: {install_command(extra)}")
 
@@ -45,7 +47,7 @@ def sdk_errors(kind: type[PaceError], doing: str, advice: str) -> Iterator[None]
 
 
 def without_credentials(text: str) -> str:
-    """Text from a vendor, without credentials that it may have echoed."""
+    """Return text from a vendor, with any credential that it repeats masked."""
     for name, value in os.environ.items():
         if SECRET_NAME.search(name) and len(value) >= 8:
             text = text.replace(value, "***")
@@ -54,9 +56,9 @@ def without_credentials(text: str) -> str:
 
 
 def refuse_options(plugin: str, names: Collection[str]) -> None:
-    """Options of a user's device object that we cannot honour are never dropped in silence."""
+    """Raise for options of a user's device object that pace-pl cannot apply."""
     if names:
         raise InputError(
             f"pace-pl compiles and sends the circuits of this {plugin} device itself, and cannot "
-            f"honour its {', '.join(names)}. Make the device without that."
+            f"apply its {', '.join(names)}. Make the device without that."
         )

@@ -1,40 +1,45 @@
-"""pace.exact as a back end. It takes whole layers, so nothing is compiled."""
+"""The back end for pace.exact. It takes whole QAOA layers, so nothing is compiled."""
 
 import time
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pennylane as qml
+from pennylane.tape import QuantumScript
 
 from pace_pl.devices.backends.protocol import Shots, check_shots, shots_of_each
 from pace_pl.devices.circuits import from_tapes, logical_resources, width
 from pace_pl.devices.estimate import Estimate, Resources
+from pace_pl.devices.jobs.ledger import Ledger
 from pace_pl.simulator.samples import Samples
+
+if TYPE_CHECKING:
+    from pace_pl.simulator.device import ExactDevice
 
 
 class ExactBackend:
-    """It has no chip and no readout error, so `chip_aware` and `mitigate` change nothing."""
+    """The back end for pace.exact, where `chip_aware` and `mitigate` change nothing."""
 
     remote = False
 
-    def __init__(self, name: str, device: Any) -> None:
+    def __init__(self, name: str, device: "ExactDevice") -> None:
         self.name = name
         self.max_qubits = len(device.wires) if device.wires else None
         self.device_seconds = 0.0
         self._device = device
-        self._plan: Any = None
+        self._plan: Any = None  # the simulator's plan for the latest circuit
 
     @property
     def simulation(self) -> dict[str, Any]:
         return self._plan.to_dict() if self._plan else {"method": "none yet", "exact": True}
 
-    def pennylane_device(self, wires: int) -> Any:
+    def pennylane_device(self, wires: int) -> "ExactDevice":
         return self._device
 
-    def compiled(self, tape: Any) -> Resources:
+    def compiled(self, tape: QuantumScript) -> Resources:
         return logical_resources(from_tapes([tape])[0])
 
-    def estimate(self, tape: Any, batches: Sequence[tuple[int, int]]) -> Estimate:
+    def estimate(self, tape: QuantumScript, batches: Sequence[tuple[int, int]]) -> Estimate:
         for shots in {shots for _, shots in batches}:
             self._plan = self._device.plan(self._measured(tape, shots))
         circuits = sum(count for count, _ in batches)
@@ -42,7 +47,12 @@ class ExactBackend:
         return Estimate(self.name, circuits, circuits, total, False, 0.0, self.compiled(tape))
 
     def sample(
-        self, tapes: Sequence[Any], shots: Shots, *, ledger: Any = None, seed: int | None = None
+        self,
+        tapes: Sequence[QuantumScript],
+        shots: Shots,
+        *,
+        ledger: Ledger | None = None,
+        seed: int | None = None,
     ) -> list[Samples]:
         each = shots_of_each(shots, len(tapes))
         measured = list(map(self._measured, tapes, each))
@@ -55,7 +65,7 @@ class ExactBackend:
             Samples.from_shots(rows.reshape(n, -1)) for rows, n in zip(results, each, strict=True)
         ]
 
-    def _measured(self, tape: Any, shots: int) -> Any:
+    def _measured(self, tape: QuantumScript, shots: int) -> QuantumScript:
         check_shots(self.name, shots)
         wires, labels = range(width(tape)), self._device.wires
         measured = qml.tape.QuantumScript(tape.operations, [qml.sample(wires=wires)], int(shots))

@@ -1,4 +1,4 @@
-"""What all back ends that take plain gates share: checks, splitting and mitigation."""
+"""The base of the back ends that take basic gates: checks, splitting and readout mitigation."""
 
 from abc import ABC, abstractmethod
 from collections import Counter
@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
+from pennylane.devices import Device
+from pennylane.tape import QuantumScript
 
 from pace_pl.devices import mitigation
 from pace_pl.devices.backends.protocol import Shots, check_shots, shots_of_each
@@ -25,12 +27,12 @@ class Measured(NamedTuple):
 
 
 class GateBackend(ABC):
-    """A subclass sets its limits, and compiles and measures plain circuits."""
+    """A back end that takes basic gates. A subclass sets its limits, compiles and measures."""
 
     remote = False
     max_qubits: int | None = None
     shot_range: tuple[int, int | None] = (1, None)
-    piece_qubits: int | None = None  # the width to split down to, if below `max_qubits`
+    piece_qubits: int | None = None  # split circuits down to this width, if below `max_qubits`
     reads_perfectly = False
 
     def __init__(self, string: DeviceString, seed: int | None) -> None:
@@ -43,7 +45,7 @@ class GateBackend(ABC):
 
     @abstractmethod
     def _describe(self) -> dict[str, Any]:
-        """How the samples are made."""
+        """Return how the samples are made, with at least `method` and `exact`."""
 
     @abstractmethod
     def _resources(self, circuit: GateCircuit) -> Resources:
@@ -53,24 +55,24 @@ class GateBackend(ABC):
     def _measure(
         self, orders: Sequence[Order], ledger: Ledger | None, rng: Generator
     ) -> list[Measured]:
-        """Run circuits that fit, each order with its own shots, and give their results in turn."""
+        """Run circuits that fit the device, and return their results in the same order."""
 
     def _prices(self, order: Order) -> list[float | None]:
-        """The most that each task would cost."""
+        """Return the most that each task would cost."""
         return [0.0] * len(order.circuits)
 
     def _preflight(self, circuits: Sequence[GateCircuit], shots: int) -> list[str]:
-        """Raise if the circuits cannot run now. Returns notes for the estimate."""
+        """Raise if the circuits cannot run now, and return notes for the estimate."""
         return []
 
     @property
     def simulation(self) -> dict[str, Any]:
         return self._describe() | ({"mitigation": "M3 readout"} if self._mitigates else {})
 
-    def pennylane_device(self, wires: int) -> Any:
+    def pennylane_device(self, wires: int) -> Device | None:
         return None
 
-    def compiled(self, tape: Any) -> Resources:
+    def compiled(self, tape: QuantumScript) -> Resources:
         parts = [self._resources(piece) for piece in self._pieces(from_tapes([tape])[0]).values()]
         return Resources(
             parts[0].target,
@@ -81,7 +83,7 @@ class GateBackend(ABC):
             len(parts),
         )
 
-    def estimate(self, tape: Any, batches: Sequence[tuple[int, int]]) -> Estimate:
+    def estimate(self, tape: QuantumScript, batches: Sequence[tuple[int, int]]) -> Estimate:
         for _, shots in batches:
             check_shots(self._label, shots, *self.shot_range)
         pieces = list(self._pieces(from_tapes([tape])[0]).values())
@@ -104,7 +106,7 @@ class GateBackend(ABC):
 
     def sample(
         self,
-        tapes: Sequence[Any],
+        tapes: Sequence[QuantumScript],
         shots: Shots,
         *,
         ledger: Ledger | None = None,
@@ -140,7 +142,7 @@ class GateBackend(ABC):
         return self._mitigate and not self.reads_perfectly
 
     def _pieces(self, circuit: GateCircuit) -> dict[tuple[int, ...], GateCircuit]:
-        """The circuits to send, by their wires: the whole, or groups of its components."""
+        """Return the circuits to send, by their wires: the whole one, or groups of components."""
         limit = self.max_qubits or circuit.qubits
         parts = circuit.components()
         widest = max(map(len, parts))
@@ -173,7 +175,7 @@ class GateBackend(ABC):
     def _calibrate(
         self, results: Sequence[Measured], shots: int, ledger: Ledger | None, rng: Generator
     ) -> dict[int, np.ndarray]:
-        """The error rates of the qubits that were read, measured now, since they drift."""
+        """Measure the readout error rates of the qubits that were just read, since they drift."""
         qubits = sorted({qubit for measured in results for qubit in measured.readout})
         zeros, ones = self._measure(
             [Order(mitigation.calibration_circuits(qubits), shots)], ledger, rng
@@ -186,7 +188,7 @@ def next_seed(rng: Generator) -> int:
 
 
 def pack(parts: Sequence[Sequence[int]], capacity: int) -> list[tuple[int, ...]]:
-    """Few groups of at most `capacity` wires, by first fit. A larger part stands alone."""
+    """Put components into few groups of at most `capacity` wires. A larger one stands alone."""
     groups: list[list[int]] = []
     for part in sorted(parts, key=len, reverse=True):
         roomy = next((group for group in groups if len(group) + len(part) <= capacity), None)
@@ -198,8 +200,8 @@ def pack(parts: Sequence[Sequence[int]], capacity: int) -> list[tuple[int, ...]]
 
 
 def join(pieces: Mapping[tuple[int, ...], Samples], rng: np.random.Generator) -> Samples:
-    """Pair shots at random. They arrive sorted, and pairing them so would invent correlations."""
-    # A vendor that reports rounded probabilities can come back a shot short.
+    """Pair the pieces' shots at random. Pairing them in sorted order would add correlations."""
+    # A vendor that reports rounded probabilities may return one shot too few.
     shots = min(int(samples.counts.sum()) for samples in pieces.values())
     bits = np.empty((shots, sum(map(len, pieces))), dtype=np.uint8)
     for wires, samples in pieces.items():

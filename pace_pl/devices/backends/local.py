@@ -1,4 +1,4 @@
-"""Any PennyLane device that runs on this machine, by name or as the user's own object."""
+"""The back end for any PennyLane device that runs on this machine, by name or as an object."""
 
 import copy
 import inspect
@@ -11,11 +11,14 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 from numpy.random import Generator
+from pennylane.devices import Device
+from pennylane.tape import QuantumScript
 
 from pace_pl.devices.backends.gate_level import GateBackend, Measured, next_seed
 from pace_pl.devices.circuits import GateCircuit, Order, logical_resources
 from pace_pl.devices.compilation.stages import coloured_gates
 from pace_pl.devices.estimate import Resources
+from pace_pl.devices.jobs.ledger import Ledger
 from pace_pl.devices.names import DeviceString
 from pace_pl.devices.sdk import sdk_errors
 from pace_pl.errors import InputError
@@ -34,15 +37,15 @@ _STATE_VECTORS = {
 _KNOWN_LOCAL = ("default.", "lightning.", "qiskit.", "braket.local.", "reference.", "null.")
 _EXACT = ("state-vector", "density-matrix")
 _AER_OPTIONS = ("optimization_level", "seed_transpiler", "seed_simulator", "precision")
-_PIECE_QUBITS = 12  # a simulator gains from every split until its states are this small
+_PIECE_QUBITS = 12  # splitting a circuit speeds up a simulator, down to this width
 _SET_BY_US = frozenset({"self", "wires", "shots"})
 
 
 class LocalBackend(GateBackend):
-    """With no `device` object, one is made for each call, at the width of its circuits."""
+    """A local PennyLane device. Without a `device` object, a new one is made for each call."""
 
     def __init__(
-        self, string: DeviceString, seed: int | None, plugin: str, device: Any = None
+        self, string: DeviceString, seed: int | None, plugin: str, device: Device | None = None
     ) -> None:
         super().__init__(string, seed)
         self._plugin = plugin
@@ -61,7 +64,7 @@ class LocalBackend(GateBackend):
     def _describe(self) -> dict[str, Any]:
         return {"method": self._method, "exact": self.reads_perfectly, "simulator": self._plugin}
 
-    def pennylane_device(self, wires: int) -> Any:
+    def pennylane_device(self, wires: int) -> Device | None:
         if self._plugin.startswith("qiskit.") or wires > (self.max_qubits or wires):
             return None
         return self._device(wires)
@@ -69,7 +72,9 @@ class LocalBackend(GateBackend):
     def _resources(self, circuit: GateCircuit) -> Resources:
         return logical_resources(self._ordered(circuit))
 
-    def _measure(self, orders: Sequence[Order], ledger: Any, rng: Generator) -> list[Measured]:
+    def _measure(
+        self, orders: Sequence[Order], ledger: Ledger | None, rng: Generator
+    ) -> list[Measured]:
         return [
             measured for order in orders for measured in self._run(order.circuits, order.shots, rng)
         ]
@@ -92,7 +97,9 @@ class LocalBackend(GateBackend):
             return []
         return [f"{self._plugin} is taken to be local. If it bills, no budget or ledger guards it."]
 
-    def _execute(self, circuits: Sequence[GateCircuit], shots: int, rng: Generator) -> Any:
+    def _execute(
+        self, circuits: Sequence[GateCircuit], shots: int, rng: Generator
+    ) -> list[dict[str, int]]:
         if rng is self._rng:  # the batch has no seed of its own
             device = self._device(circuits[0].qubits)
         elif self._plugin.startswith("qiskit.") and len(circuits) > 1:
@@ -115,13 +122,13 @@ class LocalBackend(GateBackend):
         doing = f"{self._label} cannot sample this circuit"
         return sdk_errors(InputError, doing, "Choose another device.")
 
-    def _device(self, wires: int) -> Any:
+    def _device(self, wires: int) -> Device:
         if self._given is not None:
             return self._given
         # A fresh seed each time: Aer would otherwise repeat its draws in every call.
         return self._open(wires, self._seed_options(self._rng) | self._options)
 
-    def _seeded_device(self, wires: int, rng: Generator) -> Any:
+    def _seeded_device(self, wires: int, rng: Generator) -> Device:
         """Return a device that draws from `rng`, whatever seed the user gave it."""
         if self._given is not None:
             return _reseeded(self._given, rng)
@@ -131,13 +138,13 @@ class LocalBackend(GateBackend):
         seeds = {name: next_seed(rng) for name in ("seed", "seed_simulator")}
         return {name: seed for name, seed in seeds.items() if name in self._parameters}
 
-    def _open(self, wires: int, options: dict[str, Any]) -> Any:
+    def _open(self, wires: int, options: dict[str, Any]) -> Device:
         with sdk_errors(InputError, f"Cannot open {self.name}", "Check its options."):
             return qml.device(self._plugin, wires=wires, **options)
 
 
-def _reseeded(device: Any, rng: Generator) -> Any:
-    """Return a copy of a simulator that draws from `rng`, or the device if we know no way to.
+def _reseeded(device: Device, rng: Generator) -> Device:
+    """Return a copy of a simulator that draws from `rng`. An unknown kind is returned as it is.
 
     PennyLane has no public way to change a device's seed, so this sets private attributes.
     """
@@ -160,8 +167,8 @@ def _reseeded(device: Any, rng: Generator) -> Any:
     return device
 
 
-def _counts_tape(circuit: GateCircuit, device: Any, shots: int) -> Any:
-    """The circuit as a tape on the device's first wires, whatever their labels."""
+def _counts_tape(circuit: GateCircuit, device: Device, shots: int) -> QuantumScript:
+    """Return the circuit as a tape on the device's first wires, whatever their labels."""
     labels = list(device.wires or range(circuit.qubits))[: circuit.qubits]
     operations = circuit.operations()
     if labels != list(range(circuit.qubits)):
@@ -170,7 +177,7 @@ def _counts_tape(circuit: GateCircuit, device: Any, shots: int) -> Any:
 
 
 def _parameters(plugin: str) -> set[str]:
-    """The options of a plugin. Those that it would swallow unread are not among them."""
+    """Return the options that a plugin names. It might ignore any other in silence."""
     with sdk_errors(InputError, f"Cannot load {plugin}", "Install its plugin again."):
         signature = inspect.signature(qml.plugin_devices[plugin].load().__init__)
     named = {
@@ -181,8 +188,8 @@ def _parameters(plugin: str) -> set[str]:
     return (named | set(_AER_OPTIONS if plugin == "qiskit.aer" else ())) - _SET_BY_US
 
 
-def _method(plugin: str, device: Any) -> str:
-    """The method. It is one of the exact ones only where the gates are known to be noiseless."""
+def _method(plugin: str, device: Device) -> str:
+    """Return the simulation method. It is an exact one only if the gates are surely noiseless."""
     if plugin == "qiskit.aer":
         options = device.backend.options
         if options.noise_model is not None:
@@ -201,7 +208,7 @@ def _method(plugin: str, device: Any) -> str:
 
 
 def _memory_limit(plugin: str, method: str) -> int | None:
-    """The most qubits that fit in the memory that is free now."""
+    """Return the most qubits that fit in the memory that is free now."""
     if method not in _EXACT:
         return None
     bits = int(math.log2(free_memory() / _STATE_VECTORS.get(plugin, 80)))

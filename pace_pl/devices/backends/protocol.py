@@ -1,4 +1,4 @@
-"""What every back end offers."""
+"""The interface that every back end offers."""
 
 import numbers
 from collections.abc import Sequence
@@ -14,11 +14,11 @@ if TYPE_CHECKING:
 
     from pace_pl.devices.jobs.ledger import Ledger
 
-Shots = int | Sequence[int]  # for every tape of a batch, or for each
+Shots = int | Sequence[int]  # one number for all tapes of a batch, or one for each
 
 
 class Backend(Protocol):
-    """Somewhere to sample circuits. A circuit is a tape on wires 0 … n - 1 with NumPy angles."""
+    """A place to sample circuits. A circuit is a tape on wires 0 … n - 1 with NumPy angles."""
 
     name: str  # a device string that opens the same device again
     remote: bool
@@ -27,13 +27,13 @@ class Backend(Protocol):
 
     @property
     def simulation(self) -> dict[str, Any]:
-        """How the samples were made: at least `method` and `exact`."""
+        """A description of how the samples were made, with at least `method` and `exact`."""
 
     def pennylane_device(self, wires: int) -> "Device | None":
-        """A device for analytic execution, where the back end has one."""
+        """Return a device that runs without shots, if the back end has one of this width."""
 
     def compiled(self, tape: "QuantumScript") -> Resources:
-        """The size of the circuit as the device would receive it."""
+        """Return the size of the circuit as the device would receive it."""
 
     def estimate(self, tape: "QuantumScript", batches: Sequence[tuple[int, int]]) -> Estimate:
         """Check and price one `sample` call for each (circuits, shots). Nothing is sent."""

@@ -1,4 +1,4 @@
-"""A paid service as a back end. It connects only for what its ledger lacks."""
+"""The back end for a paid service. It connects only when it needs what its ledger lacks."""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from numpy.random import Generator
+from pennylane.tape import QuantumScript
 
 from pace_pl.devices import mitigation
 from pace_pl.devices.backends.gate_level import GateBackend, Measured
@@ -22,9 +23,9 @@ from pace_pl.devices.sdk import sdk_errors
 from pace_pl.errors import InputError, JobError, PaceWarning
 from pace_pl.simulator.samples import Samples
 
-# A job that was sent just before a kill may take this long to show in the vendor's listing.
+# Seconds that a job, sent just before the process died, may take to show in the vendor's listing.
 LISTING_DELAY = 30.0
-# It opens an account at the place of a run's jobs, or given None at the user's default.
+# Opens the account at the place of a run's jobs. Given None, it uses the user's default place.
 LogIn = Callable[[DeviceString, Place | None], Account]
 
 
@@ -49,7 +50,7 @@ class RemoteBackend(GateBackend):
         return self._account
 
     def connect(self) -> Processor:
-        """Find the device, which settles a name such as `ibm:least_busy`, and read its limits."""
+        """Find the device and read its limits. This resolves a name such as `ibm:least_busy`."""
         if self._processor is None:
             processor = self.account().processor()
             self._place = self.account().place
@@ -60,7 +61,7 @@ class RemoteBackend(GateBackend):
         return self._processor
 
     def attach(self, ledger: Ledger) -> None:
-        """Tell a new run where its jobs will be, or go to where those of an old one are."""
+        """Use the account and region where the ledger's jobs are, or record them in a new one."""
         if not (ledger.jobs or ledger.recall("service")):
             self.connect()
             ledger.remember("service", lambda: {"place": self._place, "qubits": self.max_qubits})
@@ -68,13 +69,13 @@ class RemoteBackend(GateBackend):
             self.max_qubits = service["qubits"]
             if service["place"] != self._place:
                 self._place, self._account, self._processor = service["place"], None, None
-        elif self._chip_aware:  # format 1 did not keep the width, by which a circuit is split
+        elif self._chip_aware:  # splitting needs the width, which ledger format 1 did not store
             with suppress(InputError):
                 self.connect()
 
     def sample(
         self,
-        tapes: Sequence[Any],
+        tapes: Sequence[QuantumScript],
         shots: Shots,
         *,
         ledger: Ledger | None = None,
@@ -83,13 +84,14 @@ class RemoteBackend(GateBackend):
         """Ignore `seed`: a service takes none, and a replay must pair shots as before."""
         if ledger is None:
             raise InputError(
-                f"{self._label} is a paid service, so it needs leave to spend and a job ledger. "
-                "Nothing was sent. Make the device with pace.device(name, budget=USD, run=NAME)."
+                f"{self._label} is a paid service, so it needs a budget or a confirmation, and a "
+                "job ledger. Nothing was sent. Make the device with "
+                "pace.device(name, budget=USD, run=NAME)."
             )
         self.attach(ledger)
         return super().sample(tapes, shots, ledger=ledger)
 
-    def estimate(self, tape: Any, batches: Sequence[tuple[int, int]]) -> Estimate:
+    def estimate(self, tape: QuantumScript, batches: Sequence[tuple[int, int]]) -> Estimate:
         self.connect()
         return super().estimate(tape, batches)
 
@@ -103,7 +105,7 @@ class RemoteBackend(GateBackend):
             return Resources(**self._sent_resources[circuit.digest])
         try:
             processor = self.connect()
-        except InputError:  # a run of format 1, finished from its files
+        except InputError:  # a run of ledger format 1 is being finished offline
             return logical_resources(circuit)
         return processor.resources(circuit)
 
@@ -126,7 +128,10 @@ class RemoteBackend(GateBackend):
         check_shots(self._label, order.shots, *self.shot_range)
         return processor.fit(order)
 
-    def _measure(self, orders: Sequence[Order], ledger: Any, rng: Generator) -> list[Measured]:
+    def _measure(
+        self, orders: Sequence[Order], ledger: Ledger | None, rng: Generator
+    ) -> list[Measured]:
+        assert ledger is not None  # `sample` has checked
         advice = f"Nothing is lost or sent again. To carry on, {ledger.advice()}."
         with sdk_errors(JobError, f"A request to {self._label} failed", advice):
             work = [pair for order in orders for pair in assign_jobs(order, ledger, self._fit)]
@@ -173,7 +178,7 @@ def _results(job: Job, shots: int) -> list[Measured]:
     if (fewest := min(int(samples.counts.sum()) for samples, _ in results)) < shots:
         warnings.warn(
             f"Job {job.attempts[-1].id} returned only {fewest:,} of the {shots:,} shots that were "
-            "asked for. The result rests on those.",
+            "asked for. The result uses only those.",
             PaceWarning,
             stacklevel=2,
         )

@@ -1,4 +1,4 @@
-"""An AWS account in one region: its Braket devices and its tasks."""
+"""An AWS account in one region: finding its Braket devices and tasks, and reading results."""
 
 import json
 import posixpath
@@ -31,13 +31,13 @@ from pace_pl.simulator.samples import Samples
 
 
 class BraketAccount:
-    """Tasks and their tokens belong to one account and one region."""
+    """An AWS account. Its tasks and their tokens belong to one region."""
 
-    def __init__(self, string: DeviceString, device: Any, place: Place | None) -> None:
+    def __init__(self, string: DeviceString, device: AwsDevice | None, place: Place | None) -> None:
         self._string, self._options, self._wanted = string, BraketOptions.of(string), place or {}
         self._region = self._wanted.get("region") or string.text("region")
-        self._device = device  # the user's own, with their credentials, or None
-        self._sessions: dict[str, Any] = {}
+        self._device = device  # from the user's device object, with their credentials
+        self._sessions: dict[str, AwsSession] = {}
         self._processor: BraketProcessor | None = None
 
     @property
@@ -111,7 +111,7 @@ class BraketAccount:
         return self._device.arn if self._device else self._string.name.removeprefix("braket:")
 
     @cached_property
-    def _session(self) -> Any:
+    def _session(self) -> AwsSession:
         with braket_errors():
             if self._device is None:
                 session = open_session(self._arn, self._region, self._wanted.get("profile"))
@@ -127,13 +127,13 @@ class BraketAccount:
                 )
         return session
 
-    def _session_in(self, region: str) -> Any:
+    def _session_in(self, region: str) -> AwsSession:
         if region not in self._sessions:
             own = self._session
             self._sessions[region] = own if own.region == region else own.copy_session(region)
         return self._sessions[region]
 
-    def _search(self, session: Any, attempt: Attempt) -> str | None:
+    def _search(self, session: AwsSession, attempt: Attempt) -> str | None:
         since = datetime.fromtimestamp(attempt.created, UTC) - timedelta(days=1)  # clocks differ
         filters = [
             {"name": "deviceArn", "operator": "EQUAL", "values": [self._arn]},
@@ -148,8 +148,8 @@ class BraketAccount:
 _SIMULATOR_REGION = "us-east-1"
 
 
-def find_device(name: str, region: str | None) -> Any:
-    """The device for `braket:…`. A vendor alone means its first processor that is online."""
+def find_device(name: str, region: str | None) -> AwsDevice:
+    """Return the device for `braket:…`. A vendor alone means its first processor that is online."""
     wanted = name.removeprefix("braket:")
     vendor, _, model = wanted.partition("/")
     if wanted.startswith("arn:"):
@@ -174,7 +174,7 @@ def find_device(name: str, region: str | None) -> Any:
 
 
 def _known(vendor: str) -> list[str]:
-    """The vendor's processors that the SDK names, the retired ones too."""
+    """Return the ARNs of the vendor's processors that the SDK lists, including retired ones."""
     return [member.value for member in getattr(Devices, BRAKET_VENDORS[vendor].provider)]
 
 
@@ -187,8 +187,8 @@ def _vendor_arns(vendor: str, model: str) -> list[str]:
     return matches or [f"{_known(vendor)[-1].rpartition('/')[0]}/{model}"]
 
 
-def open_session(arn: str, region: str | None, profile: str | None = None) -> Any:
-    """A session in the device's region, under `profile` if this machine has it."""
+def open_session(arn: str, region: str | None, profile: str | None = None) -> AwsSession:
+    """Open a session in the device's region, under `profile` if this machine has it."""
     fields = arn.split(":")
     if len(fields) != 6 or fields[2] != "braket" or not fields[5].startswith("device/"):
         raise InputError(
@@ -201,7 +201,7 @@ def open_session(arn: str, region: str | None, profile: str | None = None) -> An
     return AwsSession(boto3.Session(region_name=region, profile_name=profile))
 
 
-def _fetch(arn: str, region: str | None) -> list[Any]:
+def _fetch(arn: str, region: str | None) -> list[AwsDevice]:
     session = open_session(arn, region)
     try:
         return [AwsDevice(arn, session)]
@@ -211,7 +211,7 @@ def _fetch(arn: str, region: str | None) -> list[Any]:
         raise
 
 
-def _search(vendor: str, near: str) -> list[Any]:
+def _search(vendor: str, near: str) -> list[AwsDevice]:
     return AwsDevice.get_devices(
         types=["QPU"],
         statuses=["ONLINE"],
@@ -224,15 +224,20 @@ _GONE = ("NoSuchKey", "NoSuchBucket", "404")
 
 
 class TaskFiles:
-    """`document` is the task's `results.json`, or None if there is none."""
+    """A task's result files in S3. `document` is its `results.json`, or None if it has none.
 
-    def __init__(self, session: Any, metadata: dict[str, Any]) -> None:
+    We do not use the SDK's reader. It reads a program set either whole or not at all, and will not
+    open one that was cancelled. It also scales probabilities to the shots that were asked for,
+    however many ran.
+    """
+
+    def __init__(self, session: AwsSession, metadata: dict[str, Any]) -> None:
         self._session, self._metadata = session, metadata
         self._bucket, self._folder = metadata["outputS3Bucket"], metadata["outputS3Directory"]
         self.document, _ = self._open("results.json", self._folder)
 
     def samples(self, readouts: Sequence[Sequence[int]], shots: int) -> list[Samples | None]:
-        """For each circuit, its shots if it has any. `shots` is what each was asked for."""
+        """Return each circuit's samples, or None if it has none. Each was asked for `shots`."""
         if self.document is None:
             return []
         if "programResults" not in self.document:
@@ -247,7 +252,7 @@ class TaskFiles:
         return found
 
     def _open(self, entry: Any, folder: str) -> tuple[Any, str]:
-        """A part of the result, given in place or as a file's name, and the folder that has it."""
+        """Return a part of the result, given in place or as a file's name, and its folder."""
         if not isinstance(entry, str):
             return entry, folder
         key = f"{folder}/{entry}"
@@ -261,7 +266,7 @@ class TaskFiles:
 
 
 def _samples(result: dict[str, Any], readout: Sequence[int], shots: int) -> Samples | None:
-    """Columns in wire order. Braket lists them by qubit, with any that routing passed through."""
+    """Return the shots in wire order. Braket lists them by qubit, with those used for routing."""
     if result.get("measurements"):
         rows = np.array(result["measurements"])
     elif result.get("measurementProbabilities"):

@@ -1,17 +1,23 @@
-"""Circuits as Braket programs, checked against the gates that the device lists."""
+"""Compiling circuits to Braket programs, in the gates that the device lists.
+
+A circuit that we route ourselves is written in the chip's native gates and run verbatim. Otherwise
+Braket's own compiler would move it to other qubits.
+"""
 
 import json
 import re
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pennylane as qml
+from braket.aws import AwsDevice
 from braket.circuits import Circuit as BraketCircuit
 from braket.circuits.serialization import IRType
 from braket.device_schema import DeviceActionType
+from pennylane.devices import Device
+from pennylane.operation import Operator
 
 from pace_pl.devices.circuits import ROTATIONS, Gate, GateCircuit, count_resources
 from pace_pl.devices.compilation.chip import Chip
@@ -26,12 +32,13 @@ _WRAPPING_BYTES = 300  # the JSON around one program
 
 
 class BraketCompiler:
-    """With `place`, a chip with fixed couplers gets our own layout and routing, verbatim.
+    """The compiler for one Braket device.
 
-    With `colour`, commuting gates are put in few rounds first.
+    With `place`, a chip with fixed couplers gets our own layout and routing, and runs it verbatim.
+    With `colour`, commuting gates are first ordered into few rounds.
     """
 
-    def __init__(self, device: Any, label: str, *, place: bool, colour: bool) -> None:
+    def __init__(self, device: AwsDevice, label: str, *, place: bool, colour: bool) -> None:
         self._device = device
         self._label = label
         self._action = device.properties.action[DeviceActionType.OPENQASM]
@@ -40,7 +47,7 @@ class BraketCompiler:
         self._routes: dict[Hashable, Routed] = {}
         self._colour = colour
         self._bytes: dict[str, int] = {}
-        self._plugin: Any = None
+        self._plugin: Device | None = None
 
     def program(self, circuit: GateCircuit) -> VendorProgram:
         gates, readout = self._translate(circuit)
@@ -48,7 +55,7 @@ class BraketCompiler:
         return VendorProgram(whole.to_ir(IRType.OPENQASM).source, readout)
 
     def most_bytes(self, circuit: GateCircuit) -> int:
-        """Its size at any angles, so that an estimate splits a batch just as the run does."""
+        """Return the largest size at any angles, so an estimate splits a batch as the run does."""
         if circuit.digest not in self._bytes:
             # At special angles some native gates vanish.
             generic = np.random.default_rng(0).uniform(0.1, 1.4, len(circuit.gates))
@@ -63,7 +70,7 @@ class BraketCompiler:
         targets = ([*map(int, step.target)] for step in gates.instructions)
         return count_resources(f"{self._device.name}, {how}", targets, readout)
 
-    def _translate(self, circuit: GateCircuit) -> tuple[Any, tuple[int, ...]]:
+    def _translate(self, circuit: GateCircuit) -> tuple[BraketCircuit, tuple[int, ...]]:
         if self._colour:
             circuit = circuit.select(coloured_gates(circuit.gates))
         if self.chip is None:
@@ -73,7 +80,7 @@ class BraketCompiler:
         routed = self._routes[circuit.structure]
         return native_circuit(routed, circuit, self._device), routed.readout
 
-    def _through_plugin(self, circuit: GateCircuit) -> Any:
+    def _through_plugin(self, circuit: GateCircuit) -> BraketCircuit:
         if self._plugin is None:
             self._plugin = qml.device(
                 "braket.aws.qubit",
@@ -82,7 +89,7 @@ class BraketCompiler:
                 aws_session=self._device.aws_session,
             )
         listed = {name.lower() for name in self._action.supportedOperations}
-        operations: list[Any] = []
+        operations: list[Operator] = []
         for op in _with_every_wire(circuit).operations():
             whole = op.name != "IsingZZ" or "zz" in listed
             operations += [op] if whole else op.decomposition()
@@ -96,7 +103,10 @@ class BraketCompiler:
 
 
 def _with_every_wire(circuit: GateCircuit) -> GateCircuit:
-    """Only a wire with a gate is measured, and the plugin's filler `i` is not on IonQ's list."""
+    """Add RZ(0) to each idle wire, because Braket measures only wires that have a gate.
+
+    The plugin would add the identity gate, which IonQ does not offer.
+    """
     idle = sorted(set(range(circuit.qubits)).difference(*(gate.wires for gate in circuit.gates)))
     gates = circuit.gates + tuple(Gate("RZ", (wire,)) for wire in idle)
     return GateCircuit(circuit.qubits, gates, np.append(circuit.angles, np.zeros(len(idle))))
@@ -107,8 +117,8 @@ _UNMEASURED_ERROR = 0.04  # for a part that the calibration leaves out
 _TINY = 1e-9
 
 
-def chip_of(device: Any) -> Chip | None:
-    """The chip, if it has fixed couplers and native gates that we can write."""
+def chip_of(device: AwsDevice) -> Chip | None:
+    """Return the chip, if it has fixed couplers and native gates that we can write."""
     native = native_gates(device)
     writable = "cz" in native and ("prx" in native or {"rx", "rz"} <= native)
     if not writable or device.properties.paradigm.connectivity.fullyConnected:
@@ -134,12 +144,12 @@ def chip_of(device: Any) -> Chip | None:
     return Chip(couplers, readout)
 
 
-def native_gates(device: Any) -> set[str]:
+def native_gates(device: AwsDevice) -> set[str]:
     return {name.lower() for name in getattr(device.properties.paradigm, "nativeGateSet", ())}
 
 
-def native_circuit(routed: Routed, circuit: GateCircuit, device: Any) -> Any:
-    """CZ gates, with all the one-qubit gates between two of them merged into the fewest pulses."""
+def native_circuit(routed: Routed, circuit: GateCircuit, device: AwsDevice) -> BraketCircuit:
+    """Return the circuit in CZ gates, with the one-qubit gates between them in fewest pulses."""
     native, phased = BraketCircuit(), "prx" in native_gates(device)
     pending: dict[int, np.ndarray] = defaultdict(lambda: np.eye(2))
 
@@ -150,7 +160,7 @@ def native_circuit(routed: Routed, circuit: GateCircuit, device: Any) -> Any:
         elif tilt > _TINY:
             for name, angle in _quarter_turns(first, tilt):
                 getattr(native, name)(site, angle)
-        # A turn about Z passes through CZ and does not affect a measurement, so it waits.
+        # RZ commutes with CZ and does not affect a measurement, so it is postponed.
         pending[site] = qml.RZ.compute_matrix(last + (first if phased or tilt <= _TINY else 0))
 
     for (name, on), angle in zip(routed.gates, routed.angles(circuit), strict=True):
@@ -171,7 +181,7 @@ def native_circuit(routed: Routed, circuit: GateCircuit, device: Any) -> Any:
 
 
 def _euler_angles(unitary: np.ndarray) -> tuple[float, float, float]:
-    """Angles with unitary ∝ RZ(last)·RX(tilt)·RZ(first), and tilt from 0 to π."""
+    """Return angles with unitary ∝ RZ(last)·RX(tilt)·RZ(first), and tilt from 0 to π."""
     (keep, _), (flip, _) = unitary / np.sqrt(complex(np.linalg.det(unitary)))
     mean, half_difference = -np.angle(keep), np.angle(1j * flip)
     tilt = 2 * np.arctan2(abs(flip), abs(keep))
@@ -179,7 +189,7 @@ def _euler_angles(unitary: np.ndarray) -> tuple[float, float, float]:
 
 
 def _quarter_turns(first: float, tilt: float) -> Iterator[tuple[str, float]]:
-    """RX(tilt)·RZ(first), where RX turns only by multiples of π/2."""
+    """Yield gates for RX(tilt)·RZ(first), on a chip whose RX takes only multiples of π/2."""
     for whole in (np.pi / 2, np.pi):
         if abs(tilt - whole) < _TINY:
             yield from (("rz", first), ("rx", whole))

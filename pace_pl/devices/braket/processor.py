@@ -1,4 +1,4 @@
-"""The options of a Braket device, from its string or from the plugin's device object."""
+"""A processor or a managed simulator on Amazon Braket: its options, limits, prices and tasks."""
 
 import os
 from collections.abc import Sequence
@@ -8,10 +8,11 @@ from typing import Any
 from urllib.parse import quote, unquote
 
 from botocore.exceptions import ClientError, ParamValidationError
-from braket.aws import AwsQuantumTask
+from braket.aws import AwsDevice, AwsQuantumTask
 from braket.device_schema import DeviceActionType
 from braket.error_mitigation import Debias
 from braket.ir import openqasm
+from pennylane.devices import Device
 
 from pace_pl.devices.braket.compiler import BraketCompiler
 from pace_pl.devices.circuits import GateCircuit, Order
@@ -31,6 +32,8 @@ _PREFIX = "tasks"
 
 @dataclass(frozen=True)
 class BraketOptions:
+    """The checked options of a Braket device string."""
+
     usd_per_task: float
     usd_per_shot: float | None
     folder: tuple[str, str] | None  # in S3: a bucket and a prefix
@@ -57,8 +60,11 @@ class BraketOptions:
         )
 
 
-def string_options(device: Any) -> dict[str, Any]:
-    """The string's options for a `braket.aws.qubit` device. Any without a spelling is refused."""
+def string_options(device: Device) -> dict[str, Any]:
+    """Return a `braket.aws.qubit` object's options as those of a device string.
+
+    An option that a string cannot express is refused.
+    """
     given, session = dict(device._run_kwargs), device._device.aws_session
     parameters = dict(given.pop("device_parameters", None) or {})
     own_bucket = (session._default_bucket, _PREFIX) if session._custom_default_bucket else ()
@@ -80,7 +86,7 @@ def string_options(device: Any) -> dict[str, Any]:
 
 
 def surrounding_reservation(arn: str) -> str | None:
-    """The reservation that a `DirectReservation` block has set for this device."""
+    """Return the reservation that a `DirectReservation` block has set for this device."""
     reserved = os.environ.get("AMZN_BRAKET_RESERVATION_DEVICE_ARN") == arn
     return os.environ.get("AMZN_BRAKET_RESERVATION_TIME_WINDOW_ARN") if reserved else None
 
@@ -102,12 +108,12 @@ def _tag(item: str) -> tuple[str, str]:
 
 
 TAG = "pace-pl-job"
-# A simulator bills by time, for at least 3 s, and takes no limit. We price only circuits so small
-# that 15 s is ample.
+# A simulator bills by time, for at least 3 s, and takes no time limit. So we price only circuits
+# that are small enough to finish well within 15 s.
 _LEAST_BILLED, _ALLOWED_SECONDS, _SMALL_WORK = 3.0, 15.0, 1e9
 # Limits from Braket's guide that no capability document lists.
 ACTION_BYTES = 5_000_000
-_IONQ_GATE_SHOTS = 1_000_000  # on demand
+_IONQ_GATE_SHOTS = 1_000_000  # outside a reservation
 _RESERVED_DEBIAS_SHOTS = 500
 _PERMANENT = (
     *("ValidationException", "AccessDeniedException", "ServiceQuotaExceededException"),
@@ -123,13 +129,14 @@ _CREDENTIALS = (
 
 
 def braket_errors() -> AbstractContextManager[None]:
+    """Return a context that turns the SDK's errors into InputError."""
     return sdk_errors(InputError, "Cannot use Amazon Braket", _CREDENTIALS)
 
 
 class BraketProcessor:
     drops_repeats = True
 
-    def __init__(self, device: Any, string: DeviceString, options: BraketOptions) -> None:
+    def __init__(self, device: AwsDevice, string: DeviceString, options: BraketOptions) -> None:
         self._device, self._options = device, options
         self.name, self.label = f"braket:{device.arn}", f"{device.name} on Braket"
         self._properties = properties = device.properties

@@ -1,1 +1,1 @@
-"""Compilation with the chip in view: gate order, layout and routing. It needs no vendor SDK."""
+"""Chip-aware compilation: gate order, layout and routing. It needs no vendor's SDK."""

@@ -18,6 +18,8 @@ NO_PAIRS = np.empty((0, 2), np.int64)
 
 
 class SwapRoute(NamedTuple):
+    """The steps of a swap network, with its first and last layouts. A lower score is better."""
+
     score: float
     layout: np.ndarray
     steps: np.ndarray
@@ -25,7 +27,7 @@ class SwapRoute(NamedTuple):
 
 
 class RouteGoal(NamedTuple):
-    """What a route is for: an opening layer or not, and this many whole layers after it."""
+    """The use of a route: whether it opens the circuit, and how many whole layers repeat it."""
 
     opening: bool
     repeats: int
@@ -35,9 +37,10 @@ class RouteGoal(NamedTuple):
 def place_and_route(
     sites: Sites, graph: InteractionGraph, joined: InteractionGraph, goal: RouteGoal, rng: Generator
 ) -> SwapRoute:
-    """The best route from any layout. Several starts race, and the better half goes on.
+    """Return the best route from any layout.
 
-    The starts put close together the qubits that are `joined` by any gate of the circuit.
+    Several starts are annealed, and after each round the better half continues. Each start puts
+    qubits close together if `joined` has a gate between them.
     """
     trials = _trials(graph, 1.0)
     routes = [
@@ -63,7 +66,7 @@ def route_from(
     effort: float,
     rng: Generator,
 ) -> SwapRoute:
-    """The best route from a layout that is fixed, starting from the swaps in `guide`."""
+    """Return the best route from a fixed layout, starting from the swaps in `guide`."""
     return _anneal(sites, graph, layout, guide, goal, False, _trials(graph, effort) // 4, rng)
 
 
@@ -73,7 +76,7 @@ def _trials(graph: InteractionGraph, effort: float) -> int:
 
 
 def _place(sites: Sites, graph: InteractionGraph, rng: Generator) -> np.ndarray:
-    """A layout around a random centre, in which partners are close."""
+    """Return a layout around a random centre, in which qubits that share a gate are close."""
     around = np.argsort(sites.distance[rng.integers(len(sites.distance))], kind="stable")
     layout = rng.permutation(around[: len(graph.degree)])
     _tighten(sites, graph, layout, rng)
@@ -151,7 +154,7 @@ def _evaluate(
 def _vary(
     sites: Sites, graph: InteractionGraph, route: SwapRoute, free: bool, rng: Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A neighbouring plan. Whatever it leaves undone, the walk finishes greedily."""
+    """Return a slightly changed layout and swaps. `walk` finishes what they leave undone."""
     swaps, layout = swaps_of(route.steps), route.layout
     choice, cut = pick(7 if free else 4, rng), pick(len(swaps) + 1, rng)
     s = layout[pick(len(layout), rng)]
@@ -162,7 +165,7 @@ def _vary(
         return layout, np.concatenate((swaps[:cut], swaps[cut + 1 :]))
     if choice == 3:
         return layout, np.concatenate((swaps[:cut], np.array([[s, t]]), swaps[cut:]))
-    if choice == 4:  # a route serves backwards too, which lets its beginning be replanned
+    if choice == 4:  # a route also works backwards, so its beginning can be planned again
         steps, start = walk(sites, graph, route.end, swaps[cut:][::-1].copy(), not free, rng)
         return start, swaps_of(steps)[::-1].copy()
     if choice == 5 and cut < len(swaps):  # start with one swap already made
@@ -206,6 +209,7 @@ def pick(count: int, rng: Generator) -> int:
 
 @njit(cache=True)
 def beside(sites: Sites, s: int, rng: Generator) -> int:
+    """Return a random neighbour of site `s`."""
     t = EMPTY
     while t == EMPTY:
         t = sites.neighbours[s, pick(sites.neighbours.shape[1], rng)]

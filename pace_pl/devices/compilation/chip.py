@@ -31,7 +31,10 @@ class Chip:
         return replace(self, readout={q: e for q, e in self.readout.items() if q not in qubits})
 
     def region(self, qubits: int) -> nx.Graph:
-        """The largest connected part that is in good order, or in service if that is too small."""
+        """Return the largest connected part with low errors.
+
+        If that has fewer than `qubits`, return the largest part that is in service.
+        """
         for graph in (self.graph(_POOR_COUPLER, _POOR_READOUT), self.graph()):
             part: set[int] = max(nx.connected_components(graph), key=len, default=set())
             if len(part) >= qubits:
@@ -44,20 +47,20 @@ class Chip:
         )
 
     def sites(self, region: nx.Graph) -> Sites:
-        """The region as arrays. Site k is its k-th lowest qubit."""
+        """Return the region as arrays for the kernels. Site k is its k-th lowest qubit."""
         labels = sorted(region)
         distance = nx.floyd_warshall_numpy(region, labels).astype(np.int64)
         errors = nx.to_numpy_array(region, labels, weight="error")
         typical = max(float(np.median(errors[distance == 1])), 1e-6)
-        # Errors only break near ties here; `relocate` then seeks the best qubits at equal gates.
+        # Errors only break near ties here. `relocate` later finds the best qubits for the route.
         weight = 1 + 0.03 * np.minimum(errors / typical, 20)
         cost = np.array([0, 1 if self.native_zz else 2, 1, 3, 3, 2, 2, 2], dtype=float)
         return Sites(padded(distance == 1), distance, distance**0.6, weight, cost)
 
     def relocate(self, used: nx.Graph, measured: set[int]) -> dict[int, int]:
-        """The best place found for a connected pattern, whose edges carry their `gates`.
+        """Return the qubits with least error for a connected pattern, whose edges count `gates`.
 
-        A branch-and-bound search over embeddings, starting from where the pattern is now.
+        This is a branch-and-bound search over embeddings, which starts from the present place.
         """
         free = self.graph()
         order = list(nx.bfs_tree(used, max(used, key=used.degree)))
@@ -91,7 +94,7 @@ class Chip:
 
 
 def padded(adjacent: np.ndarray) -> np.ndarray:
-    """Each row's true columns, padded with EMPTY."""
+    """Return the numbers of each row's true columns, padded with EMPTY."""
     table = np.full((len(adjacent), max(adjacent.sum(axis=1).max(), 1)), EMPTY, dtype=np.int64)
     for row, flags in zip(table, adjacent, strict=True):
         row[: flags.sum()] = np.flatnonzero(flags)

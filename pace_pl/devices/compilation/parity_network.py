@@ -1,9 +1,10 @@
 """Shortening a layer of ZZ gates by treating it as a network of CNOTs.
 
 Each site holds a parity of the qubits, and a ZZ gate is an RZ at any moment when some site holds
-the parity of its pair. So any CNOTs will do that pass through every such parity and end as the
-route did; an opening layer may end anyhow. Annealing replaces the CNOTs on three sites at a time
-by a shortest equivalent from a table. On triangles this beats every arrangement of swaps.
+the parity of its pair. So any sequence of CNOTs is valid if it passes through every such parity and
+ends as the route did. An opening layer may end in any way. Annealing replaces the CNOTs on three
+sites at a time by a shortest equivalent from a table. On triangles this beats every arrangement of
+swaps.
 """
 
 from functools import cache
@@ -19,11 +20,11 @@ from pace_pl.devices.compilation.swap_network import EMPTY, Sites
 _MOVES = np.array([[0, 1], [1, 0], [1, 2], [2, 1]])  # control and target on a path of three sites
 _UNREACHED = 99
 _ALL_KEPT = 7
-_MOST_TRIALS, _MOST_WORK = 4000, 6e7  # for each CNOT; and trials times CNOTs
+_MOST_TRIALS, _MOST_WORK = 4000, 6e7  # limits on trials per CNOT, and on trials times CNOTs
 
 
 class _Network(NamedTuple):
-    """Parities are held as the XOR of a random 63-bit key for each qubit."""
+    """The parities of a layer. Each is the XOR of a random 63-bit key for each of its qubits."""
 
     start: np.ndarray  # of each site, 0 where it is empty
     wanted: np.ndarray  # of each pair, sorted
@@ -39,7 +40,7 @@ def shorten(
     effort: float,
     rng: Generator,
 ) -> np.ndarray:
-    """Rows of (control, target), no worse than `cnots`, for qubits that start on `layout`."""
+    """Return rows of (control, target), no worse than `cnots`, for qubits starting on `layout`."""
     keys = rng.integers(1, 2**63, len(layout))
     start = np.zeros(len(sites.distance), np.int64)
     start[layout] = keys
@@ -50,7 +51,7 @@ def shorten(
 
 @cache
 def _shortest_lengths() -> np.ndarray:
-    """The fewest CNOTs to finish, by [sites whose end matters, rows held, parities still due].
+    """Return the fewest CNOTs to finish, by [sites whose end matters, rows held, parities due].
 
     Three octal digits give what each site holds, as a parity of what the sites held at the old end.
     """
@@ -92,7 +93,7 @@ def _anneal(
 
 @njit(cache=True)
 def _score(sites: Sites, network: _Network, cnots: np.ndarray, visits: np.ndarray) -> float:
-    """Weighted gates and depth, or infinity if the network is wrong. Fills in `visits`."""
+    """Return weighted gates and depth, or infinity for a wrong network, and fill in `visits`."""
     held, clock = network.start.copy(), np.zeros(len(network.start))
     total = depth = 0.0
     visits[:] = 0
@@ -130,7 +131,7 @@ def _rewritten(
     visits: np.ndarray,
     rng: Generator,
 ) -> np.ndarray:
-    """The network with one window replaced at random, or no rows if there is nothing to try."""
+    """Return the network with a random window replaced, or no rows if there is nothing to try."""
     first, side = pick(len(cnots), rng), pick(2, rng)
     middle = cnots[first, side]
     path = np.array([cnots[first, 1 - side], middle, beside(sites, middle, rng)])
@@ -143,7 +144,7 @@ def _rewritten(
     result, size = np.empty((len(cnots) + 32, 2), np.int64), begin
     for row in range(begin):
         result[row, 0], result[row, 1] = cnots[order[row], 0], cnots[order[row], 1]
-    detours = pick(2, rng)  # a step at random first lets the search climb
+    detours = pick(2, rng)  # a random first step lets the search leave a local minimum
     while detours or table[code, due] > 0:
         c, t = _MOVES[pick(4, rng)]
         after = code ^ (code >> 3 * c & 7) << 3 * t
@@ -161,7 +162,7 @@ def _rewritten(
 def _window(
     cnots: np.ndarray, first: int, path: np.ndarray, most: int, size: int
 ) -> tuple[np.ndarray, int, int]:
-    """An equivalent order in which up to `most` CNOTs on `path` are together, and their span."""
+    """Return an equivalent order that groups up to `most` CNOTs on `path`, and the group's span."""
     before, inside, after = 0, 1, 2
     reached = np.zeros(size, np.int64)  # the latest of the three groups that touched each site
     group = np.zeros(len(cnots), np.int64)
@@ -195,7 +196,7 @@ def _demands(
     path: np.ndarray,
     visits: np.ndarray,
 ) -> tuple[int, int]:
-    """The rows at the window's start, and the parities met only in it, as the table codes them."""
+    """Return the table's codes for the window's first rows, and for the parities met only in it."""
     held, elsewhere = network.start.copy(), visits.copy()
     for row in order:
         held[cnots[row, 1]] ^= held[cnots[row, 0]]

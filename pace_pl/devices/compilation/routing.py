@@ -1,4 +1,7 @@
-"""One stage of commuting gates, spelt out on sites."""
+"""Routing a circuit: from gates on wires to CNOTs and rotations on a chip's own qubits.
+
+A site is a qubit of the chip, and a layout gives the site of each wire.
+"""
 
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Sequence
@@ -37,7 +40,8 @@ from pace_pl.errors import TooWideError
 NO_ANGLE = -1
 Placed = tuple[Gate, int]  # a gate on sites, and the number of the gate whose angle it takes
 
-# Each step as CNOTs from s to t (">") and back ("<"), and the gate's RZ on site "s" or "t".
+# The gates of each kind of step: CNOTs from s to t (">") and back ("<"), and the ZZ gate's
+# RZ on site "s" or "t".
 _SPELLING = {
     GATE: ">t>",
     LAST_GATE: ">t",
@@ -52,7 +56,7 @@ _SPELLING = {
 def spell(
     gates: Sequence[Gate], steps: np.ndarray, layout: np.ndarray, *, native_zz: bool
 ) -> Iterator[Placed]:
-    """A walk through `gates` that starts from `layout`."""
+    """Yield the gates for the steps of a swap network that runs `gates`, starting from `layout`."""
     wire_at = {int(site): wire for wire, site in enumerate(layout)}
     for kind, s, t, number in _in_rounds(steps):
         letters = _SPELLING[kind]
@@ -70,7 +74,7 @@ def spell(
 def with_rotations(
     gates: Sequence[Gate], cnots: np.ndarray, layout: np.ndarray
 ) -> tuple[list[Placed], list[int]]:
-    """CNOTs with an RZ where each pair's parity first appears, and the sites in use at the end."""
+    """Insert an RZ where each pair's parity first appears. Also return the last sites in use."""
     held = {int(site): 1 << wire for wire, site in enumerate(layout)}
     due = {1 << a | 1 << b: number for number, (_, (a, b)) in enumerate(gates)}
     placed: list[Placed] = []
@@ -92,7 +96,7 @@ def _letter_gate(letter: str, s: int, t: int, number: int) -> Placed:
 
 
 def _in_rounds(steps: np.ndarray) -> Iterator[list[int]]:
-    """The steps, with the plain gates between two swaps first and in colour order."""
+    """Yield the steps. Between two swaps, the plain gates come first, in edge-colour order."""
     live = [step for step in steps.tolist() if step[0] != CANCELLED]
     for _, group in groupby(live, lambda step: step[0] >= SWAP):
         run = list(group)
@@ -107,14 +111,14 @@ _ONE_LAYER = RouteGoal(False, 1, NO_PAIRS)
 
 @dataclass(frozen=True)
 class Routed:
-    """Gates on the chip's qubits, valid for any angles, starting from |0…0⟩."""
+    """A circuit on the chip's qubits. It starts from |0…0⟩, and is valid for any angles."""
 
     gates: tuple[Gate, ...]
     sources: tuple[int, ...]  # for each gate, the original gate that gives its angle, or NO_ANGLE
     readout: tuple[int, ...]  # where each wire ends
 
     def angles(self, circuit: GateCircuit) -> np.ndarray:
-        """One for each gate, from a circuit with the gates that were routed."""
+        """Return each gate's angle, taken from a circuit with the structure that was routed."""
         return np.append(circuit.angles, 0.0)[list(self.sources)]
 
 
@@ -139,7 +143,7 @@ def route(circuit: GateCircuit, chip: Chip) -> Routed:
 def _route_parts(
     circuit: GateCircuit, parts: Sequence[list[int]], chip: Chip
 ) -> tuple[list[Placed], dict[int, int]]:
-    """Route each set of wires on what the earlier ones left. Also gives where each wire ends."""
+    """Route each set of wires on the qubits still free. Also return where each wire ends."""
     placed: list[Placed] = []
     ends: dict[int, int] = {}
     for wires in parts:
@@ -167,7 +171,7 @@ def _with_lone_wires(
 def _relocated(
     chip: Chip, placed: list[Placed], readout: list[int]
 ) -> tuple[list[Placed], list[int]]:
-    """Move the gates to the best qubits that take them unchanged."""
+    """Move the gates to the qubits with least error on which they fit unchanged."""
     counts = Counter(tuple(sorted(gate.wires)) for gate, _ in placed if len(gate.wires) == 2)
     used = nx.Graph([(a, b, {"gates": count}) for (a, b), count in counts.items()])
     if not nx.is_connected(used):
@@ -180,7 +184,7 @@ def _relocated(
 
 
 class _Layer(NamedTuple):
-    """A stage on sites. It serves any stage of its shape that starts from `start`."""
+    """A routed stage. It can be reused for any stage of its shape that starts from `start`."""
 
     placed: list[Placed]
     swaps: np.ndarray
@@ -189,13 +193,13 @@ class _Layer(NamedTuple):
     occupied: list[int]  # at the end
 
     def mirrored(self) -> "_Layer":
-        """ZZ gates commute, so their layer does the same when it runs backwards."""
+        """Return the layer run backwards. That has the same effect, because ZZ gates commute."""
         swaps = self.swaps[::-1].copy()
         return _Layer(self.placed[::-1], swaps, self.end, self.start, self.start.tolist())
 
 
 class _Router:
-    """Routes a circuit whose every wire has a two-qubit gate, stage by stage."""
+    """A router, stage by stage, for a circuit in which every wire has a two-qubit gate."""
 
     def __init__(self, circuit: GateCircuit, chip: Chip) -> None:
         self._gates = circuit.gates
@@ -208,14 +212,17 @@ class _Router:
         self._rng = np.random.default_rng(0)
 
     def best(self) -> tuple[list[Placed], list[int]]:
-        """Small circuits get several tries: the fewest swaps may not end as the fewest gates."""
+        """Return the best of several tries, since the fewest swaps may not give the fewest gates.
+
+        A large circuit gets only one try.
+        """
         size = sum(len(stage.pairs) for stage in self._stages)
         tries = max(1, min(_MOST_TRIES, size // 5, _TRIED_GATES // size))
         routes = (self._route() for _ in range(tries))
         return min(routes, key=lambda found: sum(len(gate.wires) == 2 for gate, _ in found[0]))
 
     def _route(self) -> tuple[list[Placed], list[int]]:
-        """The layout is for the largest stage: the cost layer, whatever lies between its turns."""
+        """Route once. The layout is chosen for the largest stage, which is the cost layer."""
         opening = self._starts_uniform(self._stages[0])
         main = max(self._stages, key=lambda stage: len(stage.pairs))
         others = [stage for stage in self._stages if self._shape(stage) != self._shape(main)]
@@ -261,7 +268,7 @@ class _Router:
         return _Layer(placed, swaps_of(found.steps), layout, found.end, occupied)
 
     def _opening(self, layout: np.ndarray, guide: np.ndarray) -> list[Placed]:
-        """The first stage, planned backwards from `layout`."""
+        """Route the first stage, planning backwards from `layout`."""
         stage = self._stages[0]
         layer = self._layer(stage, layout, guide, RouteGoal(True, 0, NO_PAIRS), 1.0)
         return [
@@ -271,14 +278,14 @@ class _Router:
         ]
 
     def _shape(self, stage: Stage) -> Hashable:
-        """Equal for stages that can share a route. One with a CNOT is like no other."""
+        """Return a key that is equal for stages that can share a route. A CNOT makes it unique."""
         return tuple(stage.pairs if self._is_diagonal(stage) else stage.pairs.values())
 
     def _is_diagonal(self, stage: Stage) -> bool:
         return all(self._gates[k].name == "IsingZZ" for k in stage.pairs.values())
 
     def _starts_uniform(self, stage: Stage) -> bool:
-        """Whether the stage is diagonal gates on |+…+⟩."""
+        """Return whether the stage consists of diagonal gates that act on |+…+⟩."""
         names: list[list[str]] = [[] for _ in range(self._qubits)]
         for index in stage.singles:
             names[self._gates[index].wires[0]].append(self._gates[index].name)
@@ -290,7 +297,7 @@ class _Router:
         return [(Gate(gates[k].name, (int(layout[gates[k].wires[0]]),)), k) for k in positions]
 
     def _sourced(self, stage: Stage, placed: list[Placed]) -> list[Placed]:
-        """From gates numbered within the stage to their positions in the circuit."""
+        """Replace the gates' numbers within the stage by their positions in the circuit."""
         positions = [*stage.pairs.values(), NO_ANGLE]
         return [(gate, positions[number]) for gate, number in placed]
 

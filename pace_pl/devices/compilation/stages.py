@@ -1,4 +1,4 @@
-"""A circuit as stages of two-qubit gates that commute, and their order by edge colouring."""
+"""Dividing a circuit into stages of commuting two-qubit gates, ordered by edge colouring."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -11,7 +11,7 @@ from pace_pl.devices.circuits import Gate
 
 @dataclass
 class Stage:
-    """Positions of gates: one-qubit gates in order, then two-qubit gates in any order."""
+    """The positions of a stage's gates: one-qubit gates in order, then pairs in any order."""
 
     singles: list[int] = field(default_factory=list)
     pairs: dict[tuple[int, int], int] = field(default_factory=dict)
@@ -42,7 +42,7 @@ def stages(gates: Sequence[Gate]) -> list[Stage]:
 
 
 def colour_order(pairs: Sequence[tuple[int, int]]) -> list[int]:
-    """Positions of distinct pairs, in rounds within which no two share a qubit."""
+    """Return the positions of distinct pairs, in rounds in which no two share a qubit."""
     conflicts = nx.line_graph(nx.Graph(list(pairs)))
     coloured = nx.greedy_color(conflicts, "largest_first", interchange=True)
     colour = {frozenset(pair): value for pair, value in coloured.items()}
@@ -51,7 +51,7 @@ def colour_order(pairs: Sequence[tuple[int, int]]) -> list[int]:
 
 @lru_cache(maxsize=32)
 def coloured_gates(gates: tuple[Gate, ...]) -> list[int]:
-    """An order of the gates with the same effect and few rounds."""
+    """Return an order of the gates that has the same effect and takes few rounds."""
     order: list[int] = []
     for stage in stages(gates):
         positions = list(stage.pairs.values())

@@ -1,11 +1,11 @@
-"""One pass of commuting two-qubit gates over a chip, as steps on its couplers.
+"""Swap networks: running a layer of commuting two-qubit gates as steps on a chip's couplers.
 
-A gate runs as soon as its qubits are neighbours. If those two trade places later, the gate moves
-to that moment and shares CNOTs with the swap.
+A gate runs as soon as its qubits are neighbours. If those two are swapped later, the gate moves to
+that moment and shares CNOTs with the swap.
 
 The *opening* layer acts on |+…+⟩, which CNOTs leave unchanged. So it is planned backwards in time,
-and a qubit whose gates are all done need not be restored: its last gate takes one CNOT, and what
-is left on its site is junk that others pass through cheaply.
+and a qubit whose gates are all done need not be restored. Its last gate takes one CNOT, and what is
+left on its site is "junk", which other qubits can swap through with fewer gates.
 """
 
 from typing import NamedTuple
@@ -18,7 +18,7 @@ from numpy.random import Generator
 CANCELLED, GATE, LAST_GATE, SWAP, GATE_SWAP, INTO_ZERO, INTO_JUNK, LAST_GATE_SWAP = range(8)
 EMPTY = -1
 _PENDING, _SPENT = -1, -2
-# These allocate nothing, and counting references to their arrays would take most of their time.
+# For kernels that allocate nothing. Counting references to arrays would take most of their time.
 _njit_no_refcount = njit(cache=True, _nrt=False)
 
 
@@ -59,7 +59,7 @@ def walk(
     opening: bool,
     rng: Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Follow the swaps in `guide`, then finish greedily. Returns the steps and the end layout."""
+    """Follow the swaps in `guide`, then finish greedily. Return the steps and the last layout."""
     gates, size = graph.degree.sum() // 2, len(sites.neighbours)
     room = 2 * gates + len(guide) + 64
     state = _State(
@@ -86,7 +86,7 @@ def walk(
             s, t = EMPTY, EMPTY
             if stuck_at != state.tally[1]:
                 s, t = _best_swap(sites, graph, state, opening, rng)
-            if s == EMPTY:  # no swap helps on balance: insist on one gate until it has run
+            if s == EMPTY:  # no swap gains overall, so work on one gate until it has run
                 stuck_at = state.tally[1]
                 s, t = _step_to_nearest(sites, graph, state)
         if state.qubit[s] == EMPTY or state.left[state.qubit[s]] == 0:
@@ -111,7 +111,7 @@ def _record(state: _State, kind: int, s: int, t: int, gate: int) -> int:
 def _run_ready(
     sites: Sites, graph: InteractionGraph, state: _State, qubits: np.ndarray, opening: bool
 ) -> None:
-    """Run every gate of `qubits` whose partner is next door, those nearest to finishing first."""
+    """Run each gate of `qubits` whose partner is adjacent. Qubits with fewest gates go first."""
     while True:
         fewest, keeper, other = len(state.site), EMPTY, EMPTY
         for a in qubits:
@@ -143,7 +143,7 @@ def _run_ready(
 def _swap_kind(
     graph: InteractionGraph, state: _State, a: int, b: int, opening: bool
 ) -> tuple[int, int]:
-    """How busy qubit `a` would trade places with `b`, and the earlier step that this absorbs."""
+    """Return the kind of step that swaps busy qubit `a` with `b`, and the step that it absorbs."""
     if b == EMPTY:
         return INTO_ZERO, EMPTY
     gate = graph.gate[a, b]
@@ -172,7 +172,7 @@ def _swap(graph: InteractionGraph, state: _State, s: int, t: int, opening: bool)
 
 @njit(cache=True, inline="always")
 def _gain(sites: Sites, graph: InteractionGraph, state: _State, a: int, s: int, t: int) -> float:
-    """How much nearer its pending partners `a` comes by moving from s to t."""
+    """Return how much nearer `a` comes to its pending partners by moving from s to t."""
     gain = 0.0
     for k in range(graph.degree[a]):
         partner = graph.partners[a, k]
@@ -185,7 +185,7 @@ def _gain(sites: Sites, graph: InteractionGraph, state: _State, a: int, s: int, 
 def _best_swap(
     sites: Sites, graph: InteractionGraph, state: _State, opening: bool, rng: Generator
 ) -> tuple[int, int]:
-    """The swap with the most gain for its gates, with some noise. EMPTY if none gains."""
+    """Return the swap with the most gain per gate, with some noise, or EMPTY if none gains."""
     best, choice = 1e-9, (EMPTY, EMPTY)
     for a in range(len(state.site)):
         s = state.site[a]
@@ -208,7 +208,7 @@ def _best_swap(
 
 @_njit_no_refcount
 def _step_to_nearest(sites: Sites, graph: InteractionGraph, state: _State) -> tuple[int, int]:
-    """The first hop of a shortest path between the closest pair that still has a gate."""
+    """Return the first hop of a shortest path between the closest pair that still has a gate."""
     shortest, start, goal = len(sites.distance), EMPTY, EMPTY
     for a in range(len(state.site)):
         for k in range(graph.degree[a]):

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
-from typing import Any
 
-from qiskit_ibm_runtime import QiskitRuntimeService
+from qiskit.primitives import SamplerPubResult
+from qiskit_ibm_runtime import IBMBackend, QiskitRuntimeService, RuntimeJobV2
 from qiskit_ibm_runtime.exceptions import RuntimeJobNotFound
 
 from pace_pl.devices.ibm.processor import IbmOptions, IbmProcessor, ibm_errors, use_instance
@@ -18,14 +18,14 @@ from pace_pl.text import suggest
 
 
 class IbmAccount:
-    """Jobs and their tags belong to one instance."""
+    """An IBM Quantum account. Its jobs and their tags belong to one instance."""
 
-    def __init__(self, string: DeviceString, chip: Any, place: Place | None) -> None:
+    def __init__(self, string: DeviceString, chip: IBMBackend | None, place: Place | None) -> None:
         self._string, self._options, self._wanted = string, IbmOptions.of(string), place or {}
-        self._given = chip  # the user's own, with their credentials, or None
+        self._given = chip  # from the user's device object, with their credentials
         own = chip is not None and self._wanted.get("instance", chip._instance) == chip._instance
-        self._chip: Any = chip if own else None
-        self._jobs: dict[str, tuple[Any, str]] = {}
+        self._chip: IBMBackend = chip if own else None
+        self._jobs: dict[str, tuple[RuntimeJobV2, str]] = {}
 
     @property
     def place(self) -> Place:
@@ -63,7 +63,7 @@ class IbmAccount:
         return TaskReport(samples, _failure(job, status), seconds, usd)
 
     @cached_property
-    def _service(self) -> Any:
+    def _service(self) -> QiskitRuntimeService:
         if self._given is not None:
             return self._given.service
         instance = self._wanted.get("instance") or self._string.text("instance")
@@ -76,11 +76,11 @@ class IbmAccount:
         return chosen or self._service.active_instance()
 
     def _instances(self) -> Iterator[str]:
-        """Ours first, and then the account's others."""
+        """Yield the run's instance first, and then the account's others."""
         yield (own := self._instance)
         yield from (plan["crn"] for plan in self._service.instances() if plan["crn"] != own)
 
-    def _job(self, name: str) -> tuple[Any, str] | None:
+    def _job(self, name: str) -> tuple[RuntimeJobV2, str] | None:
         if name not in self._jobs:
             for instance in self._instances():
                 with suppress(RuntimeJobNotFound):
@@ -89,7 +89,7 @@ class IbmAccount:
                     break
         return self._jobs.get(name)
 
-    def _find_chip(self) -> Any:
+    def _find_chip(self) -> IBMBackend:
         service, name = self._service, self._string.name.removeprefix("ibm:")
         if name == "least_busy":
             name = service.least_busy().name
@@ -114,11 +114,11 @@ class IbmAccount:
         return 0.0 if plans.get(instance) == "free" else None
 
 
-def _samples(result: Any) -> Samples:
+def _samples(result: SamplerPubResult) -> Samples:
     return Samples.from_shots(result.join_data().to_bool_array(order="little"))
 
 
-def _failure(job: Any, status: str) -> str | None:
+def _failure(job: RuntimeJobV2, status: str) -> str | None:
     if status == "DONE":
         return None
     if status == "CANCELLED":

@@ -4,14 +4,20 @@ from collections.abc import Hashable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import pennylane as qml
 from pennylane_qiskit.converter import QISKIT_OPERATION_MAP
 from qiskit import QuantumCircuit
-from qiskit.circuit import CircuitInstruction, Measure, ParameterVector
+from qiskit.circuit import CircuitInstruction, Instruction, Measure, ParameterVector, Qubit
 from qiskit.circuit.library import CXGate, RZGate
-from qiskit.transpiler import PassManager, Target, TranspilerError, generate_preset_pass_manager
+from qiskit.providers import BackendV2
+from qiskit.transpiler import (
+    InstructionProperties,
+    PassManager,
+    Target,
+    TranspilerError,
+    generate_preset_pass_manager,
+)
 from qiskit_ibm_runtime.transpiler.passes import FoldRzzAngle
 
 from pace_pl.devices.circuits import ROTATIONS, Gate, GateCircuit, count_resources
@@ -33,10 +39,10 @@ class Template:
     Classical bit q holds wire q.
     """
 
-    circuit: Any
+    circuit: QuantumCircuit
 
     @cached_property
-    def operations(self) -> list[tuple[Any, tuple[int, ...]]]:
+    def operations(self) -> list[tuple[Instruction, tuple[int, ...]]]:
         """Each gate with its qubits on the chip."""
         return [
             (step.operation, tuple(self.circuit.find_bit(qubit).index for qubit in step.qubits))
@@ -53,7 +59,8 @@ class Template:
         }
         return tuple(read[wire] for wire in sorted(read))
 
-    def bind(self, circuit: GateCircuit) -> Any:
+    def bind(self, circuit: GateCircuit) -> QuantumCircuit:
+        """Return the compiled circuit with the angles of `circuit`."""
         angles = [circuit.angles[parameter.index] for parameter in self.circuit.parameters]
         bound = self.circuit.assign_parameters(angles)
         if "rzz" not in bound.count_ops():
@@ -68,7 +75,7 @@ class Template:
 
 
 class IbmCompiler:
-    def __init__(self, backend: Any, string: DeviceString) -> None:
+    def __init__(self, backend: BackendV2, string: DeviceString) -> None:
         self._backend = backend
         self._level = string.integer("optimization_level", 2, least=0, most=3)
         self._seed = string.integer("seed_transpiler", 1, least=0, most=2**31)
@@ -91,15 +98,15 @@ class IbmCompiler:
                 return min(self._candidates(circuit), key=_size)
             return self._by_qiskit(circuit, order, self._level, self._seed)
         except TranspilerError as error:
-            self._chip.region(max(map(len, circuit.components())))  # the likeliest cause
+            self._chip.region(max(map(len, circuit.components())))  # raises if too wide
             raise InputError(
                 f"The circuit cannot be compiled for {self._backend.name}: {error.message} "
                 "Choose another device."
             ) from error
 
     def _candidates(self, circuit: GateCircuit) -> Iterator[Template]:
-        """Our own route, and Qiskit's best, which can win where few gates commute."""
-        with suppress(TooWideError):  # the components may yet fit on separate parts of the chip
+        """Yield our own routing, and Qiskit's best, which can win where few gates commute."""
+        with suppress(TooWideError):  # the components may still fit on separate parts of the chip
             routed = route(circuit, self._chip)
             yield self._in_native_gates(
                 _parametric(routed.gates, routed.sources, routed.readout), 1
@@ -118,11 +125,11 @@ class IbmCompiler:
         passes.translation = passes.optimization = passes.scheduling = None
         routed = passes.run(_parametric(gates, order, range(circuit.qubits)))
         # Beyond level 1, Qiskit resynthesises blocks. That gains little once SWAPs are merged,
-        # and spoils the form of Cliffords and rotations on which fast noise simulation rests.
+        # and spoils the form of Cliffords and rotations that the fast noise simulation needs.
         polish = level if _has_cnot(circuit) else min(level, 1)
         return self._in_native_gates(merge_swaps(routed) if level else routed, polish)
 
-    def _in_native_gates(self, routed: Any, level: int) -> Template:
+    def _in_native_gates(self, routed: QuantumCircuit, level: int) -> Template:
         """Translate a circuit that is on the chip's qubits already."""
         device = qml.device(
             "qiskit.remote",
@@ -139,8 +146,8 @@ class IbmCompiler:
         return Template(compiled)
 
     @cached_property
-    def _target(self) -> Any:
-        """The chip without couplers that are out of service, which Qiskit would route across."""
+    def _target(self) -> Target:
+        """The chip without its broken couplers, which Qiskit would otherwise route across."""
         full = self._backend.target
         target = Target(
             num_qubits=full.num_qubits, dt=full.dt, qubit_properties=full.qubit_properties
@@ -168,7 +175,7 @@ class IbmCompiler:
         return Chip(couplers, readout, native_zz="rzz" in self._target)
 
 
-def _error(properties: Any) -> float:
+def _error(properties: InstructionProperties | None) -> float:
     return getattr(properties, "error", None) or 0.0
 
 
@@ -181,8 +188,10 @@ def _size(template: Template) -> tuple[int, int]:
     return resources.two_qubit_gates, resources.depth
 
 
-def _parametric(gates: Sequence[Gate], sources: Sequence[int], readout: Sequence[int]) -> Any:
-    """A Qiskit circuit in which each rotation turns by the parameter that `sources` names."""
+def _parametric(
+    gates: Sequence[Gate], sources: Sequence[int], readout: Sequence[int]
+) -> QuantumCircuit:
+    """Return a Qiskit circuit in which each rotation takes the parameter that `sources` names."""
     angles = ParameterVector("angle", max(sources, default=0) + 1)
     qubits = 1 + max([*readout, *(max(gate.wires) for gate in gates)])
     circuit = QuantumCircuit(qubits, len(readout))
@@ -193,9 +202,15 @@ def _parametric(gates: Sequence[Gate], sources: Sequence[int], readout: Sequence
     return circuit
 
 
-def merge_swaps(circuit: Any) -> Any:
-    slots: list[list[Any]] = []  # one for each instruction, emptied or rewritten by a merge
-    since: dict[Any, list[int]] = {}  # a qubit's slots, from its last gate with another qubit
+def merge_swaps(circuit: QuantumCircuit) -> QuantumCircuit:
+    """Merge each SWAP with a ZZ gate beside it, which leaves three two-qubit gates of five.
+
+    Qiskit finds this only once the angles are numbers, and we compile before they are.
+    """
+    slots: list[
+        list[CircuitInstruction]
+    ] = []  # one for each instruction, emptied or rewritten by a merge
+    since: dict[Qubit, list[int]] = {}  # a qubit's slots, from its last gate with another qubit
     for step in circuit.data:
         slots.append([step])
         if len(step.qubits) == 2:
@@ -210,8 +225,8 @@ def merge_swaps(circuit: Any) -> Any:
     return merged
 
 
-def _merge_with_earlier(slots: list[list[Any]], histories: list[list[int]]) -> None:
-    """Merge the last slot with the gate before it on the same pair, if one is each kind."""
+def _merge_with_earlier(slots: list[list[CircuitInstruction]], histories: list[list[int]]) -> None:
+    """Merge the last slot with the gate before it on the same pair, if they are SWAP and ZZ."""
     first, second = histories
     if not (first and second and first[0] == second[0]):
         return

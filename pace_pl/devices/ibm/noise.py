@@ -1,4 +1,4 @@
-"""An IBM chip's recorded calibration as a local simulator: a stand-in for hardware."""
+"""The back end for `ibm:fake_*`, which simulates a chip's recorded calibration on this machine."""
 
 import time
 import warnings
@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 from qiskit import QuantumCircuit
+from qiskit.circuit import Instruction
+from qiskit.providers import BackendV2
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel
 from qiskit_ibm_runtime import fake_provider
@@ -19,6 +21,7 @@ from pace_pl.devices.estimate import Resources
 from pace_pl.devices.ibm.calibration import Calibration
 from pace_pl.devices.ibm.compiler import COMPILER_OPTIONS, IbmCompiler, Template
 from pace_pl.devices.ibm.trajectories import Trajectories, UnsuitableError
+from pace_pl.devices.jobs.ledger import Ledger
 from pace_pl.devices.names import DeviceString, unknown_device
 from pace_pl.errors import CapacityError, InputError, PaceWarning
 from pace_pl.simulator.samples import Samples
@@ -31,7 +34,9 @@ _NOTE = "A calibrated noise model: a stand-in for hardware, without crosstalk, i
 
 
 class NoiseModelBackend(GateBackend):
-    def __init__(self, string: DeviceString, seed: int | None, chip: Any = None) -> None:
+    def __init__(
+        self, string: DeviceString, seed: int | None, chip: BackendV2 | None = None
+    ) -> None:
         string.allow_only((*COMPILER_OPTIONS, "method", "max_seconds"))
         super().__init__(string, seed)
         self._method = string.options.get("method", "auto")
@@ -58,7 +63,9 @@ class NoiseModelBackend(GateBackend):
                 trajectories.methods(shots, self._max_seconds)
         return [_NOTE]
 
-    def _measure(self, orders: Sequence[Order], ledger: Any, rng: Generator) -> list[Measured]:
+    def _measure(
+        self, orders: Sequence[Order], ledger: Ledger | None, rng: Generator
+    ) -> list[Measured]:
         results = []
         for circuit, shots in ((c, order.shots) for order in orders for c in order.circuits):
             template, trajectories = self._compiler.template(circuit), self._plan(circuit)
@@ -81,7 +88,7 @@ class NoiseModelBackend(GateBackend):
         return self._plans[circuit.structure]
 
     def _choose_engine(self, circuit: GateCircuit) -> Trajectories | None:
-        """Trajectories where they serve and a density matrix would be too big. None means Aer."""
+        """Return Pauli trajectories if they apply and are needed, or else None to use Aer."""
         template = self._compiler.template(circuit)
         widest = max(map(len, _parts(template)))
         if self._method == "pauli" or (self._method == "auto" and widest > _DENSITY_QUBITS):
@@ -100,7 +107,7 @@ class NoiseModelBackend(GateBackend):
     def _by_aer(
         self, template: Template, circuit: GateCircuit, shots: int, rng: Generator
     ) -> np.ndarray:
-        """Bits before readout error, from one simulation for each connected set of qubits."""
+        """Return bits before readout error, simulating each connected set of qubits apart."""
         operations = Template(template.bind(circuit)).operations
         read: dict[int, np.ndarray] = {}
         for part in _parts(template):
@@ -109,14 +116,18 @@ class NoiseModelBackend(GateBackend):
         return np.column_stack([read[qubit] for qubit in template.readout])
 
     def _simulate(
-        self, operations: list[Any], part: list[int], shots: int, rng: Generator
+        self,
+        operations: list[tuple[Instruction, tuple[int, ...]]],
+        part: list[int],
+        shots: int,
+        rng: Generator,
     ) -> np.ndarray:
         small, noise = QuantumCircuit(len(part)), NoiseModel()
         for operation, on in operations:
             small.append(operation, [part.index(qubit) for qubit in on])
         small.measure_all()
         method = _aer_method(len(part))
-        # Shot by shot, relaxation costs Aer many times what its Pauli twirl does.
+        # When Aer simulates each shot, relaxation is many times slower than its Pauli twirl.
         twirled = method != "density_matrix" and self._method != "aer"
         error_of = self._calibration.twirled_error if twirled else self._calibration.gate_error
         for name, on in dict.fromkeys((operation.name, on) for operation, on in operations):
@@ -133,7 +144,7 @@ class NoiseModelBackend(GateBackend):
         return rng.permutation(np.repeat(samples.bits[:, ::-1], samples.counts, axis=0))
 
 
-def _snapshot(name: str) -> Any:
+def _snapshot(name: str) -> BackendV2:
     for kind in vars(fake_provider).values():
         if f"ibm:{getattr(kind, 'backend_name', '')}" == name and kind.props_filename:
             return kind()

@@ -1,4 +1,4 @@
-"""The options of an IBM processor, from its string or from the plugin's device object."""
+"""An IBM processor and its options. Jobs use the Sampler's job mode, which every plan accepts."""
 
 import logging
 import math
@@ -8,7 +8,8 @@ from dataclasses import asdict, dataclass, is_dataclass
 from typing import Any
 from urllib.parse import quote, unquote
 
-from qiskit_ibm_runtime import SamplerV2
+from pennylane.devices import Device
+from qiskit_ibm_runtime import IBMBackend, QiskitRuntimeService, SamplerV2
 from qiskit_ibm_runtime.exceptions import IBMInputValueError, IBMRuntimeError
 from qiskit_ibm_runtime.options import SamplerOptions
 from qiskit_ibm_runtime.options.utils import UnsetType
@@ -41,6 +42,8 @@ _SWITCHED_ON = {"dynamical_decoupling": ("enable",), "twirling": ("enable_gates"
 
 @dataclass(frozen=True)
 class IbmOptions:
+    """The checked options of an IBM device string."""
+
     usd_per_minute: float | None
     fractional: bool
     tags: list[str]
@@ -65,8 +68,11 @@ class IbmOptions:
         return cls(string.number("usd_per_minute"), fractional, tags, sampler)
 
 
-def string_options(device: Any, *, paid: bool) -> dict[str, Any]:
-    """The string's options for a `qiskit.remote` device. Any without a spelling is refused."""
+def string_options(device: Device, *, paid: bool) -> dict[str, Any]:
+    """Return a `qiskit.remote` object's options as those of a device string.
+
+    On a paid processor, an option that a string cannot express is refused.
+    """
     options = {key: value for key, value in device._transpile_args.items() if value is not None}
     given = dict(_flattened(device._kwargs))
     options |= {key: given.pop(key) for key in _DOTTED if key in given}
@@ -107,24 +113,25 @@ _CREDENTIALS = (
 
 
 def ibm_errors() -> AbstractContextManager[None]:
+    """Return a context that turns the SDK's errors into InputError."""
     return sdk_errors(InputError, "Cannot use IBM Quantum", _CREDENTIALS)
 
 
-def use_instance(service: Any, instance: str) -> Any:
-    """The service, turned to one instance. It sends every request to whichever it used last."""
+def use_instance(service: QiskitRuntimeService, instance: str) -> QiskitRuntimeService:
+    """Switch the service to an instance. It sends every request to the one that it used last."""
     service._get_or_create_cloud_client(instance)
     return service
 
 
 class IbmProcessor:
-    """IBM bills by processor time, so each job carries a time limit that bounds its cost."""
+    """An IBM processor. IBM bills by time, so each job has a time limit that bounds its cost."""
 
     drops_repeats = False
     shot_range: tuple[int, int | None] = (1, _EXECUTIONS_PER_JOB)
 
     def __init__(
         self,
-        chip: Any,
+        chip: IBMBackend,
         string: DeviceString,
         options: IbmOptions,
         cost: Callable[[float], float | None],
@@ -185,7 +192,7 @@ class IbmProcessor:
                 raise RefusedError(error.message) from None
             raise
 
-    def _service(self) -> Any:
+    def _service(self) -> QiskitRuntimeService:
         return use_instance(self._chip.service, self._chip._instance)
 
     def _check_status(self) -> list[str]:
@@ -211,7 +218,7 @@ class IbmProcessor:
         return [] if left is None else [f"The instance has {left:,.0f} s of its quota left."]
 
     def _time_limit(self, order: Order) -> int:
-        """Twice the expected seconds and five more, doubled again for each failure so far."""
+        """Return twice the expected seconds plus five, doubled for each earlier failure."""
         gates = sum(len(gate.wires) == 2 for circuit in order.circuits for gate in circuit.gates)
         each = self._versions(order.shots) * _CIRCUIT_SECONDS
         each += order.shots * (self._delay + _SHOT_SECONDS)
@@ -219,7 +226,7 @@ class IbmProcessor:
         return math.ceil(2 * expected + 5) * 2**order.failures
 
     def _versions(self, shots: int) -> int:
-        """How many circuits the processor loads for one of ours."""
+        """Return how many twirled versions the processor loads for one circuit."""
         twirling = self._options.sampler["twirling"]
         if not (twirling.get("enable_gates") or twirling.get("enable_measure")):
             return 1
@@ -229,8 +236,8 @@ class IbmProcessor:
         return math.ceil(shots / each) if isinstance(each, int) else _TWIRLS
 
 
-def _never_repeat_a_post(service: Any) -> None:
-    """The SDK posts a job again after a 5xx answer, though the first may have been accepted."""
+def _never_repeat_a_post(service: QiskitRuntimeService) -> None:
+    """Stop the SDK from posting a job again after a 5xx answer, since it may have arrived."""
     session = service._active_api_client._session
     retries = Retry(total=5, backoff_factor=0.5, status_forcelist=(500, 502, 503, 504))
     session.mount(f"{session.base_url}/jobs", HTTPAdapter(max_retries=retries))

@@ -1,9 +1,9 @@
-"""Noisy shots of a wide QAOA circuit, one Pauli trajectory for each shot.
+"""Noisy shots of a wide QAOA circuit, with one Pauli trajectory for each shot.
 
-A compiled circuit is Clifford gates and the original's rotations. A Pauli error passes through
-the former as another Pauli, and reverses each rotation with which it anticommutes. So a noisy shot
-is a clean shot of the original circuit with some angles negated and some result bits flipped,
-and pace.exact's methods draw it with no regard to routing.
+A compiled circuit consists of Clifford gates and the original's rotations. A Pauli error passes
+through a Clifford gate as another Pauli, and reverses each rotation with which it anticommutes. So
+a noisy shot is a clean shot of the original circuit with some angles negated and some result bits
+flipped. The methods of pace.exact can draw that shot without the routing.
 """
 
 from dataclasses import replace
@@ -55,7 +55,7 @@ class Trajectories:
         self._components = split(layered)
 
     def methods(self, shots: int, max_seconds: float) -> list[Method]:
-        """The simulator's method for each component. Raises CapacityError if it has none."""
+        """Return the simulator's method for each component, or raise CapacityError."""
         options = Options("auto", Limits(total_memory() // 2, max_seconds / shots))
         task = Task("sample", shots=1)
         return [choose(part.structure, task, options).method for part in self._components]
@@ -68,7 +68,7 @@ class Trajectories:
         shots: int,
         rng: np.random.Generator,
     ) -> np.ndarray:
-        """Bits before readout error, (shots, qubits)."""
+        """Return the bits before readout error, with shape (shots, qubits)."""
         reversals, bits = self._propagate(calibration, shots, rng)
         angles = np.append(circuit.angles, 0.0)[self._gate_in_slot]
         reversed_slots = reversals[:, self._gate_in_slot]
@@ -84,7 +84,7 @@ class Trajectories:
     def _propagate(
         self, calibration: Calibration, shots: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        """For each shot, the gates that its errors reverse and the bits that they flip."""
+        """Return, for each shot, the gates that its errors reverse and the bits that they flip."""
         width = self._template.circuit.num_qubits
         frame = np.zeros((shots, 2 * width), dtype=np.uint8, order="F")
         reversals = np.zeros((shots, self._gates + 1), dtype=np.uint8)
@@ -105,7 +105,7 @@ class Trajectories:
 
 @cache
 def _symplectic(name: str, angles: tuple[float, ...]) -> np.ndarray:
-    """How a Clifford gate maps a row of X bits and Z bits."""
+    """Return the matrix by which a Clifford gate maps a row of X bits and Z bits."""
     gate = get_standard_gate_name_mapping()[name].base_class(*map(float, angles))
     try:
         return Clifford.from_matrix(gate.to_matrix()).symplectic_matrix.astype(np.uint8)

@@ -1,1 +1,1 @@
-"""Remote jobs: their ledger, their submission and their billing."""
+"""Jobs on a paid service: their ledger, their submission and their billing."""

@@ -344,7 +344,7 @@ def authorise(
     budget: float | None = None,
     confirm: Callable[[Estimate], bool] | None = None,
 ) -> Allowance:
-    """The allowance for a run, from a budget in US dollars or else a confirmation."""
+    """Return the allowance for a run, from a budget or else a confirmation, or raise."""
     allowance = None if budget is None else Allowance.of_budget(budget)
     if not estimate.paid:
         return Allowance(0.0)
@@ -365,8 +365,8 @@ def authorise(
 def _check_budget(estimate: Estimate, allowance: Allowance) -> None:
     if estimate.cost_usd is None:
         raise InputError(
-            f"The cost of this run is unknown, so no budget can be held. Nothing was sent.\n"
-            f"{estimate}\nGive the price, or confirm the run without a budget."
+            f"The cost of this run is unknown, so it cannot be kept to a budget. "
+            f"Nothing was sent.\n{estimate}\nGive the price, or confirm the run without a budget."
         )
     if not allowance.covers(estimate.cost_usd, estimate.shots):
         raise InputError(

@@ -1,4 +1,4 @@
-"""The record of a remote run, from which it resumes without paying twice.
+"""The ledger of a remote run, from which the run resumes without paying twice.
 
 A resumed run asks for the same circuits again, and finds their jobs here. A solve or a study must
 ask in the same order. A user's script is free to change, so its jobs are matched in any order.
@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import asdict
 from datetime import UTC, datetime
 from pathlib import Path
+from types import TracebackType
 from typing import Any
 
 from filelock import FileLock, Timeout
@@ -55,18 +56,19 @@ class BusyError(InputError):
 class Ledger:
     """An open run, locked against other processes. Use `create` or `open`, in a `with` block.
 
-    A later `with` block locks it again, and goes on from where the last one ended well.
+    A later `with` block locks it again, and continues from the last block that raised no error.
     """
 
     def __init__(self, path: Path, *, retry_failed: bool = False) -> None:
         self.path = path
         self.id = path.name
         self.retry_failed = retry_failed
-        # Given a batch beyond the allowance and what is used so far, it grants more or raises.
+        # It is called with a batch that exceeds the allowance, and with the usage so far.
+        # It returns a larger allowance, or raises.
         self.ask: Callable[[Estimate, Usage], Allowance] | None = None
         self._lock = FileLock(path / "lock", thread_local=False)
         self._claimed: set[int | None] = set()
-        self._stamps_at_close: Any = None
+        self._stamps_at_close: dict[str, tuple[int, int, int]] | None = None
         self._acquire()
 
     @classmethod
@@ -131,7 +133,7 @@ class Ledger:
 
     @property
     def is_script(self) -> bool:
-        """Whether the run is a user's own, through `pace.device`."""
+        """Whether the run belongs to a user's script, through `pace.device`."""
         return "script" in self.request
 
     @property
@@ -144,7 +146,7 @@ class Ledger:
 
     @property
     def spent_usd(self) -> float | None:
-        """An upper bound: unfinished and failed jobs count in full. None where it is unknown."""
+        """The most that the run can have cost, with unfinished and failed jobs. None if unknown."""
         return self.usage.usd
 
     @property
@@ -152,28 +154,29 @@ class Ledger:
         return [attempt.id for attempt in attempts_of(self.jobs) if attempt.id]
 
     def record(self) -> dict[str, Any]:
-        """What a result keeps of the run."""
+        """Return the run's id, job ids and cost, for a result to keep."""
         return {"run": self.id, "ids": self.job_ids, "usd": self.spent_usd}
 
     def remember(self, key: str, compute: Callable[[], Any]) -> Any:
-        """The JSON value stored under `key`, computed and stored the first time."""
+        """Return the JSON value stored under `key`. The first call computes and stores it."""
         if key not in self._run["values"]:
             self._update(values=self._run["values"] | {key: json.loads(json.dumps(compute()))})
         return self._run["values"][key]
 
     def recall(self, key: str) -> Any:
-        """The value stored under `key`, or None."""
+        """Return the value stored under `key`, or None."""
         return self._run["values"].get(key)
 
     def unclaimed(self) -> list[Job]:
-        """The recorded jobs whose results this replay has not used yet."""
+        """Return the recorded jobs whose results this replay has not used yet."""
         return [job for job in self.jobs if job.number not in self._claimed]
 
     def claim(self, jobs: Iterable[Job]) -> None:
+        """Note that this replay has used the results of these jobs."""
         self._claimed |= {job.number for job in jobs}
 
     def next_job(self, fingerprint: dict[str, Any], circuits: int) -> Job:
-        """A new job, which joins the record when it is first saved."""
+        """Return a new job. It joins the ledger when it is first saved."""
         return Job(None, fingerprint, [None] * circuits)
 
     def save(self, job: Job) -> None:
@@ -181,11 +184,11 @@ class Ledger:
         if job.number is None:
             job.number = len(self.jobs)
             self.jobs.append(job)
-        # The count shows up a lost file, which would otherwise look like a job never sent.
+        # The count reveals a lost file, which would otherwise look like a job that was never sent.
         self._update(jobs=len(self.jobs), finished=False)
 
     def allow(self, allowance: Allowance, device: str | None = None) -> None:
-        """Replace the allowance, and with it any option of the device string, such as a price."""
+        """Replace the allowance. `device` replaces the device string too, as for a new price."""
         self._update(allowance=asdict(allowance), device=device or self.device)
 
     def permit(self, batch: Estimate) -> None:
@@ -205,7 +208,7 @@ class Ledger:
         )
 
     def advice(self, flag: str = "") -> str:
-        """How to carry on with this run, with a flag of `pace-pl resume`."""
+        """Return the words that say how to continue this run, with a flag of `pace-pl resume`."""
         if self.is_script and flag in _SCRIPT_ARGUMENTS:
             call = f"pace.device(..., run={self.id!r}{_SCRIPT_ARGUMENTS[flag]})"
             return f"run the script again with {call}"
@@ -226,11 +229,16 @@ class Ledger:
         self._claimed_before = set(self._claimed)
         return self
 
-    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
         self.close()
         if error is None:
             return
-        # The caller got none of this block's results, and what we hold may not have been saved.
+        # The caller got none of this block's results, and our changes may not have been saved.
         self._claimed, self._stamps_at_close = self._claimed_before, None
         if not isinstance(error, JobError) and self._run["jobs"]:
             error.add_note(f"The jobs that were sent are kept. To use them, {self.advice()}.")
@@ -249,8 +257,8 @@ class Ledger:
             self._lock.release()
             raise
 
-    def _file_stamps(self) -> Any:
-        """It changes with every write, since a file is always replaced."""
+    def _file_stamps(self) -> dict[str, tuple[int, int, int]]:
+        """Return a stamp for each file. Every write changes it, since it replaces the file."""
         stats = {path.name: path.stat() for path in self.path.glob("*.json")}
         return {name: (stat.st_ino, stat.st_mtime_ns, stat.st_size) for name, stat in stats.items()}
 
@@ -261,7 +269,7 @@ class Ledger:
 
 
 def give_up(run: str | Path | None = None) -> RunSummary:
-    """Take an unfinished remote run off the list, so that nothing carries on with it unasked.
+    """Take an unfinished remote run off the list, so that no later call continues it by itself.
 
     Its files stay, and it can still be resumed by name. No job is cancelled: one that is queued
     runs and is billed, unless you cancel it in the vendor's console.

@@ -1,4 +1,8 @@
-"""The records in a ledger, and its files: `run.json`, and one file for each job."""
+"""Remote runs as they are stored: their records, their files, and finding them.
+
+A run is a folder with `run.json` and one file for each job. The fields of `Allowance`, `Attempt`
+and `Job` are the keys of those files.
+"""
 
 import json
 import math
@@ -14,7 +18,7 @@ from pace_pl.devices.estimate import Usage, dollars, total_usd
 from pace_pl.errors import InputError, JobError, PaceWarning
 from pace_pl.storage import read_document, write_atomic
 
-FORMAT = 2  # every key that it added to format 1 has a default
+FORMAT = 2  # each key that format 1 lacks has a default
 KIND = "job ledger"
 RUN_FILE = "run.json"
 _ROUNDING = 1e-9
@@ -22,7 +26,7 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True)
 class Allowance:
-    """The most that a run may use. None is no limit of that kind.
+    """The most that a run may use. None means no limit of that kind.
 
     A budget caps every dollar. A confirmation covers the work that was shown, so a failed job
     that the user asks to send again is not counted against it twice.
@@ -39,14 +43,14 @@ class Allowance:
         return cls(float(budget))
 
     def covers(self, usd: float | None, shots: int) -> bool:
-        """Whether a total is within the limits. An unknown price is within no dollar limit."""
+        """Return whether a total is within the limits. An unknown cost fails any dollar limit."""
         affordable = self.usd is None or (usd is not None and usd <= self.usd + _ROUNDING)
         return affordable and (self.shots is None or shots <= self.shots)
 
 
 @dataclass
 class Attempt:
-    """One submission. It is written before it is sent, and `id` once the vendor has answered."""
+    """One submission of a job. It is stored before it is sent, and again with the vendor's `id`."""
 
     token: str
     created: float
@@ -58,7 +62,7 @@ class Attempt:
     ended: bool = False
     error: str | None = None
     seconds: float = 0.0
-    programs: list[str] | None = None  # until it is answered, where a repeat must be identical
+    programs: list[str] | None = None  # kept until the vendor answers, to repeat it exactly
 
     @property
     def unanswered(self) -> bool:
@@ -70,13 +74,13 @@ class Attempt:
 
     @property
     def refused(self) -> bool:
-        """The service made no task of it, so it costs nothing."""
+        """Whether the service made no task of it, so that it costs nothing."""
         return self.id is None and self.ended
 
 
 @dataclass
 class Job:
-    """Circuits that travel together, and for each its counts and readout once it has run."""
+    """Circuits that are sent together, with the counts and readout qubits of each that has run."""
 
     number: int | None  # None until it is first saved
     fingerprint: dict[str, Any]
@@ -98,7 +102,7 @@ class Job:
 
 
 def usage_of(attempts: Iterable[Attempt], run: str | None = None) -> Usage:
-    """An upper bound: unfinished and failed attempts count in full."""
+    """Return an upper bound on the usage, in which unfinished and failed attempts count in full."""
     sent = [attempt for attempt in attempts if not attempt.refused]
     return Usage(
         sum(attempt.shots for attempt in sent),
@@ -174,6 +178,7 @@ class RunSummary:
 
 
 def runs_folder() -> Path:
+    """Return the folder that holds all runs."""
     if home := os.environ.get("PACE_HOME"):
         return Path(home).expanduser() / "runs"
     state = os.environ.get("LOCALAPPDATA" if os.name == "nt" else "XDG_STATE_HOME")
@@ -187,7 +192,7 @@ def summarise(folder: Path) -> RunSummary:
 
 
 def unfinished_runs() -> list[RunSummary]:
-    """The runs that can be resumed, oldest first. A damaged one is left out, with a warning."""
+    """Return the runs that can be resumed, oldest first. Skip a damaged one with a warning."""
     summaries = []
     for folder in _folders():
         try:
@@ -199,7 +204,10 @@ def unfinished_runs() -> list[RunSummary]:
 
 
 def locate(run: str | Path | None) -> Path:
-    """The folder of a run given by id, unique prefix or folder, or of the only unfinished one."""
+    """Return a run's folder, from its id, a unique prefix or its path.
+
+    None means the only unfinished run.
+    """
     if run is None:
         waiting = unfinished_runs()
         if len(waiting) == 1:

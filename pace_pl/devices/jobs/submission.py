@@ -1,4 +1,7 @@
-"""Taking jobs from wherever they stand to their results, so that none is paid for twice."""
+"""Matching circuits to the jobs in a ledger, and sending or fetching whatever is missing.
+
+Every step is stored before the next, so that no job is paid for twice after an interruption.
+"""
 
 import hashlib
 import logging
@@ -31,7 +34,10 @@ Work = Sequence[tuple[Job, Order]]
 
 @dataclass(frozen=True)
 class Submitter:
-    """`account` and `processor` connect when called, so that finished jobs need neither."""
+    """The sender and collector of a ledger's jobs, which takes them on from any state.
+
+    `account` and `processor` connect only when they are called, so finished jobs need neither.
+    """
 
     ledger: Ledger
     account: Callable[[], Account]
@@ -45,7 +51,7 @@ class Submitter:
         jobs, retry = [job for job, _ in work], self.ledger.retry_failed
         for job in jobs:
             self._catch_up(job)
-        # A job that an earlier release made too big for one task takes several turns.
+        # A job that an earlier release made too big for one task is sent in several parts.
         while (due := [pair for pair in work if _is_due(pair[0], retry)]) or any(
             job.in_flight for job in jobs
         ):
@@ -57,7 +63,10 @@ class Submitter:
             raise self._failure(failures)
 
     def _catch_up(self, job: Job) -> None:
-        """Learn what became of a job while nobody watched. A lost result may be back, too."""
+        """Find out what happened to a job while no process was waiting for it.
+
+        A result that was missing earlier may also be available again.
+        """
         if not (job.attempts and job.missing):
             return
         attempt = job.attempts[-1]
@@ -67,7 +76,8 @@ class Submitter:
             self._collect(job)
 
     def _look_for(self, job: Job, attempt: Attempt) -> None:
-        everywhere = not self.ledger.recall("service")  # format 1 did not keep the place
+        """Search the service's listing for an attempt whose id we never received."""
+        everywhere = not self.ledger.recall("service")  # ledger format 1 did not store the place
         found = self.account().find(attempt, everywhere=everywhere)
         early = min(attempt.created + self.listing_delay - time.time(), self.listing_delay)
         if found is None and early > 0 and attempt.unanswered:
@@ -111,7 +121,7 @@ class Submitter:
         processor = self.processor()
         order = order._replace(circuits=order.circuits[: processor.fit(order)])
         if earlier and earlier.programs:
-            # The same token and the same programs: whichever request runs, its qubit map is ours.
+            # Repeat the token and the programs, so the stored readout fits whichever request runs.
             return (
                 earlier,
                 order,
@@ -164,7 +174,7 @@ class Submitter:
                 pause = min(1.5 * pause, _LONGEST_PAUSE)
 
     def _collect(self, job: Job) -> bool:
-        """Store the job's outcome, if it has one yet."""
+        """Store the job's outcome if it has ended, and return whether it has."""
         attempt = job.attempts[-1]
         report = self.account().poll(attempt)
         if report is None:
@@ -210,7 +220,7 @@ def assign_jobs(
     """Divide an order among recorded jobs, and new ones for the rest.
 
     `fit` says how many of an order's first circuits go in one task. Recorded jobs keep their own
-    sizes, so a replay needs no word from the device.
+    sizes, so a replay does not need to contact the device.
     """
     spare, circuits = ledger.unclaimed(), list(order.circuits)
     while circuits:
@@ -239,7 +249,7 @@ def assign_jobs(
 
 
 def _recorded(order: Order, jobs: Sequence[Job]) -> Job | None:
-    """The first job that is for the order's first circuits, up to rounding in the angles."""
+    """Return the first job that holds the order's first circuits, up to rounding of angles."""
     of_first = cache(lambda count: _fingerprint(order.circuits[:count], order.shots))
     for job in jobs:
         if len(job.results) <= len(order.circuits):
@@ -252,6 +262,7 @@ def _recorded(order: Order, jobs: Sequence[Job]) -> Job | None:
 
 
 def _fingerprint(circuits: Sequence[GateCircuit], shots: int) -> dict[str, Any]:
+    """Return a hash of the gates and three weighted sums of the angles. Ledgers store this."""
     shape = repr([shots, *((c.qubits, [*map(tuple, c.gates)], c.pinned) for c in circuits)])
     angles = np.concatenate([circuit.angles for circuit in circuits])
     weights = np.cos(np.outer([1, np.sqrt(2), np.sqrt(5)], np.arange(len(angles))))

@@ -1,7 +1,7 @@
-"""What a paid service must offer, for `RemoteBackend` to run circuits on it.
+"""The interface that a paid service must offer, so that `RemoteBackend` can run circuits on it.
 
-It comes in two parts, because fetching a job needs only an account, while sending one needs a
-processor that still exists.
+It has two parts. Fetching a job needs only an account, while sending one needs a processor that
+still exists.
 """
 
 from collections.abc import Sequence
@@ -13,27 +13,27 @@ from pace_pl.devices.jobs.runs import Attempt
 from pace_pl.errors import JobError
 from pace_pl.simulator.samples import Samples
 
-Place = dict[str, Any]  # all that locates a run's jobs, such as a region, and no credential
+Place = dict[str, Any]  # where a run's jobs are, such as a region; never a credential
 
 
 class RefusedError(JobError):
-    """The service made no task of a request, and would answer the same to a repeat."""
+    """The service refused a request without making a task, and would refuse it again."""
 
 
 class VendorProgram(NamedTuple):
-    """A circuit as the vendor's SDK takes it."""
+    """A compiled circuit in the form that the vendor's SDK takes."""
 
-    payload: Any
-    readout: tuple[int, ...]
+    payload: Any  # a Qiskit circuit, or OpenQASM text
+    readout: tuple[int, ...]  # the device's qubit for each wire
 
 
 class TaskReport(NamedTuple):
     """How a task ended. A task that failed may still hold some of its samples."""
 
     samples: Sequence[Samples | None]
-    error: str | None = None  # completes "Job ID …"
+    error: str | None = None  # the rest of a sentence that begins "Job ID"
     seconds: float = 0.0
-    usd: float | None = None  # where the bill follows from the time used
+    usd: float | None = None  # the cost, if the service bills by time
 
 
 class Processor(Protocol):
@@ -47,36 +47,36 @@ class Processor(Protocol):
     drops_repeats: bool
 
     def check(self, order: Order) -> list[str]:
-        """Raise InputError if the circuits cannot be sent now. Returns notes for the estimate."""
+        """Raise InputError if the circuits cannot be sent now. Return notes for the estimate."""
 
     def resources(self, circuit: GateCircuit) -> Resources:
         """Compile a circuit, check its gates and count them."""
 
     def program(self, circuit: GateCircuit) -> VendorProgram:
-        """The circuit, compiled."""
+        """Return the compiled circuit."""
 
     def fit(self, order: Order) -> int:
-        """How many of the first circuits go in one task."""
+        """Return how many of the order's first circuits fit in one task."""
 
     def price(self, order: Order) -> float | None:
-        """The most that one task can cost, or None if that is unknown."""
+        """Return the most that one task can cost, or None if that is unknown."""
 
     def submit(self, order: Order, programs: Sequence[VendorProgram], token: str) -> str:
         """Send one task, tagged with `token`, and return its id. It may raise RefusedError."""
 
 
 class Account(Protocol):
-    """A user's credentials in one place of a service."""
+    """A user's account with a service, in one region or instance."""
 
     @property
     def place(self) -> Place:
-        """Where its jobs go. It is asked for once `processor` has been."""
+        """Where its jobs go. It is read only after `processor` has been called."""
 
     def processor(self) -> Processor:
-        """The device that was named."""
+        """Return the device that the device string names."""
 
     def find(self, attempt: Attempt, *, everywhere: bool) -> str | None:
-        """The id of the task that carries the attempt's token, here or in any other place."""
+        """Return the id of the task with the attempt's token. `everywhere` searches all places."""
 
     def poll(self, attempt: Attempt) -> TaskReport | None:
-        """None while the task is queued or running."""
+        """Return how the task ended, or None while it is queued or running."""
