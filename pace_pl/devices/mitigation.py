@@ -9,8 +9,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from pace_pl.devices.circuits import Circuit, Gate, samples_to_counts
-from pace_pl.devices.extras import require
+from pace_pl.devices.circuits import Gate, GateCircuit, samples_to_counts
+from pace_pl.devices.sdk import require
 from pace_pl.errors import InputError, PaceWarning
 from pace_pl.simulator.samples import Samples
 
@@ -21,30 +21,30 @@ def require_library() -> None:
     require("mitigation", "Readout mitigation")
 
 
-def calibration_circuits(qubits: Iterable[int]) -> list[Circuit]:
-    """All zeros and all ones, on these qubits of the device."""
+def calibration_circuits(qubits: Iterable[int]) -> list[GateCircuit]:
+    """Return the circuits that prepare all zeros and all ones on these qubits of the device."""
     pinned = tuple(qubits)
     gates = tuple(Gate("PauliX", (wire,)) for wire in range(len(pinned)))
     return [
-        Circuit(len(pinned), (), np.zeros(0), pinned),
-        Circuit(len(pinned), gates, np.zeros(len(gates)), pinned),
+        GateCircuit(len(pinned), (), np.zeros(0), pinned),
+        GateCircuit(len(pinned), gates, np.zeros(len(gates)), pinned),
     ]
 
 
-def outline(circuits: Iterable[Circuit]) -> list[Circuit]:
-    """The calibration that will follow these circuits, for pricing it before they have run."""
+def calibration_to_price(circuits: Iterable[GateCircuit]) -> list[GateCircuit]:
+    """Return calibration circuits as large as those that will follow these circuits."""
     require_library()
     return calibration_circuits(range(max(circuit.qubits for circuit in circuits)))
 
 
 def flip_rates(zeros: Samples, ones: Samples) -> np.ndarray:
-    """P(read 1 | 0) and P(read 0 | 1) for each qubit, from the two calibration circuits."""
+    """Return P(read 1 | 0) and P(read 0 | 1) for each qubit, from the calibration's shots."""
     rates = np.column_stack([zeros.shares @ zeros.bits, ones.shares @ (1 - ones.bits)])
     return rates.clip(0, 1)
 
 
 def correct_readout(samples: Samples, flips: np.ndarray) -> Samples:
-    """The nearest true distribution to M3's, scaled to the same number of shots.
+    """Return the probability distribution nearest to M3's, scaled to the same number of shots.
 
     `flips` is (qubits, 2): P(read 1 | 0) and P(read 0 | 1).
     """

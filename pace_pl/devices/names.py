@@ -1,31 +1,34 @@
-"""Device strings: a name, then options as in a URL, such as `ibm:fake_fez?optimization_level=3`."""
+"""Device strings, and the catalogue of the devices that they name.
+
+A device string is a name, then options as in a URL: `ibm:fake_fez?optimization_level=3`.
+"""
 
 import json
 import math
-import re
 from collections.abc import Collection, Iterable
 from dataclasses import asdict, dataclass, field
 from importlib.metadata import entry_points
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
-from pace_pl.devices.extras import install_command, installed
+from pace_pl.devices.sdk import SECRET_NAME, install_command, installed
 from pace_pl.errors import InputError
 from pace_pl.text import suggest
 
-# The string is stored in results and ledgers, so it may not carry a credential.
-SECRET_NAME = re.compile(r"token|key|secret|password|credential", re.IGNORECASE)
-# The options that change no result, and so may change within a run.
-_CLERICAL = frozenset(
+# These options change no result, so they may differ when a run is continued.
+_ADMINISTRATIVE = frozenset(
     {"account", "reservation_arn", "s3_destination_folder", "tags", "timeout"}
     | {"usd_per_minute", "usd_per_shot", "usd_per_task"}
 )
+_Default = TypeVar("_Default", bound=int | None)
 _SWITCHES = ("chip_aware", "mitigate")
 
 
 @dataclass(frozen=True)
 class DeviceString:
+    """A device's name and its options, with methods that read and check each kind of option."""
+
     name: str
     options: dict[str, Any] = field(default_factory=dict)
 
@@ -56,16 +59,17 @@ class DeviceString:
 
     @property
     def own_options(self) -> dict[str, Any]:
-        """The options other than the switches that every device takes."""
+        """The options without `chip_aware` and `mitigate`, which every device takes."""
         return {key: value for key, value in self.options.items() if key not in _SWITCHES}
 
     @property
     def essence(self) -> "DeviceString":
-        """Equal for strings whose results may stand for each other."""
-        kept = {key: value for key, value in self.options.items() if key not in _CLERICAL}
+        """The string without the options that cannot change a result, such as a price."""
+        kept = {key: value for key, value in self.options.items() if key not in _ADMINISTRATIVE}
         return DeviceString(self.name, kept)
 
     def allow_only(self, known: Collection[str]) -> None:
+        """Raise for any option that is neither in `known` nor taken by every device."""
         allowed = sorted({*known, *_SWITCHES})
         for key in self.options:
             if key in _SWITCHES:
@@ -87,7 +91,7 @@ class DeviceString:
         return value if value is None or isinstance(value, str) else json.dumps(value)
 
     def items(self, key: str) -> list[str]:
-        """A list with commas between its items."""
+        """Return the items of an option that is a list with commas."""
         return [item.strip() for item in (self.text(key) or "").split(",") if item.strip()]
 
     def number(self, key: str, *, least: float = 0, most: float = math.inf) -> float | None:
@@ -97,23 +101,17 @@ class DeviceString:
             raise InputError(f"The device option {key} must be a number {limits}, not {value!r}.")
         return value
 
-    def integer(self, key: str, default: Any, *, least: int, most: float = math.inf) -> Any:
+    def integer(
+        self, key: str, default: _Default, *, least: int, most: float = math.inf
+    ) -> int | _Default:
         value = self.number(key, least=least, most=most)
         if isinstance(value, float):
             raise InputError(f"The device option {key} must be a whole number, not {value!r}.")
-        return default if value is None else value
+        return default if value is None else int(value)
 
 
-def refuse_options(plugin: str, names: Collection[str]) -> None:
-    """Options of a user's device object that we cannot honour are never dropped in silence."""
-    if names:
-        raise InputError(
-            f"pace-pl compiles and sends the circuits of this {plugin} device itself, and cannot "
-            f"honour its {', '.join(names)}. Make the device without that."
-        )
-
-
-def _literal(text: str) -> Any:
+def _literal(text: str) -> bool | float | str:
+    """Return the number or the boolean that the text spells, or else the text."""
     try:
         value = json.loads(text.lower())
     except ValueError:
@@ -122,8 +120,8 @@ def _literal(text: str) -> Any:
 
 
 class Vendor(NamedTuple):
-    provider: str  # as Braket spells it
-    model: str  # the first to try
+    provider: str  # the vendor's name on Braket
+    model: str  # the processor to try first
 
 
 BRAKET_VENDORS = {
@@ -135,7 +133,9 @@ BRAKET_VENDORS = {
 
 
 @dataclass(frozen=True)
-class Entry:
+class CatalogueEntry:
+    """One row of `pace-pl devices`."""
+
     device: str
     kind: str
     description: str
@@ -147,7 +147,7 @@ class Entry:
 
     @property
     def install(self) -> str | None:
-        """The command that makes it usable, if it is not yet."""
+        """The command that installs what the device needs, or None if that is installed."""
         return install_command(self.extra) if self.extra and not installed(self.extra) else None
 
     def to_dict(self) -> dict[str, Any]:
@@ -155,37 +155,45 @@ class Entry:
 
 
 ENTRIES = (
-    Entry("pace.exact", "simulator", "the default: exact, and made for these circuits"),
-    Entry("default.qubit", "simulator", "PennyLane's state vector"),
-    Entry("lightning.qubit", "simulator", "PennyLane's compiled state vector"),
-    Entry("qiskit.aer", "simulator", "Qiskit's simulator", "ibm"),
-    Entry("braket:local", "simulator", "Braket's state vector", "braket"),
-    Entry("ibm:fake_marrakesh", "noise model", "a 156-qubit chip's recorded calibration", "ibm"),
-    Entry("ibm:fake_manila", "noise model", "a 5-qubit chip's recorded calibration", "ibm"),
-    Entry("ibm:ibm_marrakesh", "hardware", "or any processor in your IBM account", "ibm"),
-    Entry("ibm:least_busy", "hardware", "the IBM processor with the shortest queue", "ibm"),
-    Entry("braket:sv1", "cloud simulator", "Amazon's state vector", "braket"),
+    CatalogueEntry("pace.exact", "simulator", "the default: exact, and made for these circuits"),
+    CatalogueEntry("default.qubit", "simulator", "PennyLane's state vector"),
+    CatalogueEntry("lightning.qubit", "simulator", "PennyLane's compiled state vector"),
+    CatalogueEntry("qiskit.aer", "simulator", "Qiskit's simulator", "ibm"),
+    CatalogueEntry("braket:local", "simulator", "Braket's state vector", "braket"),
+    CatalogueEntry(
+        "ibm:fake_marrakesh", "noise model", "a 156-qubit chip's recorded calibration", "ibm"
+    ),
+    CatalogueEntry(
+        "ibm:fake_manila", "noise model", "a 5-qubit chip's recorded calibration", "ibm"
+    ),
+    CatalogueEntry("ibm:ibm_marrakesh", "hardware", "or any processor in your IBM account", "ibm"),
+    CatalogueEntry(
+        "ibm:least_busy", "hardware", "the IBM processor with the shortest queue", "ibm"
+    ),
+    CatalogueEntry("braket:sv1", "cloud simulator", "Amazon's state vector", "braket"),
     *(
-        Entry(f"braket:{name}", "hardware", f"{provider} {model}, or another online", "braket")
+        CatalogueEntry(
+            f"braket:{name}", "hardware", f"{provider} {model}, or another online", "braket"
+        )
         for name, (provider, model) in BRAKET_VENDORS.items()
     ),
-    Entry("braket:VENDOR/NAME", "hardware", "such as braket:iqm/Emerald", "braket"),
-    Entry("braket:arn:...", "hardware", "any gate device on Braket, by its ARN", "braket"),
+    CatalogueEntry("braket:VENDOR/NAME", "hardware", "such as braket:iqm/Emerald", "braket"),
+    CatalogueEntry("braket:arn:...", "hardware", "any gate device on Braket, by its ARN", "braket"),
 )
 
 
 def plugin_names() -> list[str]:
-    """Every installed PennyLane device."""
+    """Return the name of every installed PennyLane device."""
     return sorted(entry_points(group="pennylane.plugins").names)
 
 
 def runs_remotely(plugin: str) -> bool:
-    """Whether a plugin is one that reaches IBM or Braket, and so would bypass the ledger."""
+    """Return whether a plugin sends jobs to IBM or Braket, and so would bypass the ledger."""
     return plugin == "qiskit.remote" or plugin.startswith("braket.aws.")
 
 
 def noise_models() -> list[str]:
-    """The calibration snapshots that come with the IBM SDK."""
+    """Return the device strings of the recorded calibrations that come with IBM's SDK."""
     spec = find_spec("qiskit_ibm_runtime")
     if spec is None or spec.origin is None:
         return []
@@ -194,6 +202,7 @@ def noise_models() -> list[str]:
 
 
 def unknown_device(name: str, also: Iterable[str] = ()) -> InputError:
+    """Return the error for a name that is no device. It suggests the nearest known name."""
     known = [entry.device for entry in ENTRIES] + plugin_names() + noise_models() + list(also)
     nearest = suggest(name.lower(), (candidate for candidate in known if candidate != name))
     half = name.lower().strip(":")  # a prefix alone, or what follows one

@@ -1,24 +1,102 @@
-"""An IBM processor, through the Sampler in job mode, which every plan accepts."""
+"""An IBM processor and its options. Jobs use the Sampler's job mode, which every plan accepts."""
 
 import logging
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
+from dataclasses import asdict, dataclass, is_dataclass
 from typing import Any
+from urllib.parse import quote, unquote
 
-from qiskit_ibm_runtime import SamplerV2
+from pennylane.devices import Device
+from qiskit_ibm_runtime import IBMBackend, QiskitRuntimeService, SamplerV2
 from qiskit_ibm_runtime.exceptions import IBMInputValueError, IBMRuntimeError
+from qiskit_ibm_runtime.options import SamplerOptions
+from qiskit_ibm_runtime.options.utils import UnsetType
 from requests.adapters import HTTPAdapter, Retry
 
-from pace_pl.devices.circuits import Circuit
+from pace_pl.devices.circuits import GateCircuit, Order
 from pace_pl.devices.estimate import Resources
-from pace_pl.devices.foreign import foreign_errors
-from pace_pl.devices.ibm.compiler import Compiler
-from pace_pl.devices.ibm.options import Options
-from pace_pl.devices.jobs.replay import Order
-from pace_pl.devices.jobs.vendor import Program, RefusedError
+from pace_pl.devices.ibm.compiler import COMPILER_OPTIONS, IbmCompiler
+from pace_pl.devices.jobs.vendor import RefusedError, VendorProgram
 from pace_pl.devices.names import DeviceString
+from pace_pl.devices.sdk import refuse_options, sdk_errors
 from pace_pl.errors import InputError
+
+_OWN = ("account", "instance", "fractional", "timeout", "usd_per_minute", "tags")
+# The Sampler's options keep their names, with a dot for each level.
+_SAMPLER = {
+    "dynamical_decoupling": (
+        *("enable", "sequence_type", "extra_slack_distribution"),
+        *("scheduling_method", "skip_reset_qubits"),
+    ),
+    "twirling": (
+        *("enable_gates", "enable_measure", "strategy"),
+        *("num_randomizations", "shots_per_randomization"),
+    ),
+    "execution": ("rep_delay", "init_qubits"),
+}
+_DOTTED = tuple(f"{group}.{name}" for group, names in _SAMPLER.items() for name in names)
+_SWITCHED_ON = {"dynamical_decoupling": ("enable",), "twirling": ("enable_gates", "enable_measure")}
+
+
+@dataclass(frozen=True)
+class IbmOptions:
+    """The checked options of an IBM device string."""
+
+    usd_per_minute: float | None
+    fractional: bool
+    tags: list[str]
+    sampler: dict[str, dict[str, Any]]
+
+    @classmethod
+    def of(cls, string: DeviceString) -> "IbmOptions":
+        string.allow_only((*COMPILER_OPTIONS, *_OWN, *_SWITCHED_ON, *_DOTTED))
+        sampler: dict[str, dict[str, Any]] = {group: {} for group in _SAMPLER}
+        for group, names in _SWITCHED_ON.items():
+            sampler[group] |= dict.fromkeys(names, True) if string.switch(group) else {}
+        for key in string.options.keys() & _DOTTED:
+            group, _, name = key.partition(".")
+            sampler[group][name] = string.options[key]
+        with sdk_errors(InputError, f"Cannot open {string.name}", "Check its options."):
+            SamplerOptions(**sampler)
+        twirls = bool(sampler["twirling"].get("enable_gates"))
+        fractional = string.switch("fractional", default=string.switch("chip_aware") and not twirls)
+        if fractional and twirls:
+            raise InputError("IBM cannot twirl fractional gates. Drop fractional or twirling.")
+        tags = [unquote(tag) for tag in string.items("tags")]
+        return cls(string.number("usd_per_minute"), fractional, tags, sampler)
+
+
+def string_options(device: Device, *, paid: bool) -> dict[str, Any]:
+    """Return a `qiskit.remote` object's options as those of a device string.
+
+    On a paid processor, an option that a string cannot express is refused.
+    """
+    options = {key: value for key, value in device._transpile_args.items() if value is not None}
+    given = dict(_flattened(device._kwargs))
+    options |= {key: given.pop(key) for key in _DOTTED if key in given}
+    if paid:
+        if tags := given.pop("environment.job_tags", None):
+            options["tags"] = ",".join(quote(tag, safe="") for tag in tags)
+        others = {
+            "session": device._session is not None,
+            "compile_backend": device._compile_backend is not device.backend,
+        }
+        rest = given.keys() - {"default_shots", "environment.log_level"}
+        refuse_options("qiskit.remote", [*sorted(rest), *filter(others.get, others)])
+    return options
+
+
+def _flattened(options: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in options.items():
+        if is_dataclass(value) and not isinstance(value, type):
+            value = asdict(value)
+        if isinstance(value, Mapping):
+            yield from _flattened(value, f"{prefix}{key}.")
+        elif value is not None and not isinstance(value, UnsetType):
+            yield f"{prefix}{key}", value
+
 
 _log = logging.getLogger(__name__)
 _CIRCUITS_PER_JOB, _EXECUTIONS_PER_JOB = 300, 10_000_000
@@ -34,39 +112,40 @@ _CREDENTIALS = (
 )
 
 
-def asking() -> AbstractContextManager[None]:
-    return foreign_errors(InputError, "Cannot use IBM Quantum", _CREDENTIALS)
+def ibm_errors() -> AbstractContextManager[None]:
+    """Return a context that turns the SDK's errors into InputError."""
+    return sdk_errors(InputError, "Cannot use IBM Quantum", _CREDENTIALS)
 
 
-def use_instance(service: Any, instance: str) -> Any:
-    """The service, turned to one instance. It sends every request to whichever it used last."""
+def use_instance(service: QiskitRuntimeService, instance: str) -> QiskitRuntimeService:
+    """Switch the service to an instance. It sends every request to the one that it used last."""
     service._get_or_create_cloud_client(instance)
     return service
 
 
 class IbmProcessor:
-    """IBM bills by processor time, so each job carries a time limit that bounds its cost."""
+    """An IBM processor. IBM bills by time, so each job has a time limit that bounds its cost."""
 
     drops_repeats = False
     shot_range: tuple[int, int | None] = (1, _EXECUTIONS_PER_JOB)
 
     def __init__(
         self,
-        chip: Any,
+        chip: IBMBackend,
         string: DeviceString,
-        options: Options,
+        options: IbmOptions,
         cost: Callable[[float], float | None],
     ) -> None:
         self._chip, self._options, self._cost = chip, options, cost
         self.name = self.label = f"ibm:{chip.name}"
         self.max_qubits = chip.num_qubits
-        self._compiler = Compiler(chip, string)
+        self._compiler = IbmCompiler(chip, string)
         self._delay = options.sampler["execution"].get("rep_delay") or getattr(
             chip.configuration(), "default_rep_delay", _USUAL_DELAY
         )
 
     def check(self, order: Order) -> list[str]:
-        with asking():
+        with ibm_errors():
             notes = [*self._check_status(), *self._check_quota()]
             price = self._cost(60)
         if price is None:
@@ -81,13 +160,13 @@ class IbmProcessor:
             )
         return notes
 
-    def resources(self, circuit: Circuit) -> Resources:
-        with asking():
+    def resources(self, circuit: GateCircuit) -> Resources:
+        with ibm_errors():
             return self._compiler.resources(circuit)
 
-    def program(self, circuit: Circuit) -> Program:
+    def program(self, circuit: GateCircuit) -> VendorProgram:
         template = self._compiler.template(circuit)
-        return Program(template.bind(circuit), template.readout)
+        return VendorProgram(template.bind(circuit), template.readout)
 
     def fit(self, order: Order) -> int:
         return min(len(order.circuits), _CIRCUITS_PER_JOB, _EXECUTIONS_PER_JOB // order.shots)
@@ -95,7 +174,7 @@ class IbmProcessor:
     def price(self, order: Order) -> float | None:
         return self._cost(self._time_limit(order))
 
-    def submit(self, order: Order, programs: Sequence[Program], token: str) -> str:
+    def submit(self, order: Order, programs: Sequence[VendorProgram], token: str) -> str:
         _never_repeat_a_post(self._service())
         options = self._options.sampler | {
             "max_execution_time": self._time_limit(order),
@@ -113,7 +192,7 @@ class IbmProcessor:
                 raise RefusedError(error.message) from None
             raise
 
-    def _service(self) -> Any:
+    def _service(self) -> QiskitRuntimeService:
         return use_instance(self._chip.service, self._chip._instance)
 
     def _check_status(self) -> list[str]:
@@ -139,7 +218,7 @@ class IbmProcessor:
         return [] if left is None else [f"The instance has {left:,.0f} s of its quota left."]
 
     def _time_limit(self, order: Order) -> int:
-        """Twice the expected seconds and five more, doubled again for each failure so far."""
+        """Return twice the expected seconds plus five, doubled for each earlier failure."""
         gates = sum(len(gate.wires) == 2 for circuit in order.circuits for gate in circuit.gates)
         each = self._versions(order.shots) * _CIRCUIT_SECONDS
         each += order.shots * (self._delay + _SHOT_SECONDS)
@@ -147,7 +226,7 @@ class IbmProcessor:
         return math.ceil(2 * expected + 5) * 2**order.failures
 
     def _versions(self, shots: int) -> int:
-        """How many circuits the processor loads for one of ours."""
+        """Return how many twirled versions the processor loads for one circuit."""
         twirling = self._options.sampler["twirling"]
         if not (twirling.get("enable_gates") or twirling.get("enable_measure")):
             return 1
@@ -157,8 +236,8 @@ class IbmProcessor:
         return math.ceil(shots / each) if isinstance(each, int) else _TWIRLS
 
 
-def _never_repeat_a_post(service: Any) -> None:
-    """The SDK posts a job again after a 5xx answer, though the first may have been accepted."""
+def _never_repeat_a_post(service: QiskitRuntimeService) -> None:
+    """Stop the SDK from posting a job again after a 5xx answer, since it may have arrived."""
     session = service._active_api_client._session
     retries = Retry(total=5, backoff_factor=0.5, status_forcelist=(500, 502, 503, 504))
     session.mount(f"{session.base_url}/jobs", HTTPAdapter(max_retries=retries))

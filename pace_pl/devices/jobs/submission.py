@@ -1,23 +1,31 @@
-"""Taking jobs from wherever they stand to their results, so that none is paid for twice."""
+"""Matching circuits to the jobs in a ledger, and sending or fetching whatever is missing.
 
+Every step is stored before the next, so that no job is paid for twice after an interruption.
+"""
+
+import hashlib
 import logging
 import time
 import uuid
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
 
-from pace_pl.devices.circuits import samples_to_counts
+import numpy as np
+
+from pace_pl.devices.circuits import GateCircuit, Order, samples_to_counts
 from pace_pl.devices.estimate import Estimate
-from pace_pl.devices.foreign import scrubbed
 from pace_pl.devices.jobs.ledger import Ledger
-from pace_pl.devices.jobs.records import Attempt, Job
-from pace_pl.devices.jobs.replay import Order
-from pace_pl.devices.jobs.vendor import Account, Processor, Program, RefusedError
-from pace_pl.errors import JobError
+from pace_pl.devices.jobs.runs import Attempt, Job
+from pace_pl.devices.jobs.vendor import Account, Processor, RefusedError, VendorProgram
+from pace_pl.devices.sdk import without_credentials
+from pace_pl.errors import JobError, PaceWarning
 
 _log = logging.getLogger(__name__)
 _LONGEST_PAUSE = 10.0
-_IN_DOUBT = (
+_CANNOT_REPEAT = (
     "is not in the service's listing, and the chip has been recalibrated since it was sent, so a "
     "repeat could not be told from the original"
 )
@@ -25,8 +33,11 @@ Work = Sequence[tuple[Job, Order]]
 
 
 @dataclass(frozen=True)
-class Dispatch:
-    """`account` and `processor` connect when called, so that finished jobs need neither."""
+class Submitter:
+    """The sender and collector of a ledger's jobs, which takes them on from any state.
+
+    `account` and `processor` connect only when they are called, so finished jobs need neither.
+    """
 
     ledger: Ledger
     account: Callable[[], Account]
@@ -40,7 +51,7 @@ class Dispatch:
         jobs, retry = [job for job, _ in work], self.ledger.retry_failed
         for job in jobs:
             self._catch_up(job)
-        # A job that an earlier release made too big for one task takes several turns.
+        # A job that an earlier release made too big for one task is sent in several parts.
         while (due := [pair for pair in work if _is_due(pair[0], retry)]) or any(
             job.in_flight for job in jobs
         ):
@@ -52,7 +63,10 @@ class Dispatch:
             raise self._failure(failures)
 
     def _catch_up(self, job: Job) -> None:
-        """Learn what became of a job while nobody watched. A lost result may be back, too."""
+        """Find out what happened to a job while no process was waiting for it.
+
+        A result that was missing earlier may also be available again.
+        """
         if not (job.attempts and job.missing):
             return
         attempt = job.attempts[-1]
@@ -62,7 +76,8 @@ class Dispatch:
             self._collect(job)
 
     def _look_for(self, job: Job, attempt: Attempt) -> None:
-        everywhere = not self.ledger.recall("service")  # format 1 did not keep the place
+        """Search the service's listing for an attempt whose id we never received."""
+        everywhere = not self.ledger.recall("service")  # ledger format 1 did not store the place
         found = self.account().find(attempt, everywhere=everywhere)
         early = min(attempt.created + self.listing_delay - time.time(), self.listing_delay)
         if found is None and early > 0 and attempt.unanswered:
@@ -102,20 +117,20 @@ class Dispatch:
 
     def _prepare(
         self, job: Job, order: Order, earlier: Attempt | None
-    ) -> tuple[Attempt, Order, list[Program]]:
+    ) -> tuple[Attempt, Order, list[VendorProgram]]:
         processor = self.processor()
         order = order._replace(circuits=order.circuits[: processor.fit(order)])
         if earlier and earlier.programs:
-            # The same token and the same programs: whichever request runs, its qubit map is ours.
+            # Repeat the token and the programs, so the stored readout fits whichever request runs.
             return (
                 earlier,
                 order,
-                list(map(Program, earlier.programs, map(tuple, earlier.readouts))),
+                list(map(VendorProgram, earlier.programs, map(tuple, earlier.readouts))),
             )
         programs = [processor.program(circuit) for circuit in order.circuits]
         readouts = [list(program.readout) for program in programs]
         if earlier and processor.drops_repeats and earlier.readouts[: len(programs)] != readouts:
-            return replace(earlier, ended=True, error=_IN_DOUBT), order, programs
+            return replace(earlier, ended=True, error=_CANNOT_REPEAT), order, programs
         for digest, circuit in {circuit.digest: circuit for circuit in order.circuits}.items():
             job.compiled[digest] = processor.resources(circuit).to_dict()
         attempt = Attempt(
@@ -129,7 +144,9 @@ class Dispatch:
         )
         return attempt, order, programs
 
-    def _submit(self, job: Job, attempt: Attempt, order: Order, programs: list[Program]) -> None:
+    def _submit(
+        self, job: Job, attempt: Attempt, order: Order, programs: list[VendorProgram]
+    ) -> None:
         processor = self.processor()
         attempt.created = time.time()
         self.ledger.save(job)
@@ -138,7 +155,7 @@ class Dispatch:
             _log.info("Sent job %s to %s.", attempt.id, processor.label)
         except RefusedError as refusal:
             attempt.ended = True
-            attempt.error = scrubbed(
+            attempt.error = without_credentials(
                 f"was refused by {processor.label}: {str(refusal).rstrip('. ')}. The error is "
                 "permanent, and the job cost nothing"
             )
@@ -157,7 +174,7 @@ class Dispatch:
                 pause = min(1.5 * pause, _LONGEST_PAUSE)
 
     def _collect(self, job: Job) -> bool:
-        """Store the job's outcome, if it has one yet."""
+        """Store the job's outcome if it has ended, and return whether it has."""
         attempt = job.attempts[-1]
         report = self.account().poll(attempt)
         if report is None:
@@ -171,7 +188,9 @@ class Dispatch:
         attempt.ended, attempt.seconds = True, report.seconds or attempt.seconds
         attempt.usd = attempt.usd if report.usd is None else report.usd
         lost = set(attempt.circuits) & set(job.missing)
-        attempt.error = scrubbed(report.error or "ended without results") if lost else None
+        attempt.error = (
+            without_credentials(report.error or "ended without results") if lost else None
+        )
         self.ledger.save(job)
         return True
 
@@ -193,3 +212,61 @@ def _is_due(job: Job, retry: bool) -> bool:
 def _remainder(job: Job, order: Order) -> Order:
     failures = sum(bool(attempt.id and attempt.error) for attempt in job.attempts)
     return Order([order.circuits[index] for index in job.missing], order.shots, failures)
+
+
+def assign_jobs(
+    order: Order, ledger: Ledger, fit: Callable[[Order], int]
+) -> Iterator[tuple[Job, Order]]:
+    """Divide an order among recorded jobs, and new ones for the rest.
+
+    `fit` says how many of an order's first circuits go in one task. Recorded jobs keep their own
+    sizes, so a replay does not need to contact the device.
+    """
+    spare, circuits = ledger.unclaimed(), list(order.circuits)
+    while circuits:
+        rest = Order(circuits, order.shots)
+        job = _recorded(rest, spare if ledger.is_script else spare[:1])
+        if job is not None:
+            spare = [other for other in spare if other is not job]
+        elif spare and not ledger.is_script:
+            raise JobError(
+                f"Job {spare[0].number} of run {ledger.id} was for other circuits than those asked "
+                "for now, so nothing was sent. Resume with the release of pace-pl that began the "
+                f"run. Its counts are kept in {ledger.path}."
+            )
+        else:
+            if spare:
+                warnings.warn(
+                    f"Run {ledger.id} holds jobs that the script has not asked for again, and "
+                    "these circuits are new. If it should have replayed, fix its seeds.",
+                    PaceWarning,
+                    stacklevel=2,
+                )
+            size = fit(rest)
+            job = ledger.next_job(_fingerprint(circuits[:size], order.shots), size)
+        yield job, Order(circuits[: len(job.results)], order.shots)
+        circuits = circuits[len(job.results) :]
+
+
+def _recorded(order: Order, jobs: Sequence[Job]) -> Job | None:
+    """Return the first job that holds the order's first circuits, up to rounding of angles."""
+    of_first = cache(lambda count: _fingerprint(order.circuits[:count], order.shots))
+    for job in jobs:
+        if len(job.results) <= len(order.circuits):
+            asked, held = of_first(len(job.results)), job.fingerprint
+            if held["gates"] == asked["gates"] and np.allclose(
+                held["angles"], asked["angles"], rtol=1e-7, atol=1e-6
+            ):
+                return job
+    return None
+
+
+def _fingerprint(circuits: Sequence[GateCircuit], shots: int) -> dict[str, Any]:
+    """Return a hash of the gates and three weighted sums of the angles. Ledgers store this."""
+    shape = repr([shots, *((c.qubits, [*map(tuple, c.gates)], c.pinned) for c in circuits)])
+    angles = np.concatenate([circuit.angles for circuit in circuits])
+    weights = np.cos(np.outer([1, np.sqrt(2), np.sqrt(5)], np.arange(len(angles))))
+    return {
+        "gates": hashlib.sha256(shape.encode()).hexdigest(),
+        "angles": (weights @ angles).tolist(),
+    }
