@@ -7,7 +7,7 @@ QUICK := $(addprefix tests/, \
 	algebra/test_polynomial.py encoding/test_indicators.py qaoa/test_ansatz.py \
 	grid/test_groups.py grid/test_matlab.py grid/powsybl/test_packing.py \
 	islanding/test_problem.py islanding/test_margins.py islanding/ac_check/test_by_hand.py \
-	simulator/test_planner.py devices/test_ledger.py devices/test_resolve.py \
+	simulator/test_planner.py devices/test_ledger.py devices/test_factory.py \
 	dynamics/test_grouping.py solver/test_assess.py studies/test_sensitivity.py \
 	report/test_map.py report/test_folder.py cli/test_outages.py)
 

@@ -16,6 +16,7 @@ from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
+from pace_pl.devices.backends.exact import ExactBackend
 from pace_pl.devices.backends.protocol import Backend, Shots, shots_of_each
 from pace_pl.devices.backends.remote import RemoteBackend
 from pace_pl.devices.circuits import reveal_batches
@@ -76,7 +77,8 @@ class PaceDevice(qml.devices.Device):
     ) -> None:
         super().__init__(wires=wires)
         self.backend, self.billing = backend, billing
-        self._counted = Usage()
+        self._counted, self._circuits = Usage(), 0
+        self._drawn_before = self._drawn()
         if backend.remote:  # a replay must make the random choices that the first run made
             seed = seed or 0
         self.rng = np.random.default_rng(None if seed is None else [seed, 1])
@@ -91,7 +93,12 @@ class PaceDevice(qml.devices.Device):
         """The shots, jobs and dollars used. With a run's name, its earlier jobs count too."""
         if self.billing is not None:
             return self.billing.usage
-        return replace(self._counted, seconds=self.backend.device_seconds)
+        usage = replace(self._counted, seconds=self.backend.device_seconds)
+        if not isinstance(self.backend, ExactBackend):
+            return usage
+        # A compiled loss draws on pace.exact itself, so only the simulator has the whole count.
+        shots, circuits = np.subtract(self._drawn(), self._drawn_before).tolist()
+        return replace(usage, shots=shots, jobs=usage.jobs + max(circuits - self._circuits, 0))
 
     @property
     def simulation(self) -> dict[str, Any]:
@@ -122,7 +129,7 @@ class PaceDevice(qml.devices.Device):
             return []
         with self.billing.batch() if self.billing else nullcontext(ledger) as book:
             samples = self.backend.sample(tapes, shots, ledger=book, seed=seed)
-        self._count(sum(shots_of_each(shots, len(tapes))))
+        self._count(sum(shots_of_each(shots, len(tapes))), len(tapes))
         return samples
 
     def supports_derivatives(
@@ -222,7 +229,7 @@ class PaceDevice(qml.devices.Device):
         if simulator.wires and simulator.wires != self.wires:
             tape = _relabelled(tape, dict(zip(self._order(tape), simulator.wires, strict=False)))
         if tape.shots:
-            self._count(tape.shots.total_shots)
+            self._count(tape.shots.total_shots, 1)
         method = "best" if config.gradient_method == "backprop" else None
         options = {"interface": config.interface, "max_diff": config.derivative_order}
         try:
@@ -243,7 +250,13 @@ class PaceDevice(qml.devices.Device):
         order = self._order(tape)
         return _relabelled(tape, {wire: at for at, wire in enumerate(order)}), len(order)
 
-    def _count(self, shots: int) -> None:
+    def _drawn(self) -> tuple[int, int]:
+        """Return the shots and the circuits that pace.exact has drawn, or zeros for another."""
+        backend = self.backend
+        return backend.pennylane_device(1).drawn if isinstance(backend, ExactBackend) else (0, 0)
+
+    def _count(self, shots: int, circuits: int) -> None:
+        self._circuits += circuits
         self._counted = Usage(self._counted.shots + shots, self._counted.jobs + 1)
 
 

@@ -63,7 +63,7 @@ class DeviceString:
         return {key: value for key, value in self.options.items() if key not in _SWITCHES}
 
     @property
-    def essence(self) -> "DeviceString":
+    def identity(self) -> "DeviceString":
         """The string without the options that cannot change a result, such as a price."""
         kept = {key: value for key, value in self.options.items() if key not in _ADMINISTRATIVE}
         return DeviceString(self.name, kept)

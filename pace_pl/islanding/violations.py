@@ -14,11 +14,11 @@ Node i is in island k where `Y[i, k] > 0`. The first three are rows of `WorkingG
 """
 
 import numpy as np
-from numba import njit
 
 from pace_pl.errors import InputError
 from pace_pl.islanding.graph import FREE, WorkingGraph
 from pace_pl.islanding.rule_table import COUNTING
+from pace_pl.kernels import kernel
 
 NAMES = (*COUNTING, "validity", "connectivity", "coherency")
 SIZE, GENERATOR, LOAD, VALIDITY, CONNECTIVITY, COHERENCY = range(len(NAMES))
@@ -51,7 +51,7 @@ def feasible(working: WorkingGraph, labels: np.ndarray) -> np.ndarray:
     return broken.reshape(labels.shape[:-1]) == 0
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _count_misplaced(y: np.ndarray, group: np.ndarray, seen: np.ndarray, found: np.ndarray) -> None:
     """Count the validity and coherency violations of each shot.
 
@@ -75,7 +75,7 @@ def _count_misplaced(y: np.ndarray, group: np.ndarray, seen: np.ndarray, found: 
             found[shot, COHERENCY] += max(0, spanned - 1) + max(0, sharing - 1)
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _count_pieces(y: np.ndarray, edges: np.ndarray, parent: np.ndarray, found: np.ndarray) -> None:
     """Count each island's extra pieces, by union-find over the edges inside it."""
     for shot in range(y.shape[0]):

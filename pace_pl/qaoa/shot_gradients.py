@@ -19,7 +19,7 @@ from pennylane.operation import Operator
 from pennylane.ops.functions import bind_new_parameters
 from pennylane.tape import QuantumScript
 
-from pace_pl.devices.gates import spelled_out
+from pace_pl.devices.circuits import decomposed
 from pace_pl.errors import InputError
 from pace_pl.qaoa.ansatz import QAOA, Gates
 from pace_pl.qaoa.estimators import Estimator, Query
@@ -95,7 +95,7 @@ class _RecordedCircuit(_Circuit):
         self.blocks: list[list[tuple[Operator, int | None]]] = []
         for block in ansatz.mixing_gates(gates.betas, range(ansatz.qubits)):
             self.blocks.append([])
-            for gate in spelled_out(block, _needs_no_expansion):
+            for gate in decomposed(block, _needs_no_expansion):
                 first = len(self.angles) if tracers_in(gate.data) else None
                 self.angles += gate.data if first else []
                 self.blocks[-1].append((gate, first))

@@ -33,9 +33,6 @@ class SimulationTask:
     shots: int = 0  # strings to draw, or to score
 
 
-Task = SimulationTask  # the name that pace_pl.devices imports
-
-
 class SimulationCost(NamedTuple):
     """Hold the estimated time and peak memory of one run, with its gradient if it has one."""
 

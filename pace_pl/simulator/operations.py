@@ -86,7 +86,6 @@ class SiteMixer(qml.operation.Operation):
 
 # PennyLane names an operation after its class, and drawings and messages use the public mixer's.
 SiteMixer.__name__ = "ValidMixer"
-ValidMixer = SiteMixer
 
 
 class MixerLayer(qml.operation.Operation):

@@ -162,7 +162,7 @@ def _device_for(run: RunSummary, asked: DeviceString) -> str | None:
         asked.name == "ibm:least_busy" and theirs.name.startswith("ibm:")
     )
     settled = DeviceString(theirs.name, asked.options) if stands_for else asked
-    return str(settled) if settled.essence == theirs.essence else None
+    return str(settled) if settled.identity == theirs.identity else None
 
 
 def _holds(now: object, stored: object) -> bool:

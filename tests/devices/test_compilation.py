@@ -13,7 +13,7 @@ from pace_pl.devices.compilation.routing import route
 from pace_pl.devices.compilation.stages import coloured_gates
 from pace_pl.devices.factory import open_backend
 from pace_pl.errors import TooWideError
-from pace_pl.simulator.operations import IsingLayer, ValidMixer, ValidState
+from pace_pl.simulator.operations import IsingLayer, SiteMixer, ValidState
 from tests.devices.circuits import distance, probabilities, qaoa_tape, sample
 
 SHAPES = [nx.path_graph(7), nx.grid_2d_graph(3, 3), nx.balanced_tree(2, 2), nx.cycle_graph(6)]
@@ -69,7 +69,7 @@ def test_the_valid_mixer_is_routed_faithfully(width, layers):
     rng, operations = np.random.default_rng(1), [ValidState(site) for site in sites]
     for _ in range(layers):
         operations.append(IsingLayer(rng.random(6), rng.random(len(edges)), range(6), edges))
-        operations += [ValidMixer(rng.random(), site) for site in sites]
+        operations += [SiteMixer(rng.random(), site) for site in sites]
     assert_routes_faithfully(qml.tape.QuantumScript(operations), chip_of(SHAPES[2]))
 
 

@@ -60,6 +60,6 @@ def test_a_kernel_is_cached_until_its_helper_changes_or_the_cache_is_unreadable(
     assert run(folder) == (30, 0)
 
 
-def test_no_kernel_of_the_simulator_asks_numba_for_a_cache_directly():
-    sources = (ROOT / "pace_pl" / "simulator").rglob("*.py")
+def test_no_kernel_asks_numba_for_a_cache_directly():
+    sources = (ROOT / "pace_pl").glob("*/**/*.py")
     assert [path for path in sources if re.search(r"\bcache=True", path.read_text("utf-8"))] == []

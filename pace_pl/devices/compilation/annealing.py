@@ -6,10 +6,10 @@ The work is counted in trials, never in seconds, so a circuit always compiles to
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from numpy.random import Generator
 
 from pace_pl.devices.compilation.swap_network import EMPTY, SWAP, InteractionGraph, Sites, walk
+from pace_pl.kernels import kernel
 
 DEPTH_WEIGHT = 0.15  # in gates, for each layer of two-qubit gates
 _TIE_WEIGHT = 4.0  # for each hop: a swap, and a little more since the layer cannot then be reused
@@ -83,7 +83,7 @@ def _place(sites: Sites, graph: InteractionGraph, rng: Generator) -> np.ndarray:
     return layout
 
 
-@njit(cache=True)
+@kernel()
 def _tighten(sites: Sites, graph: InteractionGraph, layout: np.ndarray, rng: Generator) -> None:
     """Anneal the total distance between partners, in place."""
     qubit = np.full(len(sites.distance), EMPTY)
@@ -106,7 +106,7 @@ def _tighten(sites: Sites, graph: InteractionGraph, layout: np.ndarray, rng: Gen
                 layout[b] = s
 
 
-@njit(cache=True)
+@kernel()
 def _anneal(
     sites: Sites,
     graph: InteractionGraph,
@@ -129,7 +129,7 @@ def _anneal(
     return best
 
 
-@njit(cache=True)
+@kernel()
 def _evaluate(
     sites: Sites,
     graph: InteractionGraph,
@@ -150,7 +150,7 @@ def _evaluate(
     return SwapRoute(score, layout, steps, end)
 
 
-@njit(cache=True)
+@kernel()
 def _vary(
     sites: Sites, graph: InteractionGraph, route: SwapRoute, free: bool, rng: Generator
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -180,7 +180,7 @@ def _vary(
     return moved, swaps
 
 
-@njit(cache=True)
+@kernel()
 def swaps_of(steps: np.ndarray) -> np.ndarray:
     swaps, count = np.empty((len(steps), 2), np.int64), 0
     for row in range(len(steps)):
@@ -190,7 +190,7 @@ def swaps_of(steps: np.ndarray) -> np.ndarray:
     return swaps[:count]
 
 
-@njit(cache=True)
+@kernel()
 def _score(sites: Sites, steps: np.ndarray) -> float:
     clock, total, depth = np.zeros(len(sites.distance)), 0.0, 0.0
     for row in range(len(steps)):
@@ -202,12 +202,12 @@ def _score(sites: Sites, steps: np.ndarray) -> float:
     return total + DEPTH_WEIGHT * depth
 
 
-@njit(cache=True)
+@kernel()
 def pick(count: int, rng: Generator) -> int:
     return int(rng.random() * count)
 
 
-@njit(cache=True)
+@kernel()
 def beside(sites: Sites, s: int, rng: Generator) -> int:
     """Return a random neighbour of site `s`."""
     t = EMPTY

@@ -11,11 +11,11 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from numpy.random import Generator
 
 from pace_pl.devices.compilation.annealing import DEPTH_WEIGHT, beside, pick
 from pace_pl.devices.compilation.swap_network import EMPTY, Sites
+from pace_pl.kernels import kernel
 
 _MOVES = np.array([[0, 1], [1, 0], [1, 2], [2, 1]])  # control and target on a path of three sites
 _UNREACHED = 99
@@ -68,7 +68,7 @@ def _shortest_lengths() -> np.ndarray:
         lengths = shorter
 
 
-@njit(cache=True)
+@kernel()
 def _anneal(
     sites: Sites,
     network: _Network,
@@ -91,7 +91,7 @@ def _anneal(
     return best
 
 
-@njit(cache=True)
+@kernel()
 def _score(sites: Sites, network: _Network, cnots: np.ndarray, visits: np.ndarray) -> float:
     """Return weighted gates and depth, or infinity for a wrong network, and fill in `visits`."""
     held, clock = network.start.copy(), np.zeros(len(network.start))
@@ -112,7 +112,7 @@ def _score(sites: Sites, network: _Network, cnots: np.ndarray, visits: np.ndarra
     return total + DEPTH_WEIGHT * depth
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def _pair(wanted: np.ndarray, parity: int) -> int:
     low, size = 0, len(wanted)
     while size > 1:
@@ -122,7 +122,7 @@ def _pair(wanted: np.ndarray, parity: int) -> int:
     return low if wanted[low] == parity else EMPTY
 
 
-@njit(cache=True)
+@kernel()
 def _rewritten(
     sites: Sites,
     network: _Network,
@@ -158,7 +158,7 @@ def _rewritten(
     return result[:size]
 
 
-@njit(cache=True)
+@kernel()
 def _window(
     cnots: np.ndarray, first: int, path: np.ndarray, most: int, size: int
 ) -> tuple[np.ndarray, int, int]:
@@ -187,7 +187,7 @@ def _window(
     return order, begin, begin + taken
 
 
-@njit(cache=True)
+@kernel()
 def _demands(
     network: _Network,
     cnots: np.ndarray,

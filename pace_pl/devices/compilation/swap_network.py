@@ -11,15 +11,16 @@ left on its site is "junk", which other qubits can swap through with fewer gates
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from numpy.random import Generator
+
+from pace_pl.kernels import kernel
 
 # Steps on sites (s, t). Those from SWAP on exchange the two sites' occupants.
 CANCELLED, GATE, LAST_GATE, SWAP, GATE_SWAP, INTO_ZERO, INTO_JUNK, LAST_GATE_SWAP = range(8)
 EMPTY = -1
 _PENDING, _SPENT = -1, -2
 # For kernels that allocate nothing. Counting references to arrays would take most of their time.
-_njit_no_refcount = njit(cache=True, _nrt=False)
+_kernel_no_refcount = kernel(_nrt=False)
 
 
 class Sites(NamedTuple):
@@ -50,7 +51,7 @@ class _State(NamedTuple):
     tally: np.ndarray  # (steps taken, gates pending)
 
 
-@njit(cache=True)
+@kernel()
 def walk(
     sites: Sites,
     graph: InteractionGraph,
@@ -98,7 +99,7 @@ def walk(
     return state.steps[: state.tally[0]], state.site
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def _record(state: _State, kind: int, s: int, t: int, gate: int) -> int:
     row = state.tally[0]
     state.steps[row, 0], state.steps[row, 1] = kind, s
@@ -107,7 +108,7 @@ def _record(state: _State, kind: int, s: int, t: int, gate: int) -> int:
     return row
 
 
-@_njit_no_refcount
+@_kernel_no_refcount
 def _run_ready(
     sites: Sites, graph: InteractionGraph, state: _State, qubits: np.ndarray, opening: bool
 ) -> None:
@@ -139,7 +140,7 @@ def _run_ready(
         state.tally[1] -= 1
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def _swap_kind(
     graph: InteractionGraph, state: _State, a: int, b: int, opening: bool
 ) -> tuple[int, int]:
@@ -156,7 +157,7 @@ def _swap_kind(
     return SWAP, EMPTY
 
 
-@_njit_no_refcount
+@_kernel_no_refcount
 def _swap(graph: InteractionGraph, state: _State, s: int, t: int, opening: bool) -> None:
     a, b = state.qubit[s], state.qubit[t]
     kind, absorbed = _swap_kind(graph, state, a, b, opening)
@@ -170,7 +171,7 @@ def _swap(graph: InteractionGraph, state: _State, s: int, t: int, opening: bool)
         state.site[b], state.last[b] = s, _SPENT
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def _gain(sites: Sites, graph: InteractionGraph, state: _State, a: int, s: int, t: int) -> float:
     """Return how much nearer `a` comes to its pending partners by moving from s to t."""
     gain = 0.0
@@ -181,7 +182,7 @@ def _gain(sites: Sites, graph: InteractionGraph, state: _State, a: int, s: int, 
     return gain
 
 
-@_njit_no_refcount
+@_kernel_no_refcount
 def _best_swap(
     sites: Sites, graph: InteractionGraph, state: _State, opening: bool, rng: Generator
 ) -> tuple[int, int]:
@@ -206,7 +207,7 @@ def _best_swap(
     return choice
 
 
-@_njit_no_refcount
+@_kernel_no_refcount
 def _step_to_nearest(sites: Sites, graph: InteractionGraph, state: _State) -> tuple[int, int]:
     """Return the first hop of a shortest path between the closest pair that still has a gate."""
     shortest, start, goal = len(sites.distance), EMPTY, EMPTY

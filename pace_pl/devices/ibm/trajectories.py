@@ -20,7 +20,7 @@ from pace_pl.devices.ibm.compiler import Template
 from pace_pl.errors import InputError
 from pace_pl.simulator.components import split
 from pace_pl.simulator.memory import total_memory
-from pace_pl.simulator.method import Limits, Method, Task
+from pace_pl.simulator.method import Limits, Method, SimulationTask
 from pace_pl.simulator.planner import Options, choose
 from pace_pl.simulator.reduction import reduce
 
@@ -57,7 +57,7 @@ class Trajectories:
     def methods(self, shots: int, max_seconds: float) -> list[Method]:
         """Return the simulator's method for each component, or raise CapacityError."""
         options = Options("auto", Limits(total_memory() // 2, max_seconds / shots))
-        task = Task("sample", shots=1)
+        task = SimulationTask("sample", shots=1)
         return [choose(part.structure, task, options).method for part in self._components]
 
     def sample(

@@ -249,7 +249,7 @@ class BillingSession:
             return
         if "script" not in begun.request:
             raise InputError(f"Run {self._run} is a solve or a study. Choose another name.")
-        if DeviceString.parse(begun.device).essence != DeviceString.parse(device).essence:
+        if DeviceString.parse(begun.device).identity != DeviceString.parse(device).identity:
             raise InputError(
                 f"Run {self._run} is on {begun.device}, not on {device}. Name that device, or "
                 "give this run another name."

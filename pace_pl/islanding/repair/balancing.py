@@ -12,7 +12,7 @@ from pace_pl.islanding.repair.state import (
     NONE,
     TOLERANCE,
     Search,
-    kernel,
+    inner_kernel,
     measure,
     shortfall,
     uniform,
@@ -23,7 +23,7 @@ PRICE_STEP = 1.3
 PATIENCE = 10  # moves without a better split
 
 
-@kernel
+@inner_kernel
 def rebalance(s: Search) -> tuple[float, float]:
     """Leave the labels at the best split found, and return its shortfall and cut.
 
@@ -53,7 +53,7 @@ def rebalance(s: Search) -> tuple[float, float]:
     return least, best_cut
 
 
-@kernel
+@inner_kernel
 def total_parts(s: Search) -> None:
     """Fill `table` by one depth-first search of each island."""
     nodes, table, count = s.nodes, s.table, len(s.nodes)
@@ -93,7 +93,7 @@ def total_parts(s: Search) -> None:
     s.run[0].work += 4 * count
 
 
-@kernel
+@inner_kernel
 def _add_to_parent(s: Search, child: int) -> None:
     node, table = s.nodes[child], s.table
     parent, leaving = s.nodes[node.via], len(s.nodes) + node.via
@@ -111,7 +111,7 @@ def _add_to_parent(s: Search, child: int) -> None:
         parent.low = node.low
 
 
-@kernel
+@inner_kernel
 def _best_move(s: Search, price: float, step: int) -> tuple[int, int]:
     best, chosen, target, least = np.inf, NONE, NONE, s.run[0].min_size
     for index in range(len(s.nodes)):
@@ -135,7 +135,7 @@ def _best_move(s: Search, price: float, step: int) -> tuple[int, int]:
     return chosen, target
 
 
-@kernel
+@inner_kernel
 def move_part(s: Search, index: int, island: int) -> None:
     """Relabel a node and the subtrees that hang on it, which follow it in depth-first order."""
     moved = s.nodes[index]

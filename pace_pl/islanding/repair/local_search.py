@@ -1,7 +1,6 @@
 """The search from one sample: make it feasible, then try to lower its cut."""
 
 import numpy as np
-from numba import njit
 
 from pace_pl.islanding.graph import FREE
 from pace_pl.islanding.repair.balancing import rebalance
@@ -14,11 +13,12 @@ from pace_pl.islanding.repair.state import (
     ZERO,
     Search,
     absorb_strays,
-    kernel,
+    inner_kernel,
     measure,
     new_mark,
     uniform,
 )
+from pace_pl.kernels import kernel
 
 # A search is *tight* once a lower cut has left an island short of buses or a load.
 TIGHT_BUDGET = 4  # a tight search may work this many times longer
@@ -26,7 +26,7 @@ BAND_SHARE = 0.7  # the share of its regions that follow the whole border
 SHAPE_SHARE = 0.7  # the share of samples that keep their own shape, not the unconstrained cut's
 
 
-@njit(cache=True, nogil=True, **OPTIONS | {"no_rewrites": False})
+@kernel(nogil=True, **OPTIONS | {"no_rewrites": False})
 def search_row(
     s: Search, labels: np.ndarray, seed: int, budget: int, balancing: bool | None
 ) -> None:
@@ -58,7 +58,7 @@ def search_row(
         attempt += 1
 
 
-@kernel
+@inner_kernel
 def _load(s: Search, labels: np.ndarray) -> tuple[float, float]:
     """Put the anchors in their islands, and descend from the sample.
 
@@ -80,7 +80,7 @@ def _load(s: Search, labels: np.ndarray) -> tuple[float, float]:
     return score
 
 
-@kernel
+@inner_kernel
 def _choose_region(s: Search, attempt: int, tight: bool) -> None:
     """Choose the nodes that may move: none, all, a ball on the border or a band along it."""
     nodes, mark, count = s.nodes, new_mark(s.run), 0
@@ -114,7 +114,7 @@ def _choose_region(s: Search, attempt: int, tight: bool) -> None:
                 count += 1
 
 
-@kernel
+@inner_kernel
 def connect(s: Search, everywhere: bool) -> bool:
     """Route skeletons and lower the cut around them until it settles. False if routing fails."""
     changed = True

@@ -1,12 +1,12 @@
 """Moves that lower the cut and ignore the rules: single nodes, and minimum cuts."""
 
 from pace_pl.islanding.graph import FREE
-from pace_pl.islanding.repair.state import NONE, TOLERANCE, ZERO, Search, kernel, new_mark
+from pace_pl.islanding.repair.state import NONE, TOLERANCE, ZERO, Search, inner_kernel, new_mark
 
 TAKEN = -1  # the mark of a node on the growing island's side of the cut
 
 
-@kernel
+@inner_kernel
 def descend(s: Search) -> None:
     """Move single free nodes to the island that they have most weight to, until none gains."""
     pull, moved = s.table[0], True
@@ -26,7 +26,7 @@ def descend(s: Search) -> None:
                     node.label, moved = k, True
 
 
-@kernel
+@inner_kernel
 def recut(s: Search) -> bool:
     """Let each island in turn take the best set of open nodes, until none gains."""
     island = settled = ZERO
@@ -39,7 +39,7 @@ def recut(s: Search) -> bool:
     return changed
 
 
-@kernel
+@inner_kernel
 def expand(s: Search, island: int) -> bool:
     """Give `island` the set of open nodes that lowers the cut most, found as a minimum cut."""
     _build_network(s, island)
@@ -53,7 +53,7 @@ def expand(s: Search, island: int) -> bool:
     return changed
 
 
-@kernel
+@inner_kernel
 def _build_network(s: Search, island: int) -> None:
     """Set up the flow network whose minimum cut gives the nodes that `island` should take.
 
@@ -79,7 +79,7 @@ def _build_network(s: Search, island: int) -> None:
                 node.supply += arc.weight / 2
 
 
-@kernel
+@inner_kernel
 def _push(s: Search, source: int) -> None:
     """Send supply along one breadth-first tree. If it meets no demand, mark the tree as taken."""
     nodes, arcs, mark = s.nodes, s.arcs, new_mark(s.run)
@@ -102,7 +102,7 @@ def _push(s: Search, source: int) -> None:
             nodes[s.queue[index]].mark = TAKEN
 
 
-@kernel
+@inner_kernel
 def _augment(s: Search, source: int, sink: int) -> float:
     """Send as much as the tree's path can carry, and return the sink's demand before that."""
     nodes, arcs = s.nodes, s.arcs

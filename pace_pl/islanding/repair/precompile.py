@@ -23,8 +23,9 @@ from pace_pl.islanding.violations import feasible
 def precompile_repair(working: WorkingGraph) -> Callable[[], None]:
     """Start filling Numba's cache if it is empty, and return a function that waits for it."""
     last = search_row_with_rules if len(merge_tied(working).binding) else search_row
-    cached = any(Path(last.stats.cache_path).glob(f"*.{last.__name__}-*.nbi"))
-    if cached or last.signatures or thread_count() == 1 or not sys.executable:
+    folder = last.stats.cache_path  # None where nothing can be cached
+    is_empty = folder and not any(Path(folder).glob(f"*.{last.__name__}-*.nbi"))
+    if not is_empty or last.signatures or thread_count() == 1 or not sys.executable:
         return lambda: None
     # A failure needs no report: the solve then compiles for itself.
     thread = Thread(

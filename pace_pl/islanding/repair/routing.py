@@ -7,14 +7,14 @@ round, until one tree gives way. Chip routers call this negotiated congestion.
 import numpy as np
 
 from pace_pl.islanding.graph import FREE
-from pace_pl.islanding.repair.state import NONE, Search, kernel, uniform
+from pace_pl.islanding.repair.state import NONE, Search, inner_kernel, uniform
 
 ROUNDS = 40
 HOME_COST = 1e-3  # a node that the island already has is almost free
 FIRST_TOLL, TOLL_GROWTH, LAST_TOLL = 0.1, 1.6, 30.0
 
 
-@kernel
+@inner_kernel
 def route(s: Search) -> bool:
     """Find skeletons near the labels, then pin and relabel their nodes. False if none is found.
 
@@ -47,7 +47,7 @@ def route(s: Search) -> bool:
     return False
 
 
-@kernel
+@inner_kernel
 def _is_contested(s: Search, island: int) -> bool:
     shared = 0.0
     for index in range(len(s.nodes)):
@@ -55,7 +55,7 @@ def _is_contested(s: Search, island: int) -> bool:
     return shared > 0
 
 
-@kernel
+@inner_kernel
 def _adopt(s: Search) -> None:
     for index in range(len(s.nodes)):
         for k in range(len(s.islands)):
@@ -63,7 +63,7 @@ def _adopt(s: Search) -> None:
                 s.nodes[index].label = k
 
 
-@kernel
+@inner_kernel
 def _grow_tree(s: Search, island: int, toll: float) -> bool:
     """Grow a tree by joining the nearest missing anchor or load, all in one Dijkstra search."""
     nodes = s.nodes
@@ -99,7 +99,7 @@ def _grow_tree(s: Search, island: int, toll: float) -> bool:
     return True
 
 
-@kernel
+@inner_kernel
 def _step_cost(s: Search, tail: int, arc: int, island: int) -> float:
     """Estimate how much the cut rises if the tree follows `arc`.
 
@@ -119,7 +119,7 @@ def _step_cost(s: Search, tail: int, arc: int, island: int) -> float:
     return node.noise * (0.02 + (damage if damage > 0.1 * same else 0.1 * same))
 
 
-@kernel
+@inner_kernel
 def _lower(s: Search, index: int, distance: float) -> None:
     """Put a node on the binary heap in `queue`, or move it up."""
     nodes, slot = s.nodes, s.nodes[index].slot
@@ -133,7 +133,7 @@ def _lower(s: Search, index: int, distance: float) -> None:
     s.queue[slot], nodes[index].slot, nodes[index].distance = index, slot, distance
 
 
-@kernel
+@inner_kernel
 def _pop(s: Search) -> int:
     nodes, heap = s.nodes, s.queue
     s.run[0].heap -= 1

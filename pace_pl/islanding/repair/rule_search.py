@@ -8,7 +8,6 @@ It then frees them, and the tabu search `trade` does the rest.
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from pace_pl.islanding.graph import FREE, WorkingGraph
 from pace_pl.islanding.repair.balancing import ANCHORS, PRICE_STEP, move_part, total_parts
@@ -20,11 +19,12 @@ from pace_pl.islanding.repair.state import (
     ZERO,
     Search,
     absorb_strays,
-    kernel,
+    inner_kernel,
     new_mark,
     uniform,
 )
 from pace_pl.islanding.rule_table import COUNTING
+from pace_pl.kernels import kernel
 
 FRESH_SHARE = 0.4  # the share of attempts that recut the whole graph, not only near each pin
 MOST_PINS = 4  # the most pins in one attempt, plus two for each broken row
@@ -58,13 +58,13 @@ def new_bounds(working: WorkingGraph) -> Bounds:
     return Bounds(rows, amounts, totals, parts, np.array(working.group, dtype=np.int64))
 
 
-@kernel
+@inner_kernel
 def _distance_outside(b: Bounds, row: int, total: float) -> float:
     least, most = b.rows[row].least, b.rows[row].most
     return least - total if total < least else total - most if total > most else 0.0
 
 
-@kernel
+@inner_kernel
 def _distance_change(b: Bounds, row: int, amount: float, giver: int, taker: int) -> float:
     """Return how much further a row is from being met if `amount` moves between two islands."""
     left, joined = b.totals[giver, row], b.totals[taker, row]
@@ -72,7 +72,7 @@ def _distance_change(b: Bounds, row: int, amount: float, giver: int, taker: int)
     return after - _distance_outside(b, row, left) - _distance_outside(b, row, joined)
 
 
-@kernel
+@inner_kernel
 def measure_rules(s: Search, b: Bounds) -> tuple[float, float]:
     """Total each row over each island. Return the distance from meeting them all, and the cut."""
     for island in range(len(s.islands)):
@@ -94,7 +94,7 @@ def measure_rules(s: Search, b: Bounds) -> tuple[float, float]:
     return lacking, cut / 2
 
 
-@njit(cache=True, nogil=True, **OPTIONS | {"no_rewrites": False})
+@kernel(nogil=True, **OPTIONS | {"no_rewrites": False})
 def search_row_with_rules(
     s: Search, b: Bounds, starts: np.ndarray, labels: np.ndarray, seed: int, budgets: np.ndarray
 ) -> None:
@@ -122,7 +122,7 @@ def search_row_with_rules(
         attempt += 1
 
 
-@kernel
+@inner_kernel
 def _pin_and_recut(s: Search, b: Bounds) -> bool:
     """Pin nodes one by one while a row is broken. Return False if no connected split results."""
     everywhere = uniform(s.run) < FRESH_SHARE
@@ -147,7 +147,7 @@ def _pin_and_recut(s: Search, b: Bounds) -> bool:
     return connected
 
 
-@kernel
+@inner_kernel
 def _choose_pin(s: Search, b: Bounds) -> tuple[int, int]:
     """Draw a node and an island that can reach it, favouring near nodes that mend the most."""
     nodes, total, chosen, target = s.nodes, 0.0, NONE, NONE
@@ -180,7 +180,7 @@ def _choose_pin(s: Search, b: Bounds) -> tuple[int, int]:
     return chosen, target
 
 
-@kernel
+@inner_kernel
 def _mark_ball(s: Search, centre: int) -> None:
     """Choose the region to cut again: a random number of the nodes nearest to `centre`."""
     nodes, mark = s.nodes, new_mark(s.run)
@@ -200,7 +200,7 @@ def _mark_ball(s: Search, centre: int) -> None:
                 count += 1
 
 
-@kernel
+@inner_kernel
 def trade(s: Search, b: Bounds, polish: bool) -> tuple[float, float]:
     """Run a tabu search with the moves of `balancing`, and a price for each row.
 
@@ -237,7 +237,7 @@ def trade(s: Search, b: Bounds, polish: bool) -> tuple[float, float]:
     return least, best_cut
 
 
-@kernel
+@inner_kernel
 def _total_amounts(s: Search, b: Bounds) -> None:
     """Sum the rows up the depth-first trees that `total_parts` has just grown."""
     count = len(s.nodes)
@@ -254,7 +254,7 @@ def _total_amounts(s: Search, b: Bounds) -> None:
                 b.parts[count + parent, row] += hangs * b.parts[child, row]
 
 
-@kernel
+@inner_kernel
 def _best_trade(s: Search, b: Bounds, step: int, lacking: float, room: float) -> tuple[int, int]:
     """Return the cheapest move at the present prices.
 

@@ -15,7 +15,7 @@ OPTIONS: dict[str, Any] = {
     "no_rewrites": True,
     "error_model": "numpy",
 }
-kernel = njit(no_cpython_wrapper=True, **OPTIONS)
+inner_kernel = njit(no_cpython_wrapper=True, **OPTIONS)
 
 # A counter that starts from a plain 0 makes Numba compile each kernel it is passed to twice.
 ZERO: Any = np.intp(0)
@@ -74,7 +74,7 @@ def new_search(working: WorkingGraph) -> Search:
     return Search(nodes, arcs, islands, run, np.zeros(working.nodes, np.int64), table)
 
 
-@kernel
+@inner_kernel
 def uniform(run: np.ndarray) -> float:
     """Return the next number in [0, 1) from the sample's own 64-bit congruential generator."""
     # The constants are Knuth's.
@@ -82,20 +82,20 @@ def uniform(run: np.ndarray) -> float:
     return ((run[0].random >> 32) & 0xFFFFFFFF) / 4294967296.0
 
 
-@kernel
+@inner_kernel
 def new_mark(run: np.ndarray) -> int:
     """Return a value that no node's `mark` has yet, which saves clearing the marks."""
     run[0].mark += 1
     return run[0].mark
 
 
-@kernel
+@inner_kernel
 def shortfall(size: float, loads: float, min_size: int) -> float:
     """Return how many buses an island lacks. A missing load counts as one."""
     return (min_size - size if size < min_size else 0.0) + (loads < 1)
 
 
-@kernel
+@inner_kernel
 def measure(s: Search) -> tuple[float, float]:
     """Count each island's buses and loads. Return the total shortfall and the cut."""
     for island in s.islands:
@@ -112,7 +112,7 @@ def measure(s: Search) -> tuple[float, float]:
     return lacking, cut / 2
 
 
-@kernel
+@inner_kernel
 def absorb_strays(s: Search) -> bool:
     """Hand every piece that is apart from its island's root to a neighbouring island.
 
@@ -140,7 +140,7 @@ def absorb_strays(s: Search) -> bool:
     return True
 
 
-@kernel
+@inner_kernel
 def _claim(s: Search, start: int, label: int, count: int) -> int:
     """Queue and mark the whole piece around `start`, and give it `label`."""
     nodes, mark, former = s.nodes, s.run[0].mark, s.nodes[start].label
