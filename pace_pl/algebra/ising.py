@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pace_pl.algebra import words as word_rows
-from pace_pl.algebra.arrays import add_up, real_array
+from pace_pl.algebra.arrays import add_up, check_precision, real_array
 from pace_pl.errors import InputError
 from pace_pl.tracing import Array, constant, is_traced, namespace
 
@@ -121,6 +121,7 @@ class Ising:
             if unknown := [wire for wire in word if wire not in qubit]:
                 raise InputError(f"The Hamiltonian acts on wires {unknown}, outside {list(wires)}.")
             rows.append(np.array([[qubit[wire] for wire in word]], int))
+            check_precision(value, "A coefficient")
             values.append(value.real if is_traced(value) else np.real_if_close(value))
         return cls.of_terms(len(wires), word_rows.stack(rows), real_array(values, "A coefficient"))
 

@@ -164,7 +164,8 @@ class QAOA(Node):
         # PennyLane orders qubits by their first use, in exports and in `qml.probs()`.
         used = list(dict.fromkeys(wire for gate in blocks[0] for wire in gate.wires))
         if self.has_user_gates and used != list(self.wires[: len(used)]):
-            qml.Identity(self.wires)
+            for wire in self.wires:
+                qml.Identity([wire])
         self.queue(gates.phases, blocks, self.wires)
 
     def to_qasm(self, params: Params, *, measure: bool = True) -> str:

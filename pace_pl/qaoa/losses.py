@@ -23,7 +23,7 @@ from pace_pl.qaoa.estimators import Enumerated, Estimator, Evaluation, Query, Sa
 from pace_pl.qaoa.guards import no_derivative, no_second_derivative, tracing_errors
 from pace_pl.qaoa.objective import FIELD, BitFunction, Objective
 from pace_pl.qaoa.parameters import Params
-from pace_pl.qaoa.pytree import Node, PyTree
+from pace_pl.qaoa.pytree import Node, PyTree, tracers_in
 from pace_pl.qaoa.shot_gradients import (
     SHOT_ESTIMATORS,
     FromShots,
@@ -123,13 +123,11 @@ class Lagrangian(Loss):
     ansatz: QAOA
 
     def __init__(
-        self, ansatz: QAOA, objective: Objective, estimator: Estimator, multipliers: Array
+        self, ansatz: QAOA, cost: Objective, estimator: Estimator, multipliers: Array
     ) -> None:
-        if isinstance(estimator, Enumerated):
-            objective = objective.enumerated()
-        else:
-            objective = objective.replace(enumeration=None)
-        self.ansatz, self.objective = ansatz, objective
+        enumerates = isinstance(estimator, Enumerated)
+        self.ansatz = ansatz
+        self.objective = cost.enumerated() if enumerates else cost.replace(enumeration=None)
         self.estimator, self.multipliers = estimator, multipliers
 
     @property
@@ -194,11 +192,9 @@ class Lagrangian(Loss):
 
     def with_scores(self) -> "Lagrangian":
         """Return the loss with the present values of the user's functions, if it enumerates."""
-        objective = self.objective
-        if not (isinstance(self.estimator, Enumerated) and objective.live_functions):
-            return self
-        scored = objective.replace(enumeration=objective.all_scores(), functions=())
-        return self.replace(objective=scored)
+        if isinstance(self.estimator, Enumerated) and self.objective.live_functions:
+            return self.replace(objective=self.objective.tabulated())
+        return self
 
     def frozen(self, params: Params, key: Array) -> tuple["Lagrangian", Fingerprint]:
         loss, ansatz = self.with_scores(), self.ansatz
@@ -285,7 +281,7 @@ class EnergyFunction:
             return loss(params, None, key)[0]
 
         # Compiling would fix the global variables that a user's mixer or start reads.
-        is_fixed = loss.exact and not loss.ansatz.has_user_code
+        is_fixed = loss.exact and not (loss.ansatz.has_user_code or tracers_in(loss))
         self._energy = jax.jit(energy) if is_fixed else energy
 
     def __call__(self, angles: Params, key: Array | None = None) -> Array:

@@ -133,6 +133,7 @@ class Objective(Node):
         if not self.is_polynomial and set(self.kinds) <= {MEASURED}:
             self.width = max(getattr(each.function, "width", self.width) for each in functions)
         self.enumeration: Array | None = None
+        self.is_tabulated = False
 
     def of_kind(self, *kinds: str) -> np.ndarray:
         """Return which rules are of these kinds."""
@@ -169,6 +170,9 @@ class Objective(Node):
     def scores(self, bits: Array) -> Array:
         """Return c and every v for each row of `bits`. Bits past `width` may be left off."""
         bits = self._fitted(bits)
+        if self.is_tabulated:
+            rows = bits[:, : self.width] @ 2 ** np.arange(self.width)[::-1]
+            return namespace(rows, self.enumeration).asarray(self.enumeration)[rows]
         return self._with_functions(self._polynomial_scores(bits), self.functions, bits)
 
     def enumerated(self) -> "Objective":
@@ -178,6 +182,10 @@ class Objective(Node):
         bits, pure = self._all_strings(), [each for each in self.functions if each.is_pure]
         scores = self._with_functions(self._polynomial_scores(bits), pure, bits)
         return self.replace(enumeration=scores)
+
+    def tabulated(self) -> "Objective":
+        """Return a copy that holds the present scores of all strings, and calls no function."""
+        return self.replace(enumeration=self.all_scores(), functions=(), is_tabulated=True)
 
     def all_scores(self) -> Array:
         """Return the scores of all strings, in the order of `qml.probs`."""

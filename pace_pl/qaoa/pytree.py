@@ -79,4 +79,5 @@ def on_host(function: Callable[..., PyTree], shapes: PyTree, *arguments: PyTree)
 
     if tracers_in(arguments):
         return jax.pure_callback(plain, shapes, *arguments, vmap_method="sequential")
-    return plain(*arguments)
+    with jax.ensure_compile_time_eval():  # a caller's trace must not capture its JAX calls
+        return plain(*arguments)

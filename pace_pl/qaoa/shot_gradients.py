@@ -22,7 +22,7 @@ from pennylane.tape import QuantumScript
 from pace_pl.devices.circuits import decomposed
 from pace_pl.errors import InputError
 from pace_pl.qaoa.ansatz import QAOA, Gates
-from pace_pl.qaoa.estimators import Estimator, Query
+from pace_pl.qaoa.estimators import MAX_ENUMERATED_BITS, Estimator, Query
 from pace_pl.qaoa.guards import no_derivative
 from pace_pl.qaoa.objective import FIELD, Objective
 from pace_pl.qaoa.parameters import Params
@@ -46,7 +46,7 @@ class _Shift(NamedTuple):
     weight: float
 
 
-class _Probe(NamedTuple):
+class _GradientTape(NamedTuple):
     """One tape of a batch. Its mean, times `weight`, adds to one entry of the gradient."""
 
     circuit: int
@@ -65,6 +65,7 @@ class _Circuit(Node):
 
     def __init__(self, ansatz: QAOA, gates: Gates) -> None:
         self.ansatz, self.angles = ansatz, list(gates)
+        self.gaps = ansatz.mixer.gaps(ansatz.qubits)
 
     def tape(self, shift: _Shift | None = None) -> QuantumScript:
         angles = [np.array(part) for part in self.angles]
@@ -74,7 +75,7 @@ class _Circuit(Node):
 
     def mixer_shifts(self, moving: Sequence[bool]) -> Iterator[tuple[int, _Shift]]:
         """Yield the layer and the shift for each circuit that the start and the mixer need."""
-        gaps = self.ansatz.mixer.gaps(self.ansatz.qubits)
+        gaps = self.gaps
         assert gaps is not None
         for layer, site in np.ndindex(self.ansatz.layers, len(gaps)):
             for shift in _two_terms(1, layer * len(gaps) + site, gaps[site]):
@@ -148,27 +149,30 @@ class FromShots(Estimator):
 
     def probes(
         self, point: list[Array], moving: Sequence[bool], circuits: list[_Circuit]
-    ) -> list[_Probe]:
+    ) -> list[_GradientTape]:
         """Return the batch for a gradient in those arrays of the point that are `moving`."""
         raise NotImplementedError
 
     def value(self, params: Params, query: Query) -> tuple[Array, Array]:
         _, objective, multipliers, key = query
         if objective.traced_values():
-            raise InputError(
-                "A function of bits that depends on a traced value cannot score a device's shots. "
-                "Write it as a polynomial, or use pace.exact without `gradient`."
-            )
+            if objective.width > MAX_ENUMERATED_BITS:
+                raise InputError(
+                    "A function of bits that depends on a traced value can score a device's shots "
+                    f"on at most {MAX_ENUMERATED_BITS} qubits. Write it as a polynomial, or use "
+                    "pace.exact without `gradient`."
+                )
+            objective = objective.tabulated()  # a table can pass to the host, and a closure cannot
         point, circuits = self.locate(params, query)
         if key is not None and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
             key = jax.random.key_data(key)
-        batch = stop_gradient(_Batch(circuits, objective, multipliers, key))
+        batch = stop_gradient(_HostInputs(circuits, objective, multipliers, key))
         bits, shares, slopes = _drawn(self, point, batch)
         value, violations = objective.mean(objective.scores(bits), shares, multipliers)
         return value + slopes[0], violations + slopes[1:]
 
 
-class _Batch(NamedTuple):
+class _HostInputs(NamedTuple):
     """All that the host needs, to sample a batch and score it."""
 
     circuits: list[_Circuit]
@@ -178,7 +182,7 @@ class _Batch(NamedTuple):
 
 
 def _measured(
-    estimator: FromShots, probes: list[_Probe], centred: int, size: int, batch: _Batch
+    estimator: FromShots, probes: list[_GradientTape], centred: int, size: int, batch: _HostInputs
 ) -> tuple[Array, Array, Array]:
     """Return the strings and shares of the first probes, and a Jacobian with `size` rows.
 
@@ -191,7 +195,7 @@ def _measured(
         ((size, len(batch.objective.table)), float),
     )
 
-    def draw(batch: _Batch) -> tuple[Array, Array, Array]:
+    def draw(batch: _HostInputs) -> tuple[Array, Array, Array]:
         circuits, objective, multipliers, key = batch
         seed = (
             None if key is None else int(np.random.SeedSequence(key.tolist()).generate_state(1)[0])
@@ -216,12 +220,14 @@ def _measured(
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _drawn(estimator: FromShots, point: list[Array], batch: _Batch) -> tuple[Array, Array, Array]:
+def _drawn(
+    estimator: FromShots, point: list[Array], batch: _HostInputs
+) -> tuple[Array, Array, Array]:
     """Return the strings, their shares, and zeros whose derivatives are the gradient estimates.
 
     The gradient's circuits are sent only when a derivative is taken.
     """
-    bits, shares, jacobian = _measured(estimator, [_Probe(0)], 1, 0, batch)
+    bits, shares, jacobian = _measured(estimator, [_GradientTape(0)], 1, 0, batch)
     spare = (estimator.centred - 1) * estimator.shots  # to the shape that a gradient gives
     xp = namespace(bits)
     bits, shares = xp.pad(bits, ((0, spare), (0, 0)), "edge"), xp.pad(shares, (0, spare))
@@ -291,9 +297,9 @@ class Spsa(FromShots):
 
     def probes(
         self, point: list[Array], moving: Sequence[bool], circuits: list[_Circuit]
-    ) -> list[_Probe]:
+    ) -> list[_GradientTape]:
         weight = 1 / (2 * self.perturbation)
-        return [_Probe(1, weight=weight), _Probe(2, weight=-weight)]
+        return [_GradientTape(1, weight=weight), _GradientTape(2, weight=-weight)]
 
 
 class ParameterShift(FromShots):
@@ -329,7 +335,7 @@ class ParameterShift(FromShots):
 
     def probes(
         self, point: list[Array], moving: Sequence[bool], circuits: list[_Circuit]
-    ) -> list[_Probe]:
+    ) -> list[_GradientTape]:
         ansatz, words = circuits[0].ansatz, point[0].shape[1]
         shifts = [
             (layer, int(word >= ansatz.qubits), shift)
@@ -340,7 +346,9 @@ class ParameterShift(FromShots):
         shifts += [(layer, 2, shift) for layer, shift in circuits[0].mixer_shifts(moving)]
         shifts.sort(key=lambda found: found[0 if self.by_layer else 1])
         firsts = np.cumsum([0, *map(np.size, point)])
-        return [_Probe(0)] + [_Probe(0, s, firsts[s.array] + s.entry, s.weight) for *_, s in shifts]
+        return [_GradientTape(0)] + [
+            _GradientTape(0, s, firsts[s.array] + s.entry, s.weight) for *_, s in shifts
+        ]
 
 
 SHOT_ESTIMATORS: dict[str, type[FromShots]] = {"spsa": Spsa, "parameter-shift": ParameterShift}

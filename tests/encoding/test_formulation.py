@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pennylane as qml
 import pytest
@@ -6,7 +7,9 @@ from hypothesis import assume, given, settings
 import pace_pl as pace
 from pace_pl.islanding.violations import NAMES, violations
 from pace_pl.settings import FORMULATIONS
+from tests.cases import builtin
 from tests.encoding.definitions import all_strings, energy_mw, indicators
+from tests.qaoa.oracle import differences
 from tests.reference import CASES
 from tests.strategies import feasible_splits, make_grid, problems
 
@@ -131,3 +134,32 @@ def test_bad_arguments_are_named(arguments, message):
 def test_only_whole_strings_of_bits_are_decoded(bits):
     with pytest.raises(pace.InputError, match="rows of 6 zeros and ones"):
         pace.formulate(pace.Problem(pace.load_grid("case9"))).decode(bits)
+
+
+@pytest.mark.parametrize("name", FORMULATIONS)
+def test_each_formulation_is_differentiable_in_its_penalties(name):
+    edges = [(1, 4, 3), (2, 4, 2), (3, 4, 4), (1, 2, 1), (4, 5, 2)]
+    problem = pace.Problem(
+        make_grid(edges, {1, 2, 3}, {1, 2, 3, 5}), [[1, 5], [2], [3]], min_size=1
+    )
+    names = ("validity_weight", "coherency_weight", "neighbour_weight", "slack_weight")
+    bits = np.random.default_rng(0).integers(0, 2, (8, pace.formulate(problem, name).qubits))
+
+    def energies(weights, chosen):
+        formulation = pace.formulate(problem, name, **dict(zip(chosen, weights, strict=True)))
+        return formulation.ising.energies(bits) @ np.arange(8.0)
+
+    # With one weight alone, the derivative also follows the others that are derived from it.
+    for chosen, point in (names, [30.0, 20.0, 0.4, 25.0]), (names[2:3], [0.4]):
+        expected = differences(lambda w, chosen=chosen: energies(w, chosen), point, 1e-5)
+        found = jax.jit(jax.grad(energies), static_argnums=1)(np.array(point), chosen)
+        assert np.abs(expected).max() > 1e-3
+        np.testing.assert_allclose(found, expected, atol=1e-6)
+
+
+def test_a_traced_penalty_reaches_the_energy_of_the_circuit():
+    def energy(weight):
+        formulation = pace.formulate(builtin("case9"), "e1-lagrangian", coherency_weight=weight)
+        return pace.qaoa_energy(formulation)([[0.4], [-0.3]])
+
+    assert jax.grad(energy)(80.0) == pytest.approx(differences(energy, 80.0, 1e-4), rel=1e-5)

@@ -154,6 +154,13 @@ def test_a_warm_start_is_differentiable_and_has_a_floor():
         (lambda: pace.QAOA(qml.Hermitian(X, 0)), "not diagonal"),
         (lambda: pace.QAOA(1j * qml.Z(0)), "real and finite"),
         (lambda: pace.QAOA("case9"), "got a str"),
+        (lambda: pace.QAOA(3 * qml.I()), "is a constant"),
+        (lambda: pace.QAOA(COST, mixer=1j * qml.X(0)), "coefficient must be real"),
+        (lambda: pace.QAOA(COST, mixer=qml.S(0) @ qml.Hermitian(X + Z, 1)), "must be Hermitian"),
+        (
+            lambda: pace.qaoa_energy(pace.QAOA(qml.Z(1) @ qml.Z(2), start=lambda w: qml.X(0))),
+            r"acts on wires \[0\], but the ansatz is on \[1, 2\]",
+        ),
         (lambda: pace.QAOA(COST, 0), "layers must be a whole number"),
         (lambda: pace.QAOA(COST, wires=[0, 1]), "4 different labels"),
         (lambda: pace.QAOA(qml.Z(2), wires=[0, 1]), r"wires \[2\]"),
@@ -169,3 +176,78 @@ def test_a_warm_start_is_differentiable_and_has_a_floor():
 def test_misuse_is_named(make, message):
     with pytest.raises(pace.InputError, match=message):
         make()
+
+
+@pytest.mark.parametrize("kind", ["projector", "hermitian", "product"])
+def test_a_mixer_that_is_one_matrix_acts_as_a_whole(kind):
+    one_bit = (all_strings(4).sum(axis=1) == 1) / 2
+    mixer = {
+        "projector": qml.Projector(one_bit, wires=range(4)),
+        "hermitian": -0.7 * qml.Hermitian(np.kron(X, Z) + np.kron(Z, Z) + np.kron(Z, X), [3, 1]),
+        "product": qml.Projector([1], 2) @ qml.Hermitian(X + 2 * Z, 0),
+    }[kind]
+    ansatz = pace.QAOA(COST, 2, mixer=mixer, start=lambda wires: qml.StatePrep(one_bit, wires))
+    expected = oracle.shares(ENERGIES, 3 * ANGLES, qml.matrix(mixer, range(4)), one_bit)
+    assert ansatz.layout.sites == 1
+    assert pace.qaoa_energy(ansatz)(3 * ANGLES) == pytest.approx(expected @ ENERGIES)
+
+
+def test_operators_that_are_written_inside_a_qnode_do_not_act_as_gates():
+    def queue():
+        ansatz = pace.QAOA(qml.Z(0) + 0.5 * qml.Z(0) @ qml.Z(1), 2, mixer=qml.X(0) + 2 * qml.X(1))
+        pace.lagrangian(ansatz, cost=3 * qml.Z(1) + qml.Projector([1], 0))
+        ansatz(ANGLES)
+
+    mixer = on_qubit(X, 0, 2) + 2 * on_qubit(X, 1, 2)
+    expected = oracle.shares(np.array([1.5, 0.5, -1.5, -0.5]), ANGLES, mixer)
+    np.testing.assert_allclose(probabilities(queue, [0, 1]), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("options", [{}, {"shots": 20_000}, {"shots": 20_000, "gradient": "spsa"}])
+def test_a_mixer_may_bring_an_ancilla(options):
+    def mixer(beta, wires):
+        qml.IsingXX(2 * beta, ["b", "spare"])
+        qml.RX(2 * beta, "a")
+
+    ansatz = pace.QAOA(qml.Z("a") @ qml.Z("b") - qml.Z("b"), 2, mixer=mixer)
+    energies, start = np.repeat([0.0, 0, -2, 2], 2), np.tile([0.5, 0], 4)
+    generator = np.kron(np.eye(2), np.kron(X, X)) + on_qubit(X, 0, 3)
+    expected = oracle.shares(energies, ANGLES, generator, start) @ energies
+    found = pace.qaoa_energy(ansatz, **options)(ANGLES, jax.random.key(0))
+    assert found == pytest.approx(expected, abs=0.04 if options else 1e-9)
+
+
+def test_multi_angle_params_keep_their_shape_when_a_weight_is_traced():
+    a, b, c = pace.Polynomial.bits(3)
+
+    def make(w):
+        return pace.QAOA(w * (2 * a * b - a - b) + 2 * b * c - b - c, parameters=pace.MultiAngle())
+
+    def energy(w, params):
+        return pace.qaoa_energy(make(w))(params)
+
+    params = make(2.0).init()
+    for slope in jax.grad(energy), jax.jit(jax.grad(energy)):
+        assert slope(2.0, params) == pytest.approx(-1.0909127, abs=1e-6)
+    with pytest.raises(pace.InputError, match=r"angles for 3 terms.*has 2"):
+        jax.grad(energy)(2.0, params | {"gammas": np.ones((1, 3))})
+
+
+@pytest.mark.parametrize("circuit", [*CIRCUITS, "late start", "grover"])
+def test_qasm_keeps_wire_i_as_qubit_i(circuit):
+    qasm2, info = (pytest.importorskip(f"qiskit.{name}") for name in ("qasm2", "quantum_info"))
+    vector = np.arange(16.0) / np.linalg.norm(np.arange(16.0))
+    more = {
+        "late start": ({"start": lambda wires: qml.X(wires[2])}, {"start": np.eye(16)[0b0010]}),
+        "grover": ({"mixer": qml.Projector(vector, range(4))}, {"mixer": np.outer(vector, vector)}),
+    }
+    keywords, matrices = (CIRCUITS | more)[circuit]
+    ansatz = pace.QAOA(COST + 1e-9 * pace.Polynomial.bits(4)[3], 2, **keywords)
+    node = qml.QNode(lambda: ansatz(ANGLES) or qml.probs(), qml.device("default.qubit"))
+    texts = [ansatz.to_qasm(ANGLES), ansatz.to_qasm(ANGLES, measure=False)]
+    assert "measure q[3] -> c[3];" in texts[0] and "measure" not in texts[1]
+    for text in texts + [qml.to_openqasm(node)()] * (circuit == "late start"):
+        read = qasm2.loads(text, strict=text in texts)
+        state = info.Statevector(read.remove_final_measurements(inplace=False))
+        expected = oracle.shares(ENERGIES, ANGLES, **matrices)
+        np.testing.assert_allclose(state.reverse_qargs().probabilities(), expected, atol=1e-7)

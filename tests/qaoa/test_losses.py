@@ -1,5 +1,10 @@
+import math
+import pickle
+
 import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
 import pennylane as qml
 import pytest
 
@@ -136,6 +141,10 @@ def test_an_energy_from_shots_is_fresh_without_a_key():
         (lambda a, y: pace.lagrangian(a, [pace.Polynomial.bits(2)[0] <= 0]), "in 2 bits"),
         (lambda a, y: pace.lagrangian(a, [y[0] <= 0], fields=[True, False]), "2 entries"),
         (lambda a, y: pace.lagrangian(a, [lambda bits: bits]), "1 number for each"),
+        (lambda a, y: pace.lagrangian(a, [y[0] + y[1] == 1]), "give both `p <= 1` and `p >= 1`"),
+        (lambda a, y: pace.lagrangian(a, cost=lambda z: np.full(len(z), np.inf)), "finite"),
+        (lambda a, y: qml.grad(pace.qaoa_energy(a))(qml.numpy.array(ANGLES)), "Use jax.grad"),
+        (lambda a, y: pace.qaoa_energy(a)(ANGLES + 1j), "real numbers"),
         (lambda a, y: pace.lagrangian(y[0]), "Expected an ansatz"),
         (lambda a, y: pace.lagrangian(a, cvar=0), "above 0"),
         (lambda a, y: pace.lagrangian(a, gradient="spsa"), "Give shots"),
@@ -145,3 +154,117 @@ def test_an_energy_from_shots_is_fresh_without_a_key():
 def test_misuse_is_named(make, message):
     with pytest.raises(pace.InputError, match=message):
         make(pace.QAOA(knapsack()[0], 2), pace.Polynomial.bits(4))
+
+
+@pytest.mark.parametrize("options", [{}, {"shots": 50}, {"shots": 50, "device": "lightning.qubit"}])
+def test_a_function_is_given_signed_wide_bits(options):
+    seen = set()
+    loss = pace.lagrangian(
+        pace.QAOA(knapsack()[0], 2), cost=lambda z: seen.add(z.dtype) or z[:, 0], **options
+    )
+    jax.jit(jax.grad(lambda angles: loss(angles, None, jax.random.key(0))[0]))(ANGLES)
+    assert seen == {np.dtype(np.int64)}
+
+
+def test_encoded_bits_give_spins():
+    bits = pace.indicators(builtin("case9")).encode([[1, 4, 5], [2, 3, 6, 7, 8, 9]])
+    assert (1 - 2 * bits).tolist() == [-1, -1, 1, 1, 1, 1]
+
+
+def test_a_users_functions_are_read_afresh_in_every_call():
+    cost, _, energies, _ = knapsack()
+    now = {"speed": 1.0, "price": 1.0}
+
+    def mixer(beta, wires):
+        for wire in wires:
+            qml.RX(2 * now["speed"] * beta, wire)
+
+    ansatz = pace.QAOA(cost, 2, mixer=mixer)
+    energy = pace.qaoa_energy(ansatz)
+    loss = pace.lagrangian(ansatz, cost=lambda z: now["price"] * z[:, 0])
+    for speed, price in (1.0, 1.0), (0.5, 1.0), (0.5, 3.0):
+        now.update(speed=speed, price=price)
+        shares = oracle.shares(energies, ANGLES * [[1], [speed]])
+        assert energy(ANGLES) == pytest.approx(shares @ energies)
+        first_step = pace.train(loss, "sgd", ANGLES, steps=1).history.value[0]
+        assert [loss(ANGLES)[0], first_step] == pytest.approx([price * shares @ STRINGS[:, 0]] * 2)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"shots": 50},
+        {"shots": 50, "gradient": "spsa"},
+        {"shots": 50, "device": "default.qubit"},
+        {"device": "lightning.qubit"},
+    ],
+    ids=["score", "spsa", "shift", "adjoint"],
+)
+def test_no_second_derivative_is_given_by_a_method_that_has_only_first_ones(options):
+    def value(angles, nu=NU):
+        return loss_of(**options)(angles, nu, jax.random.key(0))[0]
+
+    def trained(rate=0.1, weight=1.0):
+        return pace.train(loss_of(weight, **options), optax.sgd(rate), ANGLES, 2).params.sum()
+
+    for refused in (
+        lambda: jax.hessian(jax.jit(value))(ANGLES),
+        lambda: jax.jacfwd(jax.grad(value), argnums=1)(ANGLES, NU),
+        lambda: jax.grad(trained)(0.1),
+        lambda: jax.grad(lambda weight: trained(weight=weight))(1.0),
+    ):
+        with pytest.raises(pace.InputError, match=r"first derivatives|in the params alone"):
+            refused()
+
+
+def test_a_loss_that_turns_to_shots_by_itself_says_so():
+    y = pace.Polynomial.bits(17)
+    ansatz, rule = pace.QAOA(sum(y)), sum(y) <= 8
+    with pytest.warns(pace.PaceWarning, match="17 qubits.*from 64 shots.*first derivatives only"):
+        assert not pace.lagrangian(ansatz, [rule]).exact
+    violation = pace.lagrangian(ansatz, [rule], fallback_shots=20_000)(np.zeros((2, 1)))[1]
+    counts = np.arange(18)
+    binomial = np.array([math.comb(17, k) for k in counts]) / 2**17
+    assert violation == pytest.approx([binomial @ np.maximum(counts - 8, 0)], abs=0.05)
+
+
+def test_spsa_warns_of_a_cost_that_its_step_is_too_long_for():
+    with pytest.warns(pace.PaceWarning, match="Divide the cost by its `scale`"):
+        pace.qaoa_energy(100 * knapsack()[0], shots=10, gradient="spsa")
+
+
+def test_a_gate_with_no_shift_rule_is_named():
+    def mixer(beta, wires):
+        qml.QubitUnitary(qml.RX.compute_matrix(beta), wires[0])
+
+    energy = pace.qaoa_energy(pace.QAOA(qml.Z(0), mixer=mixer), shots=9, device="default.qubit")
+    with pytest.raises(pace.InputError, match="QubitUnitary has no parameter-shift rule"):
+        jax.grad(energy)(np.array([0.3, 0.4]))
+
+
+def test_parameter_shift_follows_fields_on_qubits_that_the_cost_leaves_bare():
+    def energy(fields, **options):
+        ansatz = pace.QAOA(qml.Z(0) @ qml.Z(1), 2).with_fields(fields)
+        return pace.qaoa_energy(ansatz, **options)(ANGLES, jax.random.key(0))
+
+    fields = jnp.array([0.4, -0.7])
+    from_shots = jax.grad(energy)(fields, shots=50_000, gradient="parameter-shift")
+    np.testing.assert_allclose(from_shots, differences(energy, fields), atol=0.03)
+
+
+def test_single_precision_is_warned_of_with_its_cure():
+    y, early = pace.indicators(builtin("case9")), jnp.ones(9, jnp.float32)
+    for use in (
+        lambda: y.cut(early),
+        lambda: early[0] * y[4, 0],
+        lambda: pace.qaoa_energy(y.cut())(early[:2]),
+        lambda: pace.QAOA(early[0] * qml.Z(0)),
+        lambda: pace.QAOA(y.cut()).gates(early[:2]),
+    ):
+        with pytest.warns(pace.PaceWarning, match="float32.*jax_enable_x64"):
+            use()
+
+
+def test_an_energy_can_be_pickled():
+    energy = pace.qaoa_energy(knapsack()[0], 2)
+    assert pickle.loads(pickle.dumps(energy))(ANGLES) == energy(ANGLES)

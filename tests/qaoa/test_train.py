@@ -1,3 +1,9 @@
+import _thread
+import gc
+import io
+import threading
+import weakref
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,6 +12,7 @@ import pennylane as qml
 import pytest
 
 import pace_pl as pace
+from pace_pl.qaoa import compiling
 from tests.cases import builtin
 from tests.qaoa import oracle
 from tests.qaoa.oracle import ANGLES, differences, knapsack, probabilities
@@ -148,3 +155,142 @@ def test_a_second_solve_of_one_shape_compiles_nothing(case):
         assert compiled
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.mark.parametrize("how", ["plain", "callback", "vmap"])
+def test_a_sweep_over_a_global_does_not_repeat_its_first_point(how):
+    optimizer, now = optax.sgd(lambda _: now["rate"]), {}
+
+    def loss(x):
+        return (x - now["centre"]) ** 2 + now["shift"] @ np.ones(2)
+
+    def run(start):
+        callback = (lambda row: None) if how == "callback" else None
+        trained = pace.train(loss, optimizer, start, 3, callback=callback)
+        return trained.params, trained.history.value[0]
+
+    sweep = [(1, 0.25, 0), (1 + 1e-12, 0.25, 0), (2, 0.25, 0), (2, 0.1, 0), (2, 0.1, 1)]
+    for centre, rate, shift in sweep:
+        now.update(centre=centre, rate=rate, shift=np.full(2, shift))
+        found = np.ravel(jax.vmap(run)(np.zeros(1)) if how == "vmap" else run(0.0))
+        expected = centre * (1 - (1 - 2 * rate) ** 3), centre**2 + 2 * shift
+        np.testing.assert_allclose(found, expected, rtol=1e-14)
+
+
+def test_a_new_optimiser_of_the_same_kind_compiles_nothing_and_others_are_let_go(monkeypatch):
+    monkeypatch.setattr(compiling, "_compiled", type(compiling._compiled)())
+    monkeypatch.setattr(compiling, "_KEPT", 3)
+    for _ in range(3):
+        pace.train(lambda x: x**2, optax.adam(0.05), 1.0, steps=2)
+    assert len(compiling._compiled) == 1
+    kept = weakref.ref(next(iter(compiling._compiled.values())))
+    for rate in 0.1, 0.2, 0.3:
+        pace.train(lambda x: x**2, optax.adam(rate), 1.0, steps=2)
+    gc.collect()
+    assert (len(compiling._compiled), kept()) == (3, None)
+
+
+def test_only_a_boolean_stops_training():
+    log = io.StringIO()
+    for callback in lambda row: log.write("step"), lambda row: row.value, lambda row: [True]:
+        trained = pace.train(lambda x: x**2, optax.sgd(0.1), 1.0, steps=5, callback=callback)
+        assert (len(trained.history.value), trained.stopped) == (5, None)
+
+
+def test_ctrl_c_stops_a_long_training_and_keeps_its_steps():
+    loss = loss_of(fields=True)
+    pace.train(loss, METHOD, ANGLES, steps=2)
+    threading.Timer(1.0, _thread.interrupt_main).start()
+    with pytest.raises(KeyboardInterrupt) as caught:
+        pace.train(loss, METHOD, ANGLES, steps=10**9)
+    part = caught.value.trained
+    whole = pace.train(loss, METHOD, ANGLES, steps=len(part.history.value) + 3)
+    assert part.stopped == "interrupt"
+    np.testing.assert_array_equal(pace.train(loss, METHOD, part, steps=3).params, whole.params)
+
+
+@pytest.mark.parametrize(
+    "transform", [lambda f: f, jax.jit, jax.vmap], ids=["eager", "jit", "vmap"]
+)
+def test_a_loss_that_is_not_finite_is_warned_of(transform):
+    def run(start):
+        return pace.train(lambda x: jnp.sqrt(x).sum(), optax.sgd(1.0), start, steps=6).params
+
+    with pytest.warns(pace.PaceWarning, match="NaN or infinite at step 3"):
+        jax.block_until_ready(transform(run)(jnp.ones(1)))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"gradient": "spsa"}, {"device": "lightning.qubit"}, {"device": "default.qubit"}],
+    ids=["score", "spsa", "lightning", "default"],
+)
+def test_a_key_repeats_a_training_on_any_simulator(options):
+    def run(seed):
+        loss = pace.lagrangian(pace.QAOA(qml.Z(0) + qml.Z(0) @ qml.Z(1)), shots=50, **options)
+        return pace.train(loss, "sgd", ANGLES[:, :1], 2, key=jax.random.key(seed)).params.tolist()
+
+    assert run(1) == run(1) != run(2)
+
+
+def test_without_a_key_the_seed_of_the_device_decides():
+    def run(seed):
+        device = pace.device("lightning.qubit", seed=seed)
+        loss = pace.lagrangian(pace.QAOA(qml.Z(0)), shots=500, device=device)
+        return pace.train(loss, "sgd", ANGLES[:, :1], 2).params.tolist()
+
+    assert run(1) == run(1) != run(2)
+
+
+def test_the_usage_of_a_device_counts_the_shots_of_a_compiled_training():
+    device = pace.device("pace.exact")
+    pace.train(loss_of(shots=100, device=device), "sgd", ANGLES, steps=5)
+    assert (device.usage.shots, device.usage.jobs) == (500, 5)
+    jax.grad(pace.qaoa_energy(qml.Z(0), shots=10, device=device, gradient="spsa"))(ANGLES[:, 0])
+    assert (device.usage.shots, device.usage.jobs) == (520, 6)
+
+
+def test_a_learning_rate_may_be_traced():
+    def end(rate):
+        method = pace.multiplier_method("sgd", learning_rate=rate)
+        return pace.train(lambda x: x**2, method, 1.0, steps=3).params
+
+    assert jax.grad(end)(0.1) == pytest.approx(-6 * 0.8**2)
+
+
+def test_a_line_search_is_differentiated_forwards_and_refused_backwards():
+    def end(centre):
+        return pace.train(lambda x: jnp.cosh(x - centre), optax.lbfgs(), 0.0, steps=1).params
+
+    assert jax.jacfwd(end)(0.5) == pytest.approx(differences(end, 0.5), abs=1e-6)
+    with pytest.raises(pace.InputError, match=r"L-BFGS.*jacfwd"):
+        jax.grad(end)(0.5)
+
+
+def test_progress_is_shown_on_request(capsys):
+    pace.train(lambda x: x**2, "sgd", 1.0, steps=7)
+    assert not capsys.readouterr().err
+    pace.train(lambda x: x**2, "sgd", 1.0, steps=7, progress=True)
+    assert "7/7" in capsys.readouterr().err
+
+
+def test_pieces_that_forget_their_round_are_warned_of():
+    with pytest.warns(pace.PaceWarning, match="pass the Trained itself"):
+        pace.train(loss_of(), METHOD, ANGLES, steps=3, multipliers=[1.0])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"loss": lambda x: np.sin(x)}, "Write it with jax.numpy"),
+        ({"loss": lambda x: x if x > 0 else -x}, "jnp.where"),
+        ({"loss": lambda x: x * np.ones(2)}, "must return one number"),
+        ({"loss": knapsack()[0]}, "A loss is a function"),
+        ({"key": 3}, "one JAX key"),
+        ({"callback": True}, "callback must be a function"),
+        ({"params": "ramp"}, "real numbers"),
+    ],
+)
+def test_misuse_is_named(arguments, message):
+    with pytest.raises(pace.InputError, match=message):
+        pace.train(**{"loss": jnp.sin, "method": "sgd", "params": 1.0} | arguments)

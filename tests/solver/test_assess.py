@@ -72,3 +72,35 @@ def test_raw_met_counts_the_shots_that_meet_each_rule():
 def test_bad_shots_and_options_are_named(shots, options, message):
     with pytest.raises(pace.InputError, match=message):
         pace.assess(pace.indicators(builtin("case9")), shots, **options)
+
+
+def test_the_control_is_drawn_from_the_start_of_the_ansatz():
+    y = pace.indicators(builtin("case9"))
+    best = y.encode([[1, 4, 5], [2, 3, 6, 7, 8, 9]])
+    ansatz = pace.QAOA(y.cut(), mixer=pace.WarmStart(best, floor=0.1))
+    options = {"seed": 1, "repair_effort": 0, "check": False}
+    warm, plain = (pace.assess(y, [best] * 4000, ansatz=a, **options) for a in (ansatz, None))
+    assert warm.control.raw_optimal_rate == pytest.approx(0.9**6, abs=0.03)
+    assert plain.control.raw_optimal_rate == pytest.approx(0.5**6, abs=0.01)
+    assert "The control is uniform bits" in plain.notes[-1]
+    with pytest.raises(pace.InputError, match="QAOA on 6 qubits"):
+        pace.assess(y, [best], ansatz=pace.QAOA(y.cut().hamiltonian, wires=range(7)))
+
+
+def test_valid_shots_are_not_set_against_uniform_bits_in_silence():
+    y = pace.indicators(builtin("case24_ieee_rts"))
+    shots, options = np.zeros((50, y.qubits), int), {"repair_effort": 0, "check": False, "seed": 1}
+    with pytest.warns(pace.PaceWarning, match="Every shot is valid"):
+        assert pace.assess(y, shots, **options).control.violations["validity"] > 1
+    fair = pace.assess(y, shots, ansatz=pace.QAOA(y.cut(), mixer=pace.ValidMixer(y)), **options)
+    assert fair.control.violations["validity"] == 0
+
+
+def test_batches_change_no_rate(monkeypatch):
+    y = pace.indicators(pace.Problem(builtin("case14").grid, rules=[pace.MaxExchange(90)]))
+    shots = np.random.default_rng(0).integers(0, 2, (300, y.qubits))
+    whole = pace.assess(y, shots, seed=1, check=False).to_dict()
+    monkeypatch.setattr("pace_pl.solver.assess._BATCH_NUMBERS", 100)
+    assert pace.assess(y, shots, seed=1, check=False).to_dict() | {"seconds": 0} == whole | {
+        "seconds": 0
+    }

@@ -1,0 +1,20 @@
+"""Every pair of choices gives the oracle's value, or a refusal that names its cause."""
+
+from itertools import combinations, product
+
+import pytest
+
+from tests.qaoa.combinations import CHOICES, check, every_pair
+
+CASES = every_pair()
+
+
+def test_the_cases_cover_every_pair_of_choices():
+    for first, second in combinations(CHOICES, 2):
+        met = {(getattr(case, first), getattr(case, second)) for case in CASES}
+        assert met == set(product(CHOICES[first], CHOICES[second]))
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: ",".join(case[:-1]))
+def test_a_case_is_right_or_refused(case):
+    assert check(case) in ("right", "refused")
