@@ -1,16 +1,19 @@
 """Whole solves: time and memory as a process, and how many seeds reach the reference optimum.
 
 python benchmarks/solves.py processes [CASE...] [--cold]
+python benchmarks/solves.py start
 python benchmarks/solves.py seeds [CASE...] [--seeds N]
 
-No solve here has a certificate, so its answer comes from the samples alone. The peer of each
-process is `--method exact` on the same grid.
+`start` sets a default solve of case14 beside importing JAX, Optax and PennyLane. No other solve
+here has a certificate, so its answer comes from the samples alone. The peer of each process is
+`--method exact` on the same grid.
 The slow ones run only when named: `processes case89pegase case145`.
 """
 
 import argparse
 import json
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -65,6 +68,27 @@ def processes(cases, cold):
         )
 
 
+def start(repeats=7):
+    imports = "import jax, optax, pennylane"
+    same_help = f"import gc; gc.set_threshold(700, 10, 200); {imports}; gc.freeze()"
+    commands = {
+        "`pace-pl solve case14`": ["-m", "pace_pl", "solve", "case14", "--seed", "1"],
+        "the imports": ["-c", imports],
+        "the imports, with the garbage collector set as the command sets it": ["-c", same_help],
+    }
+    times = {name: [] for name in commands}
+    for _ in range(1 + repeats):
+        for name, command in commands.items():
+            began = time.perf_counter()
+            subprocess.run([sys.executable, *command], check=True, stdout=subprocess.DEVNULL)
+            times[name].append(time.perf_counter() - began)
+    medians = [statistics.median(seconds[1:]) for seconds in times.values()]  # the first warms up
+    print("| Process | Median seconds | The solve takes this many times as long |")
+    print("| --- " * 3 + "|")
+    for name, seconds in zip(commands, medians, strict=True):
+        print(f"| {name} | {seconds:.2f} | {medians[0] / seconds:.2f} |")
+
+
 def seeds(cases, runs):
     import pace_pl as pace
 
@@ -86,12 +110,14 @@ def seeds(cases, runs):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=("processes", "seeds"))
+    parser.add_argument("part", choices=("processes", "start", "seeds"))
     parser.add_argument("cases", nargs="*")
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--cold", action="store_true", help="as a first run, with nothing compiled")
     args = parser.parse_args()
     if args.part == "processes":
         processes(args.cases, args.cold)
+    elif args.part == "start":
+        start()
     else:
         seeds(args.cases or SMALL + WIDE, args.seeds)

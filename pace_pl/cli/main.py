@@ -1,5 +1,6 @@
 """The entry point: run a command, and turn what it raises into a message and an exit code."""
 
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -12,6 +13,7 @@ from pace_pl.errors import InfeasibleError, JobError, PaceError
 NO_SPLIT = 1
 BAD_INPUT = 2
 INTERRUPTED = 130
+_FULL_COLLECTION_EVERY = 200  # collections of the middle generation; Python's default is 10
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -38,4 +40,10 @@ def run() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # a console may lack Δ or a bus's name
-    sys.exit(main())
+    # JAX and PennyLane make 270,000 objects that last. A full garbage collection walks them all,
+    # so make those rare, and skip the ones at exit. Together they would take a quarter of a solve.
+    young, middle, _ = gc.get_threshold()
+    gc.set_threshold(young, middle, _FULL_COLLECTION_EVERY)
+    code = main()
+    gc.freeze()
+    sys.exit(code)
