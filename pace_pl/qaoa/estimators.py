@@ -100,7 +100,7 @@ class Analytic(Estimator):
 
     def __init__(self, device: Device) -> None:
         self.device = device
-        if isinstance(device, ExactDevice) or device.name in _BACKPROPAGATING:
+        if _is_inside_jax(device):
             self.second_derivative_error = None
         else:
             self.second_derivative_error = (
@@ -362,7 +362,13 @@ def _run(
         ansatz.apply(gates, range(ansatz.qubits))
         return measure()
 
-    return qml.QNode(circuit, device, interface="jax", shots=shots)(gates)
+    # PennyLane's plain JAX interface cannot take a vmap to a device that is outside JAX.
+    interface = "jax" if _is_inside_jax(device) else "jax-jit"
+    return qml.QNode(circuit, device, interface=interface, shots=shots)(gates)
+
+
+def _is_inside_jax(device: Device) -> bool:
+    return isinstance(device, ExactDevice) or device.name in _BACKPROPAGATING
 
 
 def _differentiated(

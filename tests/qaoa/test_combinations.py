@@ -18,3 +18,9 @@ def test_the_cases_cover_every_pair_of_choices():
 @pytest.mark.parametrize("case", CASES, ids=lambda case: ",".join(case[:-1]))
 def test_a_case_is_right_or_refused(case):
     assert check(case) in ("right", "refused")
+
+
+@pytest.mark.parametrize("average", CHOICES["average"])
+def test_vmap_without_jit_reaches_a_device_outside_jax(average):
+    choices = {"device": "lightning.qubit", "estimator": "exact", "transform": "vmap"}
+    assert check(CASES[0]._replace(average=average, **choices)) == "right"
