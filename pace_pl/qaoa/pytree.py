@@ -79,5 +79,5 @@ def on_host(function: Callable[..., PyTree], shapes: PyTree, *arguments: PyTree)
 
     if tracers_in(arguments):
         return jax.pure_callback(plain, shapes, *arguments, vmap_method="sequential")
-    with jax.ensure_compile_time_eval():  # a caller's trace must not capture its JAX calls
+    with jax.core.eval_context():  # a caller's trace must not capture its JAX calls
         return plain(*arguments)

@@ -24,3 +24,9 @@ def test_a_case_is_right_or_refused(case):
 def test_vmap_without_jit_reaches_a_device_outside_jax(average):
     choices = {"device": "lightning.qubit", "estimator": "exact", "transform": "vmap"}
     assert check(CASES[0]._replace(average=average, **choices)) == "right"
+
+
+def test_shots_are_drawn_outside_the_trace_of_a_gradient():
+    choices = {"mixer": "matrix", "start": "function", "transform": "start", "seed": 0}
+    choices |= {"device": "pace.exact", "estimator": "parameter-shift", "parameters": "fourier"}
+    assert check(CASES[0]._replace(**choices)) == "right"
