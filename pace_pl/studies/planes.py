@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from pace_pl.errors import InputError
-from pace_pl.solver.loops import flat
+from pace_pl.qaoa.pytree import flatten_params
 
 GAMMA_RANGE = (0.0, np.pi)  # (-γ, -β) gives the same cost, so negative γ adds nothing
 BETA_RANGE = (-np.pi / 2, np.pi / 2)  # one period of the X mixer
@@ -25,7 +25,7 @@ class Space:
 
     @property
     def size(self) -> int:
-        return len(flat(self.example))
+        return len(flatten_params(self.example))
 
     @property
     def names(self) -> list[str]:
@@ -36,7 +36,7 @@ class Space:
         """Which entries drive the mixer: those under "betas", or the second half of an array."""
         example = self.example
         if isinstance(example, dict):
-            return flat(
+            return flatten_params(
                 {
                     k: jax.tree.map(lambda x, k=k: np.full(np.shape(x), k == "betas"), v)
                     for k, v in example.items()
@@ -112,7 +112,7 @@ def _direction(given: Any, space: Space, rng: np.random.Generator, axes: np.ndar
         if (ranked := _HESSIAN.fullmatch(given)) and abs(rank := int(ranked[1])) <= size:
             return axes[rank - (rank > 0)]
     try:
-        numbers = given.split(",") if isinstance(given, str) else flat(given)
+        numbers = given.split(",") if isinstance(given, str) else flatten_params(given)
         vector = np.array(numbers, float)
     except (TypeError, ValueError):
         vector = np.empty(0)
