@@ -25,7 +25,7 @@ from pace_pl.studies.inputs import Case, as_cases, check_names, digest, with_def
 from pace_pl.studies.manifest import with_manifest
 from pace_pl.studies.models import Model
 from pace_pl.studies.names import APPROXIMATE, EXACT, GIVEN, NO_CIRCUIT, OUT_OF_REACH
-from pace_pl.studies.reach import limited
+from pace_pl.studies.time_limits import with_time_limit
 from pace_pl.text import printable
 
 _log = logging.getLogger("pace_pl.studies")
@@ -46,7 +46,7 @@ class Cell:
     circuit: PlannedCircuit = field(init=False)
 
     @property
-    def is_alive(self) -> bool:
+    def can_run(self) -> bool:
         return self.status not in (NO_CIRCUIT, OUT_OF_REACH)
 
     @property
@@ -161,11 +161,11 @@ class Study:
             notes.append("Separators need E2, and are left out here.")
         self._progress("planning", 0, 0)
         cell = Cell(case, labels, resolve_settings(options), notes=notes)
-        cell.open(limited(device, self.arguments["cell_time"]))
+        cell.open(with_time_limit(device, self.arguments["cell_time"]))
         self.cells.append(cell)
         return cell
 
-    def order(self, cell: Cell, batches: Sequence[tuple[int, int]]) -> None:
+    def add_price(self, cell: Cell, batches: Sequence[tuple[int, int]]) -> None:
         """Price the (circuits, shots) that a cell will send, if its device is remote."""
         circuit = cell.circuit
         if circuit.backend.remote and batches:
@@ -184,7 +184,7 @@ class Study:
     def run(self, work: Callable[[Cell, Ledger | None], None]) -> None:
         """Approve the cost, and do `work` on each cell that is within reach."""
         self.billing.approve()
-        alive = [cell for cell in self.cells if cell.is_alive]
+        alive = [cell for cell in self.cells if cell.can_run]
         for done, cell in enumerate(alive):
             for note in dict.fromkeys(cell.notes):  # such as that the cell will be slow
                 _log.info("%s: %s", printable(cell.case.label), note)

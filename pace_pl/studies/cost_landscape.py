@@ -16,13 +16,13 @@ from pace_pl.settings import check_setting
 from pace_pl.solver.journal import Progress
 from pace_pl.solver.records import Training
 from pace_pl.studies import planes
-from pace_pl.studies.arrays import SIZES, Variable, as_dataset
 from pace_pl.studies.cells import Cell, Study
 from pace_pl.studies.curvature import hessian
+from pace_pl.studies.datasets import SIZES, Variable, as_dataset
 from pace_pl.studies.inputs import interval
 from pace_pl.studies.models import as_subjects, formulation_axis, space_of
-from pace_pl.studies.planes import Plane, Space
-from pace_pl.studies.surface import CircuitSurface, Surface, View, surface_of
+from pace_pl.studies.planes import ParameterSpace, Plane
+from pace_pl.studies.surface import CircuitSurface, CostOptions, Surface, surface_of
 
 _POINTS, _POINTS_FROM_SHOTS = 64, 12
 
@@ -112,7 +112,7 @@ def landscape(
     spaces = [space_of(subject, depth) for subject, depth in depths.items()]
     is_slice = directions is not None or any(space.size != 2 for space in spaces)
     usual = [planes.OFFSET_RANGE] * 2 if is_slice else [planes.GAMMA_RANGE, planes.BETA_RANGE]
-    view, device = View.choose(cost, scale, cell_time, study), study.pin(device)
+    cost_options, device = CostOptions.choose(cost, scale, cell_time, study), study.pin(device)
     if points is None:
         points = _POINTS if study.is_analytic else _POINTS_FROM_SHOTS
     points = checked("points", points, int, least=2, most=4096)
@@ -121,34 +121,34 @@ def landscape(
     if directions is None:
         has_betas = all(space.is_beta.any() for space in spaces)
         directions = ("gamma", "beta") if has_betas else ("param1", "param2")
-    sheet = _Sheet(x, y, planes.as_pair(directions), is_slice, study.settings.seed)
-    shared = [sheet.directions(space) for space in spaces]  # bad ones fail before any work
-    study.arguments = view.arguments | {
+    scan = _PlaneScan(x, y, planes.as_pair(directions), is_slice, study.settings.seed)
+    shared = [scan.directions(space) for space in spaces]  # bad ones fail before any work
+    study.arguments = cost_options.arguments | {
         "points": points,
         "x_range": x[[0, -1]],
         "y_range": y[[0, -1]],
-        "directions": sheet.pair if is_slice else None,
+        "directions": scan.pair if is_slice else None,
     }
 
-    defaults: dict[str, Any] = {"training_time": view.cell_time}
-    if view.cost == "energy":
+    defaults: dict[str, Any] = {"training_time": cost_options.cell_time}
+    if cost_options.cost == "energy":
         defaults["rounds"] = 1  # it has no multipliers to change between rounds
     surfaces = {}
     for subject, depth in depths.items():
         for name in names:
             cell = study.add(subject, {"formulation": name}, device, layers=depth, **defaults)
-            if cell.is_alive:
+            if cell.can_run:
                 with cell.attempt():
-                    surfaces[cell] = sheet.plan(study, cell, view)
-    study.run(lambda cell, ledger: sheet.draw(cell, surfaces.pop(cell), ledger))
-    dataset = sheet.dataset(study, names, view, spaces)
-    if not planes.follows_hessian(sheet.pair) and all(np.array_equal(d, shared[0]) for d in shared):
+                    surfaces[cell] = scan.plan(study, cell, cost_options)
+    study.run(lambda cell, ledger: scan.draw(cell, surfaces.pop(cell), ledger))
+    dataset = scan.dataset(study, names, cost_options, spaces)
+    if not planes.follows_hessian(scan.pair) and all(np.array_equal(d, shared[0]) for d in shared):
         dataset["direction"] = (("axis", "angle"), shared[0])
     return study.finish(dataset)
 
 
 @dataclass(frozen=True, eq=False)
-class _Sheet:
+class _PlaneScan:
     """The points at which every panel is drawn."""
 
     x: np.ndarray
@@ -157,14 +157,14 @@ class _Sheet:
     is_slice: bool
     seed: int | None
 
-    def directions(self, space: Space, axes: np.ndarray | None = None) -> np.ndarray:
+    def directions(self, space: ParameterSpace, axes: np.ndarray | None = None) -> np.ndarray:
         stand_in = np.eye(space.size) + 0.5 / space.size  # for axes that are not yet known
         return planes.unit_directions(
             self.pair, space, self.seed, stand_in if axes is None else axes
         )
 
-    def plan(self, study: Study, cell: Cell, view: View) -> Surface:
-        surface = surface_of(cell, view)
+    def plan(self, study: Study, cell: Cell, cost_options: CostOptions) -> Surface:
+        surface = surface_of(cell, cost_options)
         if planes.follows_hessian(self.pair) and not surface.is_analytic:
             raise InputError(
                 "The Hessian's directions need exact gradients, and these are from shots."
@@ -172,7 +172,7 @@ class _Sheet:
         count = len(self.x) * len(self._rows(surface))
         surface.require(count, f"{count:,} points")
         if isinstance(surface, CircuitSurface):
-            study.order(cell, surface.circuit.batches[:-1] + surface.value_batches(count))
+            study.add_price(cell, surface.circuit.batches[:-1] + surface.value_batches(count))
         return surface
 
     def draw(self, cell: Cell, surface: Surface, ledger: Ledger | None) -> None:
@@ -185,7 +185,7 @@ class _Sheet:
             axes = np.linalg.eigh(curved)[1].T[::-1]
             axes *= np.sign(np.take_along_axis(axes, np.abs(axes).argmax(axis=1)[:, None], 1))
         plane = Plane(
-            trained / surface.stretch * self.is_slice, self.directions(surface.space, axes)
+            trained / surface.param_scale * self.is_slice, self.directions(surface.space, axes)
         )
         if axes is not None:
             cell.values["curvature"] = np.diag(plane.directions @ curved @ plane.directions.T)
@@ -196,7 +196,7 @@ class _Sheet:
             "normalised": (values - values.min()) / (spread or 1.0),
             "rms_slope": np.sqrt((slopes**2).sum(axis=-1).mean()),
             "cost_range": spread,
-            "angles": trained / surface.stretch,
+            "angles": trained / surface.param_scale,
             "direction": plane.directions,
         }
         if training.history:
@@ -229,7 +229,11 @@ class _Sheet:
         return np.linspace(0, 2 * np.pi / (waves[1] - waves[0]), len(waves), endpoint=False)
 
     def dataset(
-        self, study: Study, names: list[str], view: View, spaces: list[Space]
+        self,
+        study: Study,
+        names: list[str],
+        cost_options: CostOptions,
+        spaces: list[ParameterSpace],
     ) -> xr.Dataset:
         x, y = ("x", "y") if self.is_slice else ("gamma", "beta")
         walked = [np.shape(cell.values.get("path_cost", np.empty((0, 0)))) for cell in study.cells]
@@ -248,22 +252,26 @@ class _Sheet:
             "step": range(steps),
         }
         variables = SIZES | {
-            "cost": Variable(view.label, view.units, (y, x)),
+            "cost": Variable(cost_options.label, cost_options.units, (y, x)),
             "normalised": Variable("cost, from its least (0) to its greatest (1)", "1", (y, x)),
-            "rms_slope": Variable("root mean square slope", f"{view.units} per unit of angle"),
-            "cost_range": Variable("greatest cost minus least", view.units),
-            "angles": Variable("trained angles", view.angle_units, ("angle",)),
-            "path": Variable("optimiser's paths", view.angle_units, ("start", "step", "axis")),
-            "path_cost": Variable("cost along the paths", view.units, ("start", "step")),
+            "rms_slope": Variable(
+                "root mean square slope", f"{cost_options.units} per unit of angle"
+            ),
+            "cost_range": Variable("greatest cost minus least", cost_options.units),
+            "angles": Variable("trained angles", cost_options.angle_units, ("angle",)),
+            "path": Variable(
+                "optimiser's paths", cost_options.angle_units, ("start", "step", "axis")
+            ),
+            "path_cost": Variable("cost along the paths", cost_options.units, ("start", "step")),
             "best_start": Variable("the start that gave the trained angles"),
             "direction": Variable("unit vector along each axis", "1", ("axis", "angle")),
         }
         if planes.follows_hessian(self.pair):
-            bend = f"{view.units} per unit of angle²"
+            bend = f"{cost_options.units} per unit of angle²"
             variables["curvature"] = Variable("second derivative at the centre", bend, ("axis",))
         dataset = as_dataset(study.cells, coords, variables)
-        dataset[x].attrs["units"] = view.angle_units
-        dataset[y].attrs["units"] = view.angle_units if self.is_slice else "rad"
+        dataset[x].attrs["units"] = cost_options.angle_units
+        dataset[y].attrs["units"] = cost_options.angle_units if self.is_slice else "rad"
         return dataset
 
 
@@ -274,8 +282,8 @@ def _paths(training: Training, surface: Surface, plane: Plane) -> dict[str, Any]
     for start, length in lengths.items():
         steps = [step for step in training.history if step.start == start]
         vectors = np.array([surface.space.vector(step.angles) for step in steps])
-        paths[start, :length, :2] = plane.project(vectors / surface.stretch)
-        paths[start, :length, 2] = [surface.unit * step.objective for step in steps]
+        paths[start, :length, :2] = plane.project(vectors / surface.param_scale)
+        paths[start, :length, 2] = [surface.cost_scale * step.objective for step in steps]
     return {"path": paths[..., :2], "path_cost": paths[..., 2], "best_start": training.best_start}
 
 

@@ -7,8 +7,8 @@ import pennylane as qml
 
 from pace_pl.errors import CapacityError
 from pace_pl.simulator.memory import format_size, free_memory
-from pace_pl.studies.reach import require_time, state_vector_seconds
 from pace_pl.studies.surface import CircuitSurface, Surface
+from pace_pl.studies.time_limits import require_time, state_vector_seconds
 
 _STEP = 1e-5  # rad
 _SPARE_STATES = 4
@@ -20,9 +20,9 @@ def hessian(surface: Surface, vector: np.ndarray) -> np.ndarray:
     `vector` is in the circuit's own params, and the Hessian on the view's scale.
     """
     moves = _STEP * np.eye(len(vector))
-    _, gradients = surface.gradients(np.r_[vector + moves, vector - moves] / surface.stretch)
+    _, gradients = surface.gradients(np.r_[vector + moves, vector - moves] / surface.param_scale)
     ahead, behind = gradients.reshape(2, len(vector), len(vector))
-    found = (ahead - behind) / (2 * _STEP) * surface.stretch[:, None]
+    found = (ahead - behind) / (2 * _STEP) * surface.param_scale[:, None]
     return (found + found.T) / 2
 
 
@@ -51,4 +51,4 @@ def metric(surface: CircuitSurface, vector: np.ndarray) -> np.ndarray:
         slope -= state(vector - move)
         slope -= np.vdot(centre, slope) * centre
     parts = slopes.view(float)  # the real part of a Hermitian product is that of the parts
-    return parts @ parts.T / (2 * _STEP) ** 2 * np.outer(surface.stretch, surface.stretch)
+    return parts @ parts.T / (2 * _STEP) ** 2 * np.outer(surface.param_scale, surface.param_scale)

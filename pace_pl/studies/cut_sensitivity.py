@@ -18,11 +18,11 @@ from pace_pl.qaoa.losses import lagrangian
 from pace_pl.qaoa.shot_gradients import ParameterShift
 from pace_pl.settings import DEFAULT_FORMULATION, check_setting
 from pace_pl.solver.journal import Progress
-from pace_pl.studies import rows
+from pace_pl.studies import columns
 from pace_pl.studies.cells import Cell, Study
 from pace_pl.studies.inputs import axis
 from pace_pl.studies.planes import angle_names
-from pace_pl.studies.surface import CircuitSurface, View
+from pace_pl.studies.surface import CircuitSurface, CostOptions
 
 _LABELS = ("case", "formulation", "kind", "parameter")
 _NUMBERS = ("value", "gradient", "direct", "through_circuit", "effect_mw", "expected_cut_mw")
@@ -88,7 +88,9 @@ def sensitivity(
         [0.5]
     """
     names = axis("formulations", formulations, "formulation", options, [DEFAULT_FORMULATION])
-    view = View("energy", "normalised", checked("cell_time", cell_time, float, positive=True))
+    cost_options = CostOptions(
+        "energy", "normalised", checked("cell_time", cell_time, float, positive=True)
+    )
     study = Study("sensitivity", cases, options, sensitivity, confirm, progress, retry_failed)
     device = study.pin(device)
     study.arguments = {"cell_time": cell_time}
@@ -97,17 +99,17 @@ def sensitivity(
     plans = {}
     for case, name in product(study.cases, names):
         cell = study.add(case, {"formulation": name}, device, **defaults)
-        if cell.is_alive:
+        if cell.can_run:
             with cell.attempt():
-                plans[cell] = _plan(study, cell, view)
+                plans[cell] = _plan(study, cell, cost_options)
     study.run(lambda cell, ledger: _differentiate(cell, plans.pop(cell), ledger))
     found = (cell.row | row for cell in study.cells for row in cell.values.get("rows", [{}]))
-    table = rows.as_table(found, _LABELS, _NUMBERS + _IDENTITY, _TEXTS)
+    table = columns.as_table(found, _LABELS, _NUMBERS + _IDENTITY, _TEXTS)
     return study.finish(table.astype(dict.fromkeys(_IDENTITY, "Int64")))
 
 
-def _plan(study: Study, cell: Cell, view: View) -> CircuitSurface:
-    surface, formulation = CircuitSurface(cell, view), cell.solve.formulation
+def _plan(study: Study, cell: Cell, cost_options: CostOptions) -> CircuitSurface:
+    surface, formulation = CircuitSurface(cell, cost_options), cell.solve.formulation
     circuits = 1
     if not surface.is_analytic:
         # Every pair that some weight could couple has a gate, even where it carries nothing today.
@@ -118,7 +120,7 @@ def _plan(study: Study, cell: Cell, view: View) -> CircuitSurface:
         gates = len(widest.ising.basis) - 1 + cell.circuit.ansatz.layout.sites
         circuits += 2 * cell.circuit.ansatz.layers * gates
     surface.require(circuits, f"{circuits:,} circuits")
-    study.order(cell, cell.circuit.batches[:-1] + surface.value_batches(circuits))
+    study.add_price(cell, cell.circuit.batches[:-1] + surface.value_batches(circuits))
     return surface
 
 

@@ -14,7 +14,7 @@ from pace_pl.islanding.problem import Problem
 from pace_pl.islanding.rules import MaxExchange, MinReserve, Rule
 from pace_pl.settings import Settings
 from pace_pl.solver.solve import solve
-from pace_pl.studies import rows
+from pace_pl.studies import columns
 from pace_pl.studies.inputs import SEED, as_cases, as_list, check_names
 from pace_pl.studies.manifest import with_manifest
 from pace_pl.studies.names import AGAINST, TRADEOFF_SETTINGS
@@ -83,7 +83,7 @@ def tradeoff(
                 progress("tradeoff", index * each + len(points), len(studied) * each)
         found += front.pruned(points) if limits is None else points
     return with_manifest(
-        rows.as_table(found, ("case",), _NUMBERS, _TEXTS),
+        columns.as_table(found, ("case",), _NUMBERS, _TEXTS),
         "tradeoff",
         studied,
         devices=[],

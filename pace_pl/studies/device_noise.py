@@ -20,15 +20,23 @@ from pace_pl.solver.assess import rank, uniform_samples
 from pace_pl.solver.journal import Progress
 from pace_pl.solver.records import Training
 from pace_pl.solver.training import PlannedCircuit
-from pace_pl.studies import rows
+from pace_pl.studies import columns
 from pace_pl.studies.cells import Cell, Study
 from pace_pl.studies.inputs import Case, as_list, axis
 from pace_pl.studies.names import PUBLISHED_CHIP
-from pace_pl.studies.reach import sampling_seconds
+from pace_pl.studies.time_limits import sampling_seconds
 
 _LABELS = ("case", "formulation", "device", "mitigate")
 _ENERGIES = ("energy_mw", "energy_error_mw", "control_energy_mw")
-_NUMBERS = ("qubits", "layers", *rows.GATES, *_ENERGIES, *rows.OUTCOME, "optimum_mw", "seconds")
+_NUMBERS = (
+    "qubits",
+    "layers",
+    *columns.GATES,
+    *_ENERGIES,
+    *columns.OUTCOME,
+    "optimum_mw",
+    "seconds",
+)
 _TEXTS = ("compiled_for", "method_used", "status", "note")
 
 
@@ -97,7 +105,7 @@ def noise(
     study.run(
         lambda cell, ledger: comparisons[cell.case, cell.labels["formulation"]].run(cell, ledger)
     )
-    table = rows.as_table((cell.row for cell in study.cells), _LABELS, _NUMBERS, _TEXTS)
+    table = columns.as_table((cell.row for cell in study.cells), _LABELS, _NUMBERS, _TEXTS)
     angles = [
         {"case": case.label, "formulation": name, "angles": one.training and one.training.angles}
         for (case, name), one in comparisons.items()
@@ -144,13 +152,13 @@ class _Comparison:
             label = device if isinstance(device, str) else device.name
             labels = {"formulation": name, "device": label, "mitigate": mitigate}
             cell = study.add(case, labels, device, layers=layers, training_time=cell_time)
-            if not cell.is_alive:
+            if not cell.can_run:
                 continue
             with cell.attempt():
                 if first := comparison.first:
                     cell.circuit = cell.solve.circuit = replace(first, device=cell.circuit.device)
                 sampling_seconds(cell.circuit, cell_time)
-                study.order(cell, cell.circuit.batches[-1 if first else 0 :])
+                study.add_price(cell, cell.circuit.batches[-1 if first else 0 :])
                 comparison.optimum_mw = study.certificate(cell).optimum_mw
                 comparison.first = first or cell.circuit
         return comparison
@@ -168,13 +176,13 @@ class _Comparison:
             raise CapacityError("The circuit could not be trained on the first device.")
         tape = circuit.tape(self.training)
         cell.notes += self.training.notes
-        cell.values |= rows.gate_columns(backend.compiled(tape).to_dict())
+        cell.values |= columns.gate_columns(backend.compiled(tape).to_dict())
         before = backend.device_seconds
         samples = cell.solve.sample(self.training, ledger)
         cell.record_simulation(backend)
         energies = (*_energy(formulation, samples), self.control["energy_mw"])
         cell.values |= {
-            **rows.outcome_columns(vars(rank(y, samples, optimum, effort).rates), self.control),
+            **columns.outcome_columns(vars(rank(y, samples, optimum, effort).rates), self.control),
             **dict(zip(_ENERGIES, energies, strict=True)),
             "layers": len(self.training.angles[0]),
             "optimum_mw": optimum,

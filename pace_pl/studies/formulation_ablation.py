@@ -15,14 +15,14 @@ from pace_pl.records import to_plain
 from pace_pl.settings import DEFAULT_FORMULATION, FORMULATIONS
 from pace_pl.solver.journal import Progress
 from pace_pl.solver.resources import count_resources
-from pace_pl.studies import rows
+from pace_pl.studies import columns
 from pace_pl.studies.cells import Cell, Study
 from pace_pl.studies.inputs import axis
 from pace_pl.studies.names import APPROXIMATE, EXACT, NO_CIRCUIT, OUT_OF_REACH, PUBLISHED_CHIP
-from pace_pl.studies.reach import sampling_seconds
+from pace_pl.studies.time_limits import sampling_seconds
 
-_SIZES = ("qubits", "terms", *rows.GATES)
-_MEASURED = (*rows.OUTCOME, "gap", "shed_mw", "seconds")
+_SIZES = ("qubits", "terms", *columns.GATES)
+_MEASURED = (*columns.OUTCOME, "gap", "shed_mw", "seconds")
 _TEXTS = ("compiled_for", "method_used", "status", "note")
 _WORST_FIRST = (OUT_OF_REACH, NO_CIRCUIT, APPROXIMATE, EXACT)
 
@@ -94,18 +94,18 @@ def ablation(
 
     for case, name, seed in product(study.cases, names, seeds):
         cell = study.add(case, {"formulation": name, "seed": seed}, device, **defaults)
-        if cell.is_alive:
+        if cell.can_run:
             cell.values["layers"] = cell.circuit.ansatz.layers
             with cell.attempt():
                 sampling_seconds(cell.circuit, cell_time)
-                study.order(cell, cell.circuit.batches)
+                study.add_price(cell, cell.circuit.batches)
                 study.certificate(cell)
     study.run(_solve)
     _count_gates(study.cells, compiler)
 
     numbers = ("layers", *_SIZES, *_MEASURED, "optimum_mw", "fidelity")
     labels_of_runs = ("case", "formulation", "seed")
-    runs = rows.as_table((cell.row for cell in study.cells), labels_of_runs, numbers, _TEXTS)
+    runs = columns.as_table((cell.row for cell in study.cells), labels_of_runs, numbers, _TEXTS)
     table = _summarise(runs)
     table.attrs["runs"] = to_plain(runs.to_dict("records"))
     return study.finish(table)
@@ -128,7 +128,7 @@ def _count_gates(cells: list[Cell], compiler: Backend) -> None:
         circuit = (cell.case, formulation.name, formulation.separators, layers)
         if circuit not in counted:
             counted[circuit] = count_resources(formulation, compiler, layers)
-        cell.values |= rows.gate_columns(counted[circuit]["compiled"])
+        cell.values |= columns.gate_columns(counted[circuit]["compiled"])
         if reason := counted[circuit].get("note"):
             cell.notes.append(f"Not compiled: {reason[0].lower()}{reason[1:].rstrip('.')}.")
 
@@ -137,7 +137,7 @@ def _solve(cell: Cell, ledger: Ledger | None) -> None:
     result = cell.solve.run(ledger)
     cell.record_simulation(cell.circuit.backend)
     stages = ("presolve", "planning", "training", "sampling", "repair")
-    cell.values |= rows.result_columns(result.to_dict()) | {"layers": result.layers}
+    cell.values |= columns.result_columns(result.to_dict()) | {"layers": result.layers}
     cell.values["seconds"] = sum(result.seconds.get(stage, 0.0) for stage in stages)
 
 

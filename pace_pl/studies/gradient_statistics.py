@@ -17,11 +17,11 @@ from pace_pl.qaoa.restarts import train_restarts
 from pace_pl.solver.journal import Progress
 from pace_pl.solver.training import method_of
 from pace_pl.studies import curvature, planes, statistics
-from pace_pl.studies.arrays import SIZES, Variable, as_dataset
 from pace_pl.studies.cells import Cell, Study
+from pace_pl.studies.datasets import SIZES, Variable, as_dataset
 from pace_pl.studies.inputs import axis, interval
 from pace_pl.studies.models import as_subjects, formulation_axis, space_of
-from pace_pl.studies.surface import CircuitSurface, Surface, View, surface_of
+from pace_pl.studies.surface import CircuitSurface, CostOptions, Surface, surface_of
 
 _SAMPLES, _SAMPLES_FROM_SHOTS = 200, 10
 _DEPTHS = (1, 2, 3)
@@ -117,7 +117,7 @@ def trainability(
         retry_failed,
         takes_models=True,
     )
-    view, device = View.choose(cost, scale, cell_time, study), study.pin(device)
+    cost_options, device = CostOptions.choose(cost, scale, cell_time, study), study.pin(device)
     depths = depths if has_depths or study.is_analytic else depths[:1]
     if samples is None:
         samples = _SAMPLES if study.is_analytic else _SAMPLES_FROM_SHOTS
@@ -125,8 +125,8 @@ def trainability(
     spaces = [space_of(subject, depths[-1]) for subject in subjects]
     samples = checked("samples", samples, int, least=3, most=10**6)
     by_layer, size = all(space.is_schedule for space in spaces), max(s.size for s in spaces)
-    probe = _Probe(samples, box, by_layer, checked("metric", metric, bool))
-    study.arguments = view.arguments | {
+    sampling = _GradientSampling(samples, box, by_layer, checked("metric", metric, bool))
+    study.arguments = cost_options.arguments | {
         "samples": samples,
         "gamma_range": box[0],
         "beta_range": box[1],
@@ -135,10 +135,10 @@ def trainability(
     surfaces = {}
     for subject, name, layers in product(subjects, names, depths):
         cell = study.add(subject, {"formulation": name, "layers": layers}, device, **_TRAINING)
-        if cell.is_alive:
+        if cell.can_run:
             with cell.attempt():
-                surfaces[cell] = probe.plan(study, cell, view)
-    study.run(lambda cell, ledger: probe.measure(cell, surfaces.pop(cell), ledger))
+                surfaces[cell] = sampling.plan(study, cell, cost_options)
+    study.run(lambda cell, ledger: sampling.measure(cell, surfaces.pop(cell), ledger))
     schedule = {"kind": ["gamma", "beta"], "layer": range(1, depths[-1] + 1)}
     along = schedule if by_layer else {"parameter": range(1, size + 1)}
     coords = {
@@ -149,12 +149,12 @@ def trainability(
         **along,
         "eigenvalue": range(1, size + 1),
     }
-    dataset = as_dataset(study.cells, coords, _variables(view, tuple(along)))
+    dataset = as_dataset(study.cells, coords, _variables(cost_options, tuple(along)))
     return study.finish(_with_decay(dataset))
 
 
 @dataclass(frozen=True, eq=False)
-class _Probe:
+class _GradientSampling:
     """How many params to draw, and from what range of γ and of β."""
 
     samples: int
@@ -162,15 +162,15 @@ class _Probe:
     by_layer: bool
     takes_metric: bool
 
-    def plan(self, study: Study, cell: Cell, view: View) -> Surface:
-        surface = surface_of(cell, view)
+    def plan(self, study: Study, cell: Cell, cost_options: CostOptions) -> Surface:
+        surface = surface_of(cell, cost_options)
         circuits = surface.circuits_per_gradient
         if isinstance(surface, CircuitSurface):
             ansatz = surface.ansatz
             weights = np.array([len(word) for word in ansatz.basis.words[1:]])[ansatz.present]
             cell.values["mean_weight"] = weights.sum() / max(len(weights), 1)
             surface.require(self.samples * circuits, f"{self.samples:,} gradients")
-            study.order(cell, [(circuits, cell.settings.shots)] * self.samples)
+            study.add_price(cell, [(circuits, cell.settings.shots)] * self.samples)
         return surface
 
     def measure(self, cell: Cell, surface: Surface, ledger: Ledger | None) -> None:
@@ -180,7 +180,7 @@ class _Probe:
         _, gradients = surface.gradients(points)
         cell.values |= {"point": self._shaped(points), "gradient": self._shaped(gradients)}
         cell.values |= _named("variance", statistics.mean_variance(gradients, rng))
-        centre = points[0] * surface.stretch
+        centre = points[0] * surface.param_scale
         if not surface.is_analytic:
             cell.notes.append(
                 "The variance includes that of the shots. The Hessian and the success rate need "
@@ -194,7 +194,7 @@ class _Probe:
         if self.takes_metric and isinstance(surface, CircuitSurface):
             try:
                 cell.values["metric"] = np.linalg.eigvalsh(curvature.metric(surface, centre))
-                cell.values["metric_point"] = self._shaped(centre / surface.stretch)
+                cell.values["metric_point"] = self._shaped(centre / surface.param_scale)
             except CapacityError as error:
                 cell.notes.append(f"The metric is left out. {error}")
 
@@ -208,7 +208,7 @@ class _Probe:
     def _optimise(self, cell: Cell, surface: Surface, rng: np.random.Generator) -> np.ndarray:
         """Descend from random starts, to the best params. A solver's own starts only help."""
         count, steps = cell.settings.starts or 1, cell.settings.steps or 0
-        drawn = self._draw(count, surface, rng) * surface.stretch
+        drawn = self._draw(count, surface, rng) * surface.param_scale
         starts = [*map(surface.space.params, drawn), *surface.own_starts()]
         work = f"Training from {count} starts"
         surface.require(len(starts) * steps, work)
@@ -223,14 +223,14 @@ class _Probe:
         goal = untrained - _SUCCESS * (untrained - best.fun)
         successes = sum(end.value <= goal for end in ends[:count])
         cell.values |= _named("success_rate", statistics.proportion(successes, count)) | {
-            "optimum": self._shaped(best.x / surface.stretch),
-            "least_cost": surface.unit * best.fun,
+            "optimum": self._shaped(best.x / surface.param_scale),
+            "least_cost": surface.cost_scale * best.fun,
             "hessian": np.linalg.eigvalsh(curvature.hessian(surface, best.x)),
         }
         return best.x
 
 
-def _named(name: str, estimate: statistics.Estimate) -> dict[str, float]:
+def _named(name: str, estimate: statistics.ConfidenceInterval) -> dict[str, float]:
     return dict(zip((name, f"{name}_low", f"{name}_high"), estimate, strict=True))
 
 
@@ -242,21 +242,21 @@ def _with_interval(name: str, variable: Variable) -> dict[str, Variable]:
     return {name: variable} | ends
 
 
-def _variables(view: View, schedule: tuple[str, ...]) -> dict[str, Variable]:
-    slope = f"{view.units} per unit of angle"
-    variance = Variable(f"variance of a partial derivative of {view.label}", f"({slope})²")
+def _variables(cost_options: CostOptions, schedule: tuple[str, ...]) -> dict[str, Variable]:
+    slope = f"{cost_options.units} per unit of angle"
+    variance = Variable(f"variance of a partial derivative of {cost_options.label}", f"({slope})²")
     return {
         **SIZES,
         "mean_weight": Variable("mean number of qubits in a Pauli term"),
-        "point": Variable("random angles", view.angle_units, ("sample", *schedule)),
-        "gradient": Variable(f"gradient of {view.label}", slope, ("sample", *schedule)),
+        "point": Variable("random angles", cost_options.angle_units, ("sample", *schedule)),
+        "gradient": Variable(f"gradient of {cost_options.label}", slope, ("sample", *schedule)),
         **_with_interval("variance", variance),
         **_with_interval("success_rate", Variable("share of random starts that succeed")),
-        "optimum": Variable("best angles found", view.angle_units, schedule),
-        "least_cost": Variable(f"{view.label} at the optimum", view.units),
+        "optimum": Variable("best angles found", cost_options.angle_units, schedule),
+        "least_cost": Variable(f"{cost_options.label} at the optimum", cost_options.units),
         "hessian": Variable("Hessian eigenvalues at the optimum", f"{slope}²", ("eigenvalue",)),
         "metric": Variable("Fubini-Study eigenvalues", "1 per unit of angle²", ("eigenvalue",)),
-        "metric_point": Variable("where the metric is taken", view.angle_units, schedule),
+        "metric_point": Variable("where the metric is taken", cost_options.angle_units, schedule),
     }
 
 

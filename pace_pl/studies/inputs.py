@@ -84,7 +84,7 @@ def as_cases(cases: Any) -> list[Case]:
     A case is a Problem, or anything that `load_grid` opens and that has built-in groups.
     """
     problems = [(label, as_problem(case)) for label, case in labelled(cases)]
-    return label_apart((label or problem.grid.name, problem) for label, problem in problems)
+    return distinct_cases((label or problem.grid.name, problem) for label, problem in problems)
 
 
 def labelled(cases: Any) -> list[tuple[str | None, Any]]:
@@ -103,7 +103,7 @@ def standard_cases() -> list[str]:
     return [name for name in BUILTIN_CASES if name not in _LARGE_CASES]
 
 
-def label_apart(named: Iterable[tuple[str, Problem]]) -> list[Case]:
+def distinct_cases(named: Iterable[tuple[str, Problem]]) -> list[Case]:
     names, problems = zip(*named, strict=True)
     return list(map(Case, distinct_labels(names), problems))
 

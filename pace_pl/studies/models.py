@@ -20,7 +20,7 @@ from pace_pl.solver.planning import open_devices, with_defaults_chosen
 from pace_pl.solver.training import PlannedCircuit
 from pace_pl.studies.inputs import Case, as_problem, axis, digest, distinct_labels, labelled
 from pace_pl.studies.names import GIVEN
-from pace_pl.studies.planes import Space
+from pace_pl.studies.planes import ParameterSpace
 
 _FOR_GRIDS = ("presolve", "mixer", "separators", "connectivity")
 
@@ -97,14 +97,14 @@ def _read(case: Any) -> tuple[str, Any, int | None]:
     return problem.grid.name, problem, None
 
 
-def space_of(subject: Case | Model, layers: int) -> Space:
+def space_of(subject: Case | Model, layers: int) -> ParameterSpace:
     """The params at a depth, before any circuit is built: a schedule, unless they are known not."""
     if isinstance(subject, Model) and not subject.is_function:
         ansatz = getattr(subject.subject, "ansatz", subject.subject).with_layers(layers)
-        return Space(ansatz.init(), isinstance(ansatz.parameters, SharedAngles))
+        return ParameterSpace(ansatz.init(), isinstance(ansatz.parameters, SharedAngles))
     if isinstance(subject, Model) and subject.params is not None:
-        return Space(as_floats(subject.params), False)
-    return Space(ramp_starts(layers)[0], True)
+        return ParameterSpace(as_floats(subject.params), False)
+    return ParameterSpace(ramp_starts(layers)[0], True)
 
 
 def formulation_axis(subjects: Iterable[Any], given: Any, options: dict[str, Any]) -> list[str]:

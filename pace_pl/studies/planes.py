@@ -17,7 +17,7 @@ _HESSIAN = re.compile(r"hessian(-?[1-9]\d*)")
 
 
 @dataclass(frozen=True, eq=False)
-class Space:
+class ParameterSpace:
     """Params like `example`, as vectors. A *schedule* is `[gammas, betas]`, one of each a layer."""
 
     example: Any
@@ -90,7 +90,9 @@ def as_pair(directions: Any) -> Any:
     return pair
 
 
-def unit_directions(pair: Any, space: Space, seed: int | None, axes: np.ndarray) -> np.ndarray:
+def unit_directions(
+    pair: Any, space: ParameterSpace, seed: int | None, axes: np.ndarray
+) -> np.ndarray:
     """Two directions, each a name or numbers. `axes` has the Hessian's, the most curved first."""
     rng = np.random.default_rng(seed)
     directions = np.array([_direction(one, space, rng, axes) for one in pair])
@@ -99,7 +101,9 @@ def unit_directions(pair: Any, space: Space, seed: int | None, axes: np.ndarray)
     return directions / np.linalg.norm(directions, axis=1, keepdims=True)
 
 
-def _direction(given: Any, space: Space, rng: np.random.Generator, axes: np.ndarray) -> np.ndarray:
+def _direction(
+    given: Any, space: ParameterSpace, rng: np.random.Generator, axes: np.ndarray
+) -> np.ndarray:
     names, size = space.names, space.size
     if isinstance(given, str):
         if given == "random":

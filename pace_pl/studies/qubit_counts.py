@@ -10,7 +10,7 @@ from pace_pl.settings import FORMULATIONS
 from pace_pl.solver.journal import Journal, Progress
 from pace_pl.solver.resources import count_resources, formulation_of
 from pace_pl.solver.task import Task, prepare, resolve_settings
-from pace_pl.studies import rows
+from pace_pl.studies import columns
 from pace_pl.studies.inputs import as_cases, axis, check_names, standard_cases, with_defaults
 from pace_pl.studies.manifest import with_manifest
 from pace_pl.studies.names import PUBLISHED_CHIP_QUBITS
@@ -75,10 +75,10 @@ def resources(
                 "qubit_limit": limit,
                 "fits": counts["qubits"] <= limit,
             }
-            found.append(row | counts | rows.gate_columns(counts.get("compiled")))
-    gates, chip = (rows.GATES, ("compiled_for",)) if backend else ((), ())
+            found.append(row | counts | columns.gate_columns(counts.get("compiled")))
+    gates, chip = (columns.GATES, ("compiled_for",)) if backend else ((), ())
     return with_manifest(
-        rows.as_table(found, _LABELS, ("terms", *gates), (*chip, "note")),
+        columns.as_table(found, _LABELS, ("terms", *gates), (*chip, "note")),
         "resources",
         studied,
         devices=[backend.name] if backend else [],

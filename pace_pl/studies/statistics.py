@@ -9,16 +9,16 @@ _LEVEL = 0.95
 _RESAMPLES = 2000
 
 
-class Estimate(NamedTuple):
+class ConfidenceInterval(NamedTuple):
     value: float
     low: float
     high: float
 
 
-UNKNOWN = Estimate(np.nan, np.nan, np.nan)
+UNKNOWN = ConfidenceInterval(np.nan, np.nan, np.nan)
 
 
-def mean_variance(samples: np.ndarray, rng: np.random.Generator) -> Estimate:
+def mean_variance(samples: np.ndarray, rng: np.random.Generator) -> ConfidenceInterval:
     """The unbiased variance of each column, averaged over the columns.
 
     It is the mean of the rows' squared deviations, whose interval is the bias-corrected and
@@ -28,20 +28,20 @@ def mean_variance(samples: np.ndarray, rng: np.random.Generator) -> Estimate:
     squares = ((samples - samples.mean(axis=0)) ** 2).mean(axis=1) * count / (count - 1)
     value = float(squares.mean())
     if np.ptp(squares) <= 1e-12 * value:
-        return Estimate(value, np.nan, np.nan)
+        return ConfidenceInterval(value, np.nan, np.nan)
     resampled = stats.bootstrap(
         (squares,), np.mean, n_resamples=_RESAMPLES, batch=200, confidence_level=_LEVEL, rng=rng
     )
-    return Estimate(value, *map(float, resampled.confidence_interval))
+    return ConfidenceInterval(value, *map(float, resampled.confidence_interval))
 
 
-def proportion(successes: int, trials: int) -> Estimate:
+def proportion(successes: int, trials: int) -> ConfidenceInterval:
     """A share, with Wilson's interval."""
     interval = stats.binomtest(successes, trials).proportion_ci(_LEVEL, "wilson")
-    return Estimate(successes / trials, *map(float, interval))
+    return ConfidenceInterval(successes / trials, *map(float, interval))
 
 
-def decay(sizes: np.ndarray, variances: np.ndarray) -> tuple[Estimate, float]:
+def decay(sizes: np.ndarray, variances: np.ndarray) -> tuple[ConfidenceInterval, float]:
     """b and a of the least-squares fit `ln variance = a - b·size`.
 
     It takes two sizes to fit, and three points to give Student's interval.
@@ -52,4 +52,6 @@ def decay(sizes: np.ndarray, variances: np.ndarray) -> tuple[Estimate, float]:
         return UNKNOWN, np.nan
     line = stats.linregress(sizes, logs)
     half = stats.t.ppf((1 + _LEVEL) / 2, len(sizes) - 2) * line.stderr
-    return Estimate(-line.slope, -line.slope - half, -line.slope + half), float(line.intercept)
+    return ConfidenceInterval(-line.slope, -line.slope - half, -line.slope + half), float(
+        line.intercept
+    )

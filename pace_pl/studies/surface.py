@@ -28,8 +28,8 @@ from pace_pl.solver.training import method_of, record, untrained
 from pace_pl.studies.cells import Cell, Study
 from pace_pl.studies.models import Model, space_of
 from pace_pl.studies.names import COSTS, SAMPLED, SCALES
-from pace_pl.studies.planes import Space
-from pace_pl.studies.reach import plan_of, require_time, sampling_seconds
+from pace_pl.studies.planes import ParameterSpace
+from pace_pl.studies.time_limits import plan_of, require_time, sampling_seconds
 from pace_pl.tracing import Array
 
 _BATCH_NUMBERS = 2**22  # gate angles or probabilities in one batch of points
@@ -39,7 +39,7 @@ _FUNCTION_STEPS = 40
 
 
 @dataclass(frozen=True)
-class View:
+class CostOptions:
     """Which cost a study looks at, on what scale, and for how many seconds a cell.
 
     Under the scale `mw`, H is left in MW in the phases and in the cost, so γ is in 1/MW.
@@ -51,7 +51,7 @@ class View:
     is_given: bool = False  # whether something that is no grid is studied, on its own scale
 
     @classmethod
-    def choose(cls, cost: str | None, scale: str, cell_time: float, study: Study) -> "View":
+    def choose(cls, cost: str | None, scale: str, cell_time: float, study: Study) -> "CostOptions":
         """By default `⟨H⟩`, unless a loss is given or a setting changes only the objective."""
         settings, models = study.settings, [c for c in study.cases if isinstance(c, Model)]
         if cost is None:
@@ -90,11 +90,11 @@ class View:
         return "1/MW for γ, rad for β" if self.scale == "mw" else "rad"
 
 
-def surface_of(cell: Cell, view: View) -> "Surface":
+def surface_of(cell: Cell, cost_options: CostOptions) -> "Surface":
     case = cell.case
     if isinstance(case, Model) and case.is_function:
-        return Surface(cell, view, case.subject, space_of(case, cell.settings.layers or 1))
-    return CircuitSurface(cell, view)
+        return Surface(cell, cost_options, case.subject, space_of(case, cell.settings.layers or 1))
+    return CircuitSurface(cell, cost_options)
 
 
 class Surface:
@@ -104,15 +104,22 @@ class Surface:
     """
 
     is_analytic, is_remote = True, False
-    unit = 1.0
+    cost_scale = 1.0
     seconds: float | None = None  # for one circuit, where that is known
     circuits_per_gradient = 1
 
-    def __init__(self, cell: Cell, view: View, loss: Any, space: Space) -> None:
-        self.cell, self.cell_time, self.space, self._loss = cell, view.cell_time, space, loss
+    def __init__(
+        self, cell: Cell, cost_options: CostOptions, loss: Any, space: ParameterSpace
+    ) -> None:
+        self.cell, self.cell_time, self.space, self._loss = (
+            cell,
+            cost_options.cell_time,
+            space,
+            loss,
+        )
         self.multipliers = loss.multipliers
         # From this scale's params to the circuit's.
-        self.stretch = np.where(space.is_beta, 1.0, self.unit)
+        self.param_scale = np.where(space.is_beta, 1.0, self.cost_scale)
 
     @property
     def loss(self) -> Any:
@@ -155,9 +162,11 @@ class Surface:
 
     def gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The cost and its gradient at each point, one point at a time."""
-        steps = self.timed(points * self.stretch, f"{len(points):,} gradients")
+        steps = self.timed(points * self.param_scale, f"{len(points):,} gradients")
         values, gradients = zip(*(self.at(p, draw) for draw, p in enumerate(steps)), strict=True)
-        return self.unit * np.array(values), self.unit * self.stretch * np.array(gradients)
+        return self.cost_scale * np.array(values), self.cost_scale * self.param_scale * np.array(
+            gradients
+        )
 
     def batched_gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The same, with many points in each call where the device can take them."""
@@ -180,14 +189,14 @@ class Surface:
 class CircuitSurface(Surface):
     """That of a circuit on the cell's device."""
 
-    def __init__(self, cell: Cell, view: View) -> None:
+    def __init__(self, cell: Cell, cost_options: CostOptions) -> None:
         circuit, loss = cell.circuit, cell.circuit.loss
-        if view.cost == "energy":
+        if cost_options.cost == "energy":
             loss = lagrangian(loss.ansatz)
             circuit = replace(circuit, loss=loss, margins=0.0, units=1.0)
         self.circuit, self.ansatz, self.objective = circuit, loss.ansatz, loss.objective
-        self.unit = float(cell.solve.formulation.scale) if view.scale == "mw" else 1.0
-        super().__init__(cell, view, loss, space_of(cell.case, self.ansatz.layers))
+        self.cost_scale = float(cell.solve.formulation.scale) if cost_options.scale == "mw" else 1.0
+        super().__init__(cell, cost_options, loss, space_of(cell.case, self.ansatz.layers))
         self._ledger: Ledger | None = None
         self.device = circuit.backend.pennylane_device(self.ansatz.width)
         self.is_remote = circuit.backend.remote
@@ -240,12 +249,12 @@ class CircuitSurface(Surface):
     def values(self, points: np.ndarray) -> np.ndarray:
         """The cost at each point, from shots."""
         ansatz, cost, found = self._loss.ansatz_at(self.multipliers), self.objective, []
-        for batch in self._batches(points * self.stretch):
+        for batch in self._batches(points * self.param_scale):
             tapes = [ansatz.tape(ansatz.gates(self.space.params(point))) for point in batch]
             for samples in self._sample(tapes):
                 costs = cost.totals(cost.scores(samples.bits), self.multipliers)
                 found.append(float(samples.shares @ cost.under_cvar(costs, samples.shares)))
-        return self.unit * np.array(found)
+        return self.cost_scale * np.array(found)
 
     def sample_all(self, tapes: Sequence[Any], *, seed: int | None = None) -> list[Samples]:
         return [samples for batch in self._batches(tapes) for samples in self._sample(batch)]
@@ -257,10 +266,12 @@ class CircuitSurface(Surface):
         numbers += 0 if self.objective.is_energy else 2**self.objective.width
         loss = self.loss
         both = jax.value_and_grad(lambda x: loss(self.space.params(x), self.multipliers)[0])
-        batches = np.array_split(points * self.stretch, -(-len(points) * numbers // _BATCH_NUMBERS))
+        batches = np.array_split(
+            points * self.param_scale, -(-len(points) * numbers // _BATCH_NUMBERS)
+        )
         found = map(jax.jit(jax.vmap(both)), batches)
         values, gradients = map(np.concatenate, zip(*found, strict=True))
-        return self.unit * values, self.unit * self.stretch * gradients
+        return self.cost_scale * values, self.cost_scale * self.param_scale * gradients
 
     def _batches(self, circuits: Any) -> Iterator[Any]:
         size = _CIRCUITS_PER_JOB if self.is_remote else _CIRCUITS_PER_LOCAL_CALL

@@ -20,7 +20,7 @@ from pace_pl.islanding.problem import Problem
 from pace_pl.islanding.rule_options import POINT_KEYS, RULE_KEYS, points_of, rules_of
 from pace_pl.settings import OPTIONS, check_setting
 from pace_pl.solver.task import resolve_settings
-from pace_pl.studies.inputs import SEED, Case, as_list, label_apart
+from pace_pl.studies.inputs import SEED, Case, as_list, distinct_cases
 from pace_pl.text import suggest
 
 FORMAT = 1
@@ -94,7 +94,7 @@ def _interpret(document: dict[str, Any], file: Path | None) -> Sweep:
         raise InputError(f"This sweep has {count:,} points, and the limit is {_MAX_POINTS:,}.")
     shared["count_offline"] = axes.get("count_offline") == [True]  # for the reserve rule
     cases = (case for entry in entries for case in _cases(entry, shared, folder))
-    return Sweep(label_apart(cases), axes, budget, file)
+    return Sweep(distinct_cases(cases), axes, budget, file)
 
 
 def _respell(document: dict[str, Any]) -> dict[str, Any]:

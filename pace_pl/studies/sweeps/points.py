@@ -13,7 +13,7 @@ from pace_pl.islanding.problem import Problem
 from pace_pl.records import to_plain
 from pace_pl.settings import OF_FORMAT_1, PRESETS, Settings
 from pace_pl.storage import read_document, write_atomic
-from pace_pl.studies import rows
+from pace_pl.studies import columns
 from pace_pl.studies.inputs import Case, digest, with_defaults
 from pace_pl.studies.manifest import versions
 from pace_pl.studies.names import APPROXIMATE, EXACT, FAILED, NO_CIRCUIT
@@ -113,8 +113,8 @@ def _columns(document: dict[str, Any]) -> dict[str, Any]:
         return {"status": FAILED, "note": document["error"]}
     status = EXACT if result["simulation"]["exact"] else APPROXIMATE
     return {
-        **rows.result_columns(result),
-        **rows.gate_columns(result["compiled"]),
+        **columns.result_columns(result),
+        **columns.gate_columns(result["compiled"]),
         "qubits": result["qubits"],
         "terms": result["terms"],
         "layers_used": result["layers"],

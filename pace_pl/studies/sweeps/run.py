@@ -19,7 +19,7 @@ from pace_pl.settings import Settings, check_setting
 from pace_pl.solver.journal import Journal, Progress
 from pace_pl.solver.prepared import PreparedSolve
 from pace_pl.solver.task import resolve_settings
-from pace_pl.studies import rows
+from pace_pl.studies import columns
 from pace_pl.studies.inputs import with_defaults
 from pace_pl.studies.manifest import with_manifest
 from pace_pl.studies.names import FAILED
@@ -27,8 +27,8 @@ from pace_pl.studies.sweeps.cluster import outcomes
 from pace_pl.studies.sweeps.file import Sweep, read_sweep
 from pace_pl.studies.sweeps.points import Folder, Point, failure, success
 
-_SIZES = ("qubits", "terms", "layers_used", *rows.GATES)
-_NUMBERS = (*_SIZES, *rows.RESULT, "objective", "fidelity", "seconds", "usd")
+_SIZES = ("qubits", "terms", "layers_used", *columns.GATES)
+_NUMBERS = (*_SIZES, *columns.RESULT, "objective", "fidelity", "seconds", "usd")
 _TEXTS = ("outcome", "compiled_for", "method_used", "status", "note", "key")
 _log = logging.getLogger("pace_pl.studies")
 
@@ -99,7 +99,7 @@ def sweep(
     folder = Folder(Path(out).expanduser())
 
     distinct = {point.key: point for point in points}
-    saved = {key: columns for key, point in distinct.items() if (columns := folder.load(point))}
+    saved = {key: row for key, point in distinct.items() if (row := folder.load(point))}
     done = {k: row for k, row in saved.items() if not (retry_failed and row["status"] == FAILED)}
     missing = [point for key, point in distinct.items() if key not in done]
     _log.info("%d points: %d are saved, and %d to run.", len(distinct), len(done), len(missing))
@@ -176,7 +176,7 @@ def _table(
             yield done[point.key] | shown | {"case": point.case.label, "key": point.key}
 
     return with_manifest(
-        rows.as_table(labelled(), ("case", *plan.axes), _NUMBERS, _TEXTS),
+        columns.as_table(labelled(), ("case", *plan.axes), _NUMBERS, _TEXTS),
         "sweep",
         plan.cases,
         devices=list(dict.fromkeys(point.device for point in points)),

@@ -54,7 +54,7 @@ def state_vector_seconds(ansatz: QAOA) -> float:
     return _STATE_VECTOR_SECONDS * gates * 2.0 ** min(ansatz.qubits, 100)
 
 
-def limited(device: Any, seconds: float) -> Any:
+def with_time_limit(device: Any, seconds: float) -> Any:
     """A simulator that plans its work is told to approximate, or refuse, what would take longer."""
     if not isinstance(device, str):
         return device
