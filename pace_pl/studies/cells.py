@@ -1,4 +1,4 @@
-"""What the studies of circuits share: cells that are planned, authorised together, then run."""
+"""The cells of a study, which are planned, approved together, and then run."""
 
 import inspect
 import logging
@@ -8,8 +8,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
+from pennylane.devices import Device
+
 from pace_pl.devices.backends.protocol import Backend
-from pace_pl.devices.factory import pin_device
+from pace_pl.devices.factory import DeviceLike, pin_device
 from pace_pl.devices.jobs.billing import BillingSession, Confirm
 from pace_pl.devices.jobs.ledger import Ledger
 from pace_pl.errors import CapacityError, InputError, PaceWarning
@@ -21,8 +23,8 @@ from pace_pl.solver.journal import Journal, Progress
 from pace_pl.solver.prepared import PreparedSolve
 from pace_pl.solver.task import resolve_settings
 from pace_pl.solver.training import PlannedCircuit
-from pace_pl.studies.inputs import Case, as_cases, check_names, digest, with_defaults
-from pace_pl.studies.manifest import with_manifest
+from pace_pl.studies.inputs import Case, check_names, digest, with_defaults
+from pace_pl.studies.manifest import AnyResult, with_manifest
 from pace_pl.studies.models import Model
 from pace_pl.studies.names import APPROXIMATE, EXACT, GIVEN, NO_CIRCUIT, OUT_OF_REACH
 from pace_pl.studies.time_limits import with_time_limit
@@ -33,7 +35,7 @@ _log = logging.getLogger("pace_pl.studies")
 
 @dataclass(eq=False)
 class Cell:
-    """One case under one choice of settings, and what came of it."""
+    """Hold one case under one choice of settings, and its results."""
 
     case: Case | Model
     labels: dict[str, Any]
@@ -58,7 +60,7 @@ class Cell:
 
     @contextmanager
     def attempt(self) -> Iterator[None]:
-        """Work that may not fit. Its caveats become notes, and the other cells still run."""
+        """Do work that may exceed a limit. That marks the cell, and any warnings become notes."""
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", PaceWarning)
             try:
@@ -69,11 +71,11 @@ class Cell:
                 self.notes.append(str(error))
         self.notes += [str(w.message) for w in caught if issubclass(w.category, PaceWarning)]
 
-    def open(self, device: Any) -> None:
+    def open(self, device: DeviceLike) -> None:
         """Presolve, formulate and plan the training."""
         if isinstance(self.case, Model) != (self.labels["formulation"] == GIVEN):
             self.status = NO_CIRCUIT
-            self.notes.append("Only a grid has formulations, and nothing else is given.")
+            self.notes.append("Only a grid has formulations, and any other case is under 'given'.")
             return
         with self.attempt():
             if isinstance(self.case, Model):
@@ -93,7 +95,7 @@ class Cell:
             self.values |= {"qubits": ansatz.qubits, "terms": ansatz.layout.terms}
 
     def record_simulation(self, backend: Backend) -> None:
-        """Say how the latest samples were made, unless that was exact."""
+        """Note how the latest samples were made, unless the simulation was exact."""
         simulation = backend.simulation
         if simulation["exact"]:
             return
@@ -106,18 +108,17 @@ class Cell:
 
 
 class Study:
-    """The cases, options and billing of one call."""
+    """Hold the cases, the options and the billing of one call of a study."""
 
     def __init__(
         self,
         name: str,
-        cases: Any,
+        cases: Sequence[Case | Model],
         options: dict[str, Any],
-        function: Callable[..., Any],
+        function: Callable[..., object],
         confirm: Confirm | None,
         progress: Progress | None,
         retry_failed: bool,
-        takes_models: bool = False,
     ) -> None:
         check_names(options, inspect.signature(function).parameters)
         self.name = name
@@ -127,7 +128,7 @@ class Study:
         if self.settings.method != "qaoa":
             raise InputError(f"The {name} study is about circuits, so method must be qaoa.")
         self._options: dict[str, Any] = options | {"seed": self.settings.seed}
-        self.cases: list[Any] = cases if takes_models else as_cases(cases)
+        self.cases = cases
         self.cells: list[Cell] = []
         self.billing = BillingSession(
             self.settings.budget, confirm, retry_failed=retry_failed, study=name
@@ -136,8 +137,8 @@ class Study:
         self._devices: list[str] = []
         self._certificates: dict[Problem, Certificate] = {}
 
-    def pin(self, device: Any) -> Any:
-        """Check a device, and settle what its name stands for."""
+    def pin(self, device: DeviceLike) -> str | Device:
+        """Check a device, and resolve its name once for the whole study."""
         device, backend = pin_device(device, self.billing)
         self.is_analytic &= backend.pennylane_device(1) is not None
         self.is_remote |= backend.remote
@@ -145,16 +146,18 @@ class Study:
         return device
 
     def depth(self, layers: int | None) -> int | None:
-        """1 unless given. Where a setting has a say in the depth, None leaves it to the solver."""
+        """Return `layers`, or else 1. Return None if a setting lets the solver choose."""
         settings = self.settings
         is_open = settings.grow or settings.max_layers or settings.initial_angles is not None
         return check_setting("layers", layers) or (None if is_open else 1)
 
-    def add(self, case: Case | Model, labels: dict[str, Any], device: Any, **defaults: Any) -> Cell:
-        """Open a cell with the study's options, but for `labels` that are settings."""
+    def add(
+        self, case: Case | Model, labels: dict[str, Any], device: DeviceLike, **defaults: object
+    ) -> Cell:
+        """Plan a cell with the study's options. Any label that is a setting overrides them."""
         varied = {k: value for k, value in labels.items() if k in OPTIONS and value != GIVEN}
         options, notes = with_defaults(self._options | varied, **defaults), []
-        options.setdefault("ramp_layers", 0)  # a study is of the circuit that is trained
+        options.setdefault("ramp_layers", 0)  # so that a preset's ramps replace no trained circuit
         formulation = options.get("formulation", self.settings.formulation)
         if self.settings.separators and not formulation.startswith("e2"):
             options["separators"] = False
@@ -166,7 +169,7 @@ class Study:
         return cell
 
     def add_price(self, cell: Cell, batches: Sequence[tuple[int, int]]) -> None:
-        """Price the (circuits, shots) that a cell will send, if its device is remote."""
+        """Add the price of the (circuits, shots) that a cell will send to a remote device."""
         circuit = cell.circuit
         if circuit.backend.remote and batches:
             tape = circuit.loss.outline()
@@ -174,7 +177,7 @@ class Study:
             self.billing.add(self._part(cell), estimate, circuit.device)
 
     def certificate(self, cell: Cell) -> Certificate:
-        """The optimum of a cell's case, which is proven once for the whole study."""
+        """Return the optimum of a cell's case, which is proven once for the whole study."""
         solve, problem = cell.solve, cell.solve.task.original
         if problem not in self._certificates:
             self._certificates[problem] = solve.certificate
@@ -182,7 +185,7 @@ class Study:
         return solve.certificate
 
     def run(self, work: Callable[[Cell, Ledger | None], None]) -> None:
-        """Approve the cost, and do `work` on each cell that is within reach."""
+        """Approve the cost, and do `work` on each cell that can run."""
         self.billing.approve()
         alive = [cell for cell in self.cells if cell.can_run]
         for done, cell in enumerate(alive):
@@ -197,8 +200,8 @@ class Study:
                 message = f"{self.name}: {count} of {len(self.cells)} cells are {status}."
                 warnings.warn(f"{message} Their notes say why.", PaceWarning, stacklevel=3)
 
-    def finish(self, result: Any, **fields: Any) -> Any:
-        """`result`, with its manifest. A setting that differs between cells is a list."""
+    def finish(self, result: AnyResult, **fields: object) -> AnyResult:
+        """Attach the manifest to `result`. A setting that differs between cells is a list."""
         used = [cell.settings.to_dict() for cell in self.cells]
         settings = {}
         for name in OPTIONS:
@@ -217,5 +220,6 @@ class Study:
         )
 
     def _part(self, cell: Cell) -> str:
+        """Return the key of a cell's job ledger. Stored ledgers are found by it."""
         case, settings = cell.case.describe(), cell.settings.identity()
         return digest([case, cell.labels, settings, self.arguments, self._devices])

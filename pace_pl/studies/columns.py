@@ -12,7 +12,7 @@ RESULT = (*OUTCOME, "optimum_mw", "gap", "shed_mw")
 
 
 def outcome_columns(rates: Mapping[str, Any], control: Mapping[str, Any] | None) -> dict[str, Any]:
-    """The rates and best cut of the circuit, and of random bits through the same repair."""
+    """Return the rates and best cut of the circuit, and of random bits after the same repair."""
     names = (*RATES, "cut_mw")
     return {name: rates[name] for name in names} | {
         f"control_{name}": (control or {}).get(name) for name in names
@@ -26,7 +26,7 @@ def gate_columns(compiled: Mapping[str, Any] | None) -> dict[str, Any]:
 
 
 def result_columns(result: Mapping[str, Any]) -> dict[str, Any]:
-    """From a Result's JSON document. A split that breaks a rule has no cut."""
+    """Return the columns of a Result's JSON document. A split that breaks a rule has no cut."""
     checks = result.get("checks")
     return outcome_columns(result, result["control"]) | {
         "cut_mw": result["cut_mw"] if result["feasible"] else None,
@@ -44,7 +44,7 @@ def as_table(
     numbers: Sequence[str],
     texts: Sequence[str],
 ) -> pd.DataFrame:
-    """The same columns and types, whatever the rows lack."""
+    """Return a table with these columns and types, even if the rows lack some of them."""
     table = pd.DataFrame(list(rows), columns=[*labels, *numbers, *texts])
     table[list(numbers)] = table[list(numbers)].astype(float)
     for name in texts:

@@ -1,6 +1,7 @@
 """The cost over a plane of params, with the optimiser's path."""
 
 from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,10 +9,12 @@ import numpy as np
 import xarray as xr
 
 from pace_pl.checking import checked
+from pace_pl.devices.factory import DeviceLike
 from pace_pl.devices.jobs.billing import Confirm
 from pace_pl.devices.jobs.ledger import Ledger
 from pace_pl.errors import InputError
 from pace_pl.qaoa.mixers import ValidMixer, XMixer
+from pace_pl.qaoa.parameters import Params
 from pace_pl.settings import check_setting
 from pace_pl.solver.journal import Progress
 from pace_pl.solver.records import Training
@@ -21,32 +24,32 @@ from pace_pl.studies.curvature import hessian
 from pace_pl.studies.datasets import SIZES, Variable, as_dataset
 from pace_pl.studies.inputs import interval
 from pace_pl.studies.models import as_subjects, formulation_axis, space_of
-from pace_pl.studies.planes import ParameterSpace, Plane
+from pace_pl.studies.planes import Direction, ParameterSpace, Plane
 from pace_pl.studies.surface import CircuitSurface, CostOptions, Surface, surface_of
 
 _POINTS, _POINTS_FROM_SHOTS = 64, 12
 
 
 def landscape(
-    cases: Any,
+    cases: object,
     *,
-    formulations: Any = None,
+    formulations: str | Iterable[str] | None = None,
     layers: int | None = None,
-    params: Any = None,
+    params: Params = None,
     points: int | None = None,
-    directions: Any = None,
+    directions: str | Sequence[Direction] | None = None,
     x_range: tuple[float, float] | None = None,
     y_range: tuple[float, float] | None = None,
     cost: str | None = None,
     scale: str = "normalised",
     cell_time: float = 60.0,
-    device: Any = None,
+    device: DeviceLike = None,
     confirm: Confirm | None = None,
     progress: Progress | None = None,
     retry_failed: bool = False,
     **options: Any,
 ) -> xr.Dataset:
-    """The cost of each case in each formulation, over a plane, with the optimiser's path.
+    """Evaluate the cost of each case and formulation over a plane, with the optimiser's path.
 
     With two params the plane is (γ, β). With more, or with `directions`, it is a slice through
     the trained params. The path descends the cost that is drawn; `steps=0` leaves it out. To
@@ -96,16 +99,7 @@ def landscape(
     """
     subjects = as_subjects(cases, params)
     names = formulation_axis(subjects, formulations, options)
-    study = Study(
-        "landscape",
-        subjects,
-        options,
-        landscape,
-        confirm,
-        progress,
-        retry_failed,
-        takes_models=True,
-    )
+    study = Study("landscape", subjects, options, landscape, confirm, progress, retry_failed)
     given, layers = study.settings.initial_angles, check_setting("layers", layers)
     usual_depth = 1 if given is None else len(given[0])
     depths = {s: layers or getattr(s, "layers", None) or usual_depth for s in subjects}
@@ -149,11 +143,11 @@ def landscape(
 
 @dataclass(frozen=True, eq=False)
 class _PlaneScan:
-    """The points at which every panel is drawn."""
+    """Hold the points at which every panel is evaluated."""
 
     x: np.ndarray
     y: np.ndarray
-    pair: Any
+    pair: Sequence[Direction]
     is_slice: bool
     seed: int | None
 
@@ -205,7 +199,7 @@ class _PlaneScan:
     def _evaluate(
         self, cell: Cell, surface: Surface, plane: Plane
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The cost as (y, x), and its slopes as (y, x, 2)."""
+        """Return the cost, of shape (y, x), and its slopes, of shape (y, x, 2)."""
         rows = self._rows(surface)
         points = plane.points(self.x, rows)
         if isinstance(surface, CircuitSurface) and not surface.is_analytic:
@@ -222,7 +216,7 @@ class _PlaneScan:
         return cube[..., 0], cube[..., 1:]
 
     def _rows(self, surface: Surface) -> np.ndarray:
-        """The y to evaluate: few at depth 1, where `⟨H⟩` is a short Fourier series in β."""
+        """Return the y to evaluate. A few suffice where the cost is a Fourier series in β."""
         waves: Any = () if self.is_slice else _beta_frequencies(surface)
         if not 0 < len(waves) < len(self.y):
             return self.y
@@ -276,7 +270,7 @@ class _PlaneScan:
 
 
 def _paths(training: Training, surface: Surface, plane: Plane) -> dict[str, Any]:
-    """Every start's steps on the plane, and the cost at each."""
+    """Return every start's steps on the plane, and the cost at each."""
     lengths = Counter(step.start for step in training.history)
     paths = np.full((len(lengths), max(lengths.values()), 3), np.nan)
     for start, length in lengths.items():

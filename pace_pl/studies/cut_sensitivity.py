@@ -1,5 +1,6 @@
 """The gradient of the expected cut in the branch weights, the penalty weights and the angles."""
 
+from collections.abc import Iterable
 from itertools import product
 from typing import Any
 
@@ -10,6 +11,7 @@ import pandas as pd
 
 from pace_pl.algebra.polynomial import Polynomial
 from pace_pl.checking import checked
+from pace_pl.devices.factory import DeviceLike
 from pace_pl.devices.jobs.billing import Confirm
 from pace_pl.devices.jobs.ledger import Ledger
 from pace_pl.encoding.formulation import Formulation
@@ -20,9 +22,10 @@ from pace_pl.settings import DEFAULT_FORMULATION, check_setting
 from pace_pl.solver.journal import Progress
 from pace_pl.studies import columns
 from pace_pl.studies.cells import Cell, Study
-from pace_pl.studies.inputs import axis
+from pace_pl.studies.inputs import as_cases, axis
 from pace_pl.studies.planes import angle_names
 from pace_pl.studies.surface import CircuitSurface, CostOptions
+from pace_pl.tracing import Array
 
 _LABELS = ("case", "formulation", "kind", "parameter")
 _NUMBERS = ("value", "gradient", "direct", "through_circuit", "effect_mw", "expected_cut_mw")
@@ -31,12 +34,12 @@ _TEXTS = ("unit", "element", "name", "status", "note")
 
 
 def sensitivity(
-    cases: Any,
+    cases: object,
     *,
-    formulations: Any = None,
+    formulations: str | Iterable[str] | None = None,
     layers: int | None = None,
     cell_time: float = 120.0,
-    device: Any = None,
+    device: DeviceLike = None,
     confirm: Confirm | None = None,
     progress: Progress | None = None,
     retry_failed: bool = False,
@@ -91,7 +94,9 @@ def sensitivity(
     cost_options = CostOptions(
         "energy", "normalised", checked("cell_time", cell_time, float, positive=True)
     )
-    study = Study("sensitivity", cases, options, sensitivity, confirm, progress, retry_failed)
+    study = Study(
+        "sensitivity", as_cases(cases), options, sensitivity, confirm, progress, retry_failed
+    )
     device = study.pin(device)
     study.arguments = {"cell_time": cell_time}
     defaults = {"layers": check_setting("layers", layers), "training_time": cell_time}
@@ -112,7 +117,7 @@ def _plan(study: Study, cell: Cell, cost_options: CostOptions) -> CircuitSurface
     surface, formulation = CircuitSurface(cell, cost_options), cell.solve.formulation
     circuits = 1
     if not surface.is_analytic:
-        # Every pair that some weight could couple has a gate, even where it carries nothing today.
+        # Every pair that some weight could couple has a gate, even if its coefficient is 0.
         terms = (term for _, term in _penalties(formulation).values())
         widest = sum(terms, formulation.polynomial) + formulation.indicators.cut(
             1 + formulation.indicators.weights
@@ -125,7 +130,7 @@ def _plan(study: Study, cell: Cell, cost_options: CostOptions) -> CircuitSurface
 
 
 def _penalties(formulation: Formulation) -> dict[str, tuple[float, Polynomial]]:
-    """The weight and the term of each penalty in H.
+    """Return the weight and the term of each penalty in H.
 
     Each node has a validity weight of its own. They move together, and their mean is given.
     """
@@ -152,8 +157,8 @@ def _differentiate(cell: Cell, surface: CircuitSurface, ledger: Ledger | None) -
         cell.notes.append("The gradient is by parameter shift, two circuits a gate.")
         estimator = ParameterShift(surface.sample_all, cell.settings.shots).replace(by_layer=True)
 
-    def expected_cut(in_cut: Any, in_phase: Any, in_penalties: Any, angles: Any) -> Any:
-        """Each of the first three is a change in MW: of the flows, or of the penalty weights."""
+    def expected_cut(in_cut: Array, in_phase: Array, in_penalties: Array, angles: Array) -> Array:
+        """Return C after changes in MW to the flows in C, those in H, and the penalty weights."""
         phase = formulation.polynomial + y.cut(in_phase)
         phase += sum(
             by * term for by, (_, term) in zip(in_penalties, penalties.values(), strict=True)
@@ -164,9 +169,9 @@ def _differentiate(cell: Cell, surface: CircuitSurface, ledger: Ledger | None) -
         return loss.with_estimator(estimator)(angles)[0]
 
     both = jax.value_and_grad(expected_cut, argnums=(0, 1, 2, 3))
-    still = jnp.zeros(len(y.weights))
+    unchanged = jnp.zeros(len(y.weights))
     cut, slopes = (jax.jit(both) if surface.is_analytic else both)(
-        still, still, jnp.zeros(len(penalties)), angles
+        unchanged, unchanged, jnp.zeros(len(penalties)), angles
     )
     direct, through, by_penalty, by_angle = (np.ravel(part).tolist() for part in slopes)
     found = []

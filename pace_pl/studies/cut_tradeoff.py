@@ -1,7 +1,7 @@
 """What a tighter operating rule costs in cut, and what it does to the islands' AC checks."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import pandas as pd
@@ -13,6 +13,7 @@ from pace_pl.islanding.margins import exchange_by_bus, margins
 from pace_pl.islanding.problem import Problem
 from pace_pl.islanding.rules import MaxExchange, MinReserve, Rule
 from pace_pl.settings import Settings
+from pace_pl.solver.journal import Progress
 from pace_pl.solver.solve import solve
 from pace_pl.studies import columns
 from pace_pl.studies.inputs import SEED, as_cases, as_list, check_names
@@ -27,15 +28,15 @@ _RESOLUTION_MW = 0.01  # splits nearer than this in exchange or reserve are one 
 
 
 def tradeoff(
-    cases: Any,
+    cases: object,
     *,
     against: str = "exchange",
-    limits: Any = None,
+    limits: float | Iterable[float] | None = None,
     solves: int = 20,
-    progress: Callable[[str, int, int], Any] | None = None,
+    progress: Progress | None = None,
     **options: Any,
 ) -> pd.DataFrame:
-    """The front of cut against exchange or reserve, with the AC verdict of each point.
+    """Trace the front of cut against exchange or reserve, with the AC verdict of each point.
 
     Each point is the MILP's least cut under `MaxExchange(limit)` or `MinReserve(limit)`, on top
     of any rules that the case has.
@@ -74,7 +75,8 @@ def tradeoff(
     options = {"method": "exact", "seed": SEED} | options
     settings, studied = Settings.resolve(**options), as_cases(cases)
     found: list[Row] = []
-    each = solves if limits is None else len(limits := as_list("limits", limits))
+    limits = None if limits is None else as_list("limits", limits)
+    each = solves if limits is None else len(limits)
     for index, case in enumerate(studied):
         front, points = _Front(case.problem, against, options, settings.count_offline), []
         for point in front.trace(solves) if limits is None else front.at(limits):
@@ -94,7 +96,7 @@ def tradeoff(
 
 
 class _Front:
-    """A `level` is an exchange, or minus a reserve, so that a lower one is always tighter."""
+    """Trace one case's front. A *level* is an exchange or minus a reserve, so lower is tighter."""
 
     def __init__(
         self, problem: Problem, against: str, options: dict[str, Any], count_offline: bool
@@ -111,7 +113,8 @@ class _Front:
     def trace(self, solves: int) -> Iterator[Row]:
         """Halve the widest gap between the levels that are settled, until none is left.
 
-        A gap whose middle gave nothing new is likely empty, which one solve at its top proves.
+        If the middle of a gap gave no new split, the gap is probably empty. One solve at its top
+        proves that.
         """
         yield (first := self._solve(None))
         if "cut_mw" not in first:
@@ -136,7 +139,7 @@ class _Front:
             self._gaps.append((low, high, at_top))
 
     def _tightest(self) -> float:
-        """No exchange is below 0, and no limited island has more reserve than all limited units."""
+        """Return a bound on the level: no exchange, or all that the limited units can give."""
         if self._against == "exchange":
             return 0.0
         grid = self._problem.grid
@@ -144,7 +147,7 @@ class _Front:
         return -units - sum(max(bus.link_mw - bus.load_mw, 0) for bus in grid.buses)
 
     def pruned(self, points: list[Row]) -> list[Row]:
-        """The splits that none is as good as in all ways, then the loosest limit without one."""
+        """Return the splits that no other dominates, then the loosest limit with no split."""
         splits = sorted((p for p in points if "cut_mw" in p), key=self._level)
         kept: list[Row] = []
         for point in splits:

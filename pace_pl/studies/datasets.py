@@ -1,6 +1,6 @@
-"""From the cells of a study to an xarray Dataset."""
+"""The cells of a study as an xarray Dataset."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from pace_pl.studies.cells import Cell
 
 
 class Variable(NamedTuple):
-    """A value of each cell: what it is, its unit, and its dimensions beyond those of the cells."""
+    """Describe a value of each cell: its name, its unit and any dimensions of its own."""
 
     long_name: str
     units: str = "1"
@@ -25,9 +25,12 @@ SIZES = {
 
 
 def as_dataset(
-    cells: Sequence[Cell], coords: dict[str, Any], variables: Mapping[str, Variable]
+    cells: Sequence[Cell], coords: Mapping[str, Sized], variables: Mapping[str, Variable]
 ) -> xr.Dataset:
-    """`cells` are in the order of their labels' product. What a cell lacks is NaN."""
+    """Return a Dataset of cells that are in the order of their labels' product.
+
+    A value that a cell lacks is NaN.
+    """
     outer = ("case", *cells[0].labels)
     shape = tuple(len(coords[name]) for name in outer)
     rows = [cell.row for cell in cells]

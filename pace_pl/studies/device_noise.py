@@ -1,14 +1,16 @@
 """One trained circuit, sampled on several devices."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pennylane.devices import Device
 
 from pace_pl.checking import checked
 from pace_pl.devices.device import PaceDevice
-from pace_pl.devices.factory import DEFAULT, open_backend
+from pace_pl.devices.factory import DEFAULT, DeviceLike, open_backend
 from pace_pl.devices.jobs.billing import Confirm
 from pace_pl.devices.jobs.ledger import Ledger
 from pace_pl.devices.names import DeviceString
@@ -22,7 +24,8 @@ from pace_pl.solver.records import Training
 from pace_pl.solver.training import PlannedCircuit
 from pace_pl.studies import columns
 from pace_pl.studies.cells import Cell, Study
-from pace_pl.studies.inputs import Case, as_list, axis
+from pace_pl.studies.inputs import Case, as_cases, as_list, axis
+from pace_pl.studies.models import Model
 from pace_pl.studies.names import PUBLISHED_CHIP
 from pace_pl.studies.time_limits import sampling_seconds
 
@@ -41,10 +44,10 @@ _TEXTS = ("compiled_for", "method_used", "status", "note")
 
 
 def noise(
-    cases: Any,
+    cases: object,
     *,
-    devices: Any = None,
-    formulations: Any = None,
+    devices: DeviceLike | Iterable[DeviceLike] = None,
+    formulations: str | Iterable[str] | None = None,
     layers: int | None = None,
     mitigate: bool = True,
     cell_time: float = 120.0,
@@ -93,7 +96,7 @@ def noise(
     listed = as_list("devices", (DEFAULT, PUBLISHED_CHIP) if devices is None else devices)
     mitigate = check_setting("mitigate", mitigate)
     cell_time = checked("cell_time", cell_time, float, positive=True)
-    study = Study("noise", cases, options, noise, confirm, progress, retry_failed)
+    study = Study("noise", as_cases(cases), options, noise, confirm, progress, retry_failed)
     variants = [way for device in listed for way in _variants(study.pin(device), mitigate)]
     study.arguments = {"mitigate": mitigate, "cell_time": cell_time}
 
@@ -113,8 +116,8 @@ def noise(
     return study.finish(table, circuits=angles)
 
 
-def _variants(device: Any, mitigate: bool) -> list[tuple[Any, bool]]:
-    """A device as it is, and mitigated if it has readout errors to mitigate."""
+def _variants(device: str | Device, mitigate: bool) -> list[tuple[str | Device, bool]]:
+    """Return the device without mitigation, and with it too if it has readout errors."""
     if isinstance(device, str | PaceDevice):
         string = DeviceString.parse(device if isinstance(device, str) else device.name)
         if "mitigate" in string.options:
@@ -130,7 +133,7 @@ def _variants(device: Any, mitigate: bool) -> list[tuple[Any, bool]]:
 
 @dataclass(eq=False)
 class _Comparison:
-    """The cells of one circuit. The first that is within reach trains it for all."""
+    """Hold the cells of one circuit. The first cell that can run trains it for all."""
 
     first: PlannedCircuit | None = None
     optimum_mw: float | None = None
@@ -141,9 +144,9 @@ class _Comparison:
     def plan(
         cls,
         study: Study,
-        case: Case,
+        case: Case | Model,
         name: str,
-        variants: list[tuple[Any, bool]],
+        variants: list[tuple[str | Device, bool]],
         layers: int | None,
         cell_time: float,
     ) -> "_Comparison":
@@ -192,7 +195,7 @@ class _Comparison:
 
 
 def _energy(formulation: Formulation, samples: Samples) -> tuple[float, float]:
-    """The mean of H in MW, and its standard error."""
+    """Return the mean of H in MW, and its standard error."""
     energies = formulation.scale * formulation.ising.energies(samples.bits)
     mean = float(samples.shares @ energies)
     variance = float(samples.shares @ (energies - mean) ** 2)

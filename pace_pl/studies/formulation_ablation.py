@@ -1,5 +1,6 @@
 """The six formulations side by side: what each costs, and what it finds."""
 
+from collections.abc import Iterable
 from importlib.util import find_spec
 from itertools import product
 from typing import Any
@@ -8,7 +9,7 @@ import pandas as pd
 
 from pace_pl.checking import checked
 from pace_pl.devices.backends.protocol import Backend
-from pace_pl.devices.factory import open_backend
+from pace_pl.devices.factory import DeviceLike, open_backend
 from pace_pl.devices.jobs.billing import Confirm
 from pace_pl.devices.jobs.ledger import Ledger
 from pace_pl.records import to_plain
@@ -17,7 +18,7 @@ from pace_pl.solver.journal import Progress
 from pace_pl.solver.resources import count_resources
 from pace_pl.studies import columns
 from pace_pl.studies.cells import Cell, Study
-from pace_pl.studies.inputs import axis
+from pace_pl.studies.inputs import as_cases, axis
 from pace_pl.studies.names import APPROXIMATE, EXACT, NO_CIRCUIT, OUT_OF_REACH, PUBLISHED_CHIP
 from pace_pl.studies.time_limits import sampling_seconds
 
@@ -28,14 +29,14 @@ _WORST_FIRST = (OUT_OF_REACH, NO_CIRCUIT, APPROXIMATE, EXACT)
 
 
 def ablation(
-    cases: Any,
+    cases: object,
     *,
-    formulations: Any = None,
-    seeds: Any = None,
+    formulations: str | Iterable[str] | None = None,
+    seeds: int | Iterable[int] | None = None,
     layers: int | None = None,
-    target: Any = None,
+    target: DeviceLike = None,
     cell_time: float = 10.0,
-    device: Any = None,
+    device: DeviceLike = None,
     confirm: Confirm | None = None,
     progress: Progress | None = None,
     retry_failed: bool = False,
@@ -86,7 +87,7 @@ def ablation(
     names = axis("formulations", formulations, "formulation", options, FORMULATIONS)
     seeds = axis("seeds", seeds, "seed", options, (1, 2, 3))
     cell_time = checked("cell_time", cell_time, float, positive=True)
-    study = Study("ablation", cases, options, ablation, confirm, progress, retry_failed)
+    study = Study("ablation", as_cases(cases), options, ablation, confirm, progress, retry_failed)
     device = study.pin(device)
     compiler = _compiler(target, study, device)
     study.arguments = {"target": compiler.name, "cell_time": cell_time}
@@ -111,8 +112,8 @@ def ablation(
     return study.finish(table)
 
 
-def _compiler(target: Any, study: Study, device: Any) -> Backend:
-    """The back end that counts the gates. Nothing is sent to it."""
+def _compiler(target: DeviceLike, study: Study, device: DeviceLike) -> Backend:
+    """Return the back end that counts the gates. Nothing is sent to it."""
     if target is None:
         has_chip = isinstance(device, str) and device.startswith("ibm:")
         stand_in = not (has_chip or study.is_remote) and find_spec("qiskit_ibm_runtime")
@@ -121,7 +122,7 @@ def _compiler(target: Any, study: Study, device: Any) -> Backend:
 
 
 def _count_gates(cells: list[Cell], compiler: Backend) -> None:
-    """Seeds that end with the same circuit share one compilation."""
+    """Add the gate counts. Seeds that end with the same circuit share one compilation."""
     counted = {}
     for cell in (cell for cell in cells if "layers" in cell.values):
         formulation, layers = cell.solve.formulation, cell.values["layers"]
@@ -142,7 +143,7 @@ def _solve(cell: Cell, ledger: Ledger | None) -> None:
 
 
 def _summarise(runs: pd.DataFrame) -> pd.DataFrame:
-    """One row for each case and formulation."""
+    """Return one row for each case and formulation."""
     cells = runs.groupby(["case", "formulation"], sort=False)
     table = cells[list(_SIZES)].mean()
     is_default = table.index.get_level_values("formulation") == DEFAULT_FORMULATION

@@ -1,5 +1,6 @@
 """How trainable each circuit is: its gradients at random angles, its optimum and its starts."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
@@ -9,9 +10,11 @@ import xarray as xr
 from scipy.optimize import minimize
 
 from pace_pl.checking import checked
+from pace_pl.devices.factory import DeviceLike
 from pace_pl.devices.jobs.billing import Confirm
 from pace_pl.devices.jobs.ledger import Ledger
 from pace_pl.errors import CapacityError
+from pace_pl.qaoa.parameters import Params
 from pace_pl.qaoa.pytree import flatten_params
 from pace_pl.qaoa.restarts import train_restarts
 from pace_pl.solver.journal import Progress
@@ -31,11 +34,11 @@ _POLISH_STEPS = 100
 
 
 def trainability(
-    cases: Any,
+    cases: object,
     *,
-    formulations: Any = None,
-    depths: Any = None,
-    params: Any = None,
+    formulations: str | Iterable[str] | None = None,
+    depths: int | Iterable[int] | None = None,
+    params: Params = None,
     samples: int | None = None,
     gamma_range: tuple[float, float] = planes.GAMMA_RANGE,
     beta_range: tuple[float, float] = planes.BETA_RANGE,
@@ -43,13 +46,13 @@ def trainability(
     cost: str | None = None,
     scale: str = "normalised",
     cell_time: float = 15.0,
-    device: Any = None,
+    device: DeviceLike = None,
     confirm: Confirm | None = None,
     progress: Progress | None = None,
     retry_failed: bool = False,
     **options: Any,
 ) -> xr.Dataset:
-    """Gradients at uniformly random params, for each case, formulation and depth.
+    """Sample gradients at uniformly random params, for each case, formulation and depth.
 
     With them come the variance and its decay in qubits and in depth, the share of random `starts`
     that reach the best optimum found in `steps`, and there the eigenvalues of the Hessian and of
@@ -107,16 +110,7 @@ def trainability(
     has_depths = depths is not None or "layers" in options
     own = [1 if getattr(s, "is_function", False) else getattr(s, "layers", None) for s in subjects]
     depths = sorted(axis("depths", depths, "layers", options, own if all(own) else _DEPTHS))
-    study = Study(
-        "trainability",
-        subjects,
-        options,
-        trainability,
-        confirm,
-        progress,
-        retry_failed,
-        takes_models=True,
-    )
+    study = Study("trainability", subjects, options, trainability, confirm, progress, retry_failed)
     cost_options, device = CostOptions.choose(cost, scale, cell_time, study), study.pin(device)
     depths = depths if has_depths or study.is_analytic else depths[:1]
     if samples is None:
@@ -155,7 +149,7 @@ def trainability(
 
 @dataclass(frozen=True, eq=False)
 class _GradientSampling:
-    """How many params to draw, and from what range of γ and of β."""
+    """Hold how many params to draw, and the ranges of γ and of β to draw them from."""
 
     samples: int
     box: np.ndarray

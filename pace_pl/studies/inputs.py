@@ -1,4 +1,4 @@
-"""What a user hands to a study, checked and put in one form."""
+"""The cases and arguments that a user gives to a study, checked and put in one form."""
 
 import hashlib
 import json
@@ -25,14 +25,14 @@ _LARGE_CASES = ("case1354pegase", "case2869pegase")
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """A problem, under a label that no other case of the study has."""
+    """Hold a problem, under a label that no other case of the study has."""
 
     label: str
     problem: Problem
 
     @cached_property
     def fingerprint(self) -> str:
-        """It changes with the grid's file, its flows, the groups and the rules."""
+        """A hash of the grid's file, its flows, the groups and the rules."""
         grid, working = self.problem.grid, self.problem.working
         file = Path(grid.origin or "")
         # Saved keys were made without idle storage among the units, and without outages.
@@ -65,7 +65,7 @@ class Case:
         }
 
 
-def _state(point: Grid) -> list[Any]:
+def _state(point: Grid) -> list[object]:
     return [
         [f"{bus.load_mw:.4f} {bus.load_mvar:.4f}" for bus in point.buses],
         [f"{branch.flow_mw:.4f}" for branch in point.branches],
@@ -73,13 +73,13 @@ def _state(point: Grid) -> list[Any]:
     ]
 
 
-def digest(value: Any) -> str:
-    """A short hash of plain values."""
+def digest(value: object) -> str:
+    """Return a short hash of plain values."""
     return hashlib.sha256(json.dumps(to_plain(value), sort_keys=True).encode()).hexdigest()[:20]
 
 
-def as_cases(cases: Any) -> list[Case]:
-    """From one case, a list of them, or a mapping from labels to them.
+def as_cases(cases: object) -> list[Case]:
+    """Read one case, a list of them, or a mapping from labels to them.
 
     A case is a Problem, or anything that `load_grid` opens and that has built-in groups.
     """
@@ -87,10 +87,12 @@ def as_cases(cases: Any) -> list[Case]:
     return distinct_cases((label or problem.grid.name, problem) for label, problem in problems)
 
 
-def labelled(cases: Any) -> list[tuple[str | None, Any]]:
-    """Each thing to study, after its label if it has one."""
+def labelled(cases: object) -> list[tuple[str | None, object]]:
+    """Return the label, or None, and the case for each of `cases`."""
     if type(cases) is dict and "bus" not in cases:  # a PYPOWER case is a dict too
-        found: list[tuple[str | None, Any]] = [(str(label), case) for label, case in cases.items()]
+        found: list[tuple[str | None, object]] = [
+            (str(label), case) for label, case in cases.items()
+        ]
     else:
         found = [(None, case) for case in (cases if isinstance(cases, list | tuple) else [cases])]
     if not found:
@@ -99,7 +101,7 @@ def labelled(cases: Any) -> list[tuple[str | None, Any]]:
 
 
 def standard_cases() -> list[str]:
-    """The built-in cases of 9 to 300 buses."""
+    """Return the names of the built-in cases of 9 to 300 buses."""
     return [name for name in BUILTIN_CASES if name not in _LARGE_CASES]
 
 
@@ -120,23 +122,23 @@ def distinct_labels(names: Iterable[str]) -> list[str]:
     return found
 
 
-def as_problem(case: Any) -> Problem:
+def as_problem(case: object) -> Problem:
     return case if isinstance(case, Problem) else Problem(load_grid(case))
 
 
-def as_list(name: str, values: Any) -> list[Any]:
-    """One value or several, each once."""
-    several = isinstance(values, Iterable) and not isinstance(values, str | Mapping)
-    listed = list(values) if several else [values]
+def as_list(name: str, values: object) -> list[Any]:
+    """Return one value or several as a list without repeats."""
+    is_text_or_table = isinstance(values, str | Mapping)
+    listed = list(values) if isinstance(values, Iterable) and not is_text_or_table else [values]
     if not listed:
         raise InputError(f"{name} is empty. Give at least one value.")
     return [value for index, value in enumerate(listed) if value not in listed[:index]]
 
 
 def axis(
-    plural: str, given: Any, setting: str, options: dict[str, Any], default: Iterable[Any]
+    plural: str, given: object, setting: str, options: dict[str, Any], default: Iterable[object]
 ) -> list[Any]:
-    """The values of a setting that a study varies. The setting itself is taken from `options`."""
+    """Return the values of a setting that a study varies, and remove it from `options`."""
     if setting in options:
         if given is not None:
             raise InputError(f"Give {plural} or {setting}, not both.")
@@ -145,8 +147,8 @@ def axis(
     return [check_setting(setting, value) for value in values]
 
 
-def with_defaults(options: dict[str, Any], **defaults: Any) -> dict[str, Any]:
-    """`options`, over a study's own `defaults`, which give way to a preset too.
+def with_defaults(options: dict[str, Any], **defaults: object) -> dict[str, Any]:
+    """Add a study's own `defaults` to `options`, except those that the preset sets.
 
     The AC checks concern the split and not the circuit, so they are off unless asked for.
     """
@@ -156,13 +158,13 @@ def with_defaults(options: dict[str, Any], **defaults: Any) -> dict[str, Any]:
 
 
 def check_names(options: Iterable[str], own: Collection[str]) -> None:
-    """Refuse what is neither a setting nor one of the study's `own` arguments."""
+    """Refuse any name that is neither a setting nor one of the study's `own` arguments."""
     for name in sorted(set(options) - OPTIONS.keys()):
         raise InputError(f"There is no option {name!r}.{suggest(name, [*own, *OPTIONS])}")
 
 
 def interval(name: str, value: Any) -> tuple[float, float]:
-    """Two finite numbers, the lower first."""
+    """Check that `value` is two finite numbers, the lower first, and return them."""
     try:
         low, high = (float(end) for end in value)
     except (TypeError, ValueError):

@@ -1,4 +1,4 @@
-"""The record of what made a study's result: cases, arguments, settings, seeds and versions."""
+"""The manifest: the cases, arguments, settings, seeds and versions behind a study's result."""
 
 import json
 import platform
@@ -7,10 +7,18 @@ from contextlib import suppress
 from datetime import UTC, datetime
 from functools import cache
 from importlib.metadata import PackageNotFoundError, version
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, TypeVar
 
 from pace_pl.errors import InputError
 from pace_pl.records import to_plain
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+StudyResult: TypeAlias = "pd.DataFrame | xr.Dataset"
+AnyResult = TypeVar("AnyResult", bound=StudyResult)
+Manifest: TypeAlias = dict[str, Any]  # a JSON document
 
 FORMAT = 1
 _PACKAGES = (
@@ -20,9 +28,15 @@ _PACKAGES = (
 )
 
 
+class Described(Protocol):
+    """A case that can describe itself for the manifest."""
+
+    def describe(self) -> dict[str, Any]: ...
+
+
 @cache
 def versions() -> dict[str, str]:
-    """Python, and each installed package that can change a number."""
+    """Return the versions of Python and of each installed package that can change a number."""
     found = {"python": platform.python_version()}
     for package in _PACKAGES:
         with suppress(PackageNotFoundError):
@@ -30,7 +44,9 @@ def versions() -> dict[str, str]:
     return found
 
 
-def with_manifest(result: Any, study: str, cases: Iterable[Any], **fields: Any) -> Any:
+def with_manifest(
+    result: AnyResult, study: str, cases: Iterable[Described], **fields: object
+) -> AnyResult:
     """Attach the manifest as JSON text, which pandas and NetCDF files can both carry."""
     document = {
         "format": FORMAT,
@@ -44,8 +60,8 @@ def with_manifest(result: Any, study: str, cases: Iterable[Any], **fields: Any) 
     return result
 
 
-def read_manifest(result: Any) -> dict[str, Any]:
-    """The manifest of what a study returned."""
+def read_manifest(result: object) -> Manifest:
+    """Return the manifest of a study's result."""
     text = getattr(result, "attrs", {}).get("manifest")
     if not isinstance(text, str):
         raise InputError(

@@ -1,19 +1,21 @@
-"""Things to study that are no grids: Hamiltonians, polynomials, ansätze, losses and functions."""
+"""Cases that are not grids: Hamiltonians, polynomials, ansätze, losses and functions."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 import pennylane as qml
 
+from pace_pl.devices.factory import DeviceLike
 from pace_pl.errors import InputError
+from pace_pl.islanding.problem import Problem
 from pace_pl.qaoa.ansatz import QAOA
-from pace_pl.qaoa.losses import FunctionLoss, Lagrangian, as_floats, as_loss, lagrangian
+from pace_pl.qaoa.losses import FunctionLoss, Lagrangian, Loss, as_floats, as_loss, lagrangian
 from pace_pl.qaoa.mixers import HamiltonianMixer
-from pace_pl.qaoa.parameters import SharedAngles
+from pace_pl.qaoa.parameters import Params, SharedAngles
 from pace_pl.qaoa.schedules import ramp_starts
 from pace_pl.settings import FORMULATIONS, Settings
 from pace_pl.solver.planning import open_devices, with_defaults_chosen
@@ -22,17 +24,19 @@ from pace_pl.studies.inputs import Case, as_problem, axis, digest, distinct_labe
 from pace_pl.studies.names import GIVEN
 from pace_pl.studies.planes import ParameterSpace
 
-_FOR_GRIDS = ("presolve", "mixer", "separators", "connectivity")
+Subject: TypeAlias = QAOA | Loss
+
+_FOR_GRIDS = ("formulation", "presolve", "mixer", "separators", "connectivity")
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """`subject` is an ansatz, a Lagrangian, or a function whose `params` may be known."""
+    """Hold a case that is not a grid: an ansatz, a Lagrangian, or a function and its `params`."""
 
     label: str
-    subject: Any
+    subject: Subject
     layers: int | None  # its own depth, where it has one
-    params: Any = None
+    params: Params = None
 
     @property
     def is_function(self) -> bool:
@@ -42,21 +46,25 @@ class Model:
     def is_loss(self) -> bool:
         return not isinstance(self.subject, QAOA)
 
-    def circuit(self, settings: Settings, device: Any) -> PlannedCircuit:
+    @property
+    def ansatz(self) -> QAOA | None:
+        return self.subject if isinstance(self.subject, QAOA) else self.subject.ansatz
+
+    def circuit(self, settings: Settings, device: DeviceLike) -> PlannedCircuit:
         loss = self.subject
         if isinstance(loss, QAOA):
             cvar, share = settings.cvar, settings.mean_share
             loss = lagrangian(loss, cvar=cvar, mean_share=share, fallback_shots=settings.shots)
+        assert isinstance(loss, Lagrangian)
         backend, simulator = open_devices(device, settings, loss.ansatz.qubits)
         return with_defaults_chosen(PlannedCircuit(loss, settings, backend, simulator))
 
     @cached_property
     def fingerprint(self) -> str | None:
-        """It changes with the terms, their coefficients and the kind of ansatz."""
-        if self.is_function:
+        """A hash of the terms, their coefficients and the kind of ansatz."""
+        ansatz, subject = self.ansatz, self.subject
+        if ansatz is None:
             return None
-        ansatz = getattr(self.subject, "ansatz", self.subject)
-        subject = self.subject
         if isinstance(subject, Lagrangian):
             subject = subject.with_scores()
         # Ledgers are found by this digest, and stored ones leave out a mixer's coefficients.
@@ -69,20 +77,20 @@ class Model:
         return {"case": self.label, "origin": None, "given": given, "fingerprint": self.fingerprint}
 
 
-def as_subjects(cases: Any, params: Any = None) -> list[Case | Model]:
-    """As `as_cases`, where each may also be a model. `params` are those of any function."""
+def as_subjects(cases: object, params: Params = None) -> list[Case | Model]:
+    """Read cases that may be grids or models. `params` are those of any function."""
     found = [(label, _read(case)) for label, case in labelled(cases)]
     labels = distinct_labels(label or name for label, (name, _, _) in found)
     if params is not None and not any(isinstance(what, FunctionLoss) for _, (_, what, _) in found):
         raise InputError("params gives the shape of a function's argument, and there is none.")
     return [
-        Model(label, what, layers, params) if callable(what) else Case(label, what)
+        Case(label, what) if isinstance(what, Problem) else Model(label, what, layers, params)
         for label, (_, (_, what, layers)) in zip(labels, found, strict=True)
     ]
 
 
-def _read(case: Any) -> tuple[str, Any, int | None]:
-    """Its name, its subject or its Problem, and its own depth."""
+def _read(case: object) -> tuple[str, Subject | Problem, int | None]:
+    """Return a case's name, its Problem or subject, and its own depth."""
     if isinstance(case, QAOA):
         return "ansatz", case, case.layers
     if isinstance(case, qml.operation.Operator) or hasattr(case, "ising"):
@@ -98,26 +106,24 @@ def _read(case: Any) -> tuple[str, Any, int | None]:
 
 
 def space_of(subject: Case | Model, layers: int) -> ParameterSpace:
-    """The params at a depth, before any circuit is built: a schedule, unless they are known not."""
-    if isinstance(subject, Model) and not subject.is_function:
-        ansatz = getattr(subject.subject, "ansatz", subject.subject).with_layers(layers)
+    """Return the space of params at a depth, before any circuit is built."""
+    if isinstance(subject, Model) and subject.ansatz is not None:
+        ansatz = subject.ansatz.with_layers(layers)
         return ParameterSpace(ansatz.init(), isinstance(ansatz.parameters, SharedAngles))
     if isinstance(subject, Model) and subject.params is not None:
         return ParameterSpace(as_floats(subject.params), False)
     return ParameterSpace(ramp_starts(layers)[0], True)
 
 
-def formulation_axis(subjects: Iterable[Any], given: Any, options: dict[str, Any]) -> list[str]:
-    """The formulations of the grids, and one more place for all that is no grid."""
+def formulation_axis(
+    subjects: Iterable[Case | Model], given: object, options: dict[str, Any]
+) -> list[str]:
+    """Return the formulations of the grids, and then `GIVEN` if some case is not a grid."""
     kinds = {type(subject) for subject in subjects}
     if Case in kinds:
         names = axis("formulations", given, "formulation", options, FORMULATIONS)
         return names + [GIVEN] * (Model in kinds)
-    weights = [name for name in options if name.endswith("_weight")]
-    for name in (
-        ["formulations"] * (given is not None)
-        + weights
-        + [*options.keys() & {"formulation", *_FOR_GRIDS}]
-    ):
+    misplaced = [name for name in options if name in _FOR_GRIDS or name.endswith("_weight")]
+    for name in misplaced if given is None else ["formulations"]:
         raise InputError(f"{name} applies to grids, and none is studied. Build it into the ansatz.")
     return [GIVEN]

@@ -1,4 +1,4 @@
-"""The words that a study takes and gives. Nothing is imported, so `--help` can use them."""
+"""The names that studies take and give. This file imports nothing, so `--help` can use it."""
 
 COSTS = ("energy", "objective")
 SCALES = ("normalised", "mw")
@@ -9,9 +9,9 @@ TRADEOFF_SETTINGS = (
 )
 PUBLISHED_CHIP = "ibm:fake_marrakesh"  # the noise model of the chip that the paper used
 PUBLISHED_CHIP_QUBITS = 156
-GIVEN = "given"  # in place of a formulation, where what is studied is no grid
+GIVEN = "given"  # stands for the formulation of a case that is not a grid
 
-# What a row or a panel stands on.
+# The status of a cell.
 EXACT = "exact"  # an exact simulation; rates still carry the error of their shots
 SAMPLED = "from shots"  # a mean or a gradient that was estimated from exact samples
 APPROXIMATE = "approximate"  # a truncated simulation, a noise model or noisy hardware

@@ -1,14 +1,20 @@
-"""The space of params as vectors, and planes through it, on which a landscape is drawn."""
+"""Params as vectors, and the planes through them on which a landscape is drawn."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import numpy as np
 
 from pace_pl.errors import InputError
+from pace_pl.qaoa.parameters import Params
 from pace_pl.qaoa.pytree import flatten_params
+from pace_pl.solver.records import Schedule
+from pace_pl.tracing import Array
+
+Direction: TypeAlias = str | Params  # a name, or a number for each param
 
 GAMMA_RANGE = (0.0, np.pi)  # (-γ, -β) gives the same cost, so negative γ adds nothing
 BETA_RANGE = (-np.pi / 2, np.pi / 2)  # one period of the X mixer
@@ -18,9 +24,12 @@ _HESSIAN = re.compile(r"hessian(-?[1-9]\d*)")
 
 @dataclass(frozen=True, eq=False)
 class ParameterSpace:
-    """Params like `example`, as vectors. A *schedule* is `[gammas, betas]`, one of each a layer."""
+    """Convert between vectors and params that are shaped like `example`.
 
-    example: Any
+    A *schedule* is `[gammas, betas]`, with one of each for a layer.
+    """
+
+    example: Params
     is_schedule: bool
 
     @property
@@ -45,7 +54,7 @@ class ParameterSpace:
         has_halves = getattr(example, "shape", ())[:1] == (2,)
         return has_halves & (np.arange(self.size) >= self.size / 2)
 
-    def params(self, vector: Any) -> Any:
+    def params(self, vector: Array) -> Params:
         leaves, tree = jax.tree.flatten(self.example)
         ends = np.cumsum([np.size(leaf) for leaf in leaves])
         parts = (vector[end - np.size(leaf) : end] for leaf, end in zip(leaves, ends, strict=True))
@@ -53,47 +62,47 @@ class ParameterSpace:
             tree, [p.reshape(np.shape(x)) for p, x in zip(parts, leaves, strict=True)]
         )
 
-    def vector(self, angles: Any) -> np.ndarray:
-        """From a training's record. A shallower schedule gains layers that do nothing."""
+    def vector(self, angles: Schedule) -> np.ndarray:
+        """Flatten a training's angles. A shallower schedule gains layers that do nothing."""
         rows = np.array(angles, dtype=float)
         return np.pad(rows, ((0, 0), (0, self.size // len(rows) - rows.shape[1]))).ravel()
 
 
 @dataclass(frozen=True, eq=False)
 class Plane:
-    """The vectors `centre + x·directions[0] + y·directions[1]`."""
+    """Hold the plane of vectors `centre + x·directions[0] + y·directions[1]`."""
 
     centre: np.ndarray
     directions: np.ndarray  # two rows, each of length 1
 
     def points(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """The vector at every pair, with x varying fastest."""
+        """Return the vector at every pair (x, y), with x varying fastest."""
         return self.centre + np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2) @ self.directions
 
     def project(self, points: np.ndarray) -> np.ndarray:
-        """The (x, y) of the nearest point of the plane."""
+        """Return the (x, y) of the nearest point of the plane."""
         return (points - self.centre) @ np.linalg.pinv(self.directions)
 
 
-def follows_hessian(pair: Any) -> bool:
+def follows_hessian(pair: Sequence[Direction]) -> bool:
     return any(isinstance(one, str) and _HESSIAN.fullmatch(one) for one in pair)
 
 
-def as_pair(directions: Any) -> Any:
-    pair = (
-        ("hessian1", "hessian2")
-        if isinstance(directions, str) and directions == "hessian"
-        else directions
-    )
+def as_pair(directions: str | Sequence[Direction]) -> Sequence[Direction]:
+    is_hessian = isinstance(directions, str) and directions == "hessian"
+    pair = ("hessian1", "hessian2") if is_hessian else directions
     if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
         raise InputError(f"directions must be a pair, such as ('gamma1', 'beta2'), not {pair!r}.")
     return pair
 
 
 def unit_directions(
-    pair: Any, space: ParameterSpace, seed: int | None, axes: np.ndarray
+    pair: Sequence[Direction], space: ParameterSpace, seed: int | None, axes: np.ndarray
 ) -> np.ndarray:
-    """Two directions, each a name or numbers. `axes` has the Hessian's, the most curved first."""
+    """Return two unit vectors, each given by a name or by numbers.
+
+    `axes` holds the Hessian's eigenvectors, from the greatest eigenvalue to the least.
+    """
     rng = np.random.default_rng(seed)
     directions = np.array([_direction(one, space, rng, axes) for one in pair])
     if np.linalg.matrix_rank(directions) < 2:
@@ -102,7 +111,7 @@ def unit_directions(
 
 
 def _direction(
-    given: Any, space: ParameterSpace, rng: np.random.Generator, axes: np.ndarray
+    given: Direction, space: ParameterSpace, rng: np.random.Generator, axes: np.ndarray
 ) -> np.ndarray:
     names, size = space.names, space.size
     if isinstance(given, str):
@@ -131,7 +140,7 @@ def _direction(
 
 
 def angle_names(layers: int) -> list[str]:
-    """The angles in the order of a flattened schedule."""
+    """Return the names of the angles, in the order of a flattened schedule."""
     return [f"{kind}{layer}" for kind in ("gamma", "beta") for layer in range(1, layers + 1)]
 
 

@@ -1,7 +1,8 @@
 """The qubits, terms and gates of each formulation, across grids."""
 
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -15,14 +16,17 @@ from pace_pl.studies.inputs import as_cases, axis, check_names, standard_cases, 
 from pace_pl.studies.manifest import with_manifest
 from pace_pl.studies.names import PUBLISHED_CHIP_QUBITS
 
+if TYPE_CHECKING:
+    from pace_pl.devices.factory import DeviceLike
+
 _LABELS = ("case", "buses", "islands", "free_nodes", "formulation", "qubits", "qubit_limit", "fits")
 
 
 def resources(
-    cases: Any = None,
+    cases: object = None,
     *,
-    formulations: Any = None,
-    device: Any = None,
+    formulations: str | Iterable[str] | None = None,
+    device: "DeviceLike" = None,
     progress: Progress | None = None,
     **options: Any,
 ) -> pd.DataFrame:

@@ -19,7 +19,7 @@ UNKNOWN = ConfidenceInterval(np.nan, np.nan, np.nan)
 
 
 def mean_variance(samples: np.ndarray, rng: np.random.Generator) -> ConfidenceInterval:
-    """The unbiased variance of each column, averaged over the columns.
+    """Return the unbiased variance of each column, averaged over the columns.
 
     It is the mean of the rows' squared deviations, whose interval is the bias-corrected and
     accelerated bootstrap. Gradients have heavy tails, on which a χ² interval is far too narrow.
@@ -36,13 +36,13 @@ def mean_variance(samples: np.ndarray, rng: np.random.Generator) -> ConfidenceIn
 
 
 def proportion(successes: int, trials: int) -> ConfidenceInterval:
-    """A share, with Wilson's interval."""
+    """Return a share, with Wilson's interval."""
     interval = stats.binomtest(successes, trials).proportion_ci(_LEVEL, "wilson")
     return ConfidenceInterval(successes / trials, *map(float, interval))
 
 
 def decay(sizes: np.ndarray, variances: np.ndarray) -> tuple[ConfidenceInterval, float]:
-    """b and a of the least-squares fit `ln variance = a - b·size`.
+    """Return b and a of the least-squares fit `ln variance = a - b·size`.
 
     It takes two sizes to fit, and three points to give Student's interval.
     """

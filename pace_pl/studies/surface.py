@@ -1,13 +1,14 @@
-"""A cost as a function of the params, on any device: analytic where it can be, else from shots."""
+"""The cost as a function of the params, on any device: exact if possible, or else from shots."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
+from pennylane.tape import QuantumScript
 
 from pace_pl.checking import checked
 from pace_pl.devices.jobs.ledger import Ledger
@@ -15,7 +16,7 @@ from pace_pl.errors import InputError
 from pace_pl.qaoa.compiling import Fingerprint, compiled
 from pace_pl.qaoa.estimator_choice import choose_estimator
 from pace_pl.qaoa.estimators import Analytic, Estimator
-from pace_pl.qaoa.losses import Lagrangian, lagrangian
+from pace_pl.qaoa.losses import FunctionLoss, Lagrangian, Loss, lagrangian
 from pace_pl.qaoa.parameters import Params
 from pace_pl.qaoa.pytree import flatten_params
 from pace_pl.qaoa.restarts import train_restarts
@@ -32,6 +33,8 @@ from pace_pl.studies.planes import ParameterSpace
 from pace_pl.studies.time_limits import plan_of, require_time, sampling_seconds
 from pace_pl.tracing import Array
 
+_Item = TypeVar("_Item")
+
 _BATCH_NUMBERS = 2**22  # gate angles or probabilities in one batch of points
 _CIRCUITS_PER_JOB = 256
 _CIRCUITS_PER_LOCAL_CALL = 4
@@ -40,7 +43,7 @@ _FUNCTION_STEPS = 40
 
 @dataclass(frozen=True)
 class CostOptions:
-    """Which cost a study looks at, on what scale, and for how many seconds a cell.
+    """Hold which cost a study evaluates, on what scale, and the seconds allowed for a cell.
 
     Under the scale `mw`, H is left in MW in the phases and in the cost, so γ is in 1/MW.
     """
@@ -48,11 +51,11 @@ class CostOptions:
     cost: str
     scale: str
     cell_time: float
-    is_given: bool = False  # whether something that is no grid is studied, on its own scale
+    is_given: bool = False  # whether any case is not a grid
 
     @classmethod
     def choose(cls, cost: str | None, scale: str, cell_time: float, study: Study) -> "CostOptions":
-        """By default `⟨H⟩`, unless a loss is given or a setting changes only the objective."""
+        """Check the options. The default cost is `⟨H⟩`, unless a loss or a setting needs more."""
         settings, models = study.settings, [c for c in study.cases if isinstance(c, Model)]
         if cost is None:
             has_loss = any(model.is_loss for model in models)
@@ -69,8 +72,8 @@ class CostOptions:
         )
 
     @property
-    def arguments(self) -> dict[str, Any]:
-        """For the manifest."""
+    def arguments(self) -> dict[str, object]:
+        """The options as the manifest and the ledgers' keys store them."""
         return {name: value for name, value in vars(self).items() if value is not False}
 
     @property
@@ -92,15 +95,16 @@ class CostOptions:
 
 def surface_of(cell: Cell, cost_options: CostOptions) -> "Surface":
     case = cell.case
-    if isinstance(case, Model) and case.is_function:
+    if isinstance(case, Model) and isinstance(case.subject, FunctionLoss):
         return Surface(cell, cost_options, case.subject, space_of(case, cell.settings.layers or 1))
     return CircuitSurface(cell, cost_options)
 
 
 class Surface:
-    """The cost of one cell. Points are rows of flattened params, on the view's scale.
+    """Evaluate the cost of one cell. A point is a row of flattened params.
 
-    As it stands it is that of a user's function, which is taken to be exact.
+    The study shows `cost_scale * loss(param_scale * point)`, so the loss may run on another scale
+    than the user's. This base class serves a user's function, which is taken to be exact.
     """
 
     is_analytic, is_remote = True, False
@@ -109,7 +113,7 @@ class Surface:
     circuits_per_gradient = 1
 
     def __init__(
-        self, cell: Cell, cost_options: CostOptions, loss: Any, space: ParameterSpace
+        self, cell: Cell, cost_options: CostOptions, loss: Loss, space: ParameterSpace
     ) -> None:
         self.cell, self.cell_time, self.space, self._loss = (
             cell,
@@ -122,14 +126,14 @@ class Surface:
         self.param_scale = np.where(space.is_beta, 1.0, self.cost_scale)
 
     @property
-    def loss(self) -> Any:
+    def loss(self) -> Loss:
         return self._loss
 
     def begin(self, ledger: Ledger | None) -> None:
-        """Called before any work, with the ledger of a remote device."""
+        """Prepare for the work, with the ledger of a remote device."""
 
-    def own_starts(self) -> list[Any]:
-        """Where a solver would begin."""
+    def own_starts(self) -> list[Params]:
+        """Return the params from which a solver would begin."""
         given, space = self.cell.settings.initial_angles, self.space
         if given is None or not space.is_schedule:
             return [space.example]
@@ -148,7 +152,7 @@ class Surface:
         require_time(circuits * (self.seconds or 0.0), self.cell_time, work)
 
     def at(self, vector: np.ndarray, draw: int = 0) -> tuple[float, np.ndarray]:
-        """The value and the gradient at one point, in the circuit's own params."""
+        """Return the value and the gradient at one point, on the circuit's own scale."""
         key = np.random.SeedSequence([self.cell.settings.seed or 0, draw]).generate_state(2)
         value, gradient = self._value_and_gradient(self.space.params(vector), self.multipliers, key)
         return float(value), flatten_params(gradient)
@@ -161,7 +165,7 @@ class Surface:
         return compiled(_evaluate, loss, fingerprint & Fingerprint(_evaluate))
 
     def gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The cost and its gradient at each point, one point at a time."""
+        """Return the cost and its gradient at each point, one point at a time."""
         steps = self.timed(points * self.param_scale, f"{len(points):,} gradients")
         values, gradients = zip(*(self.at(p, draw) for draw, p in enumerate(steps)), strict=True)
         return self.cost_scale * np.array(values), self.cost_scale * self.param_scale * np.array(
@@ -169,11 +173,11 @@ class Surface:
         )
 
     def batched_gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The same, with many points in each call where the device can take them."""
+        """Return the same as `gradients`, with many points in a call if the device allows."""
         return self.gradients(points)
 
-    def timed(self, steps: Any, work: str) -> Iterator[Any]:
-        """Each of `steps`. Where the device gives no estimate, the clock stands in for one."""
+    def timed(self, steps: Collection[_Item], work: str) -> Iterator[_Item]:
+        """Yield each step. If the device gives no estimate, hold the clock to `cell_time`."""
         planned = self.seconds is not None and self.is_analytic
         watched = not (planned or self.is_remote)
         quickest = np.inf
@@ -187,7 +191,9 @@ class Surface:
 
 
 class CircuitSurface(Surface):
-    """That of a circuit on the cell's device."""
+    """Evaluate the cost of a circuit on the cell's device."""
+
+    _loss: Lagrangian
 
     def __init__(self, cell: Cell, cost_options: CostOptions) -> None:
         circuit, loss = cell.circuit, cell.circuit.loss
@@ -242,21 +248,23 @@ class CircuitSurface(Surface):
         return training
 
     def value_batches(self, points: int) -> list[tuple[int, int]]:
-        """The (circuits, shots) that `sample_all` sends to a remote device."""
+        """Return the (circuits, shots) that `sample_all` sends to a remote device."""
         sizes = [min(_CIRCUITS_PER_JOB, points - i) for i in range(0, points, _CIRCUITS_PER_JOB)]
         return [(size, self.cell.settings.shots) for size in sizes]
 
     def values(self, points: np.ndarray) -> np.ndarray:
-        """The cost at each point, from shots."""
+        """Estimate the cost at each point from shots."""
         ansatz, cost, found = self._loss.ansatz_at(self.multipliers), self.objective, []
-        for batch in self._batches(points * self.param_scale):
+        for batch in self._batches(list(points * self.param_scale)):
             tapes = [ansatz.tape(ansatz.gates(self.space.params(point))) for point in batch]
             for samples in self._sample(tapes):
                 costs = cost.totals(cost.scores(samples.bits), self.multipliers)
                 found.append(float(samples.shares @ cost.under_cvar(costs, samples.shares)))
         return self.cost_scale * np.array(found)
 
-    def sample_all(self, tapes: Sequence[Any], *, seed: int | None = None) -> list[Samples]:
+    def sample_all(
+        self, tapes: Sequence[QuantumScript], *, seed: int | None = None
+    ) -> list[Samples]:
         return [samples for batch in self._batches(tapes) for samples in self._sample(batch)]
 
     def batched_gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -273,16 +281,16 @@ class CircuitSurface(Surface):
         values, gradients = map(np.concatenate, zip(*found, strict=True))
         return self.cost_scale * values, self.cost_scale * self.param_scale * gradients
 
-    def _batches(self, circuits: Any) -> Iterator[Any]:
+    def _batches(self, circuits: Sequence[_Item]) -> Iterator[Sequence[_Item]]:
         size = _CIRCUITS_PER_JOB if self.is_remote else _CIRCUITS_PER_LOCAL_CALL
         for first in self.timed(range(0, len(circuits), size), f"{len(circuits):,} circuits"):
             yield circuits[first : first + size]
 
-    def _sample(self, tapes: Any, *, seed: int | None = None) -> list[Samples]:
+    def _sample(self, tapes: Sequence[QuantumScript], *, seed: int | None = None) -> list[Samples]:
         batch = self.circuit.sample(tapes, self._ledger)  # the device has the study's seed
         self.cell.record_simulation(self.circuit.backend)
         return batch
 
 
-def _evaluate(loss: Any, params: Any, multipliers: Any, key: Any) -> tuple[Any, Any]:
+def _evaluate(loss: Loss, params: Params, multipliers: Array, key: Array) -> tuple[Array, Params]:
     return loss.evaluate(params, multipliers, key, loss.first_memory())[0][:2]

@@ -1,11 +1,11 @@
-"""Whether a cell fits in its time, judged before any of it is simulated."""
+"""Check that a cell fits in its time, before any of it is simulated."""
 
 from dataclasses import replace
-from typing import Any
 
 import pennylane as qml
+from pennylane.measurements import MeasurementProcess
 
-from pace_pl.devices.factory import DEFAULT
+from pace_pl.devices.factory import DEFAULT, DeviceLike
 from pace_pl.devices.names import DeviceString
 from pace_pl.errors import CapacityError
 from pace_pl.qaoa.ansatz import QAOA
@@ -23,14 +23,17 @@ def require_time(seconds: float, allowed: float, work: str) -> None:
         )
 
 
-def plan_of(circuit: PlannedCircuit, measurement: Any, shots: int | None = None) -> Plan:
-    """How the circuit's own `pace.exact` device would make a measurement."""
-    device: Any = circuit.backend.pennylane_device(circuit.ansatz.qubits)
+def plan_of(
+    circuit: PlannedCircuit, measurement: MeasurementProcess, shots: int | None = None
+) -> Plan:
+    """Return how the circuit's own `pace.exact` device would make a measurement."""
+    device = circuit.backend.pennylane_device(circuit.ansatz.qubits)
+    assert isinstance(device, ExactDevice)
     return device.plan(circuit.ansatz.outline().copy(measurements=[measurement], shots=shots))
 
 
 def sampling_seconds(circuit: PlannedCircuit, allowed: float) -> float | None:
-    """The time to sample one circuit, which only `pace.exact` can estimate.
+    """Return the time to sample one circuit, or None if the device is not `pace.exact`.
 
     Raises CapacityError where even one circuit would take too long.
     """
@@ -41,21 +44,22 @@ def sampling_seconds(circuit: PlannedCircuit, allowed: float) -> float | None:
         return seconds
     if not backend.remote and backend.simulation["method"] == "state-vector":
         require_time(state_vector_seconds(ansatz), allowed, "One circuit")
-    elif not backend.remote:
-        backend.estimate(
-            ansatz.outline(), circuit.batches[-1:]
-        )  # a noise model checks its own time
+    elif not backend.remote:  # a noise model checks its own time
+        backend.estimate(ansatz.outline(), circuit.batches[-1:])
     return None
 
 
 def state_vector_seconds(ansatz: QAOA) -> float:
-    """The least that a general simulator takes for one circuit."""
+    """Return the least time that a general simulator takes for one circuit."""
     gates = ansatz.layers * (ansatz.layout.terms + ansatz.qubits)
     return _STATE_VECTOR_SECONDS * gates * 2.0 ** min(ansatz.qubits, 100)
 
 
-def with_time_limit(device: Any, seconds: float) -> Any:
-    """A simulator that plans its work is told to approximate, or refuse, what would take longer."""
+def with_time_limit(device: DeviceLike, seconds: float) -> DeviceLike:
+    """Return the device with `max_seconds` set, if it is a simulator that plans its work.
+
+    It then approximates or refuses anything that would take longer.
+    """
     if not isinstance(device, str):
         return device
     string = DeviceString.parse(device)

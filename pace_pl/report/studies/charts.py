@@ -4,17 +4,22 @@ import math
 import re
 import textwrap
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib import ticker
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from numpy.typing import ArrayLike
 
 from pace_pl.report.style import INK, MUTED, PALETTE, new_figure
 from pace_pl.settings import FORMULATIONS
 from pace_pl.studies.names import APPROXIMATE
 from pace_pl.text import printable
+
+Style = dict[str, str]  # the colour and the marker of a series
 
 CONTROL = "random bits"
 _MARKERS = "osD^vP<X"
@@ -24,27 +29,27 @@ _MAX_INCHES = 60
 
 
 def short(text: object, width: int = 26) -> str:
-    """A user's name, cut in the middle to fit a label."""
+    """Return a user's name, cut in the middle to fit a label."""
     name = printable(text)
     return name if len(name) <= width else f"{name[: width // 2 - 1]}…{name[-width // 2 :]}"
 
 
 def span(values: pd.Series) -> str:
-    """Such as "2", or "2 to 5"."""
+    """Return the range of the values, such as "2" or "2 to 5"."""
     ends = values.dropna().agg(["min", "max"]).fillna(0)
     return " to ".join(dict.fromkeys(f"{end:.3g}" for end in ends))
 
 
 def slug(number: int, *names: object) -> str:
-    """Part of a file's name. The number keeps apart names that differ only in what is dropped."""
+    """Return part of a file's name. The number keeps apart names that shorten to the same."""
     words = (re.sub(r"[^A-Za-z0-9-]+", "_", str(name)).strip("_")[:40] for name in names)
     return "_".join([str(number), *filter(None, words)])
 
 
-def looks(series: Iterable[Any]) -> dict[Any, dict[str, str]]:
-    """A colour and a marker for each series. A formulation has the same in every figure."""
+def looks(series: Iterable[str]) -> dict[str, Style]:
+    """Return a colour and a marker for each series. A formulation always has the same."""
     names = list(dict.fromkeys(series))
-    order: Sequence[Any] = FORMULATIONS[::-1] if set(names) <= set(FORMULATIONS) else names
+    order: Sequence[str] = FORMULATIONS[::-1] if set(names) <= set(FORMULATIONS) else names
     places = {name: order.index(name) for name in names}
     return {
         name: {
@@ -56,9 +61,9 @@ def looks(series: Iterable[Any]) -> dict[Any, dict[str, str]]:
 
 
 def panels(
-    count: int, *, columns: int = 3, size: tuple[float, float] = _PANEL, **sharing: Any
-) -> tuple[Any, list[Any]]:
-    """A figure with `count` axes in rows of `columns`."""
+    count: int, *, columns: int = 3, size: tuple[float, float] = _PANEL, **sharing: object
+) -> tuple[Figure, list[Axes]]:
+    """Return a figure and its `count` axes, in rows of `columns`."""
     columns = min(columns, count)
     lines = math.ceil(count / columns)
     width, height = max(size[0] * columns, 5.2), size[1] * lines + 0.9
@@ -69,14 +74,14 @@ def panels(
     return figure, axes[:count]
 
 
-def heading(figure: Any, text: str) -> None:
-    """Say above the panels what they show, and on what terms."""
+def heading(figure: Figure, text: str) -> None:
+    """Write above the panels what they show, and under what conditions."""
     lines = textwrap.wrap(text, int(figure.get_figwidth() * 14.5))
     figure.suptitle("\n".join(lines), x=0.008, ha="left", fontsize=9)
 
 
-def legend(figure: Any, styles: dict[Any, dict[str, str]], *extras: Any) -> None:
-    """One legend below all the panels."""
+def legend(figure: Figure, styles: dict[str, Style], *extras: Artist) -> None:
+    """Add one legend below all the panels."""
     handles = [Line2D([], [], ls="", label=short(name, 48), **styles[name]) for name in styles]
     handles += extras
     widest = max(len(handle.get_label()) for handle in handles)
@@ -86,22 +91,22 @@ def legend(figure: Any, styles: dict[Any, dict[str, str]], *extras: Any) -> None
     figure.legend(handles, labels, loc="outside lower center", ncols=columns, columnspacing=1.0)
 
 
-def key(label: str, **style: Any) -> Any:
-    """A further entry for a legend."""
+def key(label: str, **style: object) -> Line2D:
+    """Return a further entry for a legend."""
     return Line2D([], [], label=label, **{"ls": "", "color": INK} | style)
 
 
-def control_key() -> Any:
+def control_key() -> Line2D:
     return key(f"{CONTROL}, same repair", marker="_", ms=9, mew=1.2)
 
 
-def status_keys(table: pd.DataFrame) -> list[Any]:
+def status_keys(table: pd.DataFrame) -> list[Artist]:
     is_approximate = (table["status"] == APPROXIMATE).any()
     return [key("hollow: approximate", marker="o", mfc="white")] if is_approximate else []
 
 
-def logarithmic(ax: Any, which: str = "y") -> None:
-    """Mathtext is off, so powers of ten are written in Unicode. Call it after plotting."""
+def logarithmic(ax: Axes, which: str = "y") -> None:
+    """Make an axis logarithmic, after plotting. Powers are in Unicode, as mathtext is off."""
     axis = getattr(ax, f"{which}axis")
     getattr(ax, f"set_{which}scale")("log")
     low, high = getattr(ax, f"get_{which}lim")()
@@ -122,15 +127,15 @@ def _number(value: float) -> str:
     return f"{factor}10{str(int(power)).translate(_RAISED)}"
 
 
-def signed_logarithmic(ax: Any) -> None:
-    """For values of either sign that span decades. It is linear within ±1."""
+def signed_logarithmic(ax: Axes) -> None:
+    """Make y logarithmic for values of either sign, and linear within ±1."""
     ax.set_yscale("symlog", linthresh=1)
     ax.yaxis.get_major_locator().set_params(numticks=7)
     ax.yaxis.set_major_formatter(ticker.FuncFormatter(lambda value, _: _number(value)))
 
 
-def categories(ax: Any, names: Sequence[Any], label: str) -> None:
-    """Named places 0, 1, … along x."""
+def categories(ax: Axes, names: Sequence[object], label: str) -> None:
+    """Name the places 0, 1, … along x."""
     texts = [short(name, 20) for name in names]
     is_crowded = len(texts) * max(map(len, texts)) > 30
     slant = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
@@ -142,8 +147,8 @@ def categories(ax: Any, names: Sequence[Any], label: str) -> None:
         ax.axvspan(place - 0.5, place + 0.5, color=MUTED, alpha=0.07, lw=0)
 
 
-def marks(ax: Any, x: Any, rows: pd.DataFrame, y: str, style: dict[str, str]) -> None:
-    """A marker for each row, hollow if it is approximate, with a bar from `y_low` to `y_high`."""
+def marks(ax: Axes, x: ArrayLike, rows: pd.DataFrame, y: str, style: Style) -> None:
+    """Mark each row, hollow if it is approximate, with a bar from `y_low` to `y_high`."""
     if f"{y}_low" in rows:
         ax.vlines(x, rows[f"{y}_low"], rows[f"{y}_high"], color=style["color"], lw=1)
     faces = np.where(rows["status"] == APPROXIMATE, "white", style["color"])
@@ -152,9 +157,9 @@ def marks(ax: Any, x: Any, rows: pd.DataFrame, y: str, style: dict[str, str]) ->
 
 
 def dots(
-    ax: Any, table: pd.DataFrame, y: str, label: str, *, x: str = "case", by: str = "formulation"
+    ax: Axes, table: pd.DataFrame, y: str, label: str, *, x: str = "case", by: str = "formulation"
 ) -> None:
-    """`y` over the categories in `x`, with the series in `by` side by side.
+    """Plot `y` over the categories in `x`, with the series in `by` side by side.
 
     The column `control_y`, where there is one, is drawn as dashes.
     """
@@ -172,14 +177,14 @@ def dots(
         blank(ax, "not measured")
 
 
-def log_dots(ax: Any, table: pd.DataFrame, y: str, label: str) -> None:
+def log_dots(ax: Axes, table: pd.DataFrame, y: str, label: str) -> None:
     dots(ax, table, y, label)
     if (table[y] > 0).any():
         logarithmic(ax)
 
 
-def percentages(ax: Any, table: pd.DataFrame, y: str, label: str, **placing: str) -> None:
-    """`dots` of a share, from 0%."""
+def percentages(ax: Axes, table: pd.DataFrame, y: str, label: str, **placing: str) -> None:
+    """Plot a share with `dots`, on an axis that starts at 0%."""
     shares = [name for name in (y, f"{y}_low", f"{y}_high", f"control_{y}") if name in table]
     scaled = table.assign(**{name: 100 * table[name].clip(lower=0) for name in shares})
     dots(ax, scaled, y, f"{label} (%)", **placing)
@@ -187,7 +192,7 @@ def percentages(ax: Any, table: pd.DataFrame, y: str, label: str, **placing: str
     ax.set_ylim(-0.05 * top, 1.07 * top)
 
 
-def blank(ax: Any, reason: str) -> None:
+def blank(ax: Axes, reason: str) -> None:
     """Say why a panel is empty."""
     ax.text(0.5, 0.5, reason, ha="center", va="center", color=MUTED, transform=ax.transAxes)
     ax.grid(False)

@@ -1,13 +1,14 @@
 """Figures of the studies that are tables: ablation, noise, resources, sensitivity and sweep."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from pace_pl.report.studies import charts
 from pace_pl.report.style import INK, MUTED, PALETTE
+from pace_pl.studies.manifest import Manifest
 from pace_pl.studies.names import FAILED, OUT_OF_REACH
 
 _RATES = {
@@ -27,7 +28,7 @@ _WIDE = (3.7, 2.3)
 _BRANCHES_SHOWN = 15
 
 
-def ablation(table: pd.DataFrame, manifest: dict[str, Any]) -> dict[str, Any]:
+def ablation(table: pd.DataFrame, manifest: Manifest) -> dict[str, Figure]:
     table = _with_bars(table, (*_RATES, "cut_mw", "gap", "seconds"), "_std")
     settings, styles = manifest["settings"], charts.looks(table["formulation"])
     terms = f"Depth {charts.span(table['layers'])} on {charts.short(manifest['devices'][0], 48)}"
@@ -51,7 +52,7 @@ def ablation(table: pd.DataFrame, manifest: dict[str, Any]) -> dict[str, Any]:
     return {"sizes": sizes, "rates": rates}
 
 
-def noise(table: pd.DataFrame, manifest: dict[str, Any]) -> dict[str, Any]:
+def noise(table: pd.DataFrame, manifest: Manifest) -> dict[str, Figure]:
     shots = manifest["settings"]["shots"]
     names = [charts.short(name, 34) for name in table["device"]]
     table = table.assign(
@@ -83,7 +84,7 @@ def noise(table: pd.DataFrame, manifest: dict[str, Any]) -> dict[str, Any]:
     return made
 
 
-def resources(table: pd.DataFrame, manifest: dict[str, Any]) -> dict[str, Any]:
+def resources(table: pd.DataFrame, manifest: Manifest) -> dict[str, Figure]:
     figure, (ax,) = charts.panels(1, size=(6.0, 3.6))
     styles, limit = charts.looks(table["formulation"]), table["qubit_limit"].iloc[0]
     for name, style in styles.items():
@@ -101,7 +102,7 @@ def resources(table: pd.DataFrame, manifest: dict[str, Any]) -> dict[str, Any]:
     return {"qubits": figure}
 
 
-def sensitivity(table: pd.DataFrame, manifest: dict[str, Any]) -> dict[str, Any]:
+def sensitivity(table: pd.DataFrame, manifest: Manifest) -> dict[str, Figure]:
     made = {}
     cells = table.dropna(subset="gradient").groupby(["case", "formulation"], sort=False)
     for number, ((case, name), rows) in enumerate(cells, 1):
@@ -123,8 +124,8 @@ def sensitivity(table: pd.DataFrame, manifest: dict[str, Any]) -> dict[str, Any]
     return made
 
 
-def _effects(ax: Any, rows: pd.DataFrame, title: str) -> None:
-    """The parameters whose rise by 1% moves the cut most."""
+def _effects(ax: Axes, rows: pd.DataFrame, title: str) -> None:
+    """Draw the parameters whose rise by 1% moves the cut most."""
     rows = rows.sort_values("effect_mw", key=abs, ascending=False).head(_BRANCHES_SHOWN)
     places, percent = -np.arange(len(rows)), rows["value"] / 100
     direct, through = percent * rows["direct"], percent * rows["through_circuit"]
@@ -140,8 +141,8 @@ def _effects(ax: Any, rows: pd.DataFrame, title: str) -> None:
     ax.grid(False, axis="y")
 
 
-def sweep(table: pd.DataFrame, manifest: dict[str, Any]) -> dict[str, Any]:
-    """A figure for each axis that varies, averaged over all the others."""
+def sweep(table: pd.DataFrame, manifest: Manifest) -> dict[str, Figure]:
+    """Draw a figure for each axis that varies, averaged over all the others."""
     axes = manifest["arguments"]["axes"]
     varied = [name for name in axes if name != "seed" and len(axes[name]) > 1] or ["seed"]
     shown = {
@@ -175,7 +176,7 @@ def sweep(table: pd.DataFrame, manifest: dict[str, Any]) -> dict[str, Any]:
 
 
 def _with_bars(table: pd.DataFrame, names: tuple[str, ...], suffix: str) -> pd.DataFrame:
-    """With `name_low` and `name_high`, one spread either side."""
+    """Add the columns `name_low` and `name_high`, one spread on either side of each value."""
     bars = {}
     for name in names:
         bars[f"{name}_low"] = table[name] - table[name + suffix]

@@ -1,10 +1,10 @@
 """The figures of any study."""
 
-from typing import Any
+from matplotlib.figure import Figure
 
 from pace_pl.report.studies import comparisons, landscape, tradeoff, trainability
 from pace_pl.report.style import styled
-from pace_pl.studies.manifest import read_manifest
+from pace_pl.studies.manifest import StudyResult, read_manifest
 
 _FIGURES = {
     "ablation": comparisons.ablation,
@@ -18,7 +18,7 @@ _FIGURES = {
 }
 
 
-def plot_study(result: Any) -> dict[str, Any]:
+def plot_study(result: StudyResult) -> dict[str, Figure]:
     """Draw a study, to show or restyle its figures.
 
     Args:

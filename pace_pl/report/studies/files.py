@@ -2,17 +2,16 @@
 
 import json
 from pathlib import Path
-from typing import Any
 
 from pace_pl.report.csv_file import csv_bytes
 from pace_pl.report.folder import replace_files
 from pace_pl.report.studies.figures import plot_study
 from pace_pl.report.studies.tables import plain_rows, tables
 from pace_pl.report.style import figure_bytes, styled
-from pace_pl.studies.manifest import read_manifest
+from pace_pl.studies.manifest import StudyResult, read_manifest
 
 
-def save_study(result: Any, directory: str | Path) -> list[Path]:
+def save_study(result: StudyResult, directory: str | Path) -> list[Path]:
     """Write a study's tables, figures and manifest, as `pace-pl study --out` does.
 
     They replace the files that the same study last wrote there and no others, so several studies

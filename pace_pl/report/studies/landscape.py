@@ -4,10 +4,13 @@ from typing import Any
 
 import xarray as xr
 from matplotlib import patheffects, ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from pace_pl.report.studies import charts
 from pace_pl.report.studies.tables import per_cell
 from pace_pl.report.style import INK, PALETTE
+from pace_pl.studies.manifest import Manifest
 from pace_pl.studies.names import EXACT
 
 _OUTLINE = [patheffects.withStroke(linewidth=2.6, foreground=INK)]
@@ -17,7 +20,7 @@ _END = {"marker": "*", "ms": 9, "mfc": PALETTE[1], "mec": INK, "mew": 0.7, "ls":
 _ANGLES = {"gamma": "γ", "beta": "β"}
 
 
-def figures(data: xr.Dataset, manifest: dict[str, Any]) -> dict[str, Any]:
+def figures(data: xr.Dataset, manifest: Manifest) -> dict[str, Figure]:
     terms = describe(data["cost"].long_name, manifest)
     is_schedule, size = data["angle"].values[0] == "gamma1", data.sizes["angle"]
     terms += f"; depth {size // 2}" if is_schedule else f"; up to {size} params"
@@ -30,8 +33,8 @@ def figures(data: xr.Dataset, manifest: dict[str, Any]) -> dict[str, Any]:
     return made
 
 
-def describe(cost: str, manifest: dict[str, Any]) -> str:
-    """The cost, the scale of H and the device."""
+def describe(cost: str, manifest: Manifest) -> str:
+    """Name the cost, the scale of H and the device."""
     in_mw = manifest["arguments"]["scale"] == "mw"
     scale = "H in MW" if in_mw else "H normalised by its RMS local field (the scale)"
     if manifest["arguments"].get("is_given"):
@@ -56,7 +59,7 @@ def _axis_labels(data: xr.Dataset, arguments: dict[str, Any]) -> list[str]:
     return labels
 
 
-def _gallery(data: xr.Dataset, labels: list[str], terms: str) -> Any:
+def _gallery(data: xr.Dataset, labels: list[str], terms: str) -> Figure:
     cases, names = data["case"].values, data["formulation"].values
     columns = len(names) if len(names) > 1 else min(len(cases), 6)
     size = (1.75, 1.62) if columns > 2 else (2.6, 2.6)
@@ -80,7 +83,7 @@ def _gallery(data: xr.Dataset, labels: list[str], terms: str) -> Any:
     return figure
 
 
-def _one_case(data: xr.Dataset, labels: list[str], terms: str) -> Any:
+def _one_case(data: xr.Dataset, labels: list[str], terms: str) -> Figure:
     count = data.sizes["formulation"]
     figure, axes = charts.panels(count, size=(3.4, 2.7) if count > 1 else (5.2, 3.7))
     for ax, name in zip(axes, data["formulation"].values, strict=True):
@@ -98,14 +101,14 @@ def _one_case(data: xr.Dataset, labels: list[str], terms: str) -> Any:
 
 
 def _caption(cell: xr.Dataset) -> str:
-    """The panel's width, and its status if a cost is drawn that is not exact."""
+    """Return the panel's qubits, and its status if it shows a cost that is not exact."""
     if cell["qubits"].isnull():
         return "a function" if cell["cost"].notnull().any() else "not built"
     is_caveat = cell["status"] != EXACT and cell["cost"].notnull().any()
     return f"{int(cell['qubits'])} qubits" + (f"\n{cell['status'].item()}" if is_caveat else "")
 
 
-def _draw(ax: Any, cell: xr.Dataset, variable: str, **limits: float) -> Any:
+def _draw(ax: Axes, cell: xr.Dataset, variable: str, **limits: float) -> Figure:
     y, x = (cell[name].values for name in cell[variable].dims)
     half_x, half_y = (x[1] - x[0]) / 2, (y[1] - y[0]) / 2
     extent = (x[0] - half_x, x[-1] + half_x, y[0] - half_y, y[-1] + half_y)
@@ -126,7 +129,7 @@ def _draw(ax: Any, cell: xr.Dataset, variable: str, **limits: float) -> Any:
     return image
 
 
-def _path_legend(figure: Any, data: xr.Dataset) -> None:
+def _path_legend(figure: Figure, data: xr.Dataset) -> None:
     if data["path"].notnull().any():
         path = "path, projected" if "x" in data.dims else "optimiser's path"
         keys = (
@@ -137,7 +140,7 @@ def _path_legend(figure: Any, data: xr.Dataset) -> None:
         charts.legend(figure, {}, *keys)
 
 
-def _slopes(data: xr.Dataset, terms: str) -> Any:
+def _slopes(data: xr.Dataset, terms: str) -> Figure:
     table, in_mw = per_cell(data, ("case", "formulation")), data["cost"].units == "MW"
     figure, (slope, spread) = charts.panels(2, size=(3.7, 2.6))
     unit = "MW per unit of angle" if in_mw else "scale per rad"

@@ -1,10 +1,9 @@
 """A study as text for a terminal: its main columns, and its notes."""
 
 import math
-from typing import Any
 
 from pace_pl.report.studies.tables import plain_rows, tables
-from pace_pl.studies.manifest import read_manifest
+from pace_pl.studies.manifest import StudyResult, read_manifest
 from pace_pl.text import printable, table
 
 _RATES = ("raw_optimal_rate", "control_raw_optimal_rate", "optimal_rate", "control_optimal_rate")
@@ -35,7 +34,7 @@ _ROWS = 72
 _LARGEST_EFFECTS = 12
 
 
-def summarise(result: Any) -> str:
+def summarise(result: StudyResult) -> str:
     manifest, whole = read_manifest(result), tables(result)[""]
     study, shown = manifest["study"], whole
     labels = ["case", *manifest["arguments"].get("axes", _LABELS.get(study, ["formulation"]))]
@@ -57,14 +56,14 @@ def summarise(result: Any) -> str:
     return "\n".join(lines)
 
 
-def _label(name: str, value: Any) -> str:
+def _label(name: str, value: object) -> str:
     if isinstance(value, float):
         value = "none" if math.isnan(value) else f"{value:.6g}"
         return f"{name}={value}"
     return value if isinstance(value, str) else f"{name}={value}"
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if isinstance(value, float):
         return f"{value:.4g}" if abs(value) < 10 else f"{value:,.2f}"
     return "-" if value in (None, "") else str(value)

@@ -1,24 +1,24 @@
 """A study's result as flat tables."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import pandas as pd
+import xarray as xr
 
-from pace_pl.studies.manifest import read_manifest
+from pace_pl.studies.manifest import StudyResult, read_manifest
 
 _PANEL = ("case", "formulation")
 _CELL = (*_PANEL, "layers")
 
 
-def per_cell(data: Any, dims: Sequence[str]) -> pd.DataFrame:
-    """The variables of a Dataset that have exactly these dimensions, a row for each place."""
+def per_cell(data: xr.Dataset, dims: Sequence[str]) -> pd.DataFrame:
+    """Return a table of the variables that have exactly these dimensions."""
     names = [name for name, array in data.data_vars.items() if set(array.dims) == set(dims)]
     return data[names].to_dataframe(dim_order=dims).reset_index()
 
 
-def tables(result: Any) -> dict[str, pd.DataFrame]:
-    """Each table, by the end of its file's name. The first, named "", is the summary."""
+def tables(result: StudyResult) -> dict[str, pd.DataFrame]:
+    """Return each table by the end of its file's name. The first, named "", is the summary."""
     study = read_manifest(result)["study"]
     if study == "landscape":
         x, y = result["axis"].values
@@ -46,12 +46,12 @@ def tables(result: Any) -> dict[str, pd.DataFrame]:
     return {"": result}
 
 
-def _one(data: Any, name: str) -> pd.DataFrame:
-    """A variable's values. A study that was stored before the variable existed has none."""
+def _one(data: xr.Dataset, name: str) -> pd.DataFrame:
+    """Return one variable as a table, which is empty if an older study lacks it."""
     return per_cell(data[[name]], data[name].dims).dropna() if name in data else pd.DataFrame()
 
 
-def plain_rows(table: pd.DataFrame) -> list[list[Any]]:
-    """Python values, with None for what is missing and whole numbers as integers."""
+def plain_rows(table: pd.DataFrame) -> list[list[object]]:
+    """Return rows of Python values, with None for a missing one and int for a whole number."""
     plain = pd.DataFrame(table).convert_dtypes(convert_string=False).astype(object)
     return plain.where(plain.notna(), None).to_numpy().tolist()

@@ -1,13 +1,15 @@
 """The figure of the trade-off study."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from pace_pl.report.studies import charts
 from pace_pl.report.style import MUTED, PALETTE
+from pace_pl.studies.manifest import Manifest
 
 _VERDICTS = {
     "passes": {"color": PALETTE[0], "marker": "o"},
@@ -19,7 +21,7 @@ _AXES = {"exchange": "Largest exchange of an island", "reserve": "Least reserve 
 _NO_SPLIT = {"color": MUTED, "alpha": 0.15, "lw": 0}
 
 
-def figures(table: pd.DataFrame, manifest: dict[str, Any]) -> dict[str, Any]:
+def figures(table: pd.DataFrame, manifest: Manifest) -> dict[str, Figure]:
     against, made = manifest["arguments"]["against"], {}
     for number, (case, rows) in enumerate(table.groupby("case", sort=False), 1):
         figure, (cut, lost) = charts.panels(
@@ -40,7 +42,7 @@ def figures(table: pd.DataFrame, manifest: dict[str, Any]) -> dict[str, Any]:
     return made
 
 
-def _front(cut: Any, lost: Any, rows: pd.DataFrame, against: str) -> list[Any]:
+def _front(cut: Axes, lost: Axes, rows: pd.DataFrame, against: str) -> list[Artist]:
     """Draw one case, and return the entries of its legend."""
     x, rising = f"{against}_mw", against == "exchange"
     splits = rows[np.isfinite(rows[x])].sort_values(x, ascending=rising)  # the tightest first
@@ -49,7 +51,7 @@ def _front(cut: Any, lost: Any, rows: pd.DataFrame, against: str) -> list[Any]:
             charts.blank(ax, "unlimited reserve" if rows[x].notna().any() else "no split")
         return []
     cut.step(splits[x], splits["cut_mw"].cummin(), where="post", color=MUTED, lw=1)
-    keys: list[Any] = []
+    keys: list[Artist] = []
     for verdict, own in splits.groupby("verdict"):
         style = _VERDICTS[verdict]
         faces = np.where(own["status"] == "optimal", style["color"], "white")

@@ -1,21 +1,22 @@
 """Figures of trainability: gradients, their variance, the Hessian, the starts and the terms."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from pace_pl.report.studies import charts
 from pace_pl.report.studies.landscape import describe
 from pace_pl.report.studies.tables import per_cell
 from pace_pl.report.style import MUTED
+from pace_pl.studies.manifest import Manifest
 
 _CELL = ("case", "formulation", "layers")
 
 
-def figures(data: xr.Dataset, manifest: dict[str, Any]) -> dict[str, Any]:
+def figures(data: xr.Dataset, manifest: Manifest) -> dict[str, Figure]:
     table = per_cell(data, _CELL)
     terms = describe(data["least_cost"].long_name.removesuffix(" at the optimum"), manifest)
     unit = "MW/angle" if manifest["arguments"]["scale"] == "mw" else "scale/rad"
@@ -50,8 +51,8 @@ def figures(data: xr.Dataset, manifest: dict[str, Any]) -> dict[str, Any]:
     return {name: figure for name, (figure, _) in made.items()}
 
 
-def _variance(data: xr.Dataset, table: pd.DataFrame, across: str, unit: str) -> Any:
-    """Against qubits, with a panel for each depth; or against depth, with one for each grid."""
+def _variance(data: xr.Dataset, table: pd.DataFrame, across: str, unit: str) -> Figure:
+    """Plot against qubits with a panel for each depth, or against depth with one for each case."""
     x, panel = ("qubits", "layers") if across == "qubit" else ("layers", "case")
     figure, axes = charts.panels(data.sizes[panel], size=(3.0, 3.0), sharex=True, sharey=True)
     for ax, (value, rows) in zip(axes, table.groupby(panel, sort=False), strict=True):
@@ -77,7 +78,7 @@ def _variance(data: xr.Dataset, table: pd.DataFrame, across: str, unit: str) -> 
     return figure
 
 
-def _by_depth(data: xr.Dataset, label: str) -> tuple[Any, list[Any]]:
+def _by_depth(data: xr.Dataset, label: str) -> tuple[Figure, list[Axes]]:
     """A panel for each grid. Returns each cell with its axes, its place along x and its style."""
     styles, depths = charts.looks(data["formulation"].values), data["layers"].values
     figure, axes = charts.panels(data.sizes["case"])
@@ -92,7 +93,7 @@ def _by_depth(data: xr.Dataset, label: str) -> tuple[Any, list[Any]]:
     return figure, cells
 
 
-def _distributions(data: xr.Dataset, unit: str) -> Any:
+def _distributions(data: xr.Dataset, unit: str) -> Figure:
     figure, cells = _by_depth(data, f"Partial derivative ({unit})")
     for ax, cell, place, style in cells:
         values = cell["gradient"].values
@@ -103,7 +104,7 @@ def _distributions(data: xr.Dataset, unit: str) -> Any:
     return figure
 
 
-def _spectrum(data: xr.Dataset, name: str, unit: str) -> Any:
+def _spectrum(data: xr.Dataset, name: str, unit: str) -> Figure:
     figure, cells = _by_depth(data, f"Eigenvalue ({unit})")
     for ax, cell, place, style in cells:
         values = cell[name].values
@@ -119,7 +120,7 @@ def _spectrum(data: xr.Dataset, name: str, unit: str) -> Any:
     return figure
 
 
-def _success(table: pd.DataFrame) -> Any:
+def _success(table: pd.DataFrame) -> Figure:
     cases = table.groupby("case", sort=False)
     figure, axes = charts.panels(len(cases))
     for ax, (case, rows) in zip(axes, cases, strict=True):
@@ -128,7 +129,7 @@ def _success(table: pd.DataFrame) -> Any:
     return figure
 
 
-def _terms(table: pd.DataFrame) -> Any:
+def _terms(table: pd.DataFrame) -> Figure:
     figure, (count, weight) = charts.panels(2, size=(3.7, 2.6))
     once = table.drop_duplicates(["case", "formulation"]).assign(status="")
     charts.log_dots(count, once, "terms", "Pauli terms")

@@ -6,12 +6,17 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import psutil
 
 from pace_pl.errors import InputError, JobError
-from pace_pl.studies.sweeps.points import Point, failure, solve_point
+from pace_pl.studies.sweeps.points import Outcome, Point, failure, solve_point
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+Scheduler: TypeAlias = "str | Client | None"  # an address, a client, or None for a new cluster
 
 _WORKER_BYTES = 2 * 2**30
 _CONNECT_SECONDS = 10
@@ -19,9 +24,9 @@ _log = logging.getLogger("pace_pl.studies")
 
 
 def outcomes(
-    points: Sequence[Point], scheduler: Any, workers: int | None
-) -> Iterator[tuple[Point, dict[str, Any]]]:
-    """Each point with its outcome, as it ends. Dask runs again what a lost worker was doing."""
+    points: Sequence[Point], scheduler: Scheduler, workers: int | None
+) -> Iterator[tuple[Point, Outcome]]:
+    """Yield each point and its outcome as it ends. Dask repeats the work of a lost worker."""
     if workers == 0 or not points:
         for point in points:
             yield point, solve_point(point.case.problem, point.device, point.options)
@@ -59,7 +64,7 @@ def _affordable_workers(points: int) -> int:
 
 
 @contextmanager
-def _client(scheduler: Any, workers: int) -> Iterator[Any]:
+def _client(scheduler: Scheduler, workers: int) -> Iterator["Client"]:
     from distributed import Client, LocalCluster
 
     if isinstance(scheduler, Client):
@@ -85,7 +90,7 @@ def _client(scheduler: Any, workers: int) -> Iterator[Any]:
                 threads_per_worker=1,
                 host="127.0.0.1",
                 dashboard_address=None,
-                memory_limit=None,  # the simulator keeps its own
+                memory_limit=None,  # the simulator has its own limit
                 silence_logs=logging.CRITICAL,
             ) as cluster,
             Client(cluster, set_as_default=False) as client,
@@ -106,7 +111,7 @@ def _without_main() -> Iterator[None]:
 
 @contextmanager
 def _environment_restored() -> Iterator[None]:
-    """Dask sets its workers' variables in this process too, which would leave it one thread."""
+    """Restore the variables that Dask sets here, which would limit this process to one thread."""
     import dask
 
     names = [*dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED"]

@@ -47,7 +47,7 @@ _KEYS = ("format", "case", "device", *_PROBLEM_KEYS, *OPTIONS)
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """`axes` holds the values of `device` and of each setting that the file names."""
+    """Hold a sweep. `axes` has the values of `device` and of each setting that the file names."""
 
     cases: list[Case]
     axes: dict[str, list[Any]]
@@ -114,7 +114,7 @@ def _respell(document: dict[str, Any]) -> dict[str, Any]:
     return keys
 
 
-def _axis(name: str, given: Any, folder: Path) -> list[Any]:
+def _axis(name: str, given: object, folder: Path) -> list[Any]:
     if name == "initial_angles":
         schedules = given if _holds_schedules(given) else [given]
         return as_list(name, [_schedule(one, folder) for one in schedules])
@@ -131,22 +131,22 @@ def _axis(name: str, given: Any, folder: Path) -> list[Any]:
     return as_list(name, values)
 
 
-def _holds_schedules(given: Any) -> bool:
-    """Whether this is several schedules or files, where one schedule is `[gammas, betas]`."""
+def _holds_schedules(given: object) -> bool:
+    """Return whether this is a list of schedules or files, and not one `[gammas, betas]`."""
     if not isinstance(given, list) or not given:
         return False
     first = given[0]
     return isinstance(first, str) or (isinstance(first, list) and list in map(type, first))
 
 
-def _schedule(given: Any, folder: Path) -> Any:
-    """As numbers, so that a point is run again when the file of its angles changes."""
+def _schedule(given: object, folder: Path) -> list[list[float]]:
+    """Return the angles as numbers, so that a point runs again when their file changes."""
     source = folder / Path(given).expanduser() if isinstance(given, str) else given
     return resolve_settings({"initial_angles": source}).initial_angles
 
 
-def _cases(entry: Any, shared: dict[str, Any], folder: Path) -> Iterator[tuple[str, Problem]]:
-    """One for each set of outages, and each limit or spread in a list."""
+def _cases(entry: object, shared: dict[str, Any], folder: Path) -> Iterator[tuple[str, Problem]]:
+    """Yield a case for each set of outages, and for each limit or spread in a list."""
     if isinstance(entry, Problem):
         if "outage" in shared:
             raise InputError("outage cannot change a Problem. Use take_out on its grid instead.")
@@ -199,6 +199,6 @@ def _problem(grid: Grid, keys: dict[str, Any], folder: Path) -> Problem:
 
 
 def _nearby(value: Any, folder: Path) -> Any:
-    """The file of that name beside the sweep, if there is one; or else the value as it is."""
+    """Return the file of that name beside the sweep if there is one, or else the value."""
     is_file = isinstance(value, str) and os.path.isfile(folder / os.path.expanduser(value))
     return folder / os.path.expanduser(value) if is_file else value

@@ -6,17 +6,20 @@ import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from pace_pl.errors import InputError, PaceError, PaceWarning
 from pace_pl.islanding.problem import Problem
 from pace_pl.records import to_plain
 from pace_pl.settings import OF_FORMAT_1, PRESETS, Settings
+from pace_pl.solver.result import Result
 from pace_pl.storage import read_document, write_atomic
 from pace_pl.studies import columns
 from pace_pl.studies.inputs import Case, digest, with_defaults
 from pace_pl.studies.manifest import versions
 from pace_pl.studies.names import APPROXIMATE, EXACT, FAILED, NO_CIRCUIT
+
+Outcome: TypeAlias = dict[str, Any]  # JSON, with `result`, `error` and `versions`
 
 FORMAT = 1
 # Solves share the simulator's buffers, and each already uses every core that it is given.
@@ -25,7 +28,7 @@ _ONE_AT_A_TIME = threading.Lock()
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """`parameters` are as the sweep names them. `device` is what its name stands for."""
+    """Hold one solve. `parameters` are as the sweep gives them, and `device` is resolved."""
 
     case: Case
     parameters: dict[str, Any]
@@ -38,7 +41,7 @@ class Point:
 
     @cached_property
     def key(self) -> str:
-        """A hash of what decides the result. Writing out a default, or reordering, keeps it."""
+        """A hash of what decides the result. Stating a default or reordering leaves it the same."""
         options = PRESETS[self.options.get("preset", Settings.preset)] | self.options
         first = {k: value for k, value in options.items() if k in OF_FORMAT_1}
         changed = {k: value for k, value in first.items() if value != getattr(Settings, k)}
@@ -49,8 +52,8 @@ class Point:
         return digest([self.case.fingerprint, self.parameters.get("device", self.device), changed])
 
 
-def solve_point(problem: Problem, device: str, options: dict[str, Any]) -> dict[str, Any]:
-    """What a worker runs. It touches no file, so a cluster needs no shared disk."""
+def solve_point(problem: Problem, device: str, options: dict[str, Any]) -> Outcome:
+    """Solve one point on a worker. It touches no file, so a cluster needs no shared disk."""
     from pace_pl.solver.solve import solve
 
     with _ONE_AT_A_TIME, warnings.catch_warnings():
@@ -61,18 +64,18 @@ def solve_point(problem: Problem, device: str, options: dict[str, Any]) -> dict[
             return failure(error)
 
 
-def success(result: Any) -> dict[str, Any]:
+def success(result: Result) -> Outcome:
     return {"result": result.to_dict(), "error": None, "versions": versions()}
 
 
-def failure(error: BaseException) -> dict[str, Any]:
+def failure(error: BaseException) -> Outcome:
     kind = "" if isinstance(error, PaceError) else f"{type(error).__name__}: "
     message = " ".join([f"{kind}{error}", *getattr(error, "__notes__", [])])
     return {"result": None, "error": message, "versions": versions()}
 
 
 class Folder:
-    """`points/KEY.json` for each point that has ended."""
+    """Keep a file `points/KEY.json` for each point that has ended."""
 
     def __init__(self, path: Path) -> None:
         self._points = path / "points"
@@ -83,15 +86,15 @@ class Folder:
                 f"Cannot write to {self._points}: {error.strerror}. Choose another folder."
             ) from error
 
-    def save(self, point: Point, outcome: dict[str, Any]) -> dict[str, Any]:
-        """Write the point at once and whole, and return its columns."""
+    def save(self, point: Point, outcome: Outcome) -> dict[str, Any]:
+        """Write the point atomically, and return its columns."""
         document = {"format": FORMAT, "key": point.key, "case": point.case.describe()}
         document = to_plain(document | {"parameters": point.parameters} | outcome)
         write_atomic(self._points / f"{point.key}.json", json.dumps(document) + "\n")
         return _columns(document)
 
     def load(self, point: Point) -> dict[str, Any] | None:
-        """The point's columns. None if it is missing, or damaged and so to be run again."""
+        """Return the point's columns, or None if its file is missing or damaged."""
         path = self._points / f"{point.key}.json"
         if not path.exists():
             return None

@@ -4,7 +4,7 @@ import json
 import logging
 import os
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Generator, Iterator, Mapping
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -23,9 +23,9 @@ from pace_pl.studies import columns
 from pace_pl.studies.inputs import with_defaults
 from pace_pl.studies.manifest import with_manifest
 from pace_pl.studies.names import FAILED
-from pace_pl.studies.sweeps.cluster import outcomes
+from pace_pl.studies.sweeps.cluster import Scheduler, outcomes
 from pace_pl.studies.sweeps.file import Sweep, read_sweep
-from pace_pl.studies.sweeps.points import Folder, Point, failure, success
+from pace_pl.studies.sweeps.points import Folder, Outcome, Point, failure, success
 
 _SIZES = ("qubits", "terms", "layers_used", *columns.GATES)
 _NUMBERS = (*_SIZES, *columns.RESULT, "objective", "fidelity", "seconds", "usd")
@@ -37,7 +37,7 @@ def sweep(
     file: str | os.PathLike[str] | Mapping[str, Any],
     out: str | os.PathLike[str],
     *,
-    scheduler: Any = None,
+    scheduler: Scheduler = None,
     workers: int | None = None,
     device: str | None = None,
     budget: float | None = None,
@@ -131,10 +131,10 @@ def _run(
     points: list[Point],
     billing: BillingSession,
     spent_usd: float,
-    scheduler: Any,
+    scheduler: Scheduler,
     workers: int | None,
-) -> Any:
-    """Remote points run from this process, which has the credentials and the ledgers."""
+) -> Generator[tuple[Point, Outcome], None, None]:
+    """Yield each outcome. Remote points run in this process, which has the credentials."""
     remote = {point: _price(point, billing) for point in points if point.is_remote}
     billing.approve(spent_usd)
     yield from outcomes([point for point in points if not point.is_remote], scheduler, workers)
@@ -142,7 +142,7 @@ def _run(
         yield point, priced if isinstance(priced, dict) else _send(point, priced, billing)
 
 
-def _price(point: Point, billing: BillingSession) -> PreparedSolve | dict[str, Any]:
+def _price(point: Point, billing: BillingSession) -> PreparedSolve | Outcome:
     """Prepare a point and add its price. Return its outcome instead if nothing is to be sent."""
     try:
         prepared = PreparedSolve(point.case.problem, resolve_settings(point.options), Journal())
@@ -156,7 +156,7 @@ def _price(point: Point, billing: BillingSession) -> PreparedSolve | dict[str, A
     return prepared
 
 
-def _send(point: Point, prepared: PreparedSolve, billing: BillingSession) -> dict[str, Any]:
+def _send(point: Point, prepared: PreparedSolve, billing: BillingSession) -> Outcome:
     try:
         with billing.ledger(point.key) as ledger:
             return success(prepared.run(ledger))
