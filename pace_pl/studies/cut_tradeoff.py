@@ -19,11 +19,15 @@ from pace_pl.studies import columns
 from pace_pl.studies.inputs import SEED, as_cases, as_list, check_names
 from pace_pl.studies.manifest import with_manifest
 from pace_pl.studies.names import AGAINST, TRADEOFF_SETTINGS
+from pace_pl.studies.unused_options import (
+    warn_unused,
+)
 
 Row = dict[str, Any]
 
 _NUMBERS = ("limit_mw", "cut_mw", "exchange_mw", "reserve_mw", "lost_mw", "gap")
 _TEXTS = ("verdict", "status", "open", "faults", "note")
+_SOLVES = 20
 _RESOLUTION_MW = 0.01  # splits nearer than this in exchange or reserve are one point of the front
 
 
@@ -32,7 +36,7 @@ def tradeoff(
     *,
     against: str = "exchange",
     limits: float | Iterable[float] | None = None,
-    solves: int = 20,
+    solves: int = _SOLVES,
     progress: Progress | None = None,
     **options: Any,
 ) -> pd.DataFrame:
@@ -74,6 +78,8 @@ def tradeoff(
         )
     options = {"method": "exact", "seed": SEED} | options
     settings, studied = Settings.resolve(**options), as_cases(cases)
+    if limits is not None and solves != _SOLVES:
+        warn_unused("tradeoff", {"solves": solves}, {"each limit is one solve": ("solves",)})
     found: list[Row] = []
     limits = None if limits is None else as_list("limits", limits)
     each = solves if limits is None else len(limits)

@@ -28,6 +28,10 @@ from pace_pl.studies.inputs import Case, as_cases, as_list, axis
 from pace_pl.studies.models import Model
 from pace_pl.studies.names import PUBLISHED_CHIP
 from pace_pl.studies.time_limits import sampling_seconds
+from pace_pl.studies.unused_options import (
+    NO_RAMP_OR_CHECK,
+    warn_unused,
+)
 
 _LABELS = ("case", "formulation", "device", "mitigate")
 _ENERGIES = ("energy_mw", "energy_error_mw", "control_energy_mw")
@@ -100,6 +104,7 @@ def noise(
     variants = [way for device in listed for way in _variants(study.pin(device), mitigate)]
     study.arguments = {"mitigate": mitigate, "cell_time": cell_time}
 
+    warn_unused("noise", options, NO_RAMP_OR_CHECK)
     comparisons = {
         (case, name): _Comparison.plan(study, case, name, variants, study.depth(layers), cell_time)
         for case in study.cases

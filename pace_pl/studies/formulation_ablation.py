@@ -21,6 +21,10 @@ from pace_pl.studies.cells import Cell, Study
 from pace_pl.studies.inputs import as_cases, axis
 from pace_pl.studies.names import APPROXIMATE, EXACT, NO_CIRCUIT, OUT_OF_REACH, PUBLISHED_CHIP
 from pace_pl.studies.time_limits import sampling_seconds
+from pace_pl.studies.unused_options import (
+    FAULT,
+    warn_unused,
+)
 
 _SIZES = ("qubits", "terms", *columns.GATES)
 _MEASURED = (*columns.OUTCOME, "gap", "shed_mw", "seconds")
@@ -91,6 +95,12 @@ def ablation(
     device = study.pin(device)
     compiler = _compiler(target, study, device)
     study.arguments = {"target": compiler.name, "cell_time": cell_time}
+    unused: dict[str, tuple[str, ...]] = {"the table has no margins": ("count_offline",)}
+    if not study.settings.require_passing:
+        unused["only require_passing would use it"] = ("candidates", *FAULT)
+    if not study.settings.check:
+        unused["a study checks no islands unless you give check=True"] = ("max_shed",)
+    warn_unused("ablation", options, unused)
     defaults = {"layers": study.depth(layers), "training_time": cell_time}
 
     for case, name, seed in product(study.cases, names, seeds):

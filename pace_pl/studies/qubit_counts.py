@@ -7,19 +7,29 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from pace_pl.encoding.formulation import Formulation
-from pace_pl.settings import FORMULATIONS
+from pace_pl.islanding.problem import Problem
+from pace_pl.settings import FORMULATIONS, OPTIONS, Settings
 from pace_pl.solver.journal import Journal, Progress
+from pace_pl.solver.prepared import PreparedSolve
 from pace_pl.solver.resources import count_resources, formulation_of
-from pace_pl.solver.task import Task, prepare, resolve_settings
+from pace_pl.solver.task import prepare, resolve_settings
 from pace_pl.studies import columns
 from pace_pl.studies.inputs import as_cases, axis, check_names, standard_cases, with_defaults
 from pace_pl.studies.manifest import with_manifest
 from pace_pl.studies.names import PUBLISHED_CHIP_QUBITS
+from pace_pl.studies.unused_options import (
+    warn_unused,
+)
 
 if TYPE_CHECKING:
     from pace_pl.devices.factory import DeviceLike
 
 _LABELS = ("case", "buses", "islands", "free_nodes", "formulation", "qubits", "qubit_limit", "fits")
+_SHAPE_THE_CIRCUIT = (
+    *("preset", "seed", "presolve", "presolve_level", "mixer", "separators"),
+    *("validity_weight", "coherency_weight", "neighbour_weight", "slack_weight"),
+)
+_FOR_GATES = ("layers", "chip_aware")
 
 
 def resources(
@@ -52,6 +62,11 @@ def resources(
     names = axis("formulations", formulations, "formulation", options, FORMULATIONS)
     check_names(options, ("cases", "formulations", "device", "progress"))
     settings = resolve_settings(with_defaults(options, layers=1))
+    used = {*_SHAPE_THE_CIRCUIT, *["ramp_layers"] * settings.separators}
+    unused = {"the study only counts qubits and gates": OPTIONS.keys() - used - set(_FOR_GATES)}
+    if device is None:
+        unused["only a device has gates to count"] = set(_FOR_GATES)
+    warn_unused("resources", options, unused)
     backend = None
     if device is not None:
         from pace_pl.devices.factory import open_backend
@@ -68,7 +83,7 @@ def resources(
         for name in names:
             separators = settings.separators and name.startswith("e2")
             own = replace(settings, formulation=name, separators=separators, presolve=False)
-            formulation = _formulate(Task(problem, problem, own))
+            formulation = _formulate(problem, own)
             counts = count_resources(formulation, backend, settings.layers or 1)
             row = {
                 "case": case.label,
@@ -92,12 +107,11 @@ def resources(
     )
 
 
-def _formulate(task: Task) -> Formulation:
-    """Separators come from samples, so only they need a simulator."""
-    if not (task.settings.separators and task.has_choices):
-        return formulation_of(task.problem, task.settings)
-    from pace_pl.solver.planning import plan_circuit
-
-    planned = plan_circuit(task, "pace.exact", Journal()).formulation
-    assert planned is not None
-    return planned
+def _formulate(problem: Problem, settings: Settings) -> Formulation:
+    """Return the formulation. Only separators need a simulator, as they come from samples."""
+    if settings.separators:
+        solve = PreparedSolve(problem, replace(settings, method="qaoa"), Journal())
+        solve.plan("pace.exact")
+        if solve.task.needs_circuit:
+            return solve.formulation
+    return formulation_of(problem, settings)

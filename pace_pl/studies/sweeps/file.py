@@ -2,16 +2,17 @@
 
 import os
 import tomllib
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import product
 from math import prod
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 
 from pace_pl.checking import checked
 from pace_pl.dynamics.rocof import MaxRocof
-from pace_pl.errors import InputError
+from pace_pl.errors import InputError, PaceWarning
 from pace_pl.grid.changes import take_out
 from pace_pl.grid.io.files import decode
 from pace_pl.grid.io.load import load_grid
@@ -21,6 +22,9 @@ from pace_pl.islanding.rule_options import POINT_KEYS, RULE_KEYS, points_of, rul
 from pace_pl.settings import OPTIONS, check_setting
 from pace_pl.solver.task import resolve_settings
 from pace_pl.studies.inputs import SEED, Case, as_list, distinct_cases
+from pace_pl.studies.unused_options import (
+    warn_unused,
+)
 from pace_pl.text import suggest
 
 FORMAT = 1
@@ -92,6 +96,14 @@ def _interpret(document: dict[str, Any], file: Path | None) -> Sweep:
     axes = {name: _axis(name, values, folder) for name, values in keys.items()}
     if (count := len(entries) * prod(map(len, axes.values()))) > _MAX_POINTS:
         raise InputError(f"This sweep has {count:,} points, and the limit is {_MAX_POINTS:,}.")
+    tables = [shared, *(entry for entry in entries if isinstance(entry, Mapping))]
+    if len(axes.get("count_offline", ())) > 1 and any("min_reserve" in own for own in tables):
+        warnings.warn(
+            "sweep: count_offline has no effect on min_reserve, as it has two values and a case "
+            "has one rule. Run a sweep for each value.",
+            PaceWarning,
+            stacklevel=4,
+        )
     shared["count_offline"] = axes.get("count_offline") == [True]  # for the reserve rule
     cases = (case for entry in entries for case in _cases(entry, shared, folder))
     return Sweep(distinct_cases(cases), axes, budget, file)
@@ -131,7 +143,7 @@ def _axis(name: str, given: object, folder: Path) -> list[Any]:
     return as_list(name, values)
 
 
-def _holds_schedules(given: object) -> bool:
+def _holds_schedules(given: object) -> TypeGuard[list[object]]:
     """Return whether this is a list of schedules or files, and not one `[gammas, betas]`."""
     if not isinstance(given, list) or not given:
         return False
@@ -152,9 +164,10 @@ def _cases(entry: object, shared: dict[str, Any], folder: Path) -> Iterator[tupl
             raise InputError("outage cannot change a Problem. Use take_out on its grid instead.")
         for key in sorted(shared.keys() & {*_RULE_KEYS, *POINT_KEYS}):
             raise InputError(f"{key} cannot change a Problem. Give it its own rules and points.")
+        warn_unused("sweep", shared, {"a Problem has its own": (*_GROUP_KEYS, "min_size", "flow")})
         yield entry.grid.name, entry
         return
-    own = dict(entry) if isinstance(entry, Mapping) else {"case": entry}
+    own: dict[str, Any] = dict(entry) if isinstance(entry, Mapping) else {"case": entry}
     known = ("case", "name", *_PROBLEM_KEYS)
     for key in sorted(own.keys() - set(known)):
         raise InputError(
