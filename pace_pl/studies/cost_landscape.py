@@ -1,7 +1,7 @@
 """The cost over a plane of params, with the optimiser's path."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Sequence, Sized
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,9 +23,13 @@ from pace_pl.studies.cells import Cell, Study
 from pace_pl.studies.curvature import hessian
 from pace_pl.studies.datasets import SIZES, Variable, as_dataset
 from pace_pl.studies.inputs import interval
-from pace_pl.studies.models import as_subjects, formulation_axis, space_of
+from pace_pl.studies.models import Model, as_subjects, formulation_axis, space_of, unused_by_cases
 from pace_pl.studies.planes import Direction, ParameterSpace, Plane
-from pace_pl.studies.surface import CircuitSurface, CostOptions, Surface, surface_of
+from pace_pl.studies.surface import CircuitSurface, CostOptions, Surface, all_exact, surface_of
+from pace_pl.studies.unused_options import (
+    NO_SHOTS,
+    warn_unused,
+)
 
 _POINTS, _POINTS_FROM_SHOTS = 64, 12
 
@@ -57,7 +61,8 @@ def landscape(
 
     Args:
         cases: One, a list, or a mapping from labels. Each is a Problem or a case's name; or, taken
-            as given, a `qml.Hamiltonian`, a polynomial, an ansatz, a loss or a function of params.
+            as given, a `qml.Hamiltonian`, a polynomial, an ansatz, a loss or a function of params
+            that JAX can differentiate. A loss runs on the study's `device`, and not on its own.
         formulations: Those of each grid. The default is all six.
         layers: The depth. The default is that of an ansatz or of `initial_angles`, or else 1.
         params: Where a function's training starts, if its params are not `[gammas, betas]`.
@@ -83,7 +88,8 @@ def landscape(
     Returns:
         A Dataset by case and formulation. A slice has the dimensions `x` and `y`.
 
-        - `cost`, `normalised`: the planes, and the same from 0 to 1 in each panel.
+        - `cost`, `normalised`: the planes, and the same from 0 to 1 in each panel. A panel that
+          is flat to within rounding error is all 0, and so is its range.
         - `cost_range`, `rms_slope`: greatest minus least, and the root mean square of the
           gradient's length in the plane, both before normalising. Slopes are by autodiff. From
           shots they are differences between points, which noise inflates.
@@ -106,6 +112,7 @@ def landscape(
     spaces = [space_of(subject, depth) for subject, depth in depths.items()]
     is_slice = directions is not None or any(space.size != 2 for space in spaces)
     usual = [planes.OFFSET_RANGE] * 2 if is_slice else [planes.GAMMA_RANGE, planes.BETA_RANGE]
+    given_options = options | {"layers": layers, "cost": cost, "device": device}
     cost_options, device = CostOptions.choose(cost, scale, cell_time, study), study.pin(device)
     if points is None:
         points = _POINTS if study.is_analytic else _POINTS_FROM_SHOTS
@@ -134,6 +141,12 @@ def landscape(
             if cell.can_run:
                 with cell.attempt():
                     surfaces[cell] = scan.plan(study, cell, cost_options)
+    unused = [unused_by_cases(subjects, cost_options.cost, any(s.is_schedule for s in spaces))]
+    if study.settings.train == "local" and all_exact(surfaces.values()):
+        unused.append(NO_SHOTS)
+    if all(isinstance(subject, Model) and subject.is_function for subject in subjects):
+        unused.append({"a function is trained from its `params` alone": ("starts",)})
+    warn_unused("landscape", given_options, *unused)
     study.run(lambda cell, ledger: scan.draw(cell, surfaces.pop(cell), ledger))
     dataset = scan.dataset(study, names, cost_options, spaces)
     if not planes.follows_hessian(scan.pair) and all(np.array_equal(d, shared[0]) for d in shared):
@@ -175,7 +188,7 @@ class _PlaneScan:
         cell.notes += training.notes
         trained = surface.space.vector(training.angles)
         if planes.follows_hessian(self.pair):
-            curved = hessian(surface, trained)
+            curved = surface.on_user_scale(hessian(surface, trained))
             axes = np.linalg.eigh(curved)[1].T[::-1]
             axes *= np.sign(np.take_along_axis(axes, np.abs(axes).argmax(axis=1)[:, None], 1))
         plane = Plane(
@@ -184,17 +197,23 @@ class _PlaneScan:
         if axes is not None:
             cell.values["curvature"] = np.diag(plane.directions @ curved @ plane.directions.T)
         values, slopes = self._evaluate(cell, surface, plane)
-        spread = float(np.ptp(values))
+        spread, slope = float(np.ptp(values)), np.sqrt((slopes**2).sum(axis=-1).mean())
+        if spread <= (rounding := surface.rounding(values)):
+            cell.notes.append("The cost is flat at these points, to within rounding error.")
+            spread, slope = 0.0, slope * (slope > 100 * rounding * surface.param_scale.max())
         cell.values |= {
             "cost": values,
-            "normalised": (values - values.min()) / (spread or 1.0),
-            "rms_slope": np.sqrt((slopes**2).sum(axis=-1).mean()),
+            "normalised": (values - values.min()) / (spread or np.inf),
+            "rms_slope": slope,
             "cost_range": spread,
             "angles": trained / surface.param_scale,
             "direction": plane.directions,
         }
         if training.history:
             cell.values |= _paths(training, surface, plane)
+            x, y = plane.project(cell.values["angles"])
+            if not (self.x[0] <= x <= self.x[-1] and self.y[0] <= y <= self.y[-1]):
+                cell.notes.append(f"Training ended outside the plot, at ({x:.3g}, {y:.3g}).")
 
     def _evaluate(
         self, cell: Cell, surface: Surface, plane: Plane
@@ -217,7 +236,7 @@ class _PlaneScan:
 
     def _rows(self, surface: Surface) -> np.ndarray:
         """Return the y to evaluate. A few suffice where the cost is a Fourier series in β."""
-        waves: Any = () if self.is_slice else _beta_frequencies(surface)
+        waves = () if self.is_slice else _beta_frequencies(surface)
         if not 0 < len(waves) < len(self.y):
             return self.y
         return np.linspace(0, 2 * np.pi / (waves[1] - waves[0]), len(waves), endpoint=False)
@@ -233,7 +252,7 @@ class _PlaneScan:
         walked = [np.shape(cell.values.get("path_cost", np.empty((0, 0)))) for cell in study.cells]
         starts, steps = np.max(walked, axis=0)
         is_alike = len({tuple(space.names) for space in spaces}) == 1
-        coords = {
+        coords: dict[str, Sized] = {
             "case": [case.label for case in study.cases],
             "formulation": names,
             x: self.x,
@@ -281,18 +300,19 @@ def _paths(training: Training, surface: Surface, plane: Plane) -> dict[str, Any]
     return {"path": paths[..., :2], "path_cost": paths[..., 2], "best_start": training.best_start}
 
 
-def _beta_frequencies(surface: Surface) -> Any:
-    """A site of d states turns at frequency d, and a term touches as many sites as it has qubits.
+def _beta_frequencies(surface: Surface) -> Sequence[int]:
+    """Return the frequencies of the cost in β at depth 1, or none if they are not known.
 
-    There are none where the cost is not known to be such a series.
+    A site of d states turns at frequency d, and a term touches at most as many sites as it has
+    qubits. For the X mixer that holds from any start. A user's start may leave the states of a
+    `ValidMixer`, whose gates then turn at other frequencies.
     """
-    if not (
-        isinstance(surface, CircuitSurface) and surface.is_analytic and surface.objective.is_energy
-    ):
+    if not (isinstance(surface, CircuitSurface) and surface.is_analytic):
         return ()
-    ansatz = surface.ansatz
-    if not surface.space.is_schedule or type(ansatz.mixer) not in (XMixer, ValidMixer):
+    ansatz, objective = surface.ansatz, surface.objective
+    known = (XMixer, ValidMixer) if ansatz.start is None else (XMixer,)
+    if not (objective.is_energy and surface.space.is_schedule and type(ansatz.mixer) in known):
         return ()
     gaps = np.array(ansatz.mixer.gaps(ansatz.qubits), int)
-    highest = surface.objective.basis.rows.shape[1] * gaps.max()
-    return np.arange(-highest, highest + 1, np.gcd.reduce(gaps))
+    highest = objective.basis.rows.shape[1] * gaps.max()
+    return range(-highest, highest + 1, np.gcd.reduce(gaps))

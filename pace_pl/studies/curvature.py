@@ -1,54 +1,130 @@
-"""How the cost and the state bend around a point: the Hessian and the Fubini-Study metric."""
+"""The curvature of the cost and of the state at a point, and the search for a true minimum."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-import pennylane as qml
+from scipy.optimize import minimize
 
-from pace_pl.errors import CapacityError
-from pace_pl.simulator.memory import format_size, free_memory
+from pace_pl.errors import CapacityError, InputError
+from pace_pl.qaoa.metric import metric_tensor, require_metric_memory
 from pace_pl.studies.surface import CircuitSurface, Surface
 from pace_pl.studies.time_limits import require_time, state_vector_seconds
 
-_STEP = 1e-5  # rad
-_SPARE_STATES = 4
+_DIFFERENCE_STEPS = 10.0 ** -np.arange(2, 13)
+_AGREEMENT = 1e-5  # of the differences at two steps, relative to the largest
+_BFGS_STEPS, _BFGS_STEPS_PER_PARAM = 100, 20
+_MOST_ESCAPES = 5
+# The rest are in the units of `Scales`.
+_ESCAPE_STEPS = (0.3, 0.1, 0.03, 0.01, 0.001)
+_GRADIENT_GOAL = 1e-8
+_TOLERANCE = 1e-5  # a gradient, or a negative eigenvalue, that is smaller counts as zero
 
 
-def hessian(surface: Surface, vector: np.ndarray) -> np.ndarray:
-    """Central differences of the exact gradient, since few devices differentiate twice.
+class Scales(NamedTuple):
+    """The cost changes by about `cost` when a param moves by its entry of `params`.
 
-    `vector` is in the circuit's own params, and the Hessian on the view's scale.
+    `rounding` is the rounding error of the cost. All three are on the circuit's own scale.
     """
-    moves = _STEP * np.eye(len(vector))
-    _, gradients = surface.gradients(np.r_[vector + moves, vector - moves] / surface.param_scale)
-    ahead, behind = gradients.reshape(2, len(vector), len(vector))
-    found = (ahead - behind) / (2 * _STEP) * surface.param_scale[:, None]
+
+    cost: float
+    params: np.ndarray
+    rounding: float
+
+
+class Minimum(NamedTuple):
+    """Where a search ended, on the circuit's own scale. `caveat` says if it is not a minimum."""
+
+    point: np.ndarray
+    value: float
+    hessian: np.ndarray
+    caveat: str
+
+
+def hessian(surface: Surface, point: np.ndarray) -> np.ndarray:
+    """Return the Hessian at a point, both on the circuit's own scale."""
+    try:
+        found = surface.hessian(point)
+    except (InputError, TypeError, ValueError, NotImplementedError):
+        if isinstance(surface, CircuitSurface):
+            raise
+        found = _from_differences(surface, point)  # it may call a device with first derivatives
     return (found + found.T) / 2
 
 
-def metric(surface: CircuitSurface, vector: np.ndarray) -> np.ndarray:
-    """`Re(⟨∂_i ψ|∂_j ψ⟩ - ⟨∂_i ψ|ψ⟩⟨ψ|∂_j ψ⟩)`, from central differences of the ideal state.
+def metric(surface: CircuitSurface, point: np.ndarray) -> np.ndarray:
+    """Return the Fubini-Study metric in the user's params, at a point in the circuit's own.
 
-    Raises CapacityError where the states do not fit in memory or in the cell's time.
+    Raises CapacityError if the states do not fit in memory or in the cell's time.
     """
-    ansatz = surface.loss.ansatz_at(surface.multipliers)
-    needed = 16 * 2**ansatz.qubits * (len(vector) + _SPARE_STATES)
-    if needed > free_memory() // 2:
-        size = format_size(needed) if ansatz.qubits < 60 else "more memory than there is"
-        raise CapacityError(f"{len(vector)} states of {ansatz.qubits} qubits would take {size}.")
-    runs = 2 * len(vector) + 1
+    ansatz, runs = surface.loss.ansatz_at(surface.multipliers), 2 * len(point) + 1
+    require_metric_memory(ansatz, len(point))
     require_time(runs * state_vector_seconds(ansatz), surface.cell_time, f"{runs} state vectors")
-    device = qml.device("lightning.qubit", wires=ansatz.qubits)
+    found = metric_tensor(ansatz, surface.space.params(point))
+    return found * np.outer(surface.param_scale, surface.param_scale)
 
-    def state(point: np.ndarray) -> Any:
-        tape = ansatz.tape(ansatz.gates(surface.space.params(point)))
-        return qml.execute([tape.copy(measurements=[qml.state()])], device, diff_method=None)[0]
 
-    centre = state(vector).copy()
-    slopes = np.empty((len(vector), len(centre)), complex)
-    for slope, move in zip(slopes, _STEP * np.eye(len(vector)), strict=True):
-        slope[:] = state(vector + move)
-        slope -= state(vector - move)
-        slope -= np.vdot(centre, slope) * centre
-    parts = slopes.view(float)  # the real part of a Hermitian product is that of the parts
-    return parts @ parts.T / (2 * _STEP) ** 2 * np.outer(surface.param_scale, surface.param_scale)
+def polish(surface: Surface, point: np.ndarray, scales: Scales) -> Minimum:
+    """Descend by BFGS to a stationary point, and on from any saddle along its steepest way down.
+
+    Training often ends at a saddle, since a symmetric start keeps its symmetry.
+    """
+    for escapes in range(_MOST_ESCAPES + 1):
+        point = _descend(surface, point, scales)
+        (value, gradient), curvature = surface.at(point), hessian(surface, point)
+        if not np.isfinite(curvature).all():
+            return Minimum(point, value, curvature, "The Hessian at the optimum is not finite.")
+        scaled = curvature * np.outer(scales.params, scales.params) / scales.cost
+        eigenvalues, vectors = np.linalg.eigh(scaled)
+        steepest = max(np.abs(eigenvalues).max(), 1.0)
+        is_saddle = eigenvalues[0] < -_TOLERANCE * steepest
+        if not is_saddle or escapes == _MOST_ESCAPES:
+            break
+        way = vectors[:, 0] * scales.params
+        trials = [point + sign * step * way for step in _ESCAPE_STEPS for sign in (1, -1)]
+        values = np.nan_to_num([surface.at(trial)[0] for trial in trials], nan=np.inf)
+        if values.min() >= value:
+            break
+        point = trials[values.argmin()]
+
+    # Rounding hides any smaller gradient from a line search.
+    least_seen = np.sqrt(steepest * scales.rounding / scales.cost)
+    slope = np.abs(gradient * scales.params).max() / scales.cost
+    caveat = ""
+    if not slope <= max(_TOLERANCE * np.sqrt(steepest), least_seen):
+        caveat = "BFGS did not converge, so the optimum is only the best point found."
+    elif is_saddle:
+        caveat = "The optimum is a saddle, and stepping off it led to no minimum."
+    return Minimum(point, value, curvature, caveat)
+
+
+def _descend(surface: Surface, start: np.ndarray, scales: Scales) -> np.ndarray:
+    """Run BFGS in units of the scales, so that its steps and its tolerance suit any cost."""
+
+    def scaled(move: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = surface.at(start + move * scales.params)
+        return value / scales.cost, gradient * scales.params / scales.cost
+
+    steps = max(_BFGS_STEPS, _BFGS_STEPS_PER_PARAM * len(start))
+    limits = {"gtol": _GRADIENT_GOAL, "maxiter": steps}
+    end = minimize(scaled, np.zeros(len(start)), jac=True, method="BFGS", options=limits)
+    return start + end.x * scales.params
+
+
+def _from_differences(surface: Surface, point: np.ndarray) -> np.ndarray:
+    """Take central differences of the exact gradient, at smaller steps until two agree."""
+    last = np.nan
+    for step in _DIFFERENCE_STEPS:
+        moves = surface.timed(step * np.eye(len(point)), "The Hessian")
+        changes = [surface.at(point + move)[1] - surface.at(point - move)[1] for move in moves]
+        found = np.array(changes) / (2 * step)
+        if np.abs(found - last).max() <= _AGREEMENT * np.abs(found).max():
+            surface.cell.notes.append(
+                "JAX cannot differentiate this function twice, so the Hessian is from differences "
+                "of its gradient."
+            )
+            return found
+        last = found
+    raise CapacityError(
+        "JAX cannot differentiate this function twice, and differences of its gradient do not "
+        "converge."
+    )

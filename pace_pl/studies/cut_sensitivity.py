@@ -24,7 +24,12 @@ from pace_pl.studies import columns
 from pace_pl.studies.cells import Cell, Study
 from pace_pl.studies.inputs import as_cases, axis
 from pace_pl.studies.planes import angle_names
-from pace_pl.studies.surface import CircuitSurface, CostOptions
+from pace_pl.studies.surface import CircuitSurface, CostOptions, all_exact
+from pace_pl.studies.unused_options import (
+    NO_SHOTS,
+    NO_SPLIT,
+    warn_unused,
+)
 from pace_pl.tracing import Array
 
 _LABELS = ("case", "formulation", "kind", "parameter")
@@ -83,7 +88,7 @@ def sensitivity(
         - `direct`: the probability that the branch is cut.
         - `through_circuit`: what the weight does by changing H, and so the shots.
         - `effect_mw`: `value × gradient`. A rise of 1% moves C by a hundredth of this.
-        - `expected_cut_mw`: C.
+        - `expected_cut_mw`, `layers`: C, and the depth of the circuit.
 
     Example:
         >>> table = pace.studies.sensitivity("case9", initial_angles=[[0.0], [0.0]], steps=0)
@@ -107,9 +112,11 @@ def sensitivity(
         if cell.can_run:
             with cell.attempt():
                 plans[cell] = _plan(study, cell, cost_options)
+    is_exact = study.settings.train == "local" and all_exact(plans.values())
+    warn_unused("sensitivity", options, NO_SPLIT, NO_SHOTS if is_exact else {})
     study.run(lambda cell, ledger: _differentiate(cell, plans.pop(cell), ledger))
     found = (cell.row | row for cell in study.cells for row in cell.values.get("rows", [{}]))
-    table = columns.as_table(found, _LABELS, _NUMBERS + _IDENTITY, _TEXTS)
+    table = columns.as_table(found, _LABELS, (*_NUMBERS, *_IDENTITY, "layers"), _TEXTS)
     return study.finish(table.astype(dict.fromkeys(_IDENTITY, "Int64")))
 
 
@@ -183,7 +190,7 @@ def _differentiate(cell: Cell, surface: CircuitSurface, ledger: Ledger | None) -
         found.append(_row("penalty", name, value, "MW", 0.0, slope))
     for name, value, slope in zip(angle_names(angles.shape[1]), angles.flat, by_angle, strict=True):
         found.append(_row("angle", name, value, "rad", 0.0, slope))
-    cell.values |= {"rows": found, "expected_cut_mw": float(cut)}
+    cell.values |= {"rows": found, "expected_cut_mw": float(cut), "layers": angles.shape[1]}
 
 
 def _row(

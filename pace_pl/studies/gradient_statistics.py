@@ -1,36 +1,52 @@
 """How trainable each circuit is: its gradients at random angles, its optimum and its starts."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.optimize import minimize
 
 from pace_pl.checking import checked
 from pace_pl.devices.factory import DeviceLike
 from pace_pl.devices.jobs.billing import Confirm
 from pace_pl.devices.jobs.ledger import Ledger
-from pace_pl.errors import CapacityError
+from pace_pl.errors import CapacityError, InputError
 from pace_pl.qaoa.parameters import Params
 from pace_pl.qaoa.pytree import flatten_params
 from pace_pl.qaoa.restarts import train_restarts
+from pace_pl.settings import Settings
 from pace_pl.solver.journal import Progress
 from pace_pl.solver.training import method_of
 from pace_pl.studies import curvature, planes, statistics
 from pace_pl.studies.cells import Cell, Study
+from pace_pl.studies.curvature import Scales
 from pace_pl.studies.datasets import SIZES, Variable, as_dataset
+from pace_pl.studies.families import family_labels, with_decay
 from pace_pl.studies.inputs import axis, interval
-from pace_pl.studies.models import as_subjects, formulation_axis, space_of
-from pace_pl.studies.surface import CircuitSurface, CostOptions, Surface, surface_of
+from pace_pl.studies.models import as_subjects, formulation_axis, space_of, unused_by_cases
+from pace_pl.studies.surface import CircuitSurface, CostOptions, Surface, all_exact, surface_of
+from pace_pl.studies.unused_options import (
+    NO_SHOTS,
+    Unused,
+    warn_unused,
+)
 
 _SAMPLES, _SAMPLES_FROM_SHOTS = 200, 10
 _DEPTHS = (1, 2, 3)
 _TRAINING = {"starts": 10, "steps": 100}
 _SUCCESS = 0.99  # of the best gain on the circuit with no layers
-_POLISH_STEPS = 100
+_OWN_TRAINING: Unused = {
+    "each start is one exact descent, at fixed depth and multipliers": (
+        *("train", "rounds", "grow", "multiplier_step", "mps_layers", "training_time"),
+    )
+}
+_LEAST_GRADIENT = 1e-4  # training stops at a hundredth of this
+_RATES = (
+    1e-3,
+    3.0,
+)  # learning rates that work, in units of the distance over which the cost varies
 
 
 def trainability(
@@ -84,15 +100,20 @@ def trainability(
         - `point`, `gradient`: the random params, and the gradient at each.
         - `variance`: that of a partial derivative, averaged over the params. The interval is a BCa
           bootstrap, since gradients have heavy tails.
-        - `qubit_decay`: b in the least-squares fit `ln(variance) = a - b·qubits` across the cases,
-          for each formulation and depth. The interval is Student's, and needs three cases. A
-          barren plateau has b > 0.
+        - `family`: each case's kind of ansatz and loss, whatever its size, such as
+          `"XMixer, MultiAngle"`.
+        - `family_decay`: b in the least-squares fit `ln(variance) = a - b·qubits` across the cases
+          of a family, by `family_name`, formulation and depth. A barren plateau has b > 0. The
+          interval is Student's, and needs three cases. A figure draws a fit of three sizes or more.
+        - `qubit_decay`: the same by formulation and depth, if their cases are all of one family.
+          Otherwise it is NaN.
         - `depth_decay`: the same across the depths, for each case and formulation.
         - `success_rate`: the share of random starts that get 99% of the best gain on the untrained
           circuit. The interval is Wilson's.
         - `optimum`, `least_cost`: the best point from those starts and from the ramp of `solve`,
-          polished by BFGS. It is not proven global.
-        - `hessian`: the eigenvalues there, from central differences of the exact gradient.
+          polished by BFGS and moved off any saddle. A note says if it is still no minimum. It is
+          not proven global.
+        - `hessian`: the eigenvalues there, by automatic differentiation.
         - `metric`, `metric_point`: the eigenvalues of the metric, and where it was taken.
         - `terms`, `mean_weight`: the Pauli terms, and their mean number of qubits.
 
@@ -107,6 +128,7 @@ def trainability(
     """
     subjects = as_subjects(cases, params)
     names = formulation_axis(subjects, formulations, options)
+    given_options = options | {"depths": depths, "cost": cost, "device": device}
     has_depths = depths is not None or "layers" in options
     own = [1 if getattr(s, "is_function", False) else getattr(s, "layers", None) for s in subjects]
     depths = sorted(axis("depths", depths, "layers", options, own if all(own) else _DEPTHS))
@@ -132,6 +154,9 @@ def trainability(
         if cell.can_run:
             with cell.attempt():
                 surfaces[cell] = sampling.plan(study, cell, cost_options)
+    unused = [unused_by_cases(subjects, cost_options.cost, any(s.is_schedule for s in spaces))]
+    unused += [_OWN_TRAINING, NO_SHOTS] if all_exact(surfaces.values()) else [_OWN_TRAINING]
+    warn_unused("trainability", given_options, *unused)
     study.run(lambda cell, ledger: sampling.measure(cell, surfaces.pop(cell), ledger))
     schedule = {"kind": ["gamma", "beta"], "layer": range(1, depths[-1] + 1)}
     along = schedule if by_layer else {"parameter": range(1, size + 1)}
@@ -144,7 +169,8 @@ def trainability(
         "eigenvalue": range(1, size + 1),
     }
     dataset = as_dataset(study.cells, coords, _variables(cost_options, tuple(along)))
-    return study.finish(_with_decay(dataset))
+    families = family_labels(subjects, cost_options.cost, study.settings)
+    return study.finish(with_decay(dataset, families))
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,9 +197,13 @@ class _GradientSampling:
         surface.begin(ledger)
         rng = np.random.default_rng([cell.settings.seed or 0, cell.labels["layers"]])
         points = self._draw(self.samples, surface, rng)
-        _, gradients = surface.gradients(points)
+        values, gradients = surface.gradients(points)
         cell.values |= {"point": self._shaped(points), "gradient": self._shaped(gradients)}
-        cell.values |= _named("variance", statistics.mean_variance(gradients, rng))
+        variance = statistics.mean_variance(gradients, rng)
+        if surface.is_analytic and np.ptp(values) <= surface.rounding(values):
+            cell.notes.append("The cost is flat at these points, to within rounding error.")
+            variance = statistics.UNKNOWN._replace(value=0.0)
+        cell.values |= _named("variance", variance)
         centre = points[0] * surface.param_scale
         if not surface.is_analytic:
             cell.notes.append(
@@ -182,14 +212,14 @@ class _GradientSampling:
             )
         elif cell.settings.steps:
             try:
-                centre = self._optimise(cell, surface, rng)
+                centre = self._optimise(surface, self._scales(surface, values, gradients), rng)
             except CapacityError as error:
                 cell.notes.append(f"The Hessian and the success rate are left out. {error}")
         if self.takes_metric and isinstance(surface, CircuitSurface):
             try:
                 cell.values["metric"] = np.linalg.eigvalsh(curvature.metric(surface, centre))
                 cell.values["metric_point"] = self._shaped(centre / surface.param_scale)
-            except CapacityError as error:
+            except (CapacityError, InputError) as error:
                 cell.notes.append(f"The metric is left out. {error}")
 
     def _draw(self, count: int, surface: Surface, rng: np.random.Generator) -> np.ndarray:
@@ -199,8 +229,23 @@ class _GradientSampling:
     def _shaped(self, vectors: np.ndarray) -> np.ndarray:
         return vectors.reshape(*vectors.shape[:-1], 2, -1) if self.by_layer else vectors
 
-    def _optimise(self, cell: Cell, surface: Surface, rng: np.random.Generator) -> np.ndarray:
-        """Descend from random starts, to the best params. A solver's own starts only help."""
+    def _scales(self, surface: Surface, values: np.ndarray, gradients: np.ndarray) -> Scales:
+        """Estimate from the samples how much the cost varies, and over what distance in γ and β."""
+        rounding, is_beta = surface.rounding(values), surface.space.is_beta.astype(int)
+        spread = max(values.std(), 1e6 * rounding) or 1.0
+        distances = np.ptp(self.box, axis=1)
+        for kind in np.unique(is_beta):
+            slope = np.sqrt(np.mean(gradients[:, is_beta == kind] ** 2))
+            distances[kind] = spread / max(slope, spread / distances[kind])
+        unit = surface.cost_scale
+        return Scales(spread / unit, distances[is_beta] * surface.param_scale, rounding / unit)
+
+    def _optimise(self, surface: Surface, scales: Scales, rng: np.random.Generator) -> np.ndarray:
+        """Descend from random starts, and return the best params.
+
+        A solver's own starts help to find those, but do not count towards the success rate.
+        """
+        cell = surface.cell
         count, steps = cell.settings.starts or 1, cell.settings.steps or 0
         drawn = self._draw(count, surface, rng) * surface.param_scale
         starts = [*map(surface.space.params, drawn), *surface.own_starts()]
@@ -209,19 +254,35 @@ class _GradientSampling:
         method = method_of(replace(cell.settings, multiplier_step=0.0), surface.loss, steps)
         loss = surface.loss.replace(multipliers=surface.multipliers)
         ends = train_restarts(loss, method, surface.timed(starts, work), steps).rounds
-        # On to the stationary point, where alone the Hessian says what kind of point it is.
-        limits = {"gtol": 1e-8, "maxiter": _POLISH_STEPS}
+        if cell.values["variance"]:
+            cell.notes += _training_caveats(cell.settings, scales)
         nearly = flatten_params(min(ends, key=lambda end: end.value).params)
-        best = minimize(surface.at, nearly, jac=True, method="BFGS", options=limits)
-        untrained = surface.at(np.zeros_like(best.x))[0]
-        goal = untrained - _SUCCESS * (untrained - best.fun)
+        best = curvature.polish(surface, nearly, scales)
+        cell.notes += filter(None, [best.caveat])
+        untrained = surface.at(np.zeros_like(best.point))[0]
+        goal = untrained - _SUCCESS * (untrained - best.value) + scales.rounding
         successes = sum(end.value <= goal for end in ends[:count])
         cell.values |= _named("success_rate", statistics.proportion(successes, count)) | {
-            "optimum": self._shaped(best.x / surface.param_scale),
-            "least_cost": surface.cost_scale * best.fun,
-            "hessian": np.linalg.eigvalsh(curvature.hessian(surface, best.x)),
+            "optimum": self._shaped(best.point / surface.param_scale),
+            "least_cost": surface.cost_scale * best.value,
         }
-        return best.x
+        if np.isfinite(best.hessian).all():
+            cell.values["hessian"] = np.linalg.eigvalsh(surface.on_user_scale(best.hessian))
+        return best.point
+
+
+def _training_caveats(settings: Settings, scales: Scales) -> Iterator[str]:
+    """Yield a note if the scale of the cost or of its params, and not its shape, limits success."""
+    rate, (low, high) = settings.learning_rate, _RATES
+    has_rate = isinstance(settings.optimizer, str) and settings.optimizer != "lbfgs"
+    for distance in (scales.params.min(), scales.params.max()):
+        if has_rate and not low * distance <= rate <= high * distance:
+            yield (
+                f"The cost varies over about {distance:.2g} in a param, and the learning rate is "
+                f"{rate:g}, so the success rate says little. Rescale the params."
+            )
+    if scales.cost / scales.params.min() < _LEAST_GRADIENT:
+        yield "Gradients this small end training early, which can lower the success rate."
 
 
 def _named(name: str, estimate: statistics.ConfidenceInterval) -> dict[str, float]:
@@ -252,26 +313,3 @@ def _variables(cost_options: CostOptions, schedule: tuple[str, ...]) -> dict[str
         "metric": Variable("Fubini-Study eigenvalues", "1 per unit of angle²", ("eigenvalue",)),
         "metric_point": Variable("where the metric is taken", cost_options.angle_units, schedule),
     }
-
-
-def _with_decay(dataset: xr.Dataset) -> xr.Dataset:
-    """Fit `ln variance = a - b·size`, across the cases in qubits, and across the depths."""
-
-    def fit(sizes: np.ndarray, variances: np.ndarray) -> tuple[float, ...]:
-        rate, intercept = statistics.decay(sizes, variances)
-        return *rate, intercept
-
-    for name, sizes, across in (("qubit", "qubits", "case"), ("depth", "layers", "layers")):
-        fitted = xr.apply_ufunc(
-            fit,
-            dataset[sizes],
-            dataset["variance"],
-            input_core_dims=[[across]] * 2,
-            output_core_dims=[()] * 4,
-            vectorize=True,
-            keep_attrs=False,
-        )
-        for suffix, array in zip(("", "_low", "_high", "_intercept"), fitted, strict=True):
-            dataset[f"{name}_decay{suffix}"] = array
-        dataset[f"{name}_decay"].attrs["long_name"] = f"b in ln(variance) = a - b·{sizes}"
-    return dataset

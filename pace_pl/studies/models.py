@@ -1,8 +1,9 @@
 """Cases that are not grids: Hamiltonians, polynomials, ansätze, losses and functions."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from os import PathLike
 from typing import Any, TypeAlias
 
 import jax
@@ -11,6 +12,7 @@ import pennylane as qml
 
 from pace_pl.devices.factory import DeviceLike
 from pace_pl.errors import InputError
+from pace_pl.grid.model import Grid
 from pace_pl.islanding.problem import Problem
 from pace_pl.qaoa.ansatz import QAOA
 from pace_pl.qaoa.losses import FunctionLoss, Lagrangian, Loss, as_floats, as_loss, lagrangian
@@ -23,9 +25,16 @@ from pace_pl.solver.training import PlannedCircuit
 from pace_pl.studies.inputs import Case, as_problem, axis, digest, distinct_labels, labelled
 from pace_pl.studies.names import GIVEN
 from pace_pl.studies.planes import ParameterSpace
+from pace_pl.studies.unused_options import NO_SPLIT, Unused
 
 Subject: TypeAlias = QAOA | Loss
 
+_GRID_LOSS = ("connectivity", "fields", "multiplier", "quadratic_penalty")
+_OBJECTIVE = (*_GRID_LOSS, "multiplier_step", "max_multiplier", "cvar", "mean_share")
+_CIRCUIT = (
+    *("device", "cost", "shots", "train", "rounds", "grow", "mps_layers", "training_time"),
+    *("chip_aware", "mitigate", "budget", *_OBJECTIVE),
+)
 _FOR_GRIDS = ("formulation", "presolve", "mixer", "separators", "connectivity")
 
 
@@ -101,6 +110,17 @@ def _read(case: object) -> tuple[str, Subject | Problem, int | None]:
         if isinstance(loss, Lagrangian):
             return "loss", loss, loss.ansatz.layers
         return getattr(case, "__name__", "function").strip("<>"), loss, None
+    library = type(case).__module__.partition(".")[0]
+    if library in ("networkx", "rustworkx"):
+        raise InputError(
+            "A graph has no cost of its own. Give the Hamiltonian of a problem on it, such as "
+            "qml.qaoa.maxcut(graph)[0]."
+        )
+    if not (isinstance(case, Problem | Grid | str | PathLike | Mapping) or library == "pypowsybl"):
+        raise InputError(
+            "A case is a qml.Hamiltonian, a polynomial, an ansatz, a loss, a function of params, "
+            f"a Problem or a grid, and not a {type(case).__name__}."
+        )
     problem = as_problem(case)
     return problem.grid.name, problem, None
 
@@ -127,3 +147,22 @@ def formulation_axis(
     for name in misplaced if given is None else ["formulations"]:
         raise InputError(f"{name} applies to grids, and none is studied. Build it into the ansatz.")
     return [GIVEN]
+
+
+def unused_by_cases(cases: Sequence[Case | Model], cost: str, has_schedule: bool) -> Unused:
+    """Return what a landscape or a trainability study cannot use on these cases and this cost."""
+    models = [case for case in cases if isinstance(case, Model)]
+    found = {**NO_SPLIT, "the study sets the depth": ("max_layers",)}
+    if len(models) == len(cases):
+        if all(model.is_function for model in models):
+            found["a function runs its own circuit, if any"] = _CIRCUIT
+            if not has_schedule:
+                found["`params` sets the function's shape"] = ("layers", "depths")
+        if all(model.is_loss for model in models):
+            found["a loss is taken as given"] = ("cvar", "mean_share")
+        found["no case is a grid"] = (*_GRID_LOSS, "presolve_level")
+    if cost == "energy":
+        found["the cost is ⟨H⟩ alone unless you give cost='objective'"] = _OBJECTIVE
+    if not has_schedule:
+        found["the params are not [gammas, betas]"] = ("initial_angles", "grow", "mps_layers")
+    return found

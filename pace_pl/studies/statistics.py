@@ -41,6 +41,12 @@ def proportion(successes: int, trials: int) -> ConfidenceInterval:
     return ConfidenceInterval(successes / trials, *map(float, interval))
 
 
+def comparable(sizes: np.ndarray, variances: np.ndarray, is_exact: np.ndarray) -> np.ndarray:
+    """Return which cells to fit together: only exact ones if any are, as shots add variance."""
+    usable = np.isfinite(sizes) & (variances > 0)
+    return usable & is_exact if (usable & is_exact).any() else usable
+
+
 def decay(sizes: np.ndarray, variances: np.ndarray) -> tuple[ConfidenceInterval, float]:
     """Return b and a of the least-squares fit `ln variance = a - b·size`.
 

@@ -52,7 +52,7 @@ def sampling_seconds(circuit: PlannedCircuit, allowed: float) -> float | None:
 def state_vector_seconds(ansatz: QAOA) -> float:
     """Return the least time that a general simulator takes for one circuit."""
     gates = ansatz.layers * (ansatz.layout.terms + ansatz.qubits)
-    return _STATE_VECTOR_SECONDS * gates * 2.0 ** min(ansatz.qubits, 100)
+    return _STATE_VECTOR_SECONDS * gates * 2.0 ** min(ansatz.width, 100)
 
 
 def with_time_limit(device: DeviceLike, seconds: float) -> DeviceLike:

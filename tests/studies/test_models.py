@@ -1,5 +1,6 @@
 """Studies of what is no grid."""
 
+import jax
 import jax.numpy as jnp
 import networkx as nx
 import numpy as np
@@ -108,8 +109,78 @@ def test_gradients_of_other_params_lie_along_one_axis(tmp_path):
         (COST, {"scale": "mw"}, "taken as given"),
         (COST, {"params": [1.0]}, "there is none"),
         (COST, {"directions": ("hessian1", "hessian3")}, "hessian1 to hessian2"),
+        (nx.cycle_graph(4), {}, r"no cost of its own.*qml.qaoa.maxcut"),
+        (np.eye(3), {}, "A case is a qml.Hamiltonian.*not a ndarray"),
     ],
 )
 def test_misuse_is_named(subject, options, message):
     with pytest.raises(pace.InputError, match=message):
         pace.studies.landscape(subject, **options)
+
+
+def in_place(angles):
+    angles[0] = 0.0
+    return angles.sum()
+
+
+@pytest.mark.parametrize("study", [pace.studies.landscape, pace.studies.trainability])
+@pytest.mark.parametrize("function", [energy, lambda x: np.sin(x).sum(), in_place, lambda x: x])
+def test_a_function_that_jax_cannot_differentiate_is_refused(study, function):
+    with pytest.raises(pace.InputError, match=r"shape \(2, 1\).*written with jax.numpy"):
+        study(function)
+
+
+WEIGHT = 1.0
+
+
+def weighted(angles):
+    return WEIGHT * jnp.sin(2 * angles).prod()
+
+
+def weighted_mixer(beta, wires):
+    qml.RX(2 * WEIGHT * beta, wires[0])
+
+
+def weighted_start(wires):
+    qml.RY(WEIGHT, wires[0])
+
+
+def weighted_bits(bits):
+    return WEIGHT * (1 - 2 * bits[:, 0])
+
+
+@pytest.mark.parametrize(
+    ("subject", "closed_form"),
+    [
+        (weighted, lambda w, g, b: w * jnp.sin(2 * g) * jnp.sin(2 * b)),
+        (
+            pace.QAOA(qml.Z(0), mixer=weighted_mixer),
+            lambda w, g, b: jnp.sin(2 * g) * jnp.sin(2 * w * b),
+        ),
+        (
+            pace.QAOA(qml.Z(0), start=weighted_start),
+            lambda w, g, b: (
+                np.sin(w) * jnp.sin(2 * g) * jnp.sin(2 * b) + np.cos(w) * jnp.cos(2 * b)
+            ),
+        ),
+        (
+            pace.lagrangian(pace.QAOA(qml.Z(0)), cost=weighted_bits),
+            lambda w, g, b: w * jnp.sin(2 * g) * jnp.sin(2 * b),
+        ),
+    ],
+)
+def test_a_changed_global_variable_gives_fresh_results(subject, closed_form, monkeypatch):
+    for weight in (1.0, 0.6):
+        monkeypatch.setitem(globals(), "WEIGHT", weight)
+
+        def cost(angles, weight=weight):
+            return closed_form(weight, *angles)
+
+        data = pace.studies.landscape(subject, points=4, steps=2).squeeze()
+        np.testing.assert_allclose(data.cost, cost(np.meshgrid(data.gamma, data.beta)), atol=1e-9)
+        np.testing.assert_allclose(data.path_cost, cost(data.path.values.T).T, atol=1e-9)
+        data = pace.studies.trainability(subject, depths=1, samples=3, starts=1, steps=2).squeeze()
+        slopes = jax.vmap(jax.grad(cost))(data.point.values)
+        np.testing.assert_allclose(data.gradient, slopes, atol=1e-9)
+        curvature = np.linalg.eigvalsh(jax.hessian(cost)(data.optimum.values))
+        np.testing.assert_allclose(data.hessian, curvature, atol=1e-7)
