@@ -1,4 +1,5 @@
 import numpy as np
+import pennylane as qml
 import pytest
 
 import pace_pl as pace
@@ -107,3 +108,67 @@ def test_a_cell_out_of_reach_leaves_the_others():
 def test_bad_arguments_are_named(options, message):
     with pytest.raises(pace.InputError, match=message):
         panel(paths(), **options)
+
+
+Y = pace.Polynomial.bits(4)
+CUBIC = 1.5 * Y[0] * Y[1] * Y[2] - Y[0] * Y[3] + 0.4 * Y[2]
+REGISTER = pace.ValidMixer([[0, 1, 2]])
+
+
+def tilted(wires):
+    for number, wire in enumerate(wires):
+        qml.RY(0.5 + 0.4 * number, wire)
+
+
+def with_ancilla(wires):
+    tilted([*wires, "ancilla"])
+    qml.CNOT(["ancilla", wires[0]])
+
+
+@pytest.mark.parametrize(
+    ("options", "rules"),
+    [
+        ({"start": tilted}, []),
+        ({"start": with_ancilla}, []),
+        ({"mixer": REGISTER}, []),
+        ({"mixer": REGISTER, "start": tilted}, []),
+        ({}, [Y[0] + 2 * Y[3] <= 1]),
+    ],
+)
+def test_few_betas_give_every_row_of_any_ansatz(options, rules):
+    ansatz = pace.QAOA(CUBIC, **options)
+    loss = pace.lagrangian(ansatz, rules, fields=True, multipliers=0.7, device="default.qubit")
+    data = pace.studies.landscape(loss, points=27, steps=0).squeeze()
+    for row, column in [(1, 3), (11, 9), (20, 5)]:
+        angles = np.array([[data.gamma[column]], [data.beta[row]]])
+        assert data.cost[row, column] == pytest.approx(float(loss(angles)[0]))
+
+
+@pytest.mark.parametrize(
+    "subject", [3 * qml.I(0), pace.QAOA(qml.Z(0) @ qml.Z(1), mixer=qml.Z(0) + qml.Z(1))]
+)
+def test_rounding_error_is_not_drawn(subject):
+    data = pace.studies.landscape(subject, points=17, steps=0)
+    assert (data.cost_range.item(), data.rms_slope.item(), data.normalised.max()) == (0, 0, 0)
+    assert "flat" in data.note.item()
+    gallery, slopes, own = (figure.axes[0] for figure in pace.plot_study(data).values())
+    assert all(ax.texts[0].get_text().startswith("flat: the cost is ") for ax in (gallery, own))
+    assert (slopes.get_xlabel(), slopes.get_ylabel()) == ("Case", "RMS slope")
+
+
+def test_a_small_cost_is_not_flat():
+    data = pace.studies.landscape(1e-9 * qml.Z(0), points=5, steps=0, x_range=(0, 1e9 * np.pi))
+    assert data.cost_range.item() == pytest.approx(2e-9, abs=0)
+
+
+def test_a_training_that_ends_outside_is_marked_and_noted():
+    data = pace.studies.landscape(qml.Z(0), points=3, x_range=(0, 0.3), steps=100, starts=1)
+    assert "Training ended outside the plot, at (0.78" in data.note.item()
+    lines = {line.get_label(): line for line in pace.plot_study(data)["gallery"].axes[0].lines}
+    marker = lines["trained, beyond this edge"]
+    np.testing.assert_allclose(marker.get_xydata(), [[0.375, -np.pi / 4]], atol=0.01)
+
+
+def test_training_is_never_deeper_than_the_landscape():
+    data = panel(mesh(), points=2, mps_layers=3, steps=2, starts=1)
+    assert data.sizes["angle"] == 2

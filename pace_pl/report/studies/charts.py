@@ -4,6 +4,7 @@ import math
 import re
 import textwrap
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ from numpy.typing import ArrayLike
 
 from pace_pl.report.style import INK, MUTED, PALETTE, new_figure
 from pace_pl.settings import FORMULATIONS
-from pace_pl.studies.names import APPROXIMATE
+from pace_pl.studies.names import APPROXIMATE, GIVEN
 from pace_pl.text import printable
 
 Style = dict[str, str]  # the colour and the marker of a series
@@ -84,6 +85,8 @@ def legend(figure: Figure, styles: dict[str, Style], *extras: Artist) -> None:
     """Add one legend below all the panels."""
     handles = [Line2D([], [], ls="", label=short(name, 48), **styles[name]) for name in styles]
     handles += extras
+    if not handles:
+        return
     widest = max(len(handle.get_label()) for handle in handles)
     fitting = max(int(figure.get_figwidth() / (0.55 + 0.068 * widest)), 1)
     columns = math.ceil(len(handles) / math.ceil(len(handles) / fitting))
@@ -157,13 +160,22 @@ def marks(ax: Axes, x: ArrayLike, rows: pd.DataFrame, y: str, style: Style) -> N
 
 
 def dots(
-    ax: Axes, table: pd.DataFrame, y: str, label: str, *, x: str = "case", by: str = "formulation"
+    ax: Axes,
+    table: pd.DataFrame,
+    y: str,
+    label: str,
+    *,
+    x: str = "case",
+    by: str = "formulation",
+    styles: dict[str, Style] | None = None,
 ) -> None:
     """Plot `y` over the categories in `x`, with the series in `by` side by side.
 
-    The column `control_y`, where there is one, is drawn as dashes.
+    The column `control_y`, where there is one, is drawn as dashes. Give `styles` to keep the
+    colours of a larger table.
     """
-    names, styles = list(dict.fromkeys(table[x])), looks(table[by])
+    names, known = list(dict.fromkeys(table[x])), styles or looks(table[by])
+    styles = {series: known[series] for series in table[by].unique()}
     step = min(0.84 / len(styles), 0.22)
     for index, (series, style) in enumerate(styles.items()):
         rows = table[table[by] == series]
@@ -171,19 +183,21 @@ def dots(
         marks(ax, places, rows, y, style)
         if f"control_{y}" in rows:
             ax.hlines(rows[f"control_{y}"], places - step / 2, places + step / 2, INK, lw=1.2)
-    categories(ax, names, {"case": "Grid", "layers": "Depth p"}.get(x, x))
+    has_only_grids = GIVEN not in set(table.get("formulation", ()))
+    axis_labels = {"case": "Grid" if has_only_grids else "Case", "layers": "Depth p"}
+    categories(ax, names, axis_labels.get(x, x))
     ax.set_ylabel(textwrap.fill(label, 20))  # slanted case names leave a short panel
     if table[y].isna().all():
         blank(ax, "not measured")
 
 
-def log_dots(ax: Axes, table: pd.DataFrame, y: str, label: str) -> None:
-    dots(ax, table, y, label)
+def log_dots(ax: Axes, table: pd.DataFrame, y: str, label: str, **placing: Any) -> None:
+    dots(ax, table, y, label, **placing)
     if (table[y] > 0).any():
         logarithmic(ax)
 
 
-def percentages(ax: Axes, table: pd.DataFrame, y: str, label: str, **placing: str) -> None:
+def percentages(ax: Axes, table: pd.DataFrame, y: str, label: str, **placing: Any) -> None:
     """Plot a share with `dots`, on an axis that starts at 0%."""
     shares = [name for name in (y, f"{y}_low", f"{y}_high", f"control_{y}") if name in table]
     scaled = table.assign(**{name: 100 * table[name].clip(lower=0) for name in shares})

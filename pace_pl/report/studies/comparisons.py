@@ -111,10 +111,11 @@ def sensitivity(table: pd.DataFrame, manifest: Manifest) -> dict[str, Figure]:
         _effects(left, branches, "Branch flows")
         _effects(right, others, "Penalty weights and angles")
         first = rows.iloc[0]
+        depth = f"depth {first['layers']:g}, " if "layers" in rows else ""
         charts.heading(
             figure,
             f"What the expected cut before repair, {first['expected_cut_mw']:,.1f} MW, depends on "
-            f"most: {charts.short(case)}, {name}, depth {(rows['kind'] == 'angle').sum() // 2}, "
+            f"most: {charts.short(case)}, {name}, {depth}"
             f"on {charts.short(manifest['devices'][0], 48)} ({first['status']}).",
         )
         parts = (("direct: the branch is cut", PALETTE[0]), ("through the circuit", PALETTE[1]))
@@ -139,6 +140,8 @@ def _effects(ax: Axes, rows: pd.DataFrame, title: str) -> None:
     ax.use_sticky_edges = False
     ax.locator_params(axis="x", nbins=5)
     ax.grid(False, axis="y")
+    if rows.empty:
+        charts.blank(ax, "none selected")
 
 
 def sweep(table: pd.DataFrame, manifest: Manifest) -> dict[str, Figure]:

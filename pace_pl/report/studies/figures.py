@@ -1,8 +1,11 @@
 """The figures of any study."""
 
+import pandas as pd
 from matplotlib.figure import Figure
 
+from pace_pl.errors import InputError
 from pace_pl.report.studies import comparisons, landscape, tradeoff, trainability
+from pace_pl.report.studies.selection import restored
 from pace_pl.report.style import styled
 from pace_pl.studies.manifest import StudyResult, read_manifest
 
@@ -22,7 +25,8 @@ def plot_study(result: StudyResult) -> dict[str, Figure]:
     """Draw a study, to show or restyle its figures.
 
     Args:
-        result: What a function of `pace_pl.studies` returned.
+        result: What a function of `pace_pl.studies` returned, or a part of that: any `.sel`,
+            `.isel` or `.squeeze` of a Dataset, or some rows of a table.
 
     Returns:
         The Matplotlib figures, by name.
@@ -32,6 +36,22 @@ def plot_study(result: StudyResult) -> dict[str, Figure]:
         >>> list(figures)
         ['qubits']
     """
-    manifest = read_manifest(result)
-    with styled():
-        return _FIGURES[manifest["study"]](result, manifest)
+    figures = draw(result)
+    if not figures:
+        raise InputError("No row here has a result, so there is nothing to draw. See the notes.")
+    return figures
+
+
+def draw(result: StudyResult) -> dict[str, Figure]:
+    """Return the figures of a result or of a part of it. There may be none."""
+    manifest, result = read_manifest(result), restored(result)
+    try:
+        with styled():
+            return _FIGURES[manifest["study"]](result, manifest)
+    except KeyError as error:
+        if not isinstance(result, pd.DataFrame):
+            raise
+        raise InputError(
+            f"The figures need a column that this table lacks: {error}. Select rows, and keep "
+            "every column."
+        ) from error

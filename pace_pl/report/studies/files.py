@@ -1,11 +1,13 @@
 """Writing a study to a folder."""
 
 import json
+import warnings
 from pathlib import Path
 
+from pace_pl.errors import InputError, PaceWarning
 from pace_pl.report.csv_file import csv_bytes
 from pace_pl.report.folder import replace_files
-from pace_pl.report.studies.figures import plot_study
+from pace_pl.report.studies.figures import draw
 from pace_pl.report.studies.tables import plain_rows, tables
 from pace_pl.report.style import figure_bytes, styled
 from pace_pl.studies.manifest import StudyResult, read_manifest
@@ -26,7 +28,8 @@ def save_study(result: StudyResult, directory: str | Path) -> list[Path]:
       JSON text in `result.attrs["manifest"]`.
 
     Args:
-        result: What a function of `pace_pl.studies` returned.
+        result: What a function of `pace_pl.studies` returned, or a part of that, as for
+            `plot_study`. The manifest is always that of the whole study.
         directory: The folder, which is made if need be.
 
     Returns:
@@ -45,9 +48,11 @@ def save_study(result: StudyResult, directory: str | Path) -> list[Path]:
     }
     try:
         with styled():
-            for name, figure in plot_study(result).items():
+            for name, figure in draw(result).items():
                 for kind in ("png", "svg"):
                     files[f"{study}_{name}.{kind}"] = figure_bytes(figure, kind)
+    except InputError as error:
+        warnings.warn(f"Only the tables are saved. {error}", PaceWarning, stacklevel=2)
     finally:  # the numbers were costly, and are written even if drawing fails or is interrupted
         text = json.dumps(manifest | {"files": list(files)}, indent=2) + "\n"
         files[f"{study}.json"] = text.encode()

@@ -1,5 +1,7 @@
 """Figures of trainability: gradients, their variance, the Hessian, the starts and the terms."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -9,92 +11,136 @@ from matplotlib.figure import Figure
 
 from pace_pl.report.studies import charts
 from pace_pl.report.studies.landscape import describe
-from pace_pl.report.studies.tables import per_cell
+from pace_pl.report.studies.tables import cells_with_family
 from pace_pl.report.style import MUTED
+from pace_pl.studies import statistics
 from pace_pl.studies.manifest import Manifest
+from pace_pl.studies.names import EXACT, GIVEN, NO_CIRCUIT, OUT_OF_REACH
 
-_CELL = ("case", "formulation", "layers")
+_FEWEST_SIZES = 3  # a line through two would always fit
 
 
 def figures(data: xr.Dataset, manifest: Manifest) -> dict[str, Figure]:
-    table = per_cell(data, _CELL)
+    table, arguments = _with_series(cells_with_family(data)), manifest["arguments"]
     terms = describe(data["least_cost"].long_name.removesuffix(" at the optimum"), manifest)
-    unit = "MW/angle" if manifest["arguments"]["scale"] == "mw" else "scale/rad"
-    unit = "1/rad" if manifest["arguments"].get("is_given") else unit
-    drawn = f"over {data.sizes['sample']:,} random angles"
-    spread = f"Variance of a partial derivative of {terms}, {drawn}. Bars are 95% intervals."
+    unit = "MW/angle" if arguments["scale"] == "mw" else "scale/rad"
+    unit = "cost/param" if arguments.get("is_given") else unit
+    spread = (
+        f"Variance of a partial derivative of {terms}, over {arguments['samples']:,} random "
+        "angles. Bars are 95% intervals."
+    )
     starts = f"Random starts that get 99% of the best gain in {terms}. Bars are 95% intervals."
     made = {
-        "variance": (_variance(data, table, "qubit", unit), spread),
-        "depth": (_variance(data, table, "depth", unit), spread),
+        "variance": _variance(table, "qubits", unit, spread),
+        "depth": _variance(table, "layers", unit, spread),
         "gradients": (
-            _distributions(data, unit),
-            f"Partial derivatives of {terms}, {drawn}. Boxes hold 50%, and whiskers 98%.",
+            _distributions(data, table, unit),
+            f"Partial derivatives of {terms}, over {data.sizes['sample']:,} random angles. "
+            "Boxes hold 50%, and whiskers 98%.",
         ),
         "hessian": (
-            _spectrum(data, "hessian", f"{unit}²"),
+            _spectrum(data, table, "hessian", f"{unit}²"),
             f"Hessian at the best optimum found of {terms}.",
         ),
         "success": (_success(table), starts),
         "terms": (_terms(table), "The Pauli terms of H, without the identity."),
     }
     if "metric" in data and data["metric"].notnull().any():
-        where = "at the best optimum found, or else at a random point"
-        made["metric"] = (_spectrum(data, "metric", "1/angle²"), f"Fubini-Study metric {where}.")
-    is_partial = table[["variance", "success_rate"]].isna().any(axis=None)
-    gaps = " What was out of reach is left out." * bool(is_partial)
-    fit = charts.key("fit: ln(variance) = a − b·x", ls="--", lw=1, color=MUTED)
-    for figure, text in made.values():
-        charts.heading(figure, text + gaps * (figure is not made["terms"][0]))
-        extras = [fit] * (text is spread) + charts.status_keys(table)
-        charts.legend(figure, charts.looks(table["formulation"]), *extras)
+        text = "Fubini-Study metric at the best optimum found, or else at a random point."
+        made["metric"] = (_spectrum(data, table, "metric", "1/angle²"), text)
+    is_partial = (table["status"] == OUT_OF_REACH) | table["note"].str.contains("are left out")
+    gaps = " What was out of reach is left out." * bool(is_partial.any())
+    for name, (figure, text) in made.items():
+        charts.heading(figure, text + gaps * (name != "terms"))
+        fits = [charts.key("fit: ln(variance) = a − b·x", ls="--", lw=1, color=MUTED)]
+        has_fit = name in ("variance", "depth") and any(ax.lines for ax in figure.axes)
+        charts.legend(
+            figure, charts.looks(table["series"]), *fits * has_fit, *charts.status_keys(table)
+        )
     return {name: figure for name, (figure, _) in made.items()}
 
 
-def _variance(data: xr.Dataset, table: pd.DataFrame, across: str, unit: str) -> Figure:
-    """Plot against qubits with a panel for each depth, or against depth with one for each case."""
-    x, panel = ("qubits", "layers") if across == "qubit" else ("layers", "case")
-    figure, axes = charts.panels(data.sizes[panel], size=(3.0, 3.0), sharex=True, sharey=True)
-    for ax, (value, rows) in zip(axes, table.groupby(panel, sort=False), strict=True):
-        styles = charts.looks(table["formulation"])
-        for index, (name, style) in enumerate(styles.items()):
-            aside = 0.04 * (index - (len(styles) - 1) / 2) * (across == "depth")
-            own = rows[(rows["formulation"] == name) & (rows["variance"] > 0)]
+def _with_series(table: pd.DataFrame) -> pd.DataFrame:
+    """Add the name of each cell's colour: its formulation, its family, or both."""
+    # Beside grids, another case has an empty cell in each formulation, and a grid in "given".
+    is_empty = (table["status"] == NO_CIRCUIT) & table["qubits"].isna()
+    table = table if is_empty.all() else table[~is_empty]
+    is_grid = table["formulation"] != GIVEN
+    names = table["formulation"]
+    if table["family"][is_grid].nunique() > 1:
+        names = names + ", " + table["family"]
+    return table.assign(series=names.where(is_grid, table["family"]))
+
+
+def _variance(table: pd.DataFrame, x: str, unit: str, text: str) -> tuple[Figure, str]:
+    """Plot against qubits with a panel for each depth, or against depth with one for each case.
+
+    Each line is fitted to the points that are shown, which may be a selection.
+    """
+    panels, styles = (
+        table.groupby("layers" if x == "qubits" else "case", sort=False),
+        charts.looks(table["series"]),
+    )
+    figure, axes = charts.panels(len(panels), size=(3.0, 3.0), sharex=True, sharey=True)
+    has_two_sizes = False
+    for ax, (value, rows) in zip(axes, panels, strict=True):
+        for offset, own, style in _side_by_side(rows[rows["variance"] > 0], styles):
+            aside = 0.04 * offset * (x == "layers")
             charts.marks(ax, own[x] + aside, own, "variance", style)
-            fit = data.sel({"formulation": name, panel: value})
-            rate, level = (float(fit[f"{across}_decay{part}"]) for part in ("", "_intercept"))
-            sizes = np.linspace(own[x].min(), own[x].max())
-            ax.plot(sizes + aside, np.exp(level - rate * sizes), "--", lw=1, color=style["color"])
-        ax.set_title(f"Depth {value}" if across == "qubit" else charts.short(value))
-        ax.set_xlabel("Qubits" if across == "qubit" else "Depth p")
+            sizes, variances = own[x].to_numpy(float), own["variance"].to_numpy()
+            used = statistics.comparable(sizes, variances, (own["status"] == EXACT).to_numpy())
+            distinct = np.unique(sizes[used])
+            has_two_sizes |= len(distinct) == 2
+            if len(distinct) >= _FEWEST_SIZES:
+                rate, level = statistics.decay(sizes[used], variances[used])
+                fitted = np.exp(level - rate.value * distinct)
+                ax.plot(distinct + aside, fitted, "--", lw=1, color=style["color"])
+        ax.set_title(f"Depth {value}" if x == "qubits" else charts.short(value))
+        ax.set_xlabel("Qubits" if x == "qubits" else "Depth p")
         ax.tick_params(labelbottom=True)
         ax.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True, min_n_ticks=1))
         if rows["variance"].isna().all():
-            charts.blank(ax, "out of reach")
+            charts.blank(ax, rows["status"].iloc[0])
+        elif rows[x].isna().all():
+            charts.blank(ax, "a function has no qubits")
+        elif not (rows["variance"] > 0).any():
+            charts.blank(ax, "flat")
     for ax in axes[::3]:
         ax.set_ylabel(f"Gradient variance ({unit})²")
-    if (table["variance"] > 0).any():
+    if ((table["variance"] > 0) & table[x].notna()).any():
         charts.logarithmic(axes[0])
-    return figure
+    return figure, text + " No fit is drawn through only two sizes." * has_two_sizes
 
 
-def _by_depth(data: xr.Dataset, label: str) -> tuple[Figure, list[Axes]]:
-    """A panel for each grid. Returns each cell with its axes, its place along x and its style."""
-    styles, depths = charts.looks(data["formulation"].values), data["layers"].values
-    figure, axes = charts.panels(data.sizes["case"])
-    step, cells = min(0.84 / len(styles), 0.22), []
-    for ax, case in zip(axes, data["case"].values, strict=True):
+def _side_by_side(
+    rows: pd.DataFrame, styles: dict[str, charts.Style]
+) -> Iterator[tuple[float, pd.DataFrame, charts.Style]]:
+    """Yield the offset from the centre, the rows and the style of each series in these rows."""
+    series = rows.groupby("series", sort=False)
+    for index, (name, own) in enumerate(series):
+        yield index - (len(series) - 1) / 2, own, styles[name]
+
+
+def _by_depth(
+    data: xr.Dataset, table: pd.DataFrame, label: str
+) -> tuple[Figure, list[tuple[Axes, xr.Dataset, float, charts.Style]]]:
+    """Make a panel for each case. Return each cell with its axes, its x and its style."""
+    styles, depths = charts.looks(table["series"]), data["layers"].values.tolist()
+    cases, cells = table.groupby("case", sort=False), []
+    figure, axes = charts.panels(len(cases))
+    for ax, (case, rows) in zip(axes, cases, strict=True):
         ax.set(title=charts.short(case), ylabel=label)
-        for place, layers in enumerate(depths):
-            for index, (name, style) in enumerate(styles.items()):
+        step = min(0.84 / rows["series"].nunique(), 0.22)
+        for offset, own, style in _side_by_side(rows, styles):
+            for name, layers in zip(own["formulation"], own["layers"], strict=True):
                 cell = data.sel(case=case, formulation=name, layers=layers)
-                cells.append((ax, cell, place + (index - (len(styles) - 1) / 2) * step, style))
+                cells.append((ax, cell, depths.index(layers) + offset * step, style))
         charts.categories(ax, depths, "Depth p")
     return figure, cells
 
 
-def _distributions(data: xr.Dataset, unit: str) -> Figure:
-    figure, cells = _by_depth(data, f"Partial derivative ({unit})")
+def _distributions(data: xr.Dataset, table: pd.DataFrame, unit: str) -> Figure:
+    figure, cells = _by_depth(data, table, f"Partial derivative ({unit})")
     for ax, cell, place, style in cells:
         values = cell["gradient"].values
         if np.isfinite(values).any():
@@ -104,12 +150,12 @@ def _distributions(data: xr.Dataset, unit: str) -> Figure:
     return figure
 
 
-def _spectrum(data: xr.Dataset, name: str, unit: str) -> Figure:
-    figure, cells = _by_depth(data, f"Eigenvalue ({unit})")
+def _spectrum(data: xr.Dataset, table: pd.DataFrame, name: str, unit: str) -> Figure:
+    figure, cells = _by_depth(data, table, f"Eigenvalue ({unit})")
     for ax, cell, place, style in cells:
         values = cell[name].values
         ax.plot(np.full(len(values), place), values, ls="", ms=3.5, **style)
-    for ax, case in zip(figure.axes, data["case"].values, strict=True):
+    for ax, case in zip(figure.axes, table["case"].unique(), strict=True):
         values = data[name].sel(case=case)
         if values.isnull().all():
             charts.blank(ax, "not measured")
@@ -121,10 +167,12 @@ def _spectrum(data: xr.Dataset, name: str, unit: str) -> Figure:
 
 
 def _success(table: pd.DataFrame) -> Figure:
-    cases = table.groupby("case", sort=False)
+    cases, styles = table.groupby("case", sort=False), charts.looks(table["series"])
     figure, axes = charts.panels(len(cases))
     for ax, (case, rows) in zip(axes, cases, strict=True):
-        charts.percentages(ax, rows, "success_rate", "Successful starts", x="layers")
+        charts.percentages(
+            ax, rows, "success_rate", "Successful starts", x="layers", by="series", styles=styles
+        )
         ax.set(title=charts.short(case), ylim=(-5, 105))
     return figure
 
@@ -132,6 +180,6 @@ def _success(table: pd.DataFrame) -> Figure:
 def _terms(table: pd.DataFrame) -> Figure:
     figure, (count, weight) = charts.panels(2, size=(3.7, 2.6))
     once = table.drop_duplicates(["case", "formulation"]).assign(status="")
-    charts.log_dots(count, once, "terms", "Pauli terms")
-    charts.dots(weight, once, "mean_weight", "Mean weight (qubits per term)")
+    charts.log_dots(count, once, "terms", "Pauli terms", by="series")
+    charts.dots(weight, once, "mean_weight", "Mean weight (qubits per term)", by="series")
     return figure
