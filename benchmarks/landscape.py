@@ -19,14 +19,14 @@ REPEATS = 3
 
 
 def ours(problem, points, **options):
-    """The first call's time, the median of the next few, and the landscape."""
+    """Return the first call's time, the median of the next few, and the landscape."""
     options = {"formulation": FORMULATION, "points": points} | options
     runs = [timed(lambda: pace.studies.landscape(problem, **options)) for _ in range(1 + REPEATS)]
     return runs[0][0], np.median([seconds for seconds, _ in runs[1:]]), runs[0][1].squeeze()
 
 
 def peer(problem, surface, count):
-    """Seconds a point on lightning.qubit, and the greatest difference from `surface`."""
+    """Return the seconds for a point on lightning.qubit, and how far it is from `surface`."""
     formulation = pace.formulate(problem, FORMULATION)
     device = qml.device("lightning.qubit", wires=formulation.qubits)
     measurement = qml.expval(formulation.hamiltonian)

@@ -59,7 +59,7 @@ def ablation(problems, out):
 
 
 def noise(problems, out):
-    """The published circuits: ideal, and under the noise model of the chip that they ran on."""
+    """Sample the published circuits ideally, and under the noise model of their chip."""
     found = []
     for label, problem in problems.items():
         layers, shots, _ = PUBLISHED[label]
