@@ -167,7 +167,7 @@ def _start(ansatz: QAOA, betas: Array, width: int) -> np.ndarray:
 
 
 def _value_and_jacobian(
-    function: Callable[[Array], PyTree], point: PyTree
+    function: Callable[[jax.Array], PyTree], point: jax.Array
 ) -> tuple[PyTree, PyTree]:
     jacobian, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(point)
     return value, jacobian
