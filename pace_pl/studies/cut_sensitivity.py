@@ -1,5 +1,6 @@
 """The gradient of the expected cut in the branch weights, the penalty weights and the angles."""
 
+from collections.abc import Iterable
 from itertools import product
 from typing import Any
 
@@ -10,6 +11,7 @@ import pandas as pd
 
 from pace_pl.algebra.polynomial import Polynomial
 from pace_pl.checking import checked
+from pace_pl.devices.factory import DeviceLike
 from pace_pl.devices.jobs.billing import Confirm
 from pace_pl.devices.jobs.ledger import Ledger
 from pace_pl.encoding.formulation import Formulation
@@ -18,11 +20,17 @@ from pace_pl.qaoa.losses import lagrangian
 from pace_pl.qaoa.shot_gradients import ParameterShift
 from pace_pl.settings import DEFAULT_FORMULATION, check_setting
 from pace_pl.solver.journal import Progress
-from pace_pl.studies import rows
+from pace_pl.studies import columns
 from pace_pl.studies.cells import Cell, Study
-from pace_pl.studies.inputs import axis
+from pace_pl.studies.inputs import as_cases, axis
 from pace_pl.studies.planes import angle_names
-from pace_pl.studies.surface import CircuitSurface, View
+from pace_pl.studies.surface import CircuitSurface, CostOptions, all_exact
+from pace_pl.studies.unused_options import (
+    NO_SHOTS,
+    NO_SPLIT,
+    warn_unused,
+)
+from pace_pl.tracing import Array
 
 _LABELS = ("case", "formulation", "kind", "parameter")
 _NUMBERS = ("value", "gradient", "direct", "through_circuit", "effect_mw", "expected_cut_mw")
@@ -31,12 +39,12 @@ _TEXTS = ("unit", "element", "name", "status", "note")
 
 
 def sensitivity(
-    cases: Any,
+    cases: object,
     *,
-    formulations: Any = None,
+    formulations: str | Iterable[str] | None = None,
     layers: int | None = None,
     cell_time: float = 120.0,
-    device: Any = None,
+    device: DeviceLike = None,
     confirm: Confirm | None = None,
     progress: Progress | None = None,
     retry_failed: bool = False,
@@ -80,7 +88,7 @@ def sensitivity(
         - `direct`: the probability that the branch is cut.
         - `through_circuit`: what the weight does by changing H, and so the shots.
         - `effect_mw`: `value × gradient`. A rise of 1% moves C by a hundredth of this.
-        - `expected_cut_mw`: C.
+        - `expected_cut_mw`, `layers`: C, and the depth of the circuit.
 
     Example:
         >>> table = pace.studies.sensitivity("case9", initial_angles=[[0.0], [0.0]], steps=0)
@@ -88,8 +96,12 @@ def sensitivity(
         [0.5]
     """
     names = axis("formulations", formulations, "formulation", options, [DEFAULT_FORMULATION])
-    view = View("energy", "normalised", checked("cell_time", cell_time, float, positive=True))
-    study = Study("sensitivity", cases, options, sensitivity, confirm, progress, retry_failed)
+    cost_options = CostOptions(
+        "energy", "normalised", checked("cell_time", cell_time, float, positive=True)
+    )
+    study = Study(
+        "sensitivity", as_cases(cases), options, sensitivity, confirm, progress, retry_failed
+    )
     device = study.pin(device)
     study.arguments = {"cell_time": cell_time}
     defaults = {"layers": check_setting("layers", layers), "training_time": cell_time}
@@ -97,20 +109,22 @@ def sensitivity(
     plans = {}
     for case, name in product(study.cases, names):
         cell = study.add(case, {"formulation": name}, device, **defaults)
-        if cell.is_alive:
+        if cell.can_run:
             with cell.attempt():
-                plans[cell] = _plan(study, cell, view)
+                plans[cell] = _plan(study, cell, cost_options)
+    is_exact = study.settings.train == "local" and all_exact(plans.values())
+    warn_unused("sensitivity", options, NO_SPLIT, NO_SHOTS if is_exact else {})
     study.run(lambda cell, ledger: _differentiate(cell, plans.pop(cell), ledger))
     found = (cell.row | row for cell in study.cells for row in cell.values.get("rows", [{}]))
-    table = rows.as_table(found, _LABELS, _NUMBERS + _IDENTITY, _TEXTS)
+    table = columns.as_table(found, _LABELS, (*_NUMBERS, *_IDENTITY, "layers"), _TEXTS)
     return study.finish(table.astype(dict.fromkeys(_IDENTITY, "Int64")))
 
 
-def _plan(study: Study, cell: Cell, view: View) -> CircuitSurface:
-    surface, formulation = CircuitSurface(cell, view), cell.solve.formulation
+def _plan(study: Study, cell: Cell, cost_options: CostOptions) -> CircuitSurface:
+    surface, formulation = CircuitSurface(cell, cost_options), cell.solve.formulation
     circuits = 1
     if not surface.is_analytic:
-        # Every pair that some weight could couple has a gate, even where it carries nothing today.
+        # Every pair that some weight could couple has a gate, even if its coefficient is 0.
         terms = (term for _, term in _penalties(formulation).values())
         widest = sum(terms, formulation.polynomial) + formulation.indicators.cut(
             1 + formulation.indicators.weights
@@ -118,12 +132,12 @@ def _plan(study: Study, cell: Cell, view: View) -> CircuitSurface:
         gates = len(widest.ising.basis) - 1 + cell.circuit.ansatz.layout.sites
         circuits += 2 * cell.circuit.ansatz.layers * gates
     surface.require(circuits, f"{circuits:,} circuits")
-    study.order(cell, cell.circuit.batches[:-1] + surface.value_batches(circuits))
+    study.add_price(cell, cell.circuit.batches[:-1] + surface.value_batches(circuits))
     return surface
 
 
 def _penalties(formulation: Formulation) -> dict[str, tuple[float, Polynomial]]:
-    """The weight and the term of each penalty in H.
+    """Return the weight and the term of each penalty in H.
 
     Each node has a validity weight of its own. They move together, and their mean is given.
     """
@@ -150,8 +164,8 @@ def _differentiate(cell: Cell, surface: CircuitSurface, ledger: Ledger | None) -
         cell.notes.append("The gradient is by parameter shift, two circuits a gate.")
         estimator = ParameterShift(surface.sample_all, cell.settings.shots).replace(by_layer=True)
 
-    def expected_cut(in_cut: Any, in_phase: Any, in_penalties: Any, angles: Any) -> Any:
-        """Each of the first three is a change in MW: of the flows, or of the penalty weights."""
+    def expected_cut(in_cut: Array, in_phase: Array, in_penalties: Array, angles: Array) -> Array:
+        """Return C after changes in MW to the flows in C, those in H, and the penalty weights."""
         phase = formulation.polynomial + y.cut(in_phase)
         phase += sum(
             by * term for by, (_, term) in zip(in_penalties, penalties.values(), strict=True)
@@ -162,9 +176,9 @@ def _differentiate(cell: Cell, surface: CircuitSurface, ledger: Ledger | None) -
         return loss.with_estimator(estimator)(angles)[0]
 
     both = jax.value_and_grad(expected_cut, argnums=(0, 1, 2, 3))
-    still = jnp.zeros(len(y.weights))
+    unchanged = jnp.zeros(len(y.weights))
     cut, slopes = (jax.jit(both) if surface.is_analytic else both)(
-        still, still, jnp.zeros(len(penalties)), angles
+        unchanged, unchanged, jnp.zeros(len(penalties)), angles
     )
     direct, through, by_penalty, by_angle = (np.ravel(part).tolist() for part in slopes)
     found = []
@@ -176,7 +190,7 @@ def _differentiate(cell: Cell, surface: CircuitSurface, ledger: Ledger | None) -
         found.append(_row("penalty", name, value, "MW", 0.0, slope))
     for name, value, slope in zip(angle_names(angles.shape[1]), angles.flat, by_angle, strict=True):
         found.append(_row("angle", name, value, "rad", 0.0, slope))
-    cell.values |= {"rows": found, "expected_cut_mw": float(cut)}
+    cell.values |= {"rows": found, "expected_cut_mw": float(cut), "layers": angles.shape[1]}
 
 
 def _row(

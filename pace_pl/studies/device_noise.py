@@ -1,14 +1,16 @@
 """One trained circuit, sampled on several devices."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pennylane.devices import Device
 
 from pace_pl.checking import checked
 from pace_pl.devices.device import PaceDevice
-from pace_pl.devices.factory import DEFAULT, open_backend
+from pace_pl.devices.factory import DEFAULT, DeviceLike, open_backend
 from pace_pl.devices.jobs.billing import Confirm
 from pace_pl.devices.jobs.ledger import Ledger
 from pace_pl.devices.names import DeviceString
@@ -20,23 +22,36 @@ from pace_pl.solver.assess import rank, uniform_samples
 from pace_pl.solver.journal import Progress
 from pace_pl.solver.records import Training
 from pace_pl.solver.training import PlannedCircuit
-from pace_pl.studies import rows
+from pace_pl.studies import columns
 from pace_pl.studies.cells import Cell, Study
-from pace_pl.studies.inputs import Case, as_list, axis
+from pace_pl.studies.inputs import Case, as_cases, as_list, axis
+from pace_pl.studies.models import Model
 from pace_pl.studies.names import PUBLISHED_CHIP
-from pace_pl.studies.reach import sampling_seconds
+from pace_pl.studies.time_limits import sampling_seconds
+from pace_pl.studies.unused_options import (
+    NO_RAMP_OR_CHECK,
+    warn_unused,
+)
 
 _LABELS = ("case", "formulation", "device", "mitigate")
 _ENERGIES = ("energy_mw", "energy_error_mw", "control_energy_mw")
-_NUMBERS = ("qubits", "layers", *rows.GATES, *_ENERGIES, *rows.OUTCOME, "optimum_mw", "seconds")
+_NUMBERS = (
+    "qubits",
+    "layers",
+    *columns.GATES,
+    *_ENERGIES,
+    *columns.OUTCOME,
+    "optimum_mw",
+    "seconds",
+)
 _TEXTS = ("compiled_for", "method_used", "status", "note")
 
 
 def noise(
-    cases: Any,
+    cases: object,
     *,
-    devices: Any = None,
-    formulations: Any = None,
+    devices: DeviceLike | Iterable[DeviceLike] = None,
+    formulations: str | Iterable[str] | None = None,
     layers: int | None = None,
     mitigate: bool = True,
     cell_time: float = 120.0,
@@ -85,10 +100,11 @@ def noise(
     listed = as_list("devices", (DEFAULT, PUBLISHED_CHIP) if devices is None else devices)
     mitigate = check_setting("mitigate", mitigate)
     cell_time = checked("cell_time", cell_time, float, positive=True)
-    study = Study("noise", cases, options, noise, confirm, progress, retry_failed)
+    study = Study("noise", as_cases(cases), options, noise, confirm, progress, retry_failed)
     variants = [way for device in listed for way in _variants(study.pin(device), mitigate)]
     study.arguments = {"mitigate": mitigate, "cell_time": cell_time}
 
+    warn_unused("noise", options, NO_RAMP_OR_CHECK)
     comparisons = {
         (case, name): _Comparison.plan(study, case, name, variants, study.depth(layers), cell_time)
         for case in study.cases
@@ -97,7 +113,7 @@ def noise(
     study.run(
         lambda cell, ledger: comparisons[cell.case, cell.labels["formulation"]].run(cell, ledger)
     )
-    table = rows.as_table((cell.row for cell in study.cells), _LABELS, _NUMBERS, _TEXTS)
+    table = columns.as_table((cell.row for cell in study.cells), _LABELS, _NUMBERS, _TEXTS)
     angles = [
         {"case": case.label, "formulation": name, "angles": one.training and one.training.angles}
         for (case, name), one in comparisons.items()
@@ -105,8 +121,8 @@ def noise(
     return study.finish(table, circuits=angles)
 
 
-def _variants(device: Any, mitigate: bool) -> list[tuple[Any, bool]]:
-    """A device as it is, and mitigated if it has readout errors to mitigate."""
+def _variants(device: str | Device, mitigate: bool) -> list[tuple[str | Device, bool]]:
+    """Return the device without mitigation, and with it too if it has readout errors."""
     if isinstance(device, str | PaceDevice):
         string = DeviceString.parse(device if isinstance(device, str) else device.name)
         if "mitigate" in string.options:
@@ -122,7 +138,7 @@ def _variants(device: Any, mitigate: bool) -> list[tuple[Any, bool]]:
 
 @dataclass(eq=False)
 class _Comparison:
-    """The cells of one circuit. The first that is within reach trains it for all."""
+    """Hold the cells of one circuit. The first cell that can run trains it for all."""
 
     first: PlannedCircuit | None = None
     optimum_mw: float | None = None
@@ -133,9 +149,9 @@ class _Comparison:
     def plan(
         cls,
         study: Study,
-        case: Case,
+        case: Case | Model,
         name: str,
-        variants: list[tuple[Any, bool]],
+        variants: list[tuple[str | Device, bool]],
         layers: int | None,
         cell_time: float,
     ) -> "_Comparison":
@@ -144,13 +160,13 @@ class _Comparison:
             label = device if isinstance(device, str) else device.name
             labels = {"formulation": name, "device": label, "mitigate": mitigate}
             cell = study.add(case, labels, device, layers=layers, training_time=cell_time)
-            if not cell.is_alive:
+            if not cell.can_run:
                 continue
             with cell.attempt():
                 if first := comparison.first:
                     cell.circuit = cell.solve.circuit = replace(first, device=cell.circuit.device)
                 sampling_seconds(cell.circuit, cell_time)
-                study.order(cell, cell.circuit.batches[-1 if first else 0 :])
+                study.add_price(cell, cell.circuit.batches[-1 if first else 0 :])
                 comparison.optimum_mw = study.certificate(cell).optimum_mw
                 comparison.first = first or cell.circuit
         return comparison
@@ -168,13 +184,13 @@ class _Comparison:
             raise CapacityError("The circuit could not be trained on the first device.")
         tape = circuit.tape(self.training)
         cell.notes += self.training.notes
-        cell.values |= rows.gate_columns(backend.compiled(tape).to_dict())
+        cell.values |= columns.gate_columns(backend.compiled(tape).to_dict())
         before = backend.device_seconds
         samples = cell.solve.sample(self.training, ledger)
         cell.record_simulation(backend)
         energies = (*_energy(formulation, samples), self.control["energy_mw"])
         cell.values |= {
-            **rows.outcome_columns(vars(rank(y, samples, optimum, effort).rates), self.control),
+            **columns.outcome_columns(vars(rank(y, samples, optimum, effort).rates), self.control),
             **dict(zip(_ENERGIES, energies, strict=True)),
             "layers": len(self.training.angles[0]),
             "optimum_mw": optimum,
@@ -184,7 +200,7 @@ class _Comparison:
 
 
 def _energy(formulation: Formulation, samples: Samples) -> tuple[float, float]:
-    """The mean of H in MW, and its standard error."""
+    """Return the mean of H in MW, and its standard error."""
     energies = formulation.scale * formulation.ising.energies(samples.bits)
     mean = float(samples.shares @ energies)
     variance = float(samples.shares @ (energies - mean) ** 2)

@@ -1,5 +1,6 @@
 """The six formulations side by side: what each costs, and what it finds."""
 
+from collections.abc import Iterable
 from importlib.util import find_spec
 from itertools import product
 from typing import Any
@@ -8,34 +9,38 @@ import pandas as pd
 
 from pace_pl.checking import checked
 from pace_pl.devices.backends.protocol import Backend
-from pace_pl.devices.factory import open_backend
+from pace_pl.devices.factory import DeviceLike, open_backend
 from pace_pl.devices.jobs.billing import Confirm
 from pace_pl.devices.jobs.ledger import Ledger
 from pace_pl.records import to_plain
 from pace_pl.settings import DEFAULT_FORMULATION, FORMULATIONS
 from pace_pl.solver.journal import Progress
 from pace_pl.solver.resources import count_resources
-from pace_pl.studies import rows
+from pace_pl.studies import columns
 from pace_pl.studies.cells import Cell, Study
-from pace_pl.studies.inputs import axis
+from pace_pl.studies.inputs import as_cases, axis
 from pace_pl.studies.names import APPROXIMATE, EXACT, NO_CIRCUIT, OUT_OF_REACH, PUBLISHED_CHIP
-from pace_pl.studies.reach import sampling_seconds
+from pace_pl.studies.time_limits import sampling_seconds
+from pace_pl.studies.unused_options import (
+    FAULT,
+    warn_unused,
+)
 
-_SIZES = ("qubits", "terms", *rows.GATES)
-_MEASURED = (*rows.OUTCOME, "gap", "shed_mw", "seconds")
+_SIZES = ("qubits", "terms", *columns.GATES)
+_MEASURED = (*columns.OUTCOME, "gap", "shed_mw", "seconds")
 _TEXTS = ("compiled_for", "method_used", "status", "note")
 _WORST_FIRST = (OUT_OF_REACH, NO_CIRCUIT, APPROXIMATE, EXACT)
 
 
 def ablation(
-    cases: Any,
+    cases: object,
     *,
-    formulations: Any = None,
-    seeds: Any = None,
+    formulations: str | Iterable[str] | None = None,
+    seeds: int | Iterable[int] | None = None,
     layers: int | None = None,
-    target: Any = None,
+    target: DeviceLike = None,
     cell_time: float = 10.0,
-    device: Any = None,
+    device: DeviceLike = None,
     confirm: Confirm | None = None,
     progress: Progress | None = None,
     retry_failed: bool = False,
@@ -86,33 +91,39 @@ def ablation(
     names = axis("formulations", formulations, "formulation", options, FORMULATIONS)
     seeds = axis("seeds", seeds, "seed", options, (1, 2, 3))
     cell_time = checked("cell_time", cell_time, float, positive=True)
-    study = Study("ablation", cases, options, ablation, confirm, progress, retry_failed)
+    study = Study("ablation", as_cases(cases), options, ablation, confirm, progress, retry_failed)
     device = study.pin(device)
     compiler = _compiler(target, study, device)
     study.arguments = {"target": compiler.name, "cell_time": cell_time}
+    unused: dict[str, tuple[str, ...]] = {"the table has no margins": ("count_offline",)}
+    if not study.settings.require_passing:
+        unused["only require_passing would use it"] = ("candidates", *FAULT)
+    if not study.settings.check:
+        unused["a study checks no islands unless you give check=True"] = ("max_shed",)
+    warn_unused("ablation", options, unused)
     defaults = {"layers": study.depth(layers), "training_time": cell_time}
 
     for case, name, seed in product(study.cases, names, seeds):
         cell = study.add(case, {"formulation": name, "seed": seed}, device, **defaults)
-        if cell.is_alive:
+        if cell.can_run:
             cell.values["layers"] = cell.circuit.ansatz.layers
             with cell.attempt():
                 sampling_seconds(cell.circuit, cell_time)
-                study.order(cell, cell.circuit.batches)
+                study.add_price(cell, cell.circuit.batches)
                 study.certificate(cell)
     study.run(_solve)
     _count_gates(study.cells, compiler)
 
     numbers = ("layers", *_SIZES, *_MEASURED, "optimum_mw", "fidelity")
     labels_of_runs = ("case", "formulation", "seed")
-    runs = rows.as_table((cell.row for cell in study.cells), labels_of_runs, numbers, _TEXTS)
+    runs = columns.as_table((cell.row for cell in study.cells), labels_of_runs, numbers, _TEXTS)
     table = _summarise(runs)
     table.attrs["runs"] = to_plain(runs.to_dict("records"))
     return study.finish(table)
 
 
-def _compiler(target: Any, study: Study, device: Any) -> Backend:
-    """The back end that counts the gates. Nothing is sent to it."""
+def _compiler(target: DeviceLike, study: Study, device: DeviceLike) -> Backend:
+    """Return the back end that counts the gates. Nothing is sent to it."""
     if target is None:
         has_chip = isinstance(device, str) and device.startswith("ibm:")
         stand_in = not (has_chip or study.is_remote) and find_spec("qiskit_ibm_runtime")
@@ -121,14 +132,14 @@ def _compiler(target: Any, study: Study, device: Any) -> Backend:
 
 
 def _count_gates(cells: list[Cell], compiler: Backend) -> None:
-    """Seeds that end with the same circuit share one compilation."""
+    """Add the gate counts. Seeds that end with the same circuit share one compilation."""
     counted = {}
     for cell in (cell for cell in cells if "layers" in cell.values):
         formulation, layers = cell.solve.formulation, cell.values["layers"]
         circuit = (cell.case, formulation.name, formulation.separators, layers)
         if circuit not in counted:
             counted[circuit] = count_resources(formulation, compiler, layers)
-        cell.values |= rows.gate_columns(counted[circuit]["compiled"])
+        cell.values |= columns.gate_columns(counted[circuit]["compiled"])
         if reason := counted[circuit].get("note"):
             cell.notes.append(f"Not compiled: {reason[0].lower()}{reason[1:].rstrip('.')}.")
 
@@ -137,12 +148,12 @@ def _solve(cell: Cell, ledger: Ledger | None) -> None:
     result = cell.solve.run(ledger)
     cell.record_simulation(cell.circuit.backend)
     stages = ("presolve", "planning", "training", "sampling", "repair")
-    cell.values |= rows.result_columns(result.to_dict()) | {"layers": result.layers}
+    cell.values |= columns.result_columns(result.to_dict()) | {"layers": result.layers}
     cell.values["seconds"] = sum(result.seconds.get(stage, 0.0) for stage in stages)
 
 
 def _summarise(runs: pd.DataFrame) -> pd.DataFrame:
-    """One row for each case and formulation."""
+    """Return one row for each case and formulation."""
     cells = runs.groupby(["case", "formulation"], sort=False)
     table = cells[list(_SIZES)].mean()
     is_default = table.index.get_level_values("formulation") == DEFAULT_FORMULATION

@@ -2,16 +2,17 @@
 
 import os
 import tomllib
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import product
 from math import prod
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 
 from pace_pl.checking import checked
 from pace_pl.dynamics.rocof import MaxRocof
-from pace_pl.errors import InputError
+from pace_pl.errors import InputError, PaceWarning
 from pace_pl.grid.changes import take_out
 from pace_pl.grid.io.files import decode
 from pace_pl.grid.io.load import load_grid
@@ -20,7 +21,10 @@ from pace_pl.islanding.problem import Problem
 from pace_pl.islanding.rule_options import POINT_KEYS, RULE_KEYS, points_of, rules_of
 from pace_pl.settings import OPTIONS, check_setting
 from pace_pl.solver.task import resolve_settings
-from pace_pl.studies.inputs import SEED, Case, as_list, label_apart
+from pace_pl.studies.inputs import SEED, Case, as_list, distinct_cases
+from pace_pl.studies.unused_options import (
+    warn_unused,
+)
 from pace_pl.text import suggest
 
 FORMAT = 1
@@ -47,7 +51,7 @@ _KEYS = ("format", "case", "device", *_PROBLEM_KEYS, *OPTIONS)
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """`axes` holds the values of `device` and of each setting that the file names."""
+    """Hold a sweep. `axes` has the values of `device` and of each setting that the file names."""
 
     cases: list[Case]
     axes: dict[str, list[Any]]
@@ -92,9 +96,17 @@ def _interpret(document: dict[str, Any], file: Path | None) -> Sweep:
     axes = {name: _axis(name, values, folder) for name, values in keys.items()}
     if (count := len(entries) * prod(map(len, axes.values()))) > _MAX_POINTS:
         raise InputError(f"This sweep has {count:,} points, and the limit is {_MAX_POINTS:,}.")
+    tables = [shared, *(entry for entry in entries if isinstance(entry, Mapping))]
+    if len(axes.get("count_offline", ())) > 1 and any("min_reserve" in own for own in tables):
+        warnings.warn(
+            "sweep: count_offline has no effect on min_reserve, as it has two values and a case "
+            "has one rule. Run a sweep for each value.",
+            PaceWarning,
+            stacklevel=4,
+        )
     shared["count_offline"] = axes.get("count_offline") == [True]  # for the reserve rule
     cases = (case for entry in entries for case in _cases(entry, shared, folder))
-    return Sweep(label_apart(cases), axes, budget, file)
+    return Sweep(distinct_cases(cases), axes, budget, file)
 
 
 def _respell(document: dict[str, Any]) -> dict[str, Any]:
@@ -114,7 +126,7 @@ def _respell(document: dict[str, Any]) -> dict[str, Any]:
     return keys
 
 
-def _axis(name: str, given: Any, folder: Path) -> list[Any]:
+def _axis(name: str, given: object, folder: Path) -> list[Any]:
     if name == "initial_angles":
         schedules = given if _holds_schedules(given) else [given]
         return as_list(name, [_schedule(one, folder) for one in schedules])
@@ -131,30 +143,31 @@ def _axis(name: str, given: Any, folder: Path) -> list[Any]:
     return as_list(name, values)
 
 
-def _holds_schedules(given: Any) -> bool:
-    """Whether this is several schedules or files, where one schedule is `[gammas, betas]`."""
+def _holds_schedules(given: object) -> TypeGuard[list[object]]:
+    """Return whether this is a list of schedules or files, and not one `[gammas, betas]`."""
     if not isinstance(given, list) or not given:
         return False
     first = given[0]
     return isinstance(first, str) or (isinstance(first, list) and list in map(type, first))
 
 
-def _schedule(given: Any, folder: Path) -> Any:
-    """As numbers, so that a point is run again when the file of its angles changes."""
+def _schedule(given: object, folder: Path) -> list[list[float]]:
+    """Return the angles as numbers, so that a point runs again when their file changes."""
     source = folder / Path(given).expanduser() if isinstance(given, str) else given
     return resolve_settings({"initial_angles": source}).initial_angles
 
 
-def _cases(entry: Any, shared: dict[str, Any], folder: Path) -> Iterator[tuple[str, Problem]]:
-    """One for each set of outages, and each limit or spread in a list."""
+def _cases(entry: object, shared: dict[str, Any], folder: Path) -> Iterator[tuple[str, Problem]]:
+    """Yield a case for each set of outages, and for each limit or spread in a list."""
     if isinstance(entry, Problem):
         if "outage" in shared:
             raise InputError("outage cannot change a Problem. Use take_out on its grid instead.")
         for key in sorted(shared.keys() & {*_RULE_KEYS, *POINT_KEYS}):
             raise InputError(f"{key} cannot change a Problem. Give it its own rules and points.")
+        warn_unused("sweep", shared, {"a Problem has its own": (*_GROUP_KEYS, "min_size", "flow")})
         yield entry.grid.name, entry
         return
-    own = dict(entry) if isinstance(entry, Mapping) else {"case": entry}
+    own: dict[str, Any] = dict(entry) if isinstance(entry, Mapping) else {"case": entry}
     known = ("case", "name", *_PROBLEM_KEYS)
     for key in sorted(own.keys() - set(known)):
         raise InputError(
@@ -199,6 +212,6 @@ def _problem(grid: Grid, keys: dict[str, Any], folder: Path) -> Problem:
 
 
 def _nearby(value: Any, folder: Path) -> Any:
-    """The file of that name beside the sweep, if there is one; or else the value as it is."""
+    """Return the file of that name beside the sweep if there is one, or else the value."""
     is_file = isinstance(value, str) and os.path.isfile(folder / os.path.expanduser(value))
     return folder / os.path.expanduser(value) if is_file else value
