@@ -26,10 +26,7 @@ from pace_pl.studies.inputs import interval
 from pace_pl.studies.models import Model, as_subjects, formulation_axis, space_of, unused_by_cases
 from pace_pl.studies.planes import Direction, ParameterSpace, Plane
 from pace_pl.studies.surface import CircuitSurface, CostOptions, Surface, all_exact, surface_of
-from pace_pl.studies.unused_options import (
-    NO_SHOTS,
-    warn_unused,
-)
+from pace_pl.studies.unused_options import NO_SHOTS, warn_unused
 
 _POINTS, _POINTS_FROM_SHOTS = 64, 12
 

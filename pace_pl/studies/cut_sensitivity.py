@@ -25,11 +25,7 @@ from pace_pl.studies.cells import Cell, Study
 from pace_pl.studies.inputs import as_cases, axis
 from pace_pl.studies.planes import angle_names
 from pace_pl.studies.surface import CircuitSurface, CostOptions, all_exact
-from pace_pl.studies.unused_options import (
-    NO_SHOTS,
-    NO_SPLIT,
-    warn_unused,
-)
+from pace_pl.studies.unused_options import NO_SHOTS, NO_SPLIT, warn_unused
 from pace_pl.tracing import Array
 
 _LABELS = ("case", "formulation", "kind", "parameter")

@@ -19,9 +19,7 @@ from pace_pl.studies import columns
 from pace_pl.studies.inputs import SEED, as_cases, as_list, check_names
 from pace_pl.studies.manifest import with_manifest
 from pace_pl.studies.names import AGAINST, TRADEOFF_SETTINGS
-from pace_pl.studies.unused_options import (
-    warn_unused,
-)
+from pace_pl.studies.unused_options import warn_unused
 
 Row = dict[str, Any]
 

@@ -28,10 +28,7 @@ from pace_pl.studies.inputs import Case, as_cases, as_list, axis
 from pace_pl.studies.models import Model
 from pace_pl.studies.names import PUBLISHED_CHIP
 from pace_pl.studies.time_limits import sampling_seconds
-from pace_pl.studies.unused_options import (
-    NO_RAMP_OR_CHECK,
-    warn_unused,
-)
+from pace_pl.studies.unused_options import NO_RAMP_OR_CHECK, warn_unused
 
 _LABELS = ("case", "formulation", "device", "mitigate")
 _ENERGIES = ("energy_mw", "energy_error_mw", "control_energy_mw")

@@ -21,10 +21,7 @@ from pace_pl.studies.cells import Cell, Study
 from pace_pl.studies.inputs import as_cases, axis
 from pace_pl.studies.names import APPROXIMATE, EXACT, NO_CIRCUIT, OUT_OF_REACH, PUBLISHED_CHIP
 from pace_pl.studies.time_limits import sampling_seconds
-from pace_pl.studies.unused_options import (
-    FAULT,
-    warn_unused,
-)
+from pace_pl.studies.unused_options import FAULT, warn_unused
 
 _SIZES = ("qubits", "terms", *columns.GATES)
 _MEASURED = (*columns.OUTCOME, "gap", "shed_mw", "seconds")

@@ -27,11 +27,7 @@ from pace_pl.studies.families import family_labels, with_decay
 from pace_pl.studies.inputs import axis, interval
 from pace_pl.studies.models import as_subjects, formulation_axis, space_of, unused_by_cases
 from pace_pl.studies.surface import CircuitSurface, CostOptions, Surface, all_exact, surface_of
-from pace_pl.studies.unused_options import (
-    NO_SHOTS,
-    Unused,
-    warn_unused,
-)
+from pace_pl.studies.unused_options import NO_SHOTS, Unused, warn_unused
 
 _SAMPLES, _SAMPLES_FROM_SHOTS = 200, 10
 _DEPTHS = (1, 2, 3)
@@ -43,10 +39,8 @@ _OWN_TRAINING: Unused = {
     )
 }
 _LEAST_GRADIENT = 1e-4  # training stops at a hundredth of this
-_RATES = (
-    1e-3,
-    3.0,
-)  # learning rates that work, in units of the distance over which the cost varies
+# Learning rates that work, in units of the distance over which the cost varies.
+_RATES = (1e-3, 3.0)
 
 
 def trainability(

@@ -17,9 +17,7 @@ from pace_pl.studies import columns
 from pace_pl.studies.inputs import as_cases, axis, check_names, standard_cases, with_defaults
 from pace_pl.studies.manifest import with_manifest
 from pace_pl.studies.names import PUBLISHED_CHIP_QUBITS
-from pace_pl.studies.unused_options import (
-    warn_unused,
-)
+from pace_pl.studies.unused_options import warn_unused
 
 if TYPE_CHECKING:
     from pace_pl.devices.factory import DeviceLike

@@ -1,9 +1,11 @@
 """The figures of any study."""
 
+import warnings
+
 import pandas as pd
 from matplotlib.figure import Figure
 
-from pace_pl.errors import InputError
+from pace_pl.errors import InputError, PaceWarning
 from pace_pl.report.studies import comparisons, landscape, tradeoff, trainability
 from pace_pl.report.studies.selection import restored
 from pace_pl.report.style import styled
@@ -38,7 +40,8 @@ def plot_study(result: StudyResult) -> dict[str, Figure]:
     """
     figures = draw(result)
     if not figures:
-        raise InputError("No row here has a result, so there is nothing to draw. See the notes.")
+        message = "No row here has a result, so there is nothing to draw. See the notes."
+        warnings.warn(message, PaceWarning, stacklevel=2)
     return figures
 
 

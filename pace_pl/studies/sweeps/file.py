@@ -22,9 +22,7 @@ from pace_pl.islanding.rule_options import POINT_KEYS, RULE_KEYS, points_of, rul
 from pace_pl.settings import OPTIONS, check_setting
 from pace_pl.solver.task import resolve_settings
 from pace_pl.studies.inputs import SEED, Case, as_list, distinct_cases
-from pace_pl.studies.unused_options import (
-    warn_unused,
-)
+from pace_pl.studies.unused_options import warn_unused
 from pace_pl.text import suggest
 
 FORMAT = 1
