@@ -45,6 +45,13 @@ class Mixer(Node):
         QAOA(2 qubits, 1 terms, depth 1, YMixer, SharedAngles)
     """
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        # Gaps describe the gates of the class that states them. Other gates must not inherit them.
+        nearest = next(base for base in cls.__mro__ if {"gaps", "__call__"} & vars(base).keys())
+        if "gaps" not in vars(nearest):
+            cls.gaps = Mixer.gaps  # type: ignore[method-assign]
+
     def __call__(self, betas: Array, wires: Wires) -> None:
         """Queue one layer. `betas` has an angle for each site."""
         raise NotImplementedError
@@ -202,6 +209,14 @@ class MixerTerm(NamedTuple):
         is_single = (steps > _ROUNDING * np.abs(values).max()).sum() == 1
         return float(steps.sum()) if is_single else None
 
+    def commutes_with(self, other: "MixerTerm") -> bool:
+        """Return whether the two surely commute."""
+        if not (self.word and other.word):
+            return self == other or set(self.qubits).isdisjoint(other.qubits)
+        letters = dict(zip(self.qubits, self.word, strict=True))
+        pairs = zip(other.qubits, other.word, strict=True)
+        return sum(letters.get(qubit, letter) != letter for qubit, letter in pairs) % 2 == 0
+
     def evolve(self, time: Array, wires: Wires) -> None:
         """Queue `exp(-i·time·term)`. A matrix acts in its eigenbasis, where it is a sum of Z's."""
         own = [wires[q] for q in self.qubits]
@@ -232,7 +247,7 @@ class HamiltonianMixer(Mixer):
         qubit = {wire: q for q, wire in enumerate(wires)}
         if unknown := [wire for wire in hamiltonian.wires if wire not in qubit]:
             raise InputError(f"The mixer acts on wires {unknown}, outside {list(wires)}.")
-        found = [(w, term) for w, term in _terms(hamiltonian, qubit) if is_traced(w) or w]
+        found = _merged(_nonzero(_terms(hamiltonian, qubit)))
         weights = [w.real if is_traced(w) else np.real_if_close(w) for w, _ in found]
         return cls([term for _, term in found], real_array(weights, "A mixer's coefficient"))
 
@@ -255,10 +270,10 @@ def _terms(
 ) -> Iterator[tuple[Array, MixerTerm]]:
     """Yield each weight and term. A matrix is split into Pauli words only if they commute."""
     is_pauli = operator.pauli_rep is not None
-    if not is_pauli and isinstance(operator, qml.ops.Sum):
+    if isinstance(operator, qml.ops.Sum):
         for operand in operator.operands:
             yield from _terms(operand, qubit)
-    elif not is_pauli and isinstance(operator, qml.ops.SProd):
+    elif isinstance(operator, qml.ops.SProd):
         yield from ((operator.scalar * w, term) for w, term in _terms(operator.base, qubit))
     elif not is_pauli and tracers_in(operator.data):
         raise InputError(
@@ -276,6 +291,29 @@ def _terms(
             raise InputError(f"A mixer must be Hermitian, and {operator!s:.80} is not.")
         qubits = tuple(qubit[wire] for wire in operator.wires)
         yield np.ones(()), MixerTerm(qubits, entries=matrix.tobytes())
+
+
+def _nonzero(terms: Iterable[tuple[Array, MixerTerm]]) -> list[tuple[Array, MixerTerm]]:
+    return [(weight, term) for weight, term in terms if is_traced(weight) or weight]
+
+
+def _merged(terms: Sequence[tuple[Array, MixerTerm]]) -> list[tuple[Array, MixerTerm]]:
+    """Add a repeated term to its earlier copy, where that leaves the circuit the same.
+
+    A term with a complex weight is no gate by itself, so then all repeats are added up.
+    """
+    is_complex = any(not is_traced(weight) and np.imag(weight) for weight, _ in terms)
+    kept: list[tuple[Array, MixerTerm]] = []
+    places: dict[Hashable, int] = {}
+    for weight, term in terms:
+        name = frozenset(zip(term.qubits, term.word, strict=True)) if term.word else term
+        at = places.get(name)
+        if at is not None and (is_complex or all(term.commutes_with(t) for _, t in kept[at:])):
+            kept[at] = kept[at][0] + weight, kept[at][1]
+        else:
+            places[name] = len(kept)
+            kept.append((weight, term))
+    return _nonzero(kept)
 
 
 class FunctionMixer(Mixer):

@@ -5,6 +5,7 @@ The file is JSON of format 1. It holds numbers and names alone, so loading it ru
 
 import json
 import os
+import warnings
 from collections.abc import Hashable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ import jax
 import numpy as np
 
 from pace_pl.algebra.ising import Basis, Ising
-from pace_pl.errors import InputError
+from pace_pl.errors import InputError, PaceWarning
 from pace_pl.qaoa.ansatz import QAOA
 from pace_pl.qaoa.losses import as_loss
 from pace_pl.qaoa.mixers import HamiltonianMixer, Mixer, MixerTerm, ValidMixer, WarmStart, XMixer
@@ -101,6 +102,8 @@ class Trained(Node):
             "key_kind": self.key_kind,
             "stopped": self.stopped,
             "ansatz": _write_ansatz(self.ansatz),
+            # This is kept even where the ansatz cannot be, to check a loss that is given later.
+            "hamiltonian": self.ansatz and _write_array(self.ansatz.coefficients),
         }
         try:
             write_atomic(Path(path), json.dumps(document, allow_nan=False) + "\n")
@@ -196,6 +199,7 @@ def load_trained(path: str | os.PathLike[str], loss: object = None) -> Trained:
             state=state, key_kind=document["key_kind"], stopped=document["stopped"]
         )
         _check_whole(trained)
+        saved = document.get("hamiltonian") and _read_array(document["hamiltonian"])
     except (AttributeError, KeyError, IndexError, TypeError, ValueError, RecursionError) as error:
         if isinstance(error, InputError):
             raise InputError(f"{path}: {error}") from error
@@ -203,7 +207,29 @@ def load_trained(path: str | os.PathLike[str], loss: object = None) -> Trained:
     if given is None or given.ansatz is None:
         return trained
     trained.check_fits(given.checked(None))
-    return trained.replace(ansatz=given.ansatz_at(multipliers))
+    ansatz = given.ansatz_at(multipliers)
+    assert ansatz is not None
+    if not _is_same_circuit(ansatz, trained.ansatz, saved):
+        warnings.warn(
+            f"{path} was trained on another circuit than that of the loss. trained.circuit() "
+            "gives that of the loss, at the saved params.",
+            PaceWarning,
+            stacklevel=2,
+        )
+    return trained.replace(ansatz=ansatz)
+
+
+def _is_same_circuit(given: QAOA, saved: QAOA | None, coefficients: Array | None) -> bool:
+    """Compare an ansatz with what a file holds: a whole ansatz, or only the coefficients of H."""
+    if saved is not None:
+        ours, theirs = (_write_ansatz(each) or {} for each in (given, saved))
+        if any(ours.get(key) != theirs[key] for key in ("layers", "words", "mixer", "parameters")):
+            return False
+        coefficients = saved.coefficients
+    if coefficients is None:
+        return True
+    is_same_size = np.shape(coefficients)[-1:] == np.shape(given.coefficients)[-1:]
+    return is_same_size and np.allclose(coefficients, given.coefficients, rtol=1e-9, atol=1e-12)
 
 
 def _check_whole(trained: Trained) -> None:

@@ -20,7 +20,7 @@ from pace_pl.qaoa.guards import no_reverse_mode, tracing_errors
 from pace_pl.qaoa.losses import Loss, Multipliers, as_floats, as_loss
 from pace_pl.qaoa.multipliers import MultiplierMethod, MultiplierState, Optimizer, as_method
 from pace_pl.qaoa.parameters import Params
-from pace_pl.qaoa.pytree import PyTree, tracers_in
+from pace_pl.qaoa.pytree import PyTree, Static, tracers_in
 from pace_pl.qaoa.trained import History, Trained
 from pace_pl.simulator.autodiff import is_staging
 from pace_pl.simulator.wrapped_errors import unwrap_errors
@@ -153,8 +153,7 @@ class _Run:
             loss, fingerprint = self.loss, Fingerprint(None)
             is_traced = is_staging() or bool(tracers_in((loss, self.method, self.first)))
         else:
-            loss, fingerprint = self.loss.frozen(self.first.params, self.first.key)
-            fingerprint &= _method_fingerprint(self.method, self.first)
+            loss, fingerprint = self._frozen()
             is_traced = is_staging() or fingerprint.key is None
             is_traced |= bool(tracers_in((loss, self.method, self.first)))
         pieces = (loss, self.method)
@@ -178,7 +177,10 @@ class _Run:
             numbers = sum(map(np.size, jax.tree.leaves(self.first.params)))
             size = min(_CHUNK_STEPS, 1 + _CHUNK_NUMBERS // max(numbers, 1))
             chunks = _in_chunks(prepared(_chunk, size), self.first, steps, size)
-        return self._follow(chunks, steps, callback, progress and not is_traced)
+        stopped = self._follow(chunks, steps, callback, progress and not is_traced)
+        if callback and steps > 1 and not (loss.in_python or is_traced):
+            self._warn_if_changed(loss, fingerprint)
+        return stopped
 
     def trained(self, stopped: str | None) -> Trained:
         params, state, memory, key = self.chunks[-1][0]
@@ -187,6 +189,28 @@ class _Run:
         ansatz = self.loss.ansatz_at(state.multipliers)
         trained = Trained(params, state.multipliers, history, ansatz)
         return trained.keeping(_lasting(state, memory), key, stopped)
+
+    def _frozen(self) -> tuple[Loss, Fingerprint]:
+        """Return the loss as the user's code gives it now, and the fingerprint of a step."""
+        loss, fingerprint = self.loss.frozen(self.first.params, self.first.key)
+        return loss, fingerprint & _method_fingerprint(self.method, self.first)
+
+    def _warn_if_changed(self, loss: Loss, fingerprint: Fingerprint) -> None:
+        """Warn if a callback has changed a value that the compiled step had already read."""
+
+        def values(loss: Loss, fingerprint: Fingerprint) -> object:
+            return fingerprint.key, [Static(np.asarray(leaf)) for leaf in jax.tree.leaves(loss)]
+
+        now = values(*self._frozen())
+        # Some functions have a new fingerprint each time, which says nothing of a change.
+        if now != values(loss, fingerprint) and now == values(*self._frozen()):
+            warnings.warn(
+                "A value that the loss or the method reads was changed during training, which "
+                "kept the first one. Change it between calls of train, and give each the Trained "
+                "of the last.",
+                PaceWarning,
+                stacklevel=4,
+            )
 
     def _follow(
         self,

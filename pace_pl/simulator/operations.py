@@ -40,7 +40,7 @@ class IsingLayer(qml.operation.Operation):
         wires: WiresLike,
         edges: Sequence[tuple[int, int]],
     ) -> list[Operator]:
-        return [qml.RZ(fields[q], wire) for q, wire in enumerate(wires)] + [
+        return [qml.RZ(fields[q], [wire]) for q, wire in enumerate(wires)] + [
             qml.IsingZZ(couplings[e], [wires[a], wires[b]]) for e, (a, b) in enumerate(edges)
         ]
 
@@ -107,7 +107,7 @@ class MixerLayer(qml.operation.Operation):
         angles: TensorLike, wires: WiresLike, sites: Sequence[Site]
     ) -> list[Operator]:
         return [
-            qml.RX(angles[s], wires[site.qubits[0]])
+            qml.RX(angles[s], [wires[site.qubits[0]]])
             if site == Site(site.qubits[:1])
             else SiteMixer(angles[s], [wires[q] for q in site.qubits], site.allows_empty)
             for s, site in enumerate(sites)

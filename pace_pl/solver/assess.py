@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from pace_pl.qaoa.ansatz import QAOA
 
 _BATCH_NUMBERS = 2**18  # shots times nodes, in one batch
+_CONTROL_SHOTS = 1000  # beside probabilities, which have no number of shots
 _BEFORE_THE_CHECKS = ("seed", "certificate", "time_limit", "repair_effort", "mixer")
 
 
@@ -70,13 +71,20 @@ def assess(
         if OPTIONS[name].topic not in ("islands", "dynamics"):
             raise InputError(f"{name} is an option of solve that assess has no use for.")
     samples = read_shots(shots, y.qubits)
+    total = round(samples.counts.sum())
+    are_shares = not np.allclose(samples.counts, samples.counts.round(), rtol=0, atol=1e-9)
     known = {
         "formulation": f"{y.encoding}-{'slack' if y.spare_bits else 'lagrangian'}",
         "mixer": getattr(indicators, "mixer", "x"),
-        "shots": max(round(samples.counts.sum()), len(samples.counts)),
+        "shots": max(total, len(samples.counts), _CONTROL_SHOTS * are_shares),
     }
     journal = Journal(progress)
     task = prepare(y.problem, resolve_settings(known | options), journal)
+    if are_shares:
+        journal.notes.append(
+            "The counts are not whole numbers, so they do not say how many shots there were. The "
+            f"control has {task.settings.shots:,}. Give counts to make the two equal."
+        )
     control = None if ansatz is None else start_samples(ansatz, y, task.settings, journal)
     if ansatz is None and "mixer" not in options and task.settings.mixer == "x":
         _note_uniform_control(y, samples, journal)

@@ -7,6 +7,7 @@ import networkx as nx
 import numpy as np
 import pennylane as qml
 import pytest
+from scipy.linalg import expm
 
 import pace_pl as pace
 from tests.encoding.definitions import all_strings
@@ -251,3 +252,28 @@ def test_qasm_keeps_wire_i_as_qubit_i(circuit):
         state = info.Statevector(read.remove_final_measurements(inplace=False))
         expected = oracle.shares(ENERGIES, ANGLES, **matrices)
         np.testing.assert_allclose(state.reverse_qargs().probabilities(), expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("build", [qml.dot, qml.Hamiltonian])
+def test_a_repeated_term_of_a_mixer_acts_in_its_turn(build):
+    mixer = build([0.5, 1.0, 0.5], [qml.X(0), qml.Y(0), qml.X(0)])
+    psi = np.exp(-0.4j * np.diag(Z)) / 2**0.5
+    for term in X / 2, PAULI_Y, X / 2:
+        psi = expm(-0.7j * term) @ psi
+    energy = pace.qaoa_energy(pace.QAOA(qml.Z(0), mixer=mixer))
+    assert energy([[0.4], [0.7]]) == pytest.approx((psi.conj() @ Z @ psi).real)
+
+
+def test_repeats_are_added_up_where_that_changes_nothing_or_makes_them_hermitian():
+    cost = qml.Z(0) @ qml.Z(1)
+    assert pace.QAOA(cost, mixer=qml.X(0) + qml.Y(1) + qml.X(0)).layout.sites == 2
+    up, down = ([qml.X(q) + sign * 1j * qml.Y(q) for q in (0, 1)] for sign in (1, -1))
+    hopping = pace.QAOA(cost, mixer=up[0] @ down[1] + down[0] @ up[1]).mixer
+    assert ([term.word for term in hopping.terms], list(hopping.weights)) == (["XX", "YY"], [2, 2])
+
+
+def test_a_wire_may_be_a_tuple():
+    a, b = (0, 1), (0, 2)
+    ansatz = pace.QAOA(qml.Z([a]) @ qml.Z([b]) + qml.Z([a]))
+    found = probabilities(lambda: ansatz([[0.3], [0.5]]), qml.wires.Wires([a, b]))
+    assert found == pytest.approx(oracle.shares(np.array([2.0, 0, -2, 0]), [[0.3], [0.5]]))

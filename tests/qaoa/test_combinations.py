@@ -2,9 +2,13 @@
 
 from itertools import combinations, product
 
+import jax
+import numpy as np
+import pennylane as qml
 import pytest
 
-from tests.qaoa.combinations import CHOICES, check, every_pair
+import pace_pl as pace
+from tests.qaoa.combinations import CHOICES, Case, check, endless_shots, every_pair
 
 CASES = every_pair()
 
@@ -30,3 +34,31 @@ def test_shots_are_drawn_outside_the_trace_of_a_gradient():
     choices = {"mixer": "matrix", "start": "function", "transform": "start", "seed": 0}
     choices |= {"device": "pace.exact", "estimator": "parameter-shift", "parameters": "fourier"}
     assert check(CASES[0]._replace(**choices)) == "right"
+
+
+class DoubledMixer(pace.XMixer):
+    def __call__(self, betas, wires):
+        super().__call__(2 * betas, wires)
+
+
+def any_string(wires):
+    for wire in wires:
+        qml.RY(1.1, wire)
+
+
+@pytest.mark.parametrize(
+    "pieces",
+    [{"mixer": DoubledMixer()}, {"mixer": pace.ValidMixer([[0, 1, 2]]), "start": any_string}],
+    ids=["a subclass with other gates", "a start outside the valid strings"],
+)
+def test_parameter_shift_trusts_no_gap_that_does_not_hold(pieces):
+    ansatz = pace.QAOA(qml.Z(0) @ qml.Z(1) + 0.7 * qml.Z(2) + 0.4 * qml.Z(0), **pieces)
+    params, exact = np.array([[0.4], [0.3]]), pace.qaoa_energy(ansatz, device="default.qubit")
+    shifted = pace.qaoa_energy(ansatz, device=endless_shots(), shots=8, gradient="parameter-shift")
+    assert pace.qaoa_energy(ansatz)(params) == pytest.approx(exact(params))
+    assert np.allclose(jax.grad(shifted)(params), jax.grad(exact)(params))
+
+
+def test_aer_runs_a_circuit_that_qiskit_cannot_synthesise_again():
+    choices = ("cubic", "letters", "pauli", "default", "ramp", "hinge", "mean", "qiskit.aer")
+    assert check(Case(*choices, "exact", "jit", seed=1707807107)) == "right"

@@ -2,6 +2,7 @@ import _thread
 import gc
 import io
 import threading
+import warnings
 import weakref
 
 import jax
@@ -294,3 +295,18 @@ def test_pieces_that_forget_their_round_are_warned_of():
 def test_misuse_is_named(arguments, message):
     with pytest.raises(pace.InputError, match=message):
         pace.train(**{"loss": jnp.sin, "method": "sgd", "params": 1.0} | arguments)
+
+
+@pytest.mark.parametrize("reader", ["function", "cost", "mixer"])
+def test_a_value_that_a_callback_changes_is_warned_of(reader):
+    held = [1.0]
+    ansatz = pace.QAOA(qml.Z(0), mixer=lambda beta, wires: qml.RX(held[0] * beta, wires))
+    loss = {
+        "function": lambda params: held[0] * (params**2).sum(),
+        "cost": pace.lagrangian(pace.QAOA(qml.Z(0)), cost=lambda bits: held[0] * bits[:, 0]),
+        "mixer": ansatz,
+    }[reader]
+    with warnings.catch_warnings(action="error", category=pace.PaceWarning):
+        pace.train(loss, optax.sgd(0.1), ansatz.init(), 3, callback=print)
+    with pytest.warns(pace.PaceWarning, match="changed during training"):
+        pace.train(loss, optax.sgd(0.1), ansatz.init(), 3, callback=lambda _: held.insert(0, 2.0))

@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+import warnings
 from typing import NamedTuple
 
 import jax
@@ -153,3 +154,13 @@ def test_a_damaged_file_is_named(change, message, tmp_path):
     (tmp_path / "bad.json").write_text(json.dumps(document | change))
     with pytest.raises(pace.InputError, match=message):
         pace.load_trained(tmp_path / "bad.json")
+
+
+@pytest.mark.parametrize("parameters", [None, Repeated()])
+def test_loading_with_the_loss_of_another_circuit_is_warned_of(parameters, tmp_path):
+    ansatz, other = (pace.QAOA(cost, parameters=parameters) for cost in (COST, -COST))
+    pace.train(ansatz, "adam", ansatz.init(), 2).save(tmp_path / "saved.json")
+    with warnings.catch_warnings(action="error", category=pace.PaceWarning):
+        pace.load_trained(tmp_path / "saved.json", ansatz)
+    with pytest.warns(pace.PaceWarning, match="trained on another circuit"):
+        pace.load_trained(tmp_path / "saved.json", other)

@@ -104,3 +104,10 @@ def test_batches_change_no_rate(monkeypatch):
     assert pace.assess(y, shots, seed=1, check=False).to_dict() | {"seconds": 0} == whole | {
         "seconds": 0
     }
+
+
+def test_probabilities_get_a_control_of_a_useful_size():
+    result = pace.assess(pace.indicators(builtin("case9")), {"110000": 0.3, "010101": 0.7}, **QUICK)
+    assert result.raw_optimal_rate == pytest.approx(0.3)
+    assert result.control.raw_optimal_rate == pytest.approx(1 / 64, abs=0.012)
+    assert any("control has 1,000" in note for note in result.notes)

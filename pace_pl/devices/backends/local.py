@@ -139,6 +139,9 @@ class LocalBackend(GateBackend):
         return {name: seed for name, seed in seeds.items() if name in self._parameters}
 
     def _open(self, wires: int, options: dict[str, Any]) -> Device:
+        if self._plugin == "qiskit.aer":
+            # Higher levels synthesise pairs of qubits again, which fails on some valid circuits.
+            options = {"optimization_level": 1} | options
         with sdk_errors(InputError, f"Cannot open {self.name}", "Check its options."):
             return qml.device(self._plugin, wires=wires, **options)
 
