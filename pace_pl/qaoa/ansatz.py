@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
+from hashlib import sha256
 from typing import NamedTuple, Protocol
 
 import jax
@@ -292,6 +293,28 @@ class QAOA(Node):
         """Return the traced numbers in the start and the mixer, such as a warm start's angles."""
         gates = self.sample_layer() if self.has_user_gates else []
         return tracers_in((self.mixer, [gate.data for gate in gates]))
+
+    def signature(self, params: Params) -> str | None:
+        """Return a hash of what the start, the mixer and the map from params give now.
+
+        Only the shape of `params` counts, and no coefficient of H. It is None if it cannot be made.
+        """
+
+        def generic(leaf: Array) -> np.ndarray:
+            return np.linspace(0.1, _GENERIC_ANGLE, np.size(leaf)).reshape(np.shape(leaf))
+
+        try:
+            with jax.ensure_compile_time_eval():
+                angles = self.parameters(jax.device_put(jax.tree.map(generic, params)), self.layout)
+            gates = self.sample_layer()
+            numbers = [*angles, *(value for gate in gates for value in gate.data)]
+            rounded = [np.round(np.asarray(value, complex), 8) + 0j for value in numbers]
+        except Exception:  # a piece is traced, or a user's code does not take these params
+            return None
+        shape = self.layers, self.basis.rows.tolist(), [(g.name, g.wires.tolist()) for g in gates]
+        return sha256(repr(shape).encode() + b"".join(x.tobytes() for x in rounded)).hexdigest()[
+            :16
+        ]
 
     def _moved(self, blocks: list[list[Operator]], wires: Wires) -> list[list[Operator]]:
         """Move gates from the ansatz's wires to `wires`. On 0 … n - 1, ancillas come next."""

@@ -51,6 +51,11 @@ class Loss(Node):
         raise NotImplementedError
 
     @property
+    def rule_keys(self) -> tuple[str, ...]:
+        """What tells each rule from the others, in whatever order they are given."""
+        return self.names
+
+    @property
     def exact(self) -> bool:
         return True
 
@@ -133,6 +138,10 @@ class Lagrangian(Loss):
     @property
     def names(self) -> tuple[str, ...]:
         return self.objective.names
+
+    @property
+    def rule_keys(self) -> tuple[str, ...]:
+        return self.objective.rule_keys
 
     @property
     def exact(self) -> bool:

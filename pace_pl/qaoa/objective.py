@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
+from hashlib import sha256
 from typing import NamedTuple
 
 import jax
@@ -138,6 +139,18 @@ class Objective(Node):
     def of_kind(self, *kinds: str) -> np.ndarray:
         """Return which rules are of these kinds."""
         return np.array([kind in kinds for kind in self.kinds], bool)
+
+    @property
+    def rule_keys(self) -> tuple[str, ...]:
+        """What tells each rule from the others: its name, or else its function or its terms."""
+        keys = list(self.names)
+        functions = {each.first - 1: each.function for each in self.functions}
+        for at, name in enumerate(self.names):
+            if name == f"rule {at}" and at in functions:
+                keys[at] = getattr(functions[at], "__qualname__", "")
+            elif name == f"rule {at}" and not is_traced(self.table):
+                keys[at] = sha256(np.asarray(self.table)[1 + at].tobytes()).hexdigest()[:16]
+        return tuple(keys)
 
     @property
     def follows_energy(self) -> bool:

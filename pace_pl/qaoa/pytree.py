@@ -20,10 +20,13 @@ class Node:
     """
 
     leaves: ClassVar[tuple[str, ...]] = ()
+    # These serve only for checks. A transform drops them, so the class must give each a default.
+    transient: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
         def flatten(node: Node) -> tuple[list[PyTree], tuple[tuple[str, Static], ...]]:
-            fixed = ((k, Static(value)) for k, value in vars(node).items() if k not in cls.leaves)
+            others = (*cls.leaves, *cls.transient)
+            fixed = ((k, Static(value)) for k, value in vars(node).items() if k not in others)
             return [getattr(node, name) for name in cls.leaves], tuple(sorted(fixed))
 
         def unflatten(fixed: tuple[tuple[str, Static], ...], leaves: Iterable[PyTree]) -> Node:

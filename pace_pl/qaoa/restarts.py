@@ -38,6 +38,7 @@ class Round(NamedTuple):
     multipliers: np.ndarray  # those under which the params were trained
     next_multipliers: np.ndarray
     history: History
+    signature: str | None = None  # as in `Trained`
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,7 +54,8 @@ class Rounds:
             `history`.
         best: The round that training continues from.
         params: Those of the best round.
-        multipliers: Those under which its params were trained.
+        multipliers: Those under which its params were trained. A field that moves at every step
+            has the value after its last move.
         ansatz: At its depth, with the fields of its multipliers.
 
     Example:
@@ -89,7 +91,8 @@ class Rounds:
 
     def circuit(self) -> None:
         """Queue the best circuit, in any QNode."""
-        Trained(self.params, self.multipliers, self.best.history, self.ansatz).circuit()
+        trained = Trained(self.params, self.multipliers, self.best.history, self.ansatz)
+        trained.replace(signature=self.best.signature).circuit()
 
     def with_start(self, params: Params, multipliers: Multipliers | None) -> "Rounds":
         """Return these rounds and the first of one more start, which becomes the best."""
@@ -137,8 +140,11 @@ class Rounds:
         value, violations = float(history.value[kept].mean()), history.violations[kept].mean(axis=0)
         if is_steady:  # the round ends at that step, so the method's update is made there
             moved = np.asarray(method.ascend(multipliers, violations))
-        held = np.where(loss.is_field, moved, history.multipliers[-1])
-        end = Round(start, number, params, value, violations, held, moved, history)
+        # A field that moves at every step keeps pace with the params, so its last move counts.
+        held = np.where(loss.is_field & np.equal(method.every, 1), moved, history.multipliers[-1])
+        end = Round(
+            start, number, params, value, violations, held, moved, history, trained.signature
+        )
         return replace(self, rounds=(*self.rounds, end), best_index=len(self.rounds))
 
     def __repr__(self) -> str:

@@ -16,7 +16,7 @@ import numpy as np
 from pace_pl.algebra.ising import Basis, Ising
 from pace_pl.errors import InputError, PaceWarning
 from pace_pl.qaoa.ansatz import QAOA
-from pace_pl.qaoa.losses import as_loss
+from pace_pl.qaoa.losses import Loss, as_loss
 from pace_pl.qaoa.mixers import HamiltonianMixer, Mixer, MixerTerm, ValidMixer, WarmStart, XMixer
 from pace_pl.qaoa.parameters import BUILT_IN_PARAMETERS, Params
 from pace_pl.qaoa.pytree import Node, PyTree, tracers_in
@@ -63,6 +63,9 @@ class Trained(Node):
     """
 
     leaves = ("params", "multipliers", "history", "ansatz", "state")
+    transient = ("signature", "rule_keys")
+    signature: str | None = None  # of the ansatz as it was trained, where it calls a user's code
+    rule_keys: tuple[str, ...] = ()
 
     def __init__(
         self, params: Params, multipliers: Array, history: History, ansatz: QAOA | None
@@ -83,6 +86,12 @@ class Trained(Node):
                 "functions of your own, which a file cannot hold. Call your ansatz on "
                 "trained.params, or give load_trained the loss."
             )
+        if self.signature and self.ansatz.signature(self.params) not in (self.signature, None):
+            raise InputError(
+                "A value that your mixer, start or Parameters reads has changed since this "
+                "training, so the circuit would not be the trained one. In a loop, give each "
+                "function its own value, as with functools.partial."
+            )
         # Plugins for hardware take NumPy angles.
         tree = (self.ansatz, self.params)
         ansatz, params = tree if tracers_in(tree) else jax.tree.map(np.asarray, tree)
@@ -102,7 +111,9 @@ class Trained(Node):
             "key_kind": self.key_kind,
             "stopped": self.stopped,
             "ansatz": _write_ansatz(self.ansatz),
-            # This is kept even where the ansatz cannot be, to check a loss that is given later.
+            # These are kept even where the ansatz cannot be, to check a loss that is given later.
+            "rules": self.rule_keys,
+            "signature": self.signature or _signature(self, self.ansatz),
             "hamiltonian": self.ansatz and _write_array(self.ansatz.coefficients),
         }
         try:
@@ -142,8 +153,9 @@ class Trained(Node):
             jax.tree.structure(fresh), [typed(*item) for item in named.items()]
         )
 
-    def check_fits(self, multipliers: Array) -> None:
-        """Refuse to continue a batch of runs, or with a loss that has other rules."""
+    def check_fits(self, loss: Loss) -> None:
+        """Refuse to continue a batch of runs, or with more, fewer or reordered rules."""
+        multipliers = loss.checked(None)
         if np.ndim(self.history.value) != 1:
             raise InputError(
                 "This Trained is a batch of runs. Continue it under jax.vmap, or pick one with "
@@ -153,6 +165,12 @@ class Trained(Node):
             raise InputError(
                 f"This Trained has {np.size(self.multipliers)} multipliers, and the loss has "
                 f"{np.size(multipliers)} rules. For another loss, start from trained.params."
+            )
+        now, before = loss.rule_keys, self.rule_keys
+        if any(a != b and a in before and b in now for a, b in zip(now, before, strict=False)):
+            raise InputError(
+                "The loss has the rules of this Trained in another order, so each would get "
+                "another's multiplier. Keep their order, or start from trained.params."
             )
 
     def __repr__(self) -> str:
@@ -199,6 +217,7 @@ def load_trained(path: str | os.PathLike[str], loss: object = None) -> Trained:
             state=state, key_kind=document["key_kind"], stopped=document["stopped"]
         )
         _check_whole(trained)
+        trained.rule_keys = tuple(document.get("rules", ()))
         saved = document.get("hamiltonian") and _read_array(document["hamiltonian"])
     except (AttributeError, KeyError, IndexError, TypeError, ValueError, RecursionError) as error:
         if isinstance(error, InputError):
@@ -206,26 +225,26 @@ def load_trained(path: str | os.PathLike[str], loss: object = None) -> Trained:
         raise InputError(f"{path} is not a whole {_KIND} ({error!r:.120}).") from error
     if given is None or given.ansatz is None:
         return trained
-    trained.check_fits(given.checked(None))
+    trained.check_fits(given)
     ansatz = given.ansatz_at(multipliers)
     assert ansatz is not None
-    if not _is_same_circuit(ansatz, trained.ansatz, saved):
+    signature = _signature(trained, ansatz)
+    if document.get("signature") not in (None, signature) or not _is_same_cost(ansatz, saved):
         warnings.warn(
             f"{path} was trained on another circuit than that of the loss. trained.circuit() "
             "gives that of the loss, at the saved params.",
             PaceWarning,
             stacklevel=2,
         )
-    return trained.replace(ansatz=ansatz)
+    return trained.replace(ansatz=ansatz, signature=signature)
 
 
-def _is_same_circuit(given: QAOA, saved: QAOA | None, coefficients: Array | None) -> bool:
-    """Compare an ansatz with what a file holds: a whole ansatz, or only the coefficients of H."""
-    if saved is not None:
-        ours, theirs = (_write_ansatz(each) or {} for each in (given, saved))
-        if any(ours.get(key) != theirs[key] for key in ("layers", "words", "mixer", "parameters")):
-            return False
-        coefficients = saved.coefficients
+def _signature(trained: Trained, ansatz: QAOA | None) -> str | None:
+    is_one_run = np.ndim(trained.history.value) == 1
+    return ansatz.signature(trained.params) if ansatz and is_one_run else None
+
+
+def _is_same_cost(given: QAOA, coefficients: Array | None) -> bool:
     if coefficients is None:
         return True
     is_same_size = np.shape(coefficients)[-1:] == np.shape(given.coefficients)[-1:]

@@ -131,7 +131,7 @@ class _Run:
                 multipliers = earlier.multipliers
         self.loss, self.method, params = as_loss(loss, multipliers), method, as_floats(params)
         if earlier is not None:
-            earlier.check_fits(self.loss.checked(None))
+            earlier.check_fits(self.loss)
         state, memory = (
             method.init(params, self.loss.checked(multipliers)),
             self.loss.first_memory(),
@@ -143,6 +143,8 @@ class _Run:
             )
             memory, key = kept["estimator"], earlier.key if key is None else key
         self.first = _Carry(params, state, memory, _checked_key(key, self.loss))
+        ansatz = self.loss.ansatz
+        self.signature = ansatz.signature(params) if ansatz and ansatz.has_user_code else None
         self.chunks: list[tuple[_Carry, History]] = []
 
     def advance(
@@ -188,6 +190,7 @@ class _Run:
         history = jax.tree.map(_joined, *parts, *(rows for _, rows in self.chunks))
         ansatz = self.loss.ansatz_at(state.multipliers)
         trained = Trained(params, state.multipliers, history, ansatz)
+        trained.signature, trained.rule_keys = self.signature, self.loss.rule_keys
         return trained.keeping(_lasting(state, memory), key, stopped)
 
     def _frozen(self) -> tuple[Loss, Fingerprint]:

@@ -1,6 +1,7 @@
 import _thread
 import gc
 import io
+import signal
 import threading
 import warnings
 import weakref
@@ -198,12 +199,15 @@ def test_only_a_boolean_stops_training():
         assert (len(trained.history.value), trained.stopped) == (5, None)
 
 
-def test_ctrl_c_stops_a_long_training_and_keeps_its_steps():
+def test_ctrl_c_stops_a_long_training_and_keeps_its_steps(request):
+    # A background job ignores Ctrl-C unless it is told otherwise.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     loss = loss_of(fields=True)
     pace.train(loss, METHOD, ANGLES, steps=2)
     threading.Timer(1.0, _thread.interrupt_main).start()
     with pytest.raises(KeyboardInterrupt) as caught:
-        pace.train(loss, METHOD, ANGLES, steps=10**9)
+        pace.train(loss, METHOD, ANGLES, steps=10**6)
     part = caught.value.trained
     whole = pace.train(loss, METHOD, ANGLES, steps=len(part.history.value) + 3)
     assert part.stopped == "interrupt"

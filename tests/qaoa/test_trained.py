@@ -164,3 +164,49 @@ def test_loading_with_the_loss_of_another_circuit_is_warned_of(parameters, tmp_p
         pace.load_trained(tmp_path / "saved.json", ansatz)
     with pytest.warns(pace.PaceWarning, match="trained on another circuit"):
         pace.load_trained(tmp_path / "saved.json", other)
+
+
+def scaled_mixer(held):
+    return lambda beta, wires: [qml.RX(held[0] * beta, wire) for wire in wires]
+
+
+@pytest.mark.parametrize("other", [{}, {"mixer": scaled_mixer([3.0])}])
+def test_loading_with_other_functions_is_warned_of(other, tmp_path):
+    ansatz = pace.QAOA(COST, mixer=scaled_mixer([1.0]))
+    pace.train(ansatz, "adam", ansatz.init(), 2).save(tmp_path / "saved.json")
+    with pytest.warns(pace.PaceWarning, match="trained on another circuit"):
+        pace.load_trained(tmp_path / "saved.json", pace.QAOA(COST, **other))
+
+
+def test_a_trained_circuit_does_not_follow_a_later_change():
+    held = [1.0]
+    ansatz = pace.QAOA(COST, mixer=scaled_mixer(held))
+    runs = [pace.train(ansatz, "adam", ansatz.init(), 2)]
+    runs.append(pace.train_restarts(ansatz, "adam", [ansatz.init()], 2))
+    for run in runs:
+        held[0] = 1.0
+        assert probabilities(run.circuit, range(4)).sum() == pytest.approx(1)
+        held[0] = 2.0
+        with pytest.raises(pace.InputError, match="changed since this training"):
+            run.circuit()
+
+
+def test_rules_in_another_order_are_refused_and_another_bound_is_not(tmp_path):
+    ansatz = pace.QAOA(COST)
+    first, swapped, tighter = (
+        pace.lagrangian(ansatz, rules, fields=True)
+        for rules in ([LOAD <= 2, LOAD >= -1], [LOAD >= -1, LOAD <= 2], [LOAD <= 1, LOAD >= -1])
+    )
+    trained = pace.train(first, "adam", ansatz.init(), 2)
+    trained.save(tmp_path / "saved.json")
+    for earlier in trained, pace.load_trained(tmp_path / "saved.json"):
+        assert len(pace.train(tighter, "adam", earlier, 2).history.value) == 4
+        with pytest.raises(pace.InputError, match="another order"):
+            pace.train(swapped, "adam", earlier, 2)
+
+
+def test_a_round_keeps_the_field_that_it_was_trained_under():
+    loss = pace.lagrangian(pace.QAOA(COST), [LOAD <= 1], fields=True)
+    rounds = pace.train_restarts(loss, pace.multiplier_method(every=80), pace.ramp_starts(1))
+    assert rounds.multipliers == 0 < rounds.best.next_multipliers
+    assert loss(rounds.params, rounds.multipliers)[0] == pytest.approx(rounds.best.value, abs=0.02)
