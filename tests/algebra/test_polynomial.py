@@ -84,8 +84,8 @@ def test_long_words_on_wide_registers_stay_apart():
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda a, b: a / b, "divided only by a number"),
-        (lambda a, b: a / 0, "divided only by a number"),
+        (lambda a, b: a / b, "divided only by a non-zero number"),
+        (lambda a, b: a / 0, "divided only by a non-zero number"),
         (lambda a, b: a * np.ones(3), "one number"),
         (lambda a, b: a + "1", "real and finite"),
         (lambda a, b: a * float("nan"), "real and finite"),

@@ -55,9 +55,9 @@ def test_another_solve_starts_afresh(problem, braket, recwarn):
     pace.solve(problem, **options | {"seed": 2})
     pace.solve(pace.Problem(problem.grid, problem.groups, min_size=1), **options)
     assert not [warning for warning in recwarn if run in str(warning.message)]
-    with pytest.warns(pace.PaceWarning, match=f"{run}.*pays anew"):
+    with pytest.warns(pace.PaceWarning, match=f"{run}.*pays again"):
         pace.solve(problem, **options | {"device": "braket:aqt"})
-    with Ledger.open(run), pytest.warns(pace.PaceWarning, match="pays anew"):
+    with Ledger.open(run), pytest.warns(pace.PaceWarning, match="pays again"):
         pace.solve(problem, **options)
     assert len(braket.jobs) == 5
 
