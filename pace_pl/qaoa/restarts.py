@@ -28,7 +28,11 @@ _FLAT = 1e-6  # a gradient this small ends an exact descent
 
 
 class Round(NamedTuple):
-    """One round: where it ended, and its steps."""
+    """One round: where it ended, and its steps.
+
+    With fields or shots, `value` and `violations` are means over the last quarter of the steps.
+    Call the loss on `params` for those of the last step.
+    """
 
     start: int
     number: int

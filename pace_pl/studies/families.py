@@ -21,6 +21,7 @@ from pace_pl.studies import statistics
 from pace_pl.studies.inputs import Case, distinct_labels
 from pace_pl.studies.models import Model
 from pace_pl.studies.names import EXACT
+from pace_pl.tracing import Array
 
 Trait = tuple[str, Hashable]  # its words in a label, and whatever else tells it from another
 
@@ -107,13 +108,17 @@ def _traits(case: Case | Model, cost: str, settings: Settings) -> Iterator[Trait
     else:
         yield from _ansatz_traits(case.ansatz)
         if cost == "objective":
-            yield from ((words, None) for words in _loss_traits(case.subject, settings))
+            weights = _rule_weights(case.subject)
+            yield from ((words, weights) for words in _loss_traits(case.subject, settings))
 
 
 def _ansatz_traits(ansatz: QAOA) -> Iterator[Trait]:
     mixer, parameters = ansatz.mixer, ansatz.parameters
     if isinstance(mixer, HamiltonianMixer):
-        yield "mixer " + "+".join(sorted(set(map(_letters, mixer.terms)))), None
+        # Unequal weights usually come from a graph, and then give a size and not a kind.
+        strengths = _distinct(np.abs(mixer.weights))
+        name = "mixer " + "+".join(sorted(set(map(_letters, mixer.terms))))
+        yield name, strengths if len(strengths) == 1 else None
     elif isinstance(mixer, FunctionMixer):
         yield _function_trait("mixer", mixer.function)
     else:
@@ -142,6 +147,16 @@ def _loss_traits(loss: object, settings: Settings) -> Iterator[str]:
             yield "penalties"
         if not loss.exact:
             yield loss.estimator.name
+
+
+def _rule_weights(loss: object) -> Hashable:
+    if isinstance(loss, Lagrangian) and loss.names:
+        return _distinct(loss.multipliers), float(loss.objective.quadratic_penalty)
+    return None
+
+
+def _distinct(values: Array) -> tuple[float, ...]:
+    return tuple(np.unique(np.round(values, 12)).tolist())
 
 
 def _letters(term: MixerTerm) -> str:
