@@ -251,7 +251,10 @@ class CircuitSurface(Surface):
     def __init__(self, cell: Cell, cost_options: CostOptions) -> None:
         circuit, loss = cell.circuit, cell.circuit.loss
         if cost_options.cost == "energy":
-            loss = lagrangian(loss.ansatz)
+            if np.any(loss.is_field * loss.multipliers):  # fields are part of the circuit
+                loss = lagrangian(loss.ansatz_at(loss.multipliers), cost=loss.ansatz.ising)
+            else:
+                loss = lagrangian(loss.ansatz)
             circuit = replace(circuit, loss=loss, margins=0.0, units=1.0)
         # A matrix product state must not train a deeper circuit than the one that is studied.
         circuit = replace(circuit, mps_layers=min(circuit.mps_layers, loss.ansatz.layers))

@@ -184,3 +184,16 @@ def test_a_changed_global_variable_gives_fresh_results(subject, closed_form, mon
         np.testing.assert_allclose(data.gradient, slopes, atol=1e-9)
         curvature = np.linalg.eigvalsh(jax.hessian(cost)(data.optimum.values))
         np.testing.assert_allclose(data.hessian, curvature, atol=1e-7)
+
+
+def test_the_energy_of_a_loss_is_that_of_its_circuit_with_its_fields():
+    a, b, c = pace.Polynomial.bits(3)
+    ansatz = pace.QAOA(1.3 * a * b - 0.7 * b * c - 0.9 * c)
+    loss = pace.lagrangian(ansatz, [a + c <= 0.5], fields=True, multipliers=1.5)
+    data = pace.studies.landscape(loss, cost="energy", points=7, steps=0)
+    point = data.isel(gamma=4, beta=2).squeeze()
+    value, (violation,) = loss(np.array([[point.gamma], [point.beta]]))
+    assert float(point.cost) == pytest.approx(value - 1.5 * violation)
+    assert float(point.cost) != pytest.approx(
+        pace.qaoa_energy(ansatz)([[float(point.gamma)], [float(point.beta)]])
+    )
