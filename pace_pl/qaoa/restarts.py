@@ -125,7 +125,10 @@ class Rounds:
         def after_step(row: History) -> object:
             slope = np.abs(flatten_params(row.gradient)).max()
             if not np.isfinite([row.value, slope]).all():
-                raise InputError("Training diverged. Lower the learning rate.")
+                raise InputError(
+                    f"Training diverged from start {start}: its loss or gradient is not finite. "
+                    "Lower the learning rate, or check the loss at that start."
+                )
             if self.on_step:
                 self.on_step(row)
             return CONVERGED if is_steady and slope < _FLAT else None
