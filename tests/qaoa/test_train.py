@@ -205,6 +205,8 @@ def test_ctrl_c_stops_a_long_training_and_keeps_its_steps(request):
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     loss = loss_of(fields=True)
     pace.train(loss, METHOD, ANGLES, steps=2)
+    gc.disable()  # Python drops an interrupt that lands in a callback of the garbage collector
+    request.addfinalizer(gc.enable)
     threading.Timer(1.0, _thread.interrupt_main).start()
     with pytest.raises(KeyboardInterrupt) as caught:
         pace.train(loss, METHOD, ANGLES, steps=10**6)
