@@ -312,9 +312,8 @@ class QAOA(Node):
         except Exception:  # a piece is traced, or a user's code does not take these params
             return None
         shape = self.layers, self.basis.rows.tolist(), [(g.name, g.wires.tolist()) for g in gates]
-        return sha256(repr(shape).encode() + b"".join(x.tobytes() for x in rounded)).hexdigest()[
-            :16
-        ]
+        content = repr(shape).encode() + b"".join(array.tobytes() for array in rounded)
+        return sha256(content).hexdigest()[:16]
 
     def _moved(self, blocks: list[list[Operator]], wires: Wires) -> list[list[Operator]]:
         """Move gates from the ansatz's wires to `wires`. On 0 … n - 1, ancillas come next."""

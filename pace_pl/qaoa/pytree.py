@@ -24,8 +24,9 @@ class Node:
     transient: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
+        others = (*cls.leaves, *cls.transient)
+
         def flatten(node: Node) -> tuple[list[PyTree], tuple[tuple[str, Static], ...]]:
-            others = (*cls.leaves, *cls.transient)
             fixed = ((k, Static(value)) for k, value in vars(node).items() if k not in others)
             return [getattr(node, name) for name in cls.leaves], tuple(sorted(fixed))
 
